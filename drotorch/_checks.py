@@ -1,0 +1,53 @@
+"""Argument checks whose messages name the argument."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral
+from typing import Any
+
+
+def number(
+    name: str, value: Any, *, minimum: float = 0.0, strict: bool = False, finite: bool = True
+) -> float:
+    """Return `value` as a float of at least `minimum`, or above it if `strict`."""
+    try:
+        result = math.nan if isinstance(value, str) else float(value)
+    except (TypeError, ValueError):
+        result = math.nan
+    if not (result > minimum if strict else result >= minimum) or (finite and math.isinf(result)):
+        kind = "a finite number" if finite else "a number"
+        limit = "" if minimum == -math.inf else f" {'above' if strict else 'of at least'} {minimum:g}"
+        raise ValueError(f"{name} must be {kind}{limit}, got {value!r}")
+    return result
+
+
+def count(name: str, value: Any, *, minimum: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise ValueError(f"{name} must be an integer of at least {minimum}, got {value!r}")
+    return int(value)
+
+
+def fraction(name: str, value: Any) -> float:
+    """Return `value` as a float strictly between 0 and 1."""
+    result = number(name, value, strict=True)
+    if result >= 1:
+        raise ValueError(f"{name} must lie strictly between 0 and 1, got {value!r}")
+    return result
+
+
+def choice(name: str, value: Any, options: Collection[Any]) -> None:
+    if value not in list(options):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")
+
+
+def ground_norm(value: Any) -> float:
+    norm = math.inf if isinstance(value, str) and value == "inf" else value
+    choice("norm", norm, (1, 2, math.inf))
+    return float(norm)
+
+
+def dual_exponent(exponent: float) -> float:
+    """The q with 1/p + 1/q = 1."""
+    if exponent == 1:
+        return math.inf
+    return 1.0 if math.isinf(exponent) else exponent / (exponent - 1)

@@ -1,0 +1,137 @@
+"""The interface that every projection shares."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from drotorch.halpern.tolerances import TIGHT
+
+
+@dataclass(frozen=True)
+class ProjectionReport:
+    """What the last call did.
+
+    `accuracy` is the distance from the nearest point, apart from rounding. It is a bound if `is_bound`,
+    and otherwise an estimate.
+    """
+
+    iterations: int = 0
+    accuracy: float = 0.0
+    is_bound: bool = True
+    converged: bool = True
+
+
+class Projection(nn.Module):
+    """The projection onto a closed convex set. A subclass needs only `forward`.
+
+    Overriding `project_batch` speeds up its use as a support, and overriding `support` lets it take part
+    in a proven duality gap. `total_iterations` counts the inner iterations of all calls.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.report = ProjectionReport()
+        self.total_iterations = 0
+
+    def forward(self, point: Tensor, tol: float = 1e-8) -> Tensor:
+        """Return the point of the set nearest to `point`, to within `tol`."""
+        raise NotImplementedError(f"{type(self).__name__} must define forward(point, tol)")
+
+    def project_batch(self, points: Tensor, tol: float = 1e-8) -> Tensor:
+        """Project each of `points[0]`, `points[1]`, ... by itself."""
+        return torch.stack([self(point, tol) for point in points])
+
+    def support(self, direction: Tensor, near: Tensor | None = None) -> float:
+        """An upper bound on ⟨direction, x⟩ over the set; infinity if none is known.
+
+        `near` is a guess of the maximiser, which tightens the bound where no formula exists.
+        """
+        return math.inf
+
+    def _resolve(self, point: Tensor, step: float, tol: float) -> Tensor:
+        """The resolvent at this step size. A projection is the same at every step size."""
+        return self(point, tol)
+
+    def _cut(self, point: Tensor) -> tuple[Tensor, float]:
+        """A halfspace normal·x ≤ offset that holds the set and touches it where `point` projects."""
+        nearest = self(point, TIGHT)
+        normal = point - nearest
+        return normal, float((normal * nearest).sum())
+
+    def _support_within(self, enclosing: Callable[[Tensor], float], direction: Tensor, near: Tensor) -> float:
+        """Bound the support function by one cut, leaving the rest to that of an `enclosing` set."""
+        bound, length = enclosing(direction), float(direction.norm())
+        if length == 0:
+            return 0.0
+        step = (float(near.norm()) or 1.0) / length
+        normal, offset = self._cut(near + step * direction)
+        return min(bound, offset / step + enclosing(direction - normal / step))
+
+    def _record(self, report: ProjectionReport) -> None:
+        self.report = report
+        self.total_iterations += report.iterations
+
+    def _constant(self, name: str, value: Any, *, finite: bool = True) -> Tensor:
+        """Register `value` in float64, so that it suits points of any precision."""
+        tensor = torch.as_tensor(value, dtype=torch.float64).detach().clone()
+        if not (tensor.isfinite() if finite else ~tensor.isnan()).all():
+            raise ValueError(f"{type(self).__name__}: {name} contains NaN{' or infinity' if finite else ''}")
+        self.register_buffer(name, tensor, persistent=False)
+        return tensor
+
+    def _fitted(self, name: str, points: Tensor) -> Tensor:
+        """The constant `name`, ready to broadcast against a batch of points."""
+        value, shape = self._buffers[name], points.shape[1:]
+        assert value is not None
+        value = value.to(points)
+        if value.ndim == 0:
+            return value
+        try:
+            return value.expand(shape)
+        except RuntimeError:
+            if value.numel() == shape.numel() and 1 in (value.ndim, len(shape)):
+                return value.reshape(shape)
+            raise ValueError(
+                f"{type(self).__name__}: {name} has shape {tuple(value.shape)}, "
+                f"which does not fit a point of shape {tuple(shape)}"
+            ) from None
+
+
+class BatchedProjection(Projection):
+    """A projection written once, for a batch."""
+
+    def forward(self, point: Tensor, tol: float = 1e-8) -> Tensor:
+        point = torch.as_tensor(point)
+        if not point.is_floating_point():
+            point = point.to(torch.get_default_dtype())
+        return self.project_batch(point.unsqueeze(0), tol)[0]
+
+    def project_batch(self, points: Tensor, tol: float = 1e-8) -> Tensor:
+        raise NotImplementedError
+
+
+class _Wrapped(Projection):
+    def __init__(self, function: Callable[..., Tensor]) -> None:
+        super().__init__()
+        self.function = function
+
+    def forward(self, point: Tensor, tol: float = 1e-8) -> Tensor:
+        return self.function(point, tol)
+
+
+def as_projection(name: str, candidate: Any) -> Projection:
+    """Accept any module or function with the signature `(point, tol)`."""
+    if isinstance(candidate, Projection):
+        return candidate
+    if isinstance(candidate, type) or not callable(candidate):
+        raise TypeError(f"{name} must be a projection such as projections.Box(0, 1), got {candidate!r}")
+    return _Wrapped(candidate)
+
+
+def as_rows(points: Tensor) -> Tensor:
+    """A batch of points of any shape as a matrix."""
+    return points.reshape(len(points), points.shape[1:].numel())

@@ -1,0 +1,108 @@
+"""The nearest point of {x in C : Kx in D}, by accelerated ascent on the dual."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from drotorch.projections.base import ProjectionReport, as_rows
+
+# A set counts as empty once it provably has no point within this many times the problem's own scale.
+EMPTY_DISTANCE = 1e4
+ROUNDING = 16 * torch.finfo(torch.float64).eps
+
+Map = Callable[[Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Splitting:
+    """The projections onto C and D, the map K with its adjoint, and ‖K‖². Each acts on a batch."""
+
+    onto_inner: Map
+    onto_outer: Map
+    apply: Map
+    adjoint: Map
+    norm_squared: float
+
+    def cut(self, points: Tensor, outer_points: Tensor, weight: float) -> tuple[Tensor, Tensor]:
+        """For each point, a halfspace normal·x ≤ offset that holds the set, whatever the arguments are."""
+        on_outer = self.onto_outer(outer_points)
+        dual = weight * (outer_points - on_outer)
+        shifted = points - self.adjoint(dual)
+        on_inner = self.onto_inner(shifted)
+        offsets = as_rows(dual * on_outer).sum(1) + as_rows((shifted - on_inner) * on_inner).sum(1)
+        return points - on_inner, offsets
+
+
+@dataclass(frozen=True)
+class DualSolution:
+    nearest: Tensor
+    dual: Tensor
+    longest_run: int
+    report: ProjectionReport
+
+
+def _lengths(batch: Tensor) -> Tensor:
+    return as_rows(batch).norm(dim=1)
+
+
+def _proven_empty(split: Splitting, nearest: Tensor, gaps: Tensor, scale: float) -> bool:
+    """Farkas's test: if the sets do not meet, a cut far along the gap between them excludes everything."""
+    far = 1e8 * scale / float(_lengths(gaps).max())
+    normals, offsets = split.cut(nearest, split.apply(nearest) + far * gaps, 1.0)
+    violations = as_rows(normals * nearest).sum(1) - offsets
+    rounding = 100 * scale**2
+    return bool((violations > EMPTY_DISTANCE * scale * _lengths(normals) + rounding).any())
+
+
+def project(
+    split: Splitting, points: Tensor, dual: Tensor | None, longest_run: int, tol: float, limit: int, name: str
+) -> DualSolution:
+    """Run FISTA with momentum restarts from the warm start `dual`.
+
+    The error is estimated as the distance between the two sets' points, times a condition number. The
+    longest run of momentum so far stands for that number, as it grows with the inverse of the angle
+    between the sets.
+    """
+    if not points.isfinite().all():
+        raise ValueError(f"{name}: the point contains NaN or infinity")
+    step = 1 / split.norm_squared
+    nearest = split.onto_inner(points)
+    mapped = split.apply(nearest)
+    size = max(float(_lengths(points).max()), float(_lengths(nearest).max()))
+    if torch.equal(split.onto_outer(mapped), mapped):
+        return DualSolution(nearest, torch.zeros_like(mapped), longest_run, ProjectionReport(iterations=1))
+    if dual is None or dual.shape != mapped.shape:
+        dual = torch.zeros_like(mapped)
+    dual = leading = dual.to(mapped)
+    run = 0
+    for iteration in range(1, limit + 1):
+        nearest = split.onto_inner(points - split.adjoint(leading))
+        mapped = split.apply(nearest)
+        target = mapped + leading / step
+        on_outer = split.onto_outer(target)
+        gaps = mapped - on_outer
+        previous, dual = dual, step * (target - on_outer)
+        gap = float(_lengths(gaps).max())
+        accuracy = gap * (2 + max(longest_run, run))
+        converged = accuracy <= tol or gap <= ROUNDING * (size + float(_lengths(target).max()))
+        if converged:
+            break
+        is_power_of_two = iteration & (iteration - 1) == 0
+        if is_power_of_two and _proven_empty(split, nearest, gaps, size + float(_lengths(on_outer).max())):
+            raise ValueError(f"{name} is empty: its constraints have no point in common")
+        change = dual - previous
+        run += 1
+        if float((gaps * change).sum()) < 0:
+            longest_run, run = max(longest_run, run), 0
+        leading = dual + run / (run + 3) * change
+    else:
+        warnings.warn(
+            f"{name} did not reach its tolerance in {limit} iterations: the set may be empty or very thin. "
+            "Its `report` has the accuracy reached; raise max_iterations to go on.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return DualSolution(nearest, dual, longest_run, ProjectionReport(iteration, accuracy, False, converged))

@@ -1,0 +1,150 @@
+"""Sets whose projection is a formula."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from drotorch import _checks
+from drotorch.projections.base import BatchedProjection, as_rows
+
+
+def threshold(rows: Tensor, total: float | Tensor, extra_slope: float = 0.0) -> Tensor:
+    """For each row, the τ with Σ max(row − τ, 0) = total + extra_slope·τ, as a column."""
+    ordered = rows.sort(dim=1, descending=True).values
+    counts = torch.arange(1, rows.shape[1] + 1, dtype=rows.dtype, device=rows.device)
+    return ((ordered.cumsum(1) - total) / (counts + extra_slope)).amax(1, keepdim=True)
+
+
+def soft_threshold(values: Tensor, amount: float | Tensor) -> Tensor:
+    return values.sign() * (values.abs() - amount).clamp_min(0)
+
+
+def project_norm_ball(rows: Tensor, radius: float, norm: float) -> Tensor:
+    """Project each row onto the ball about the origin."""
+    if norm == math.inf or radius == 0:
+        return rows.clamp(-radius, radius)
+    if norm == 2:
+        return rows * (radius / rows.norm(dim=1, keepdim=True)).clamp_max(1)
+    return soft_threshold(rows, threshold(rows.abs(), radius).clamp_min(0))
+
+
+class Bounded(BatchedProjection):
+    """A set with entrywise bounds."""
+
+    lower: Tensor
+    upper: Tensor
+
+    def __init__(self, lower: Any, upper: Any) -> None:
+        super().__init__()
+        low = self._constant("lower", lower, finite=False)
+        high = self._constant("upper", upper, finite=False)
+        try:
+            empty = ((low > high) | (low == math.inf) | (high == -math.inf)).any()
+        except RuntimeError:
+            shapes = f"{tuple(low.shape)} and {tuple(high.shape)}"
+            raise ValueError(f"{type(self).__name__}: lower and upper have shapes {shapes}") from None
+        if empty:
+            raise ValueError(f"{type(self).__name__} is empty: a lower bound exceeds its upper bound")
+
+    def _bounds(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        return self._fitted("lower", points), self._fitted("upper", points)
+
+
+def box_support(direction: Tensor, lower: Tensor, upper: Tensor) -> float:
+    corner = torch.where(direction > 0, upper, lower)
+    return float(torch.where(direction == 0, 0.0, direction * corner).sum())
+
+
+class Box(Bounded):
+    """lower ≤ x ≤ upper. The bounds broadcast against the point and may be infinite."""
+
+    def project_batch(self, points: Tensor, tol: float = 1e-8) -> Tensor:
+        return points.clamp(*self._bounds(points))
+
+    def support(self, direction: Tensor, near: Tensor | None = None) -> float:
+        return box_support(direction, *self._bounds(direction[None]))
+
+
+class Ball(BatchedProjection):
+    """‖x − center‖ ≤ radius, in the norm 1, 2 or infinity."""
+
+    def __init__(self, radius: float, norm: float = 2, center: Any = None) -> None:
+        super().__init__()
+        self.radius = _checks.number("radius", radius)
+        self.norm = _checks.ground_norm(norm)
+        self._constant("center", 0.0 if center is None else center)
+
+    def project_batch(self, points: Tensor, tol: float = 1e-8) -> Tensor:
+        center = self._fitted("center", points)
+        offset = points - center
+        nearest = project_norm_ball(as_rows(offset), self.radius, self.norm).reshape(points.shape)
+        # Subtracting and adding the centre would round interior points.
+        return torch.where(nearest == offset, points, center + nearest)
+
+    def support(self, direction: Tensor, near: Tensor | None = None) -> float:
+        length = torch.linalg.vector_norm(direction, _checks.dual_exponent(self.norm))
+        return float((direction * self._fitted("center", direction[None])).sum() + self.radius * length)
+
+
+class Halfspace(BatchedProjection):
+    """a·x ≤ b."""
+
+    def __init__(self, a: Any, b: float) -> None:
+        super().__init__()
+        self.b = _checks.number("b", b, minimum=-math.inf)
+        if not self._constant("a", a).any() and self.b < 0:
+            raise ValueError("Halfspace is empty: a is zero and b is negative")
+
+    def project_batch(self, points: Tensor, tol: float = 1e-8) -> Tensor:
+        normal = self._fitted("a", points).expand(points.shape[1:]).reshape(-1)
+        rows = as_rows(points)
+        excess = (rows @ normal - self.b).clamp_min(0) / (normal @ normal).clamp_min(
+            torch.finfo(rows.dtype).tiny
+        )
+        return (rows - excess[:, None] * normal).reshape(points.shape)
+
+
+def linear_system(names: str, matrix: Any, values: Any) -> tuple[Tensor, Tensor]:
+    """Check a matrix and its right-hand side, and scale each nonzero row to length 1."""
+    matrix = torch.atleast_2d(torch.as_tensor(matrix, dtype=torch.float64)).detach()
+    values = torch.as_tensor(values, dtype=torch.float64).detach().reshape(-1).to(matrix.device)
+    if matrix.ndim != 2 or len(matrix) != len(values):
+        raise ValueError(f"{names} do not fit: shapes {tuple(matrix.shape)} and {tuple(values.shape)}")
+    if not (matrix.isfinite().all() and values.isfinite().all()):
+        raise ValueError(f"{names} contain NaN or infinity")
+    lengths = matrix.norm(dim=1)
+    lengths = torch.where(lengths > 0, lengths, 1.0)
+    return matrix / lengths[:, None], values / lengths
+
+
+def rows_for(matrix: Tensor, points: Tensor) -> Tensor:
+    """`points` as rows, checked against the width of a constraint matrix."""
+    rows = as_rows(points)
+    if rows.shape[1] != matrix.shape[1]:
+        raise ValueError(f"the constraints have {matrix.shape[1]} columns, the point {rows.shape[1]} entries")
+    return rows
+
+
+class Affine(BatchedProjection):
+    """Ax = b. Redundant rows are allowed."""
+
+    basis: Tensor
+    coordinates: Tensor
+
+    def __init__(self, A: Any, b: Any) -> None:
+        super().__init__()
+        matrix, values = linear_system("A and b", A, b)
+        left, singular, right = torch.linalg.svd(matrix, full_matrices=False)
+        kept = singular > 1e-13 * max(matrix.shape)
+        left = left[:, kept]
+        # The allowance covers redundant rows whose right-hand side was computed in float32.
+        if (left @ (left.T @ values) - values).norm() > 1e-6 * values.norm():
+            raise ValueError("the affine set is empty: the equations Ax = b contradict each other")
+        self._constant("basis", right[kept])
+        self._constant("coordinates", left.T @ values / singular[kept])
+
+    def project_batch(self, points: Tensor, tol: float = 1e-8) -> Tensor:
+        rows, basis = rows_for(self.basis, points), self.basis.to(points)
+        return (rows - (rows @ basis.T - self.coordinates.to(points)) @ basis).reshape(points.shape)

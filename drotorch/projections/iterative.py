@@ -1,0 +1,161 @@
+"""Sets whose projection is found by iteration, to the tolerance that the caller passes."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from drotorch import _checks
+from drotorch.halpern.tolerances import TIGHT
+from drotorch.projections import dual_ascent
+from drotorch.projections.base import BatchedProjection
+from drotorch.projections.dual_ascent import Splitting
+from drotorch.projections.elementary import Affine, linear_system, rows_for
+from drotorch.projections.proximal import as_set
+
+
+class IterativeProjection(BatchedProjection):
+    """Runs dual ascent on a subclass's splitting, each call starting from the last one's dual."""
+
+    def __init__(self, warm_start: bool, max_iterations: int) -> None:
+        super().__init__()
+        self.warm_start = warm_start
+        self.max_iterations = _checks.count("max_iterations", max_iterations)
+        self._dual: Tensor | None = None
+        self._longest_run = 0
+
+    def _splitting(self, points: Tensor, tol: float) -> Splitting:
+        raise NotImplementedError
+
+    def project_batch(self, points: Tensor, tol: float = 1e-8) -> Tensor:
+        tol = _checks.number("tol", tol, finite=False)
+        precise = points.detach().double()
+        dual, longest_run = (self._dual, self._longest_run) if self.warm_start else (None, 0)
+        solution = dual_ascent.project(
+            self._splitting(precise, tol),
+            precise,
+            dual,
+            longest_run,
+            tol,
+            self.max_iterations,
+            type(self).__name__,
+        )
+        self._dual, self._longest_run = solution.dual, solution.longest_run
+        self._record(solution.report)
+        return solution.nearest.to(points.dtype, copy=True)
+
+    def _cut(self, point: Tensor) -> tuple[Tensor, float]:
+        # Built from the members' own normals, so it is valid however far the iteration got.
+        points = point[None].double()
+        nearest = self.project_batch(points, 1e-10 * float(points.norm()))
+        split = self._splitting(points, TIGHT)
+        assert self._dual is not None
+        outer_points = split.apply(nearest) + self._dual * split.norm_squared
+        normals, offsets = split.cut(points, outer_points, 1 / split.norm_squared)
+        return normals[0].to(point.dtype), float(offsets[0])
+
+    def _enclosing_support(self, direction: Tensor) -> float:
+        raise NotImplementedError
+
+    def support(self, direction: Tensor, near: Tensor | None = None) -> float:
+        if self._enclosing_support(direction) == self._enclosing_support(-direction) == math.inf:
+            return math.inf
+        near = self(torch.zeros_like(direction)) if near is None else near
+        return self._support_within(self._enclosing_support, direction, near)
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return {"dual": self._dual, "longest_run": self._longest_run, "iterations": self.total_iterations}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        self._dual, self._longest_run = state["dual"], state["longest_run"]
+        self.total_iterations = state["iterations"]
+
+
+class Intersection(IterativeProjection):
+    """The points common to all `sets`.
+
+    The result lies in the first set exactly, and near the others. `report.accuracy` is an estimate. Sets
+    with no common point raise `ValueError` when a point is projected.
+    """
+
+    def __init__(self, *sets: Any, warm_start: bool = True, max_iterations: int = 20_000) -> None:
+        super().__init__(warm_start, max_iterations)
+        if not sets:
+            raise ValueError("Intersection needs at least one set")
+        members: list[Any] = []
+        for member in sets:
+            members += member.sets if isinstance(member, Intersection) else [as_set("each set", member)]
+        self.sets: Any = nn.ModuleList(members)
+
+    def _splitting(self, points: Tensor, tol: float) -> Splitting:
+        first, *others = self.sets
+        others = others or [first]
+        inner_tol = tol * 1e-3
+        return Splitting(
+            onto_inner=lambda batch: first.project_batch(batch, inner_tol),
+            onto_outer=lambda copies: torch.stack(
+                [member.project_batch(copies[:, index], inner_tol) for index, member in enumerate(others)],
+                dim=1,
+            ),
+            apply=lambda batch: batch.unsqueeze(1).expand(len(batch), len(others), *batch.shape[1:]),
+            adjoint=lambda copies: copies.sum(1),
+            norm_squared=len(others),
+        )
+
+    def _enclosing_support(self, direction: Tensor) -> float:
+        return min(member.support(direction) for member in self.sets)
+
+
+class Polyhedron(IterativeProjection):
+    """Az = b, Bz ≤ d and z in `cone`. Each of the three parts is optional.
+
+    `cone` is any projection, such as `Box(0, inf)` or `SecondOrderCone()`. `report.accuracy` is an estimate.
+    """
+
+    matrix: Tensor
+    lower: Tensor
+    upper: Tensor
+
+    def __init__(
+        self,
+        *,
+        A: Any = None,
+        b: Any = None,
+        B: Any = None,
+        d: Any = None,
+        cone: Any = None,
+        warm_start: bool = True,
+        max_iterations: int = 20_000,
+    ) -> None:
+        super().__init__(warm_start, max_iterations)
+        if (A is None) != (b is None) or (B is None) != (d is None) or (A is None and B is None):
+            raise ValueError("Polyhedron needs A with b, or B with d, or both pairs")
+        parts = []
+        if A is not None:
+            equations = Affine(A, b)
+            parts.append((equations.basis, equations.coordinates, equations.coordinates))
+        if B is not None:
+            matrix, limits = linear_system("B and d", B, d)
+            parts.append((matrix, torch.full_like(limits, -math.inf), limits))
+        if len({part[0].shape[1] for part in parts}) > 1:
+            raise ValueError("Polyhedron: A and B must have the same number of columns")
+        for name, pieces in zip(("matrix", "lower", "upper"), zip(*parts, strict=True), strict=True):
+            self._constant(name, torch.cat(pieces), finite=False)
+        self.cone = None if cone is None else as_set("cone", cone)
+        self._norm_squared = float(torch.linalg.matrix_norm(self.matrix, 2)) ** 2 or 1.0
+
+    def _splitting(self, points: Tensor, tol: float) -> Splitting:
+        matrix, lower, upper = (constant.to(points) for constant in (self.matrix, self.lower, self.upper))
+        return Splitting(
+            onto_inner=lambda batch: (
+                batch if self.cone is None else self.cone.project_batch(batch, tol * 1e-3)
+            ),
+            onto_outer=lambda values: values.clamp(lower, upper),
+            apply=lambda batch: rows_for(matrix, batch) @ matrix.T,
+            adjoint=lambda values: (values @ matrix).reshape(points.shape),
+            norm_squared=self._norm_squared,
+        )
+
+    def _enclosing_support(self, direction: Tensor) -> float:
+        return math.inf if self.cone is None else self.cone.support(direction)

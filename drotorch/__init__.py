@@ -1,0 +1,26 @@
+"""Distributionally robust training for PyTorch, on one Halpern engine.
+
+The certified linear models are in `drotorch.linear`, which is not imported here as it loads scikit-learn.
+"""
+
+from drotorch import projections
+from drotorch.optim import HalpernOptimizer
+from drotorch.page import PAGE
+from drotorch.training import FitResult, Monitor, Status, fit
+from drotorch.wasserstein import RobustnessCurve, WassersteinDRO, WorstCase, robustness_curve
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "PAGE",
+    "FitResult",
+    "HalpernOptimizer",
+    "Monitor",
+    "RobustnessCurve",
+    "Status",
+    "WassersteinDRO",
+    "WorstCase",
+    "fit",
+    "projections",
+    "robustness_curve",
+]

@@ -1,5 +1,6 @@
 """The nearest point of {x in C : Kx in D}, by accelerated ascent on the dual."""
 
+import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from drotorch.projections.base import ProjectionReport, as_rows
+from drotorch.ranks import ALONE, Ranks
 
 # A set counts as empty once it provably has no point within this many times the problem's own scale.
 EMPTY_DISTANCE = 1e4
@@ -18,13 +20,21 @@ Map = Callable[[Tensor], Tensor]
 
 @dataclass(frozen=True)
 class Splitting:
-    """The projections onto C and D, the map K with its adjoint, and ‖K‖². Each acts on a batch."""
+    """The projections onto C and D, the map K with its adjoint, and ‖K‖². Each acts on a batch.
+
+    With `shards`, the batch is one point spread over those ranks, and the set is known not to be empty.
+    """
 
     onto_inner: Map
     onto_outer: Map
     apply: Map
     adjoint: Map
     norm_squared: float
+    shards: Ranks | None = None
+
+    def longest(self, batch: Tensor) -> float:
+        length = float(_lengths(batch).max())
+        return length if self.shards is None else math.sqrt(self.shards.sum(length * length))
 
     def cut(self, points: Tensor, outer_points: Tensor, weight: float) -> tuple[Tensor, Tensor]:
         """For each point, a halfspace normal·x ≤ offset that holds the set, whatever the arguments are."""
@@ -50,7 +60,7 @@ def _lengths(batch: Tensor) -> Tensor:
 
 def _proven_empty(split: Splitting, nearest: Tensor, gaps: Tensor, scale: float) -> bool:
     """Farkas's test: if the sets do not meet, a cut far along the gap between them excludes everything."""
-    far = 1e8 * scale / float(_lengths(gaps).max())
+    far = 1e8 * scale / split.longest(gaps)
     normals, offsets = split.cut(nearest, split.apply(nearest) + far * gaps, 1.0)
     violations = as_rows(normals * nearest).sum(1) - offsets
     rounding = 100 * scale**2
@@ -71,8 +81,8 @@ def project(
     step = 1 / split.norm_squared
     nearest = split.onto_inner(points)
     mapped = split.apply(nearest)
-    size = max(float(_lengths(points).max()), float(_lengths(nearest).max()))
-    if torch.equal(split.onto_outer(mapped), mapped):
+    size = max(split.longest(points), split.longest(nearest))
+    if split.longest(split.onto_outer(mapped) - mapped) == 0:
         return DualSolution(nearest, torch.zeros_like(mapped), longest_run, ProjectionReport(iterations=1))
     if dual is None or dual.shape != mapped.shape:
         dual = torch.zeros_like(mapped)
@@ -85,17 +95,17 @@ def project(
         on_outer = split.onto_outer(target)
         gaps = mapped - on_outer
         previous, dual = dual, step * (target - on_outer)
-        gap = float(_lengths(gaps).max())
+        gap = split.longest(gaps)
         accuracy = gap * (2 + max(longest_run, run))
-        converged = accuracy <= tol or gap <= ROUNDING * (size + float(_lengths(target).max()))
+        converged = accuracy <= tol or gap <= ROUNDING * (size + split.longest(target))
         if converged:
             break
-        is_power_of_two = iteration & (iteration - 1) == 0
-        if is_power_of_two and _proven_empty(split, nearest, gaps, size + float(_lengths(on_outer).max())):
+        check_now = split.shards is None and iteration & (iteration - 1) == 0
+        if check_now and _proven_empty(split, nearest, gaps, size + split.longest(on_outer)):
             raise ValueError(f"{name} is empty: its constraints have no point in common")
         change = dual - previous
         run += 1
-        if float((gaps * change).sum()) < 0:
+        if (split.shards or ALONE).sum(float((gaps * change).sum())) < 0:
             longest_run, run = max(longest_run, run), 0
         leading = dual + run / (run + 3) * change
     else:

@@ -1,0 +1,132 @@
+"""A parameter group as one vector, for the length of one step."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from drotorch.optim.rows import RowSet
+from drotorch.projections.base import Projection, as_projection
+from drotorch.ranks import ALONE, Ranks
+
+Point = list[Tensor]
+
+
+def flatten(tensors: Sequence[Tensor]) -> Tensor:
+    """A copy of `tensors` as one vector, in at least single precision."""
+    flat = torch.cat([tensor.reshape(-1) for tensor in tensors])
+    return flat.float() if flat.element_size() < 4 else flat
+
+
+def unflatten_into(tensors: Sequence[Tensor], flat: Tensor) -> None:
+    parts = flat.split_with_sizes([tensor.numel() for tensor in tensors])
+    for tensor, part in zip(tensors, parts, strict=True):
+        tensor.copy_(part.view_as(tensor))
+
+
+def joint_shape(tensors: Sequence[Tensor]) -> Sequence[int]:
+    """The shape in which a projection sees a group: a lone tensor's own, or else one vector."""
+    return tensors[0].shape if len(tensors) == 1 else (-1,)
+
+
+class Block:
+    """The trainable parameters of one group.
+
+    `state` is a working copy, which the optimizer keeps only if the step succeeds. Its tensors are replaced
+    and never changed in place.
+    """
+
+    def __init__(self, index: int, group: dict[str, Any], state: dict[str, Any], ranks: Ranks) -> None:
+        self.index, self.group, self.ranks = index, group, ranks
+        trainable = [parameter.requires_grad for parameter in group["params"]]
+        self.params: list[Tensor] = [parameter for parameter in group["params"] if parameter.requires_grad]
+        self.state: dict[str, Any] = (
+            dict(state) if state.get("trainable") == trainable else {"trainable": trainable}
+        )
+        given = group["projection"]
+        self.projection: Projection | None = None if given is None else as_projection("projection", given)
+        self.rows = given if isinstance(given, RowSet) else None
+        self.weight = 1 / self.rows.samples if self.rows else 1.0
+        self.found: bool = group["find_step"]
+        self.lr = float(group["lr"])
+
+    @property
+    def step(self) -> float:
+        """Where the step size is found, `lr` multiplies it, so that schedulers still act."""
+        return self.lr * self.state["step_size"] if self.found else self.lr
+
+    def point(self) -> Tensor:
+        return flatten(self.params)
+
+    def load(self, point: Tensor) -> None:
+        unflatten_into(self.params, point)
+
+    def field(self) -> Tensor:
+        """The direction to move against: the gradient, negated for a max group, in this block's metric."""
+        flat = flatten([_dense_gradient(parameter) for parameter in self.params])
+        if self.rows:
+            return flat.mul_(self.row_factor)
+        if not self.group["synchronized"]:
+            self.ranks.average_(flat)
+        return flat.neg_() if self.group["maximize"] else flat
+
+    @property
+    def row_factor(self) -> float:
+        # Ranks' losses are averaged, and a row appears in only one of them.
+        return (-1 if self.group["maximize"] else 1) / (self.weight * self.ranks.size)
+
+    def dot(self, a: Tensor, b: Tensor) -> float:
+        return self.weight * (self.ranks if self.rows else ALONE).sum(float(torch.dot(a, b)))
+
+    def norm(self, a: Tensor) -> float:
+        return math.sqrt(self.dot(a, a))
+
+    def checked_norm(self, field: Tensor) -> float:
+        norm = self.norm(field)
+        if not math.isfinite(norm):
+            raise not_finite(self)
+        return norm
+
+    def extent(self, point: Tensor) -> float:
+        """A length that counts as a large move."""
+        return self.rows.extent if self.rows else max(self.norm(point), 1.0)
+
+    def rounding(self, point: Tensor) -> float:
+        """A length below which a move is lost to rounding."""
+        return torch.finfo(point.dtype).eps * self.norm(point)
+
+    def project(self, point: Tensor, step: float, tol: float) -> Tensor:
+        if self.projection is None:
+            return point
+        shaped = point.view(joint_shape(self.params))
+        result = self.projection._resolve(shaped, step, tol / math.sqrt(self.weight))
+        if not isinstance(result, Tensor) or result.shape != shaped.shape:
+            raise ValueError(
+                f"the projection of group {self.index} must return a tensor of its argument's shape"
+            )
+        return result.reshape(-1).to(point.dtype)
+
+
+def _dense_gradient(parameter: Tensor) -> Tensor:
+    gradient = parameter.grad
+    if gradient is None:
+        return torch.zeros_like(parameter)
+    return gradient.to_dense() if gradient.is_sparse else gradient
+
+
+def not_finite(block: Block) -> FloatingPointError:
+    return FloatingPointError(
+        f"the gradient of group {block.index} is not finite, so the step was not taken. "
+        "Check the data and the loss for NaN, or lower lr"
+    )
+
+
+def scaled_dot(blocks: Sequence[Block], a: Point, b: Point) -> float:
+    """The inner product in which all blocks have step size 1."""
+    return sum(block.dot(x, y) / block.step for block, x, y in zip(blocks, a, b, strict=True))
+
+
+def difference(a: Point, b: Point) -> Point:
+    return [x - y for x, y in zip(a, b, strict=True)]

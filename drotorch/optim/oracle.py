@@ -1,0 +1,119 @@
+"""Gradients at any point, from a closure."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from drotorch.optim import repeats
+from drotorch.optim.blocks import Block, Point
+from drotorch.page import PAGE
+
+
+class Oracle:
+    """Runs the closure for one step, and can undo what that did.
+
+    `blocks` are the blocks that a point lists. `row_sums` receives the exact fields of per-sample blocks
+    during a PAGE refresh.
+    """
+
+    def __init__(
+        self,
+        closure: Callable[..., Any],
+        blocks: list[Block],
+        params: list[Tensor],
+        clear: Callable[[], None],
+        statistics: list[nn.Module] | None,
+    ) -> None:
+        self.closure, self.blocks, self.params, self.clear = closure, blocks, params, clear
+        self.statistics = statistics
+        self.loss: Any = None
+        self.row_sums: dict[Block, Tensor | None] = {}
+        self._gradients = [parameter.grad for parameter in params]
+        self._gradients_before = self._gradients
+        self._statistics_before = repeats.snapshot(statistics or [])
+        self._statistics_after: repeats.Snapshot | None = None
+        self._random: repeats.RandomState | None = None
+        self._pass_loss: Any = 0.0
+
+    def run(self, *batch: Any, repeat: bool = False) -> Any:
+        """Call the closure where the parameters stand. A repeat draws the same random numbers again."""
+        self.clear()
+        # Autocast would otherwise serve low-precision copies of the previous point.
+        torch.clear_autocast_cache()
+        if repeat and self._random is not None:
+            self._random.restore()
+        else:
+            self._random = repeats.RandomState(parameter.device for parameter in self.params)
+        with torch.enable_grad():
+            if self.statistics is None:
+                self.statistics = []
+                loss = repeats.call_and_find_statistics(
+                    lambda: self.closure(*batch), self.statistics, self._statistics_before
+                )
+            else:
+                loss = self.closure(*batch)
+        if self._statistics_after is None:
+            self._statistics_after = repeats.snapshot(self.statistics)
+            self._gradients = [parameter.grad for parameter in self.params]
+            self.loss = loss
+        return loss
+
+    def at(self, point: Point) -> Point:
+        self._load(point)
+        self.run(repeat=True)
+        return self._checked([block.field() for block in self.blocks])
+
+    def estimate(self, estimator: PAGE, point: Point) -> Point:
+        first, self._pass_loss = self._statistics_after is None, 0.0
+        estimate = estimator._estimate(self.on_batch, point)
+        if first and estimator._progress.refreshed:
+            self.loss = self._pass_loss
+        return self._checked(estimate)
+
+    def recompute(self, estimator: PAGE) -> Point:
+        return self._checked(estimator._recompute(self.on_batch))
+
+    def full_pass(self, estimator: PAGE, point: Point) -> Point:
+        field = estimator._mean(self.on_batch, point)
+        self.loss = self._pass_loss
+        return self._checked(field)
+
+    def on_batch(self, points: Sequence[Point], batch: Any, weight: float | None) -> list[Point]:
+        fields = []
+        for index, point in enumerate(points):
+            self._load(point)
+            loss = self.run(batch, repeat=index > 0)
+            fields.append([block.field() for block in self.blocks])
+            if weight is not None:
+                value = loss.detach() if isinstance(loss, Tensor) else loss
+                self._pass_loss = None if loss is None else self._pass_loss + weight * value
+                self._add_rows(weight)
+        return fields
+
+    def finish(self, succeeded: bool) -> None:
+        """Leave the gradients and running statistics of the first evaluation, or after a failure of none."""
+        repeats.restore((self._statistics_after or []) if succeeded else self._statistics_before)
+        gradients = self._gradients if succeeded else self._gradients_before
+        for parameter, gradient in zip(self.params, gradients, strict=True):
+            parameter.grad = gradient
+
+    def _add_rows(self, weight: float) -> None:
+        for block, total in self.row_sums.items():
+            assert block.rows is not None
+            variable = block.params[0]
+            total = self.row_sums[block] = torch.zeros_like(variable) if total is None else total
+            if variable.grad is not None:
+                total.add_(variable.grad, alpha=weight * block.row_factor)
+            if deposited := block.rows.collect():
+                total.index_add_(0, *deposited, alpha=weight * block.row_factor)
+
+    def _load(self, point: Point) -> None:
+        for block, part in zip(self.blocks, point, strict=True):
+            block.load(part)
+
+    def _checked(self, field: Point) -> Point:
+        for block, part in zip(self.blocks, field, strict=True):
+            block.checked_norm(part)
+        return field

@@ -1,0 +1,65 @@
+"""The few collective operations that the package needs. With one process each is the identity."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Ranks:
+    """This process's place in the default process group."""
+
+    rank: int = 0
+    size: int = 1
+
+    @staticmethod
+    def current() -> "Ranks":
+        if dist.is_available() and dist.is_initialized():
+            return Ranks(dist.get_rank(), dist.get_world_size())
+        return Ranks()
+
+    def shard(self, total: int) -> range:
+        """The samples that this rank owns."""
+        return range(self.rank, total, self.size)
+
+    def sums(self, *values: float) -> list[float]:
+        if self.size == 1:
+            return list(values)
+        device = "cuda" if dist.get_backend() == "nccl" else "cpu"
+        totals = torch.tensor(values, dtype=torch.float64, device=device)
+        dist.all_reduce(totals)
+        return totals.tolist()
+
+    def sum(self, value: float) -> float:
+        return value if self.size == 1 else self.sums(value)[0]
+
+    def average_(self, tensor: Tensor) -> Tensor:
+        if self.size > 1:
+            dist.all_reduce(tensor)
+            tensor /= self.size
+        return tensor
+
+    def broadcast_(self, tensor: Tensor) -> None:
+        """Overwrite `tensor` with rank 0's."""
+        if self.size > 1:
+            dist.broadcast(tensor, 0)
+
+    def gather(self, value: Any) -> list[Any]:
+        """Every rank's `value`, on every rank."""
+        values = [value] * self.size
+        if self.size > 1:
+            dist.all_gather_object(values, value)
+        return values
+
+    def gather_on_first(self, value: Any) -> list[Any]:
+        """Every rank's `value`. Only rank 0's list is complete."""
+        values = [value] * self.size
+        if self.size > 1:
+            dist.gather_object(value, values if self.rank == 0 else None)
+        return values
+
+
+ALONE = Ranks()

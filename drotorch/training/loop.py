@@ -1,0 +1,156 @@
+"""`fit`: a run, with its progress bar, logging and checkpoints."""
+
+import os
+import time
+from dataclasses import asdict
+from pathlib import Path
+
+import torch
+from tqdm.auto import tqdm
+
+from drotorch import _checks
+from drotorch.training.assessment import Assessment
+from drotorch.training.checkpoint import Checkpoint
+from drotorch.training.interrupts import deferred_signals, stop_as
+from drotorch.training.monitor import Monitor
+from drotorch.training.result import FitResult, Status
+from drotorch.training.run import MinibatchRun, Run, Tally, build_run
+from drotorch.wasserstein import WassersteinDRO
+
+MOST_LOG_POINTS = 1000
+
+
+def fit(
+    dro: WassersteinDRO,
+    *,
+    passes: float = 100,
+    batch_size: int | None = None,
+    estimator: str = "page",
+    tol: float = 1e-6,
+    seed: int = 0,
+    log_dir: str | os.PathLike[str] | None = None,
+    lr: float | None = None,
+    preconditioner: str | None = None,
+    num_workers: int = 0,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: float = 10,
+    resume: bool = False,
+    progress: bool = True,
+) -> FitResult:
+    """Train `dro.model` against its adversary, and leave it at a feasible point.
+
+    Args:
+        dro: The problem. On several ranks, every rank calls `fit`.
+        passes: The budget. One pass is N per-sample gradient evaluations, and every evaluation counts.
+        batch_size: Samples per batch and rank. None is the full batch.
+        estimator: "page" converges on smooth convex problems. "minibatch" suits networks, and never claims
+            to have converged.
+        tol: With a proven gap, the run converges at gap ≤ tol·max(|objective|, s). Otherwise it does at
+            residual ≤ tol·s. Here s is the first gradient's norm, or 1 if that is less.
+        seed: Fixes the batches and the dropout masks. Torch's global generator is left as it was.
+        log_dir: A folder for TensorBoard events.
+        lr: The model's step size, which by default is found.
+        preconditioner: As in `HalpernOptimizer`. Minibatch runs without an `lr` use "adam".
+        num_workers: Processes that read the dataset.
+        checkpoint: A file saved every `checkpoint_every` passes, at the end, and on Ctrl-C or SIGTERM.
+        resume: Continue from `checkpoint` if it exists. Without this, an existing file is refused.
+        progress: Show a progress bar, if standard error is a terminal.
+    """
+    started = time.perf_counter()
+    if not isinstance(dro, WassersteinDRO):
+        raise TypeError(f"fit needs a WassersteinDRO, got {type(dro).__name__}")
+    passes = _checks.number("passes", passes, minimum=1)
+    tol, seed = _checks.number("tol", tol), _checks.count("seed", seed, minimum=0)
+    batch_size = None if batch_size is None else _checks.count("batch_size", batch_size)
+    _checks.number("checkpoint_every", checkpoint_every, strict=True, finite=False)
+    _checks.choice("estimator", estimator, ("page", "minibatch"))
+    if resume and checkpoint is None:
+        raise ValueError("resume=True needs the checkpoint file to resume from")
+    saved_before = checkpoint is not None and dro._ranks.gather(Path(checkpoint).exists())[0]
+    if saved_before and not resume:
+        raise FileExistsError(f"the checkpoint {checkpoint} exists: pass resume=True, or choose another file")
+    settings = {
+        "batch_size": batch_size,
+        "estimator": estimator,
+        "seed": seed,
+        "lr": lr,
+        "preconditioner": preconditioner,
+    }
+
+    with torch.random.fork_rng():
+        _seed_forked_generators(seed + dro._ranks.rank)
+        run = build_run(
+            dro, passes, batch_size, estimator, tol, seed, num_workers, lr=lr, preconditioner=preconditioner
+        )
+        store = None if checkpoint is None else Checkpoint(Path(checkpoint), dro, settings)
+        if store is not None and saved_before:
+            run.tally = Tally(**store.load(run.optimizer))
+        dro._evaluations = run.tally.evaluations
+        shown = {**settings, "passes": passes, "tol": tol, "samples": run.samples, "ranks": dro._ranks.size}
+        with Monitor(log_dir, optimizer=run.optimizer, dro=dro, settings=shown) as monitor:
+            _train(run, monitor, store, checkpoint_every, progress)
+            dro._share_model()
+            final = run.finish()
+            monitor.log(final.objective, gap=final.gap, step=run.optimizer.steps + 1)
+
+    return FitResult(
+        status=Status.CONVERGED if run.converged else Status.OUT_OF_PASSES,
+        message=_message(run, final),
+        passes=run.passes,
+        steps=run.optimizer.steps,
+        restarts=run.optimizer.restarts,
+        seconds=time.perf_counter() - started,
+        **asdict(final),
+    )
+
+
+def _seed_forked_generators(seed: int) -> None:
+    torch.set_rng_state(torch.Generator().manual_seed(seed).get_state())
+    if torch.cuda.is_initialized():
+        torch.cuda.manual_seed_all(seed)
+
+
+def _train(run: Run, monitor: Monitor, store: Checkpoint | None, save_every: float, progress: bool) -> None:
+    ranks, total = run.dro._ranks, run.budget / run.samples
+    log_every = max(1.0, total / MOST_LOG_POINTS)
+    next_log, next_save = run.passes, run.passes + save_every
+    losses: list[torch.Tensor] = []
+    hidden = None if progress and ranks.rank == 0 else True  # None hides the bar off a terminal.
+    bar = tqdm(total=round(total), initial=int(run.passes), unit="pass", disable=hidden)
+    with bar, deferred_signals(store is not None) as signals:
+        going = True
+        while going:
+            run.loss = None
+            going = run.advance()
+            if run.loss is not None:
+                losses.append(run.loss.detach())
+            gap = None if run.assessment is None else run.assessment.gap
+            if losses and (run.passes >= next_log or gap is not None):
+                objective = ranks.sum(float(torch.stack(losses).mean())) / ranks.size
+                next_log, losses = (run.passes // log_every + 1) * log_every, []
+                monitor.log(objective, gap=gap)
+                bar.set_postfix(
+                    objective=f"{objective:.6g}", residual=f"{run.optimizer.residual:.2g}", refresh=False
+                )
+                bar.update(int(run.passes) - bar.n)
+            if store is not None:
+                stoppers, signal_sum = ranks.sums(bool(signals), signals[0] if signals else 0)
+                if stoppers or not going or run.passes >= next_save:
+                    store.save(run.optimizer, asdict(run.tally))
+                    next_save = run.passes + save_every
+                if stoppers:
+                    stop_as(round(signal_sum / stoppers))
+        if signals:
+            stop_as(signals[0])
+
+
+def _message(run: Run, final: Assessment) -> str:
+    measure = f"residual {final.residual:.2g}" if final.gap is None else f"proven gap {final.gap:.2g}"
+    if run.converged:
+        return f"Converged to a {measure} in {run.passes:.4g} passes."
+    if isinstance(run, MinibatchRun):
+        return f"Ran {run.passes:.4g} passes. Minibatch runs have no convergence test: use held-out data."
+    return (
+        f"Not converged: {measure} after {run.passes:.4g} passes. Raise passes or tol, or use float64. "
+        "A network, or a loss with kinks, may never reach a small residual."
+    )

@@ -1,0 +1,145 @@
+"""The steps of one training run, within a budget of passes."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from drotorch.optim import HalpernOptimizer
+from drotorch.page import PAGE
+from drotorch.sampling import BatchStream
+from drotorch.training.assessment import Assessment, assess
+from drotorch.wasserstein import WassersteinDRO
+
+# Proven bounds cost a pass each, so they are checked this many passes apart at first, then ever more rarely.
+CHECK_SPACING = 20
+
+
+class _OutOfPasses(Exception):
+    """Raised in the closure, so that the optimizer undoes the step that the budget cannot finish."""
+
+
+@dataclass
+class Tally:
+    """What a checkpoint keeps of the loop. `scale` is the first residual, or 1 if that is less."""
+
+    evaluations: int = 0
+    scale: float | None = None
+    next_check: float = CHECK_SPACING
+    strictness: float = 1.0
+
+
+class Run:
+    """A full-batch or PAGE run, which can measure an exact residual and so can converge."""
+
+    def __init__(self, dro: WassersteinDRO, optimizer: HalpernOptimizer, passes: float, tol: float) -> None:
+        self.dro, self.optimizer, self.tol = dro, optimizer, tol
+        self.samples = len(dro._data)
+        self.budget = math.floor(passes * self.samples + 1e-6)
+        self.tally = Tally()
+        self.loss: Tensor | None = None
+        self.assessment: Assessment | None = None
+        self.converged = False
+        self._limit = self.budget
+        self._batch: Any = None
+
+    @property
+    def passes(self) -> float:
+        return self.tally.evaluations / self.samples
+
+    def closure(self, batch: Any = None) -> Tensor:
+        if batch is None:
+            batch = self._batch = self._batch or self.dro._full_batch()
+        cost = batch.total or len(batch.indices)
+        if self.tally.evaluations + cost > self._limit:
+            raise _OutOfPasses
+        self.tally.evaluations += cost
+        loss = self.dro(batch)
+        if loss.requires_grad:
+            loss.backward()
+        return loss
+
+    def advance(self) -> bool:
+        """Take a step. False means that the run is over."""
+        optimizer, tally = self.optimizer, self.tally
+        self._limit = self.budget - self.samples  # The last pass judges the result.
+        try:
+            loss = optimizer.step(self.closure)
+        except _OutOfPasses:
+            return False
+        self.assessment = None
+        if not optimizer.residual_is_exact:
+            return True
+        self.loss = loss
+        if tally.scale is None:
+            tally.scale = min(optimizer._progress.gradient_norm, 1.0)
+        looks_done = optimizer.residual <= tally.strictness * self.tol * tally.scale
+        if looks_done or (self.dro.convex_concave and self.passes >= tally.next_check):
+            self._assess()
+            tally.next_check = self.passes + max(CHECK_SPACING, self.passes / 5)
+            tally.strictness *= 0.5 if looks_done else 1.0
+        return not self.converged and tally.evaluations < self.budget
+
+    def finish(self) -> Assessment:
+        if self.assessment is None and self.tally.evaluations + self.samples <= self.budget:
+            self._assess()
+        if self.assessment is None:
+            self.dro._make_feasible()
+            return Assessment(self.dro._objective(), self.optimizer.residual)
+        return self.assessment
+
+    def _assess(self) -> None:
+        self._limit = self.budget
+        self.dro._make_feasible()
+        found = self.assessment = assess(self.dro, self.optimizer, self.closure)
+        scale = self.tally.scale or 0.0
+        if found.gap is None:
+            self.converged = found.residual <= self.tol * scale
+        else:
+            self.converged = found.gap <= self.tol * max(abs(found.objective), scale)
+
+
+class MinibatchRun(Run):
+    """One gradient per batch, with step sizes that fall to zero along a cosine."""
+
+    def __init__(
+        self, dro: WassersteinDRO, optimizer: HalpernOptimizer, passes: float, stream: BatchStream
+    ) -> None:
+        super().__init__(dro, optimizer, passes, 0.0)
+        self.stream = stream
+        self._rates = [group["lr"] for group in optimizer.param_groups]
+
+    def advance(self) -> bool:
+        optimizer = self.optimizer
+        decay = 0.5 * (1 + math.cos(math.pi * self.tally.evaluations / self.budget))
+        for group, rate in zip(optimizer.param_groups, self._rates, strict=True):
+            group["lr"] = rate * decay
+        batch, count = self.stream.batch_at(optimizer.steps)
+        if self.tally.evaluations + count > self.budget:
+            return False
+        self.loss = optimizer.step(lambda: self.closure(batch))
+        return True
+
+    def finish(self) -> Assessment:
+        self.dro._make_feasible()
+        return Assessment(self.dro._objective(), self.optimizer.residual)
+
+
+def build_run(
+    dro: WassersteinDRO,
+    passes: float,
+    batch_size: int | None,
+    estimator: str,
+    tol: float,
+    seed: int,
+    num_workers: int,
+    **options: Any,
+) -> Run:
+    groups = dro.param_groups()
+    if batch_size is None or batch_size * dro._ranks.size >= len(dro._data):
+        return Run(dro, HalpernOptimizer(groups, **options), passes, tol)
+    loader = dro.loader(batch_size, num_workers=num_workers)
+    if estimator == "page":
+        return Run(dro, HalpernOptimizer(groups, estimator=PAGE(loader, seed=seed), **options), passes, tol)
+    return MinibatchRun(dro, HalpernOptimizer(groups, **options), passes, BatchStream(loader, seed))

@@ -16,7 +16,9 @@ def solve(objective, constraints=()):
             problem.solve(solver="CLARABEL", tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol)
         if problem.status == "optimal":
             return problem.value
-    raise AssertionError(f"the reference solver ended as {problem.status}")
+    problem.solve(solver="SCS", eps=1e-9)
+    assert problem.status == "optimal"
+    return problem.value
 
 
 def nearest(point, constraints):

@@ -1,0 +1,190 @@
+"""What the scikit-learn estimators share."""
+
+import math
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.extmath import safe_sparse_dot
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from drotorch import _checks
+from drotorch.linear import inputs
+from drotorch.linear.design import Design
+from drotorch.linear.losses.base import Loss
+from drotorch.linear.matrix import as_matrix, as_tensor
+from drotorch.linear.problem import Problem
+from drotorch.linear.solution import Solution
+from drotorch.linear.solver import solve
+from drotorch.linear.weights import Weights
+from drotorch.linear.worst_case import WorstCaseDistribution, worst_case
+from drotorch.projections import Projection
+from drotorch.projections.proximal import as_set
+
+
+@dataclass(frozen=True)
+class Data:
+    """Checked data, without its rows of weight zero. `rows` are the numbers of those that are left."""
+
+    features: Any
+    targets: Any
+    rows: np.ndarray
+    design: Design
+
+
+class LinearEstimator(BaseEstimator):
+    """A subclass supplies its losses, one for each model that it fits, and stores the result."""
+
+    radius: float
+    norm: float
+    feature_cost: Any
+    tol: float
+    max_iter: int
+    warm_start: bool
+    coef_: np.ndarray
+
+    def _losses(self, data: Data, radius: float) -> list[Loss]:
+        raise NotImplementedError
+
+    def _penalty(self, features: int) -> tuple[float, Projection | None]:
+        settings = self.get_params(deep=False)
+        constraint = settings["constraint"]
+        return _checks.number("ridge", settings["ridge"]), None if constraint is None else as_set(
+            "constraint", constraint
+        )
+
+    def _store(self, data: Data, models: np.ndarray) -> None:
+        raise NotImplementedError
+
+    def _models(self) -> np.ndarray:
+        """One row for each model: the coefficients, then the intercept."""
+        raise NotImplementedError
+
+    def _checked(self, X: Any, y: Any, reset: bool) -> tuple[Any, Any]:
+        return validate_data(self, X, y, reset=reset, **inputs.ARRAY_RULES)
+
+    def _data(self, X: Any, y: Any, sample_weight: Any, *, reset: bool) -> Data:
+        device = inputs.device_of(X)
+        X, y = self._checked(inputs.from_torch(X), inputs.from_torch(y), reset)
+        weights = inputs.sample_weights(sample_weight, X.shape[0])
+        rows = np.flatnonzero(weights)
+        if len(rows) < len(weights):
+            X, y, weights = X[rows], None if y is None else y[rows], weights[rows]
+        intercept = bool(getattr(self, "fit_intercept", True))
+        return Data(X, y, rows, Design(as_matrix(X, device), Weights(as_tensor(weights, device)), intercept))
+
+    def _problems(self, data: Data, radius: float | None = None) -> list[Problem]:
+        radius = _checks.number("radius", self.radius if radius is None else radius)
+        matrix, names = data.design.matrix, getattr(self, "feature_names_in_", None)
+        mobility = as_tensor(
+            inputs.mobility(self.feature_cost, matrix.columns, names) * (radius > 0), matrix.device
+        )
+        norm, penalty = _checks.ground_norm(self.norm), self._penalty(matrix.columns)
+        return [Problem(data.design, loss, norm, mobility, *penalty) for loss in self._losses(data, radius)]
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any) -> None:
+        before = dict(vars(self))
+        try:
+            message = self._solve(self._data(X, y, sample_weight, reset=True))
+        except BaseException:
+            # A refused refit must leave the earlier model whole.
+            self.__dict__ = before
+            raise
+        if message:
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+    @torch.no_grad()
+    def _solve(self, data: Data) -> str | None:
+        """Fit, and return a warning if one is due."""
+        tol, max_iter = _checks.number("tol", self.tol), _checks.count("max_iter", self.max_iter)
+        problems = self._problems(data)
+        starts = getattr(self, "_warm_starts", []) if self.warm_start else []
+        width = data.design.matrix.columns + 1
+        if len(starts) != len(problems) or any(start and len(start[0].model) != width for start in starts):
+            starts = [None] * len(problems)
+        solutions = [
+            solve(problem, tol, max_iter, start) for problem, start in zip(problems, starts, strict=True)
+        ]
+        self._warm_starts = [solution.warm_start for solution in solutions] if self.warm_start else []
+        self.objective_ = float(np.mean([solution.objective for solution in solutions]))
+        self.lower_bound_ = float(np.mean([solution.lower_bound for solution in solutions]))
+        self.converged_ = all(solution.is_within(tol) for solution in solutions)
+        self.n_iter_ = max(solution.steps for solution in solutions)
+        self.history_ = [solution.history for solution in solutions]
+        self._store(data, np.stack([solution.model.cpu().numpy() for solution in solutions]))
+        self.message_ = _message(solutions, tol)
+        return None if self.converged_ else self.message_
+
+    def _outputs(self, X: Any) -> np.ndarray:
+        check_is_fitted(self)
+        X, models = (
+            validate_data(self, inputs.from_torch(X), reset=False, **inputs.ARRAY_RULES),
+            self._models(),
+        )
+        return safe_sparse_dot(X, models[:, :-1].T, dense_output=True) + models[:, -1]
+
+    def _fitted_problems(self, data: Data, radius: float | None) -> list[tuple[Problem, torch.Tensor]]:
+        models = as_tensor(self._models(), data.design.matrix.device)
+        return list(zip(self._problems(data, radius), models, strict=True))
+
+    def worst_case_loss(
+        self, X: Any, y: Any = None, *, radius: float | None = None, sample_weight: Any = None
+    ) -> float:
+        """The fitted model's exact worst-case mean loss around any data, without the ridge term.
+
+        `radius` defaults to the estimator's. At radius 0 this is the ordinary loss.
+        """
+        check_is_fitted(self)
+        pairs = self._fitted_problems(self._data(X, y, sample_weight, reset=False), radius)
+        losses = [
+            item.objective(model, item.design.outputs(model)) - item.penalty(model[:-1])
+            for item, model in pairs
+        ]
+        return float(np.mean(losses))
+
+    def worst_case(
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        radius: float | None = None,
+        sample_weight: Any = None,
+        tol: float = 1e-6,
+    ) -> WorstCaseDistribution:
+        """A distribution in the ball around the data, with a loss within the share `tol` of the worst."""
+        check_is_fitted(self)
+        data = self._data(X, y, sample_weight, reset=False)
+        (problem, model), *others = self._fitted_problems(data, radius)
+        if others:
+            raise ValueError(
+                "one-vs-rest has a separate worst case for each class: fit two classes at a time"
+            )
+        found = worst_case(problem, model, data.features, _checks.number("tol", tol, strict=True))
+        return replace(found, sources=data.rows[found.sources], targets=self._decoded(found.targets))
+
+    def _decoded(self, targets: Any) -> Any:
+        return targets
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+
+def _message(solutions: list[Solution], tol: float) -> str:
+    if not all(solution.has_minimiser for solution in solutions):
+        return (
+            "No minimiser exists: the classes are separable by features that cannot move, so the loss "
+            "falls as the coefficients grow. The returned model separates them. Use a radius or a ridge."
+        )
+    gap = max((item.objective - item.lower_bound) / (item.allowed_gap(1.0) or 1.0) for item in solutions)
+    steps = max(solution.steps for solution in solutions)
+    if all(solution.is_within(tol) for solution in solutions):
+        return f"Converged to a proven relative gap of {gap:.2g} in {steps} steps."
+    if math.isinf(gap):
+        return f"Not converged: no lower bound after {steps} steps. There may be no minimiser: try a ridge."
+    return f"Not converged: the proven relative gap is {gap:.2g} after {steps} steps. Raise max_iter or tol."

@@ -1,0 +1,124 @@
+"""Proven lower bounds, from duals that are only nearly feasible.
+
+A dual gives an affine minorant of the objective. Its minimum over the models is finite only if the slope on
+the intercept is zero, and the budget covers the slope on the coefficients. So the dual is first repaired,
+then scaled towards zero. Proofs hold up to float64 rounding.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from drotorch.linear.design import Design
+from drotorch.linear.losses.base import Dual
+from drotorch.linear.primal_dual import Image, PrimalDualMap
+from drotorch.linear.repair import cancelled, repaired, without_intercept_slope
+from drotorch.projections.elementary import project_norm_ball
+
+ROUNDING = 1e-12
+MOST_REPAIRS = 6
+
+
+class Certificate:
+    """The bounds that one image of the map gives."""
+
+    def __init__(self, primal_dual: PrimalDualMap, image: Image) -> None:
+        self.map, self.problem, self.image = primal_dual, primal_dual.problem, image
+        self.repairs = 0
+        self.penalty_slope, self.penalty_offset = self._penalty_minorant()
+
+    def quick(self, outputs: Tensor) -> float:
+        """Costs about one step. `outputs` are those of the image's model."""
+        problem, state = self.problem, self.image.state
+        dual, excess = self.image.dual, 0.0
+        on_the_cone_side = self.image.cone_point[:-1].any() and state.cone.any()
+        if on_the_cone_side and not problem.has_penalty:
+            # Spending the budget exactly makes the bound's error of second order.
+            excess = self._demand(self._slope(state.gradient)) - problem.loss.budget(dual)
+        steepness = problem.steepness(state.model[:-1])
+        bound, left = self._bound(repaired(problem, dual, outputs, excess * steepness))
+        if bound == -math.inf and left > 0:
+            # Some losses have no minorant of slope zero to scale towards, so aim inside instead.
+            bound, _ = self._bound(repaired(problem, dual, outputs, (excess + 2 * left) * steepness))
+        return bound
+
+    def thorough(self, goal: float) -> float:
+        """Solves for the change that cancels the whole slope, in rounds, until `goal` is proven or hopeless.
+
+        Each round costs a weighted Gram matrix, and is counted in `repairs`.
+        """
+        problem, loss, cone = self.problem, self.problem.loss, self.image.state.cone
+        dual = loss.with_budget(loss.tilted(self.image.dual, 0.0), -float(cone[-1]))
+        cone_slope = cone[:-1] * (max(loss.budget(dual), 0.0) / -cone[-1]) if cone[-1] < 0 else cone[:-1]
+        others, best = self.penalty_slope + problem.linear_term, -math.inf
+        for _ in range(MOST_REPAIRS):
+            self.repairs += 1
+            dual, cone_slope = cancelled(self.map, self.image, dual, cone_slope, others)
+            bound, overdraft = self._bound(without_intercept_slope(problem, dual))
+            best, before = max(best, bound), best
+            # Another round can win back only what scaling for the overdraft cost.
+            promising = overdraft * abs(goal) > loss.norm_cost * (goal - best) > 0
+            if best > -math.inf and not (promising and goal - best < 0.5 * (goal - before)):
+                break
+        return best
+
+    def _penalty_minorant(self) -> tuple[Tensor, float]:
+        """A slope and an offset below the ridge term and the constraint, however inexact the step was."""
+        problem, point = self.problem, self.image.penalty_point
+        if problem.constraint is None:
+            return problem.ridge * point, -problem.penalty(point)
+        normal, offset = problem.constraint._cut(point)
+        nearest, weight = point - normal, self.map.weights.penalty + problem.ridge
+        return problem.ridge * nearest + weight * normal, -problem.penalty(nearest) - weight * offset
+
+    def _slope(self, gradient: Tensor) -> Tensor:
+        return gradient[:-1] - self.problem.design.center * gradient[-1] + self.problem.linear_term
+
+    def _in_transport_units(self, slope: Tensor) -> Tensor:
+        mobility = self.problem.mobility
+        return torch.where(mobility > 0, slope / mobility, 0.0)
+
+    def _demand(self, slope: Tensor) -> float:
+        return float(torch.linalg.vector_norm(self._in_transport_units(slope), self.problem.norm))
+
+    def _bound(self, dual: Dual) -> tuple[float, float]:
+        """The bound, and the amount by which the slope overdraws the budget."""
+        problem, loss = self.problem, self.problem.loss
+        slope = self._slope(problem.design.gradient(dual.slopes))
+        whole, bound = slope + self.penalty_slope, -math.inf
+        demand = self._demand(whole)
+        if not loss.drift and _vanishes(problem.design, dual, whole * (problem.mobility == 0)):
+            scaled, scale = loss.affording(dual, demand)
+            bound = loss.offset(scaled) + scale * self.penalty_offset
+        if problem.has_penalty:
+            scaled, scale = loss.affording(dual, 0.0)
+            slope = scale * (slope - problem.linear_term) + problem.linear_term
+            bound = max(bound, loss.offset(scaled) + self._absorbed(slope, max(loss.budget(scaled), 0.0)))
+        return -math.inf if math.isnan(bound) else bound, demand - loss.budget(dual)
+
+    def _absorbed(self, slope: Tensor, budget: float) -> float:
+        """Bounds the least slope·w + budget·‖w‖_* + penalty. The penalty takes what the budget leaves."""
+        problem = self.problem
+        wanted = self._in_transport_units(-slope - self.penalty_slope)
+        candidates = (wanted, self.image.state.cone[:-1])
+        covered = (project_norm_ball(part[None], budget, problem.norm)[0] for part in candidates)
+        return max(-self._penalty_conjugate(-slope - part * problem.mobility) for part in covered)
+
+    def _penalty_conjugate(self, direction: Tensor) -> float:
+        """An upper bound on the greatest direction·w − penalty(w)."""
+        constraint, ridge = self.problem.constraint, self.problem.ridge
+        if constraint is None:
+            return float(direction @ direction) / (2 * ridge)
+        if ridge == 0:
+            return constraint.support(direction, self.image.state.model[:-1])
+        normal, offset = constraint._cut(direction / ridge)
+        return ridge * offset + self.problem.penalty(direction / ridge - normal)
+
+
+def _vanishes(design: Design, dual: Dual, slope: Tensor) -> bool:
+    """Whether a slope that no budget covers is zero up to rounding."""
+    if not slope.any():
+        return True
+    sizes = design.variances.sqrt() + 1e-2 * design.center.abs()
+    return bool((slope.abs() <= ROUNDING * design.weights.norm(dual.slopes) * sizes).all())

@@ -1,0 +1,128 @@
+"""The map from a model (w, b) to its outputs Xw + b, and the metric that it puts on models."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import torch
+from scipy.sparse.linalg import LinearOperator, eigsh
+from torch import Tensor
+
+from drotorch.linear.matrix import Matrix, as_tensor
+from drotorch.linear.weights import Weights
+
+# Past this many features no d×d matrix is built.
+WIDEST_GRAM = 2048
+GREATEST_RANK = 512
+Solve = Callable[[Tensor], Tensor]
+
+
+class Design:
+    """A model is one vector: the coefficients, then the intercept, which stays 0 without `intercept`."""
+
+    def __init__(self, matrix: Matrix, weights: Weights, intercept: bool) -> None:
+        self.matrix, self.weights, self.intercept = matrix, weights, intercept
+        self.is_wide = matrix.columns > WIDEST_GRAM
+
+    def outputs(self, model: Tensor) -> Tensor:
+        return self.matrix.times(model[:-1]).add_(model[-1])
+
+    def gradient(self, slopes: Tensor) -> Tensor:
+        """The gradient of mean(slopes · outputs)."""
+        weighted = slopes * self.weights.values
+        return torch.cat([self.matrix.transposed_times(weighted), weighted.sum()[None] * self.intercept])
+
+    @cached_property
+    def center(self) -> Tensor:
+        return self.matrix.transposed_times(self.weights.values) * self.intercept
+
+    @cached_property
+    def _gram(self) -> Tensor:
+        return self.matrix.gram(self.weights.values, self.center)
+
+    @cached_property
+    def variances(self) -> Tensor:
+        """Exactly zero for constant columns."""
+        values = self.weights.values
+        found = self.matrix.gram_diagonal(values, self.center) if self.is_wide else self._gram.diagonal()
+        if not found.isfinite().all():
+            raise ValueError("X has values too large to square in float64: rescale it")
+        return torch.where(found > 1e-15 * self.center.square(), found, 0.0)
+
+    def inverse_metric(self, weight: float, diagonal: Tensor) -> Solve:
+        """Inverts M ≽ weight·KᵀK + diag(diagonal, 0), where K maps a model to its outputs.
+
+        M is that very matrix unless the data is wide. Centring separates the intercept from the rest.
+        """
+        # A constant column repeats the intercept, so only `diagonal` should move its coefficient.
+        unmoved = (self.variances == 0) & (diagonal == 0)
+        squares = self.center.square()
+        diagonal = diagonal + weight * torch.where(unmoved, squares + (squares == 0), 1e-15 * squares)
+        solve = (self._low_rank_solver if self.is_wide else self._gram_solver)(weight, diagonal)
+
+        def with_intercept(gradient: Tensor) -> Tensor:
+            coefficients = solve(gradient[:-1] - self.center * gradient[-1])
+            return torch.cat([coefficients, gradient[-1:] / weight - self.center @ coefficients])
+
+        return with_intercept
+
+    def _gram_solver(self, weight: float, diagonal: Tensor) -> Solve:
+        metric = weight * self._gram
+        metric.diagonal().clamp_min_(0).add_(diagonal)
+        factor = _cholesky(metric)
+        return lambda gradient: _solved(factor, gradient)
+
+    def _low_rank_solver(self, weight: float, diagonal: Tensor) -> Solve:
+        basis, rest = self._low_rank
+        inverse = 1 / (diagonal + weight * rest * self.variances)
+        core = weight * basis.T @ (basis * inverse[:, None])
+        core.diagonal().add_(1)
+        factor = _cholesky(core)
+        return lambda gradient: (
+            inverse * (gradient - basis @ _solved(factor, weight * (basis.T @ (inverse * gradient))))
+        )
+
+    @cached_property
+    def _low_rank(self) -> tuple[Tensor, float]:
+        """F and τ with Gram ≼ FFᵀ + τ·diag(variances). F costs about as much to apply as X does."""
+        matrix, center, roots = self.matrix, self.center[:, None], self.weights.values.sqrt()[:, None]
+        scales = torch.where(self.variances > 0, self.variances.rsqrt(), 0.0)[:, None]
+
+        def forward(block: Tensor) -> Tensor:
+            block = (block * scales).contiguous()
+            return (matrix.times(block) - center.T @ block) * roots
+
+        def backward(block: Tensor) -> Tensor:
+            block = (block * roots).contiguous()
+            return (matrix.transposed_times(block) - center * block.sum(0)) * scales
+
+        rank = min(matrix.rows, GREATEST_RANK, max(matrix.entries // matrix.columns, 8))
+        random = np.random.default_rng(0)
+        sketch = as_tensor(random.standard_normal((matrix.columns, rank)), matrix.device)
+        sketch = torch.linalg.qr(forward(sketch)).Q
+        basis = backward(torch.linalg.qr(forward(backward(sketch))).Q if rank < matrix.rows else sketch)
+
+        def remainder(vector: np.ndarray) -> np.ndarray:
+            column = as_tensor(vector.reshape(-1, 1), matrix.device)
+            # The shift keeps the operator from vanishing where F is exact.
+            return (backward(forward(column)) - basis @ (basis.T @ column) + 1e-4 * column).cpu().numpy()
+
+        operator = LinearOperator((matrix.columns,) * 2, remainder, dtype=np.float64)
+        start = random.standard_normal(matrix.columns)
+        (largest,) = eigsh(operator, 1, which="LA", v0=start, tol=1e-2, return_eigenvectors=False)
+        return basis * self.variances.sqrt()[:, None], 1.05 * float(largest)
+
+
+def _cholesky(metric: Tensor) -> Tensor:
+    """Enlarges the diagonal in place until it covers rounding. A larger metric only shortens steps."""
+    for exponent in range(-13, 1):
+        metric.diagonal().mul_(1 + 10.0**exponent)
+        factor, failed = torch.linalg.cholesky_ex(metric)
+        if not failed:
+            return factor
+    raise FloatingPointError("the Gram matrix of X cannot be factored in float64: rescale X")
+
+
+def _solved(factor: Tensor, vector: Tensor) -> Tensor:
+    half = torch.linalg.solve_triangular(factor, vector[:, None], upper=False)
+    return torch.linalg.solve_triangular(factor.T, half, upper=True)[:, 0]

@@ -1,0 +1,101 @@
+"""What the primal-dual map and the certificate need from a loss."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from drotorch.linear.weights import Weights
+
+
+class Dual(NamedTuple):
+    """An affine minorant of each sample's loss: slopes·u + prices·t + an offset that the loss knows.
+
+    `prices` has a single entry where all samples share it.
+    """
+
+    slopes: Tensor
+    prices: Tensor
+
+    def scaled(self, factor: Tensor | float) -> "Dual":
+        shared = isinstance(factor, Tensor) and factor.shape != self.prices.shape
+        return Dual(self.slopes * factor, self.prices if shared else self.prices * factor)
+
+
+class Loss:
+    """The worst-case loss as a convex function of the outputs u and a bound λ on the coefficients' norm.
+
+    It is norm_cost·λ + mean f(u, t), with t = price_factor·λ. Most losses are Lipschitz and ignore t.
+    `drift` adds drift·(u − intercept) to every sample's loss.
+    """
+
+    lipschitz = 1.0
+    price_factor = 0.0
+    drift = 0.0
+    least_value = 0.0
+
+    def __init__(self, targets: Tensor, weights: Weights, radius: float) -> None:
+        self.targets, self.weights, self.radius = targets, weights, radius
+
+    @property
+    def norm_cost(self) -> float:
+        return self.radius * self.lipschitz
+
+    def values(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        """Each sample's loss where nothing moves."""
+        raise NotImplementedError
+
+    def worst_case(self, outputs: Tensor, norm: float) -> float:
+        """The exact worst-case mean loss of a model with these outputs and this norm."""
+        return self.weights.mean(self.values(outputs, self.targets)) + self.norm_cost * norm
+
+    def start(self) -> tuple[float, float, float]:
+        """A good constant output, and the typical sizes of an output's change and of a slope."""
+        raise NotImplementedError
+
+    def prox(self, outputs: Tensor, weight: float, level: float, price_weight: float) -> tuple[Dual, float]:
+        """Minimise mean(f + weight·(u − outputs)²/2) + price_weight·(t − level)²/2.
+
+        Returns the subgradient there, and its mean price. `outputs` may be overwritten.
+        """
+        raise NotImplementedError
+
+    def room(self, dual: Dual) -> Tensor:
+        """How freely each slope can change. Zero at the ends of its range."""
+        raise NotImplementedError
+
+    def tilted(self, dual: Dual, amounts: Tensor | float) -> Dual:
+        """The dual with amounts·room added to its slopes, as far as it stays valid."""
+        raise NotImplementedError
+
+    def offset(self, dual: Dual) -> float:
+        """The mean constant term of the minorants, which is minus the conjugate of f."""
+        raise NotImplementedError
+
+    def budget(self, dual: Dual) -> float:
+        """The minorant's coefficient on λ."""
+        return self.norm_cost + self.price_factor * self.weights.mean(dual.prices)
+
+    def with_budget(self, dual: Dual, budget: float) -> Dual:
+        """A nearby dual whose budget is nearer to `budget`, if the loss has prices to change."""
+        return dual
+
+    def affording(self, dual: Dual, demand: float) -> tuple[Dual, float]:
+        """A dual with slopes scaled by s ≤ 1, whose budget is at least s·demand; and s."""
+        needed = demand + self.norm_cost - self.budget(dual)
+        scale = 1.0 if needed <= self.norm_cost else self.norm_cost / needed
+        return dual if scale == 1 else dual.scaled(scale), scale
+
+    def no_prices(self) -> Tensor:
+        return self.targets.new_zeros(1)
+
+
+def room_between(values: Tensor, lower: Tensor | float, upper: Tensor | float) -> Tensor:
+    return (values - lower).mul_(upper - values).div_(upper - lower).clamp_min_(0)
+
+
+def entropy(probabilities: Tensor) -> Tensor:
+    tiny = torch.finfo(probabilities.dtype).tiny
+    rest = 1 - probabilities
+    # Faster than xlogy, which is not vectorised.
+    return (probabilities + tiny).log_().mul_(probabilities).addcmul_((rest + tiny).log_(), rest).neg_()

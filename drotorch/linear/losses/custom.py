@@ -1,0 +1,127 @@
+"""The paper's generalised linear loss Ψ(t) − label·t, for a user's Ψ."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from drotorch import _checks
+from drotorch.linear.losses.base import Dual, room_between
+from drotorch.linear.losses.margin import LabelLoss
+from drotorch.linear.weights import Weights
+
+TABLE_POINTS = 2**17 + 1
+TABLE_END = 1e6
+# The table's points are evenly spaced up to about here, and geometrically beyond.
+TABLE_CORE = 0.01
+
+
+@dataclass(frozen=True)
+class GLMLoss:
+    """The loss psi(t) − label·t for labels ±1 and output t, as the `loss` of a `WassersteinClassifier`.
+
+    Args:
+        psi: The paper's Ψ: a smooth, convex and Lipschitz function, applied to each entry of a tensor.
+        lipschitz: The supremum of |Ψ′|. A larger number overstates the worst case.
+
+    Example:
+        The paper's logistic loss, whose coefficients are half the usual ones:
+
+        >>> loss = GLMLoss(lambda t: torch.logaddexp(t, -t), lipschitz=1.0)
+    """
+
+    psi: Callable[[Tensor], Tensor]
+    lipschitz: float
+
+
+class Tabulated(LabelLoss):
+    """Works from a table of Ψ's tangents. A mixture of two tangents is a minorant, so bounds stay proven."""
+
+    least_value = -math.inf
+    flip_slope = 2.0
+
+    def __init__(
+        self, loss: GLMLoss, targets: Tensor, weights: Weights, radius: float, label_cost: float
+    ) -> None:
+        steepest = _checks.number("lipschitz", loss.lipschitz, strict=True)
+        self.psi, self.lipschitz = loss.psi, steepest + 1
+        super().__init__(targets, weights, radius, label_cost)
+        self.points, self.tangents, self.offsets = _table(loss.psi, steepest, targets.device)
+        self.lowest, self.highest = float(self.tangents[0]), float(self.tangents[-1])
+        # Further out, the slope of a Ψ like the logistic one rounds to its limit.
+        self.never_levels_off = steepest <= 1 and bool(self.tangents[self.points.abs() <= 15].abs().max() < 1)
+
+    def values(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        return self.psi(outputs).detach() - outputs * targets
+
+    def flip_gains(self, outputs: Tensor) -> Tensor:
+        return 2 * outputs * self.targets
+
+    def start(self) -> tuple[float, float, float]:
+        return 0.0, 1.0, 0.5
+
+    def prox(self, outputs: Tensor, weight: float, level: float, price_weight: float) -> tuple[Dual, float]:
+        pull, flip, price = weight * outputs + self.targets, self.no_prices(), 0.0
+        levels = self.tangents + weight * self.points
+
+        def respond(price: float) -> tuple[Tensor, float]:
+            kinks = pull.new_tensor([price / 2, -price / 2])
+            above, below = weight * kinks + _interpolated(self.points, self.tangents, kinks)
+            return torch.where(self.targets > 0, pull - above, below - pull).div_(2).clamp_(0, 1), price
+
+        if self.flips:
+            flip, price = self._search(respond, level, price_weight)
+        tangents = _interpolated(levels, self.tangents, pull - 2 * self.targets * flip)
+        return Dual(tangents + self.targets * (2 * flip - 1), -flip), price
+
+    def _psi_slopes(self, dual: Dual) -> Tensor:
+        return dual.slopes + self.targets * (1 + 2 * dual.prices)
+
+    def room(self, dual: Dual) -> Tensor:
+        return room_between(self._psi_slopes(dual), self.lowest, self.highest)
+
+    def tilted(self, dual: Dual, amounts: Tensor | float) -> Dual:
+        before = self._psi_slopes(dual)
+        after = (before + amounts * self.room(dual)).clamp_(self.lowest, self.highest)
+        return Dual(dual.slopes + (after - before), dual.prices)
+
+    def offset(self, dual: Dual) -> float:
+        slopes = self._psi_slopes(dual)
+        inside = slopes.clamp(self.lowest, self.highest)
+        if (slopes - inside).abs().max() > 1e-14 * self.lipschitz:
+            return -math.inf
+        return self.weights.mean(_interpolated(self.tangents, self.offsets, inside))
+
+
+def _table(
+    psi: Callable[[Tensor], Tensor], steepest: float, device: torch.device
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Points, and the slope and constant term of Ψ's tangent at each."""
+    end = math.asinh(TABLE_END / TABLE_CORE)
+    points = (
+        torch.linspace(-end, end, TABLE_POINTS, dtype=torch.float64, device=device).sinh_().mul_(TABLE_CORE)
+    )
+    with torch.enable_grad():
+        values = psi(points.requires_grad_())
+        if not isinstance(values, Tensor) or values.shape != points.shape or not values.requires_grad:
+            raise ValueError("psi must apply differentiable torch operations to each entry of a tensor")
+        (slopes,) = torch.autograd.grad(values.sum(), points)
+    finite = values.isfinite() & slopes.isfinite()
+    if not finite[points.abs() <= 20].all():
+        raise ValueError("psi or its derivative is not finite between -20 and 20")
+    points, values, slopes = points.detach()[finite], values.detach()[finite], slopes[finite]
+    rising = slopes.cummax(0).values
+    if (rising - slopes).max() > 1e-8 * steepest or rising[0] == rising[-1]:
+        raise ValueError("psi must be convex and not linear: its derivative does not rise throughout")
+    if (largest := float(slopes.abs().max())) > steepest * (1 + 1e-9):
+        raise ValueError(f"psi has a slope of {largest:.6g}, above lipschitz={steepest:g}")
+    return points, rising, values - slopes * points
+
+
+def _interpolated(knots: Tensor, values: Tensor, at: Tensor) -> Tensor:
+    right = torch.searchsorted(knots, at).clamp_(1, len(knots) - 1)
+    start, width = knots[right - 1], knots[right] - knots[right - 1]
+    share = torch.where(width > 0, (at - start) / width, 0.0).clamp_(0, 1)
+    return torch.lerp(values[right - 1], values[right], share)

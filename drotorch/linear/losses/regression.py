@@ -1,0 +1,118 @@
+"""Losses of the residual, output − target."""
+
+import torch
+from torch import Tensor
+
+from drotorch.linear.losses.base import Dual, Loss, room_between
+from drotorch.linear.weights import Weights
+
+
+def _middle_and_spread(targets: Tensor, weights: Weights, share_above: float = 0.5) -> tuple[float, float]:
+    middle = weights.upper_quantile(targets, share_above, float(targets.min()))
+    return middle, weights.mean((targets - middle).abs()) or 1.0
+
+
+class TwoSlopes(Loss):
+    """max over a in [lower, upper] of a·residual − smoothing·a²/2.
+
+    Without smoothing this is the absolute or the quantile loss, and with it Huber's.
+    """
+
+    def __init__(
+        self,
+        targets: Tensor,
+        weights: Weights,
+        radius: float,
+        lower: float,
+        upper: float,
+        smoothing: float = 0.0,
+    ) -> None:
+        super().__init__(targets, weights, radius)
+        self.lower, self.upper, self.smoothing = lower, upper, smoothing
+        self.lipschitz = max(-lower, upper)
+
+    def values(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        residuals = outputs - targets
+        if self.smoothing == 0:
+            return torch.maximum(self.lower * residuals, self.upper * residuals)
+        slopes = (residuals / self.smoothing).clamp_(self.lower, self.upper)
+        return residuals.sub_(slopes, alpha=self.smoothing / 2).mul_(slopes)
+
+    def start(self) -> tuple[float, float, float]:
+        middle, spread = _middle_and_spread(
+            self.targets, self.weights, self.upper / (self.upper - self.lower)
+        )
+        slope = (-self.lower * self.upper) ** 0.5
+        return middle, spread, min(slope, spread / self.smoothing) if self.smoothing else slope
+
+    def prox(self, outputs: Tensor, weight: float, level: float, price_weight: float) -> tuple[Dual, float]:
+        slopes = outputs.sub_(self.targets).div_(1 / weight + self.smoothing)
+        return Dual(slopes.clamp_(self.lower, self.upper), self.no_prices()), 0.0
+
+    def room(self, dual: Dual) -> Tensor:
+        return room_between(dual.slopes, self.lower, self.upper)
+
+    def tilted(self, dual: Dual, amounts: Tensor | float) -> Dual:
+        return Dual((dual.slopes + amounts * self.room(dual)).clamp_(self.lower, self.upper), dual.prices)
+
+    def offset(self, dual: Dual) -> float:
+        return -self.weights.dot(dual.slopes, self.targets.add(dual.slopes, alpha=self.smoothing / 2))
+
+
+class MeanCVaR(TwoSlopes):
+    """−return + aversion·(τ + max(0, −return − τ)/tail), where the output is return + τ."""
+
+    least_value = -torch.inf
+
+    def __init__(self, weights: Weights, radius: float, aversion: float, tail: float) -> None:
+        zeros = torch.zeros_like(weights.values)
+        super().__init__(zeros, weights, radius, aversion * (1 - 1 / tail), aversion)
+        self.drift, self.lipschitz = -1 - aversion, 1 + aversion / tail
+
+
+class Squared(Loss):
+    """At order 2, the worst-case mean squared error is (root mean square error + t)², with t = radius·λ."""
+
+    def __init__(self, targets: Tensor, weights: Weights, radius: float) -> None:
+        super().__init__(targets, weights, radius)
+        self.price_factor = radius
+
+    @property
+    def norm_cost(self) -> float:
+        return 0.0
+
+    def values(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        return (outputs - targets).square_()
+
+    def worst_case(self, outputs: Tensor, norm: float) -> float:
+        return (self.weights.norm(outputs - self.targets) + self.radius * norm) ** 2
+
+    def start(self) -> tuple[float, float, float]:
+        spread = _middle_and_spread(self.targets, self.weights)[1]
+        return self.weights.mean(self.targets - self.targets[0]) + float(self.targets[0]), spread, 2 * spread
+
+    def prox(self, outputs: Tensor, weight: float, level: float, price_weight: float) -> tuple[Dual, float]:
+        residuals = outputs.sub_(self.targets)
+        error = self.weights.norm(residuals)
+        softness = 0.5 + (1 / price_weight if self.radius else 0.0)
+        price = max(error + level, 0.0) / (softness + 1 / weight)
+        if price >= weight * error:
+            price, stiffness = max(level, 0.0) / softness, weight
+        else:
+            stiffness = price / error
+        return Dual(residuals.mul_(stiffness), self.no_prices() + price), price
+
+    def room(self, dual: Dual) -> Tensor:
+        return torch.ones_like(dual.slopes)
+
+    def tilted(self, dual: Dual, amounts: Tensor | float) -> Dual:
+        return Dual(dual.slopes + amounts, dual.prices)
+
+    def affording(self, dual: Dual, demand: float) -> tuple[Dual, float]:
+        if self.radius == 0:
+            return Dual(dual.slopes, self.no_prices()), 1.0
+        return Dual(dual.slopes, dual.prices.clamp_min(demand / self.radius)), 1.0
+
+    def offset(self, dual: Dual) -> float:
+        price = max(float(dual.prices), self.weights.norm(dual.slopes))
+        return -self.weights.dot(dual.slopes, self.targets) - price**2 / 4

@@ -1,0 +1,98 @@
+"""The certified mean-CVaR portfolio."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from sklearn.utils.validation import validate_data
+from torch import Tensor
+
+from drotorch import _checks
+from drotorch.linear import inputs
+from drotorch.linear.base import Data, LinearEstimator
+from drotorch.linear.losses.base import Loss
+from drotorch.linear.losses.regression import MeanCVaR
+from drotorch.linear.problem import Problem
+from drotorch.projections import BoxedSimplex, Projection
+
+
+class WassersteinPortfolio(LinearEstimator):
+    """Minimises the worst case of mean loss + risk_aversion·CVaR over an order-1 Wasserstein ball.
+
+    Rows of X are periods and columns are the assets' returns. The loss is minus the portfolio's return.
+    The other arguments and attributes are those of `WassersteinClassifier`.
+
+    Args:
+        risk_aversion: The weight of the CVaR.
+        tail: The CVaR is the mean loss over this share of the worst outcomes.
+        lower, upper: Bounds on the weights, as numbers or one for each asset. The weights sum to 1.
+
+    Attributes:
+        weights_: The portfolio.
+        value_at_risk_: The threshold τ in the CVaR's formula.
+
+    Example:
+        >>> returns = np.random.default_rng(0).normal(0.01, 0.05, (250, 8))
+        >>> portfolio = WassersteinPortfolio(radius=0.01, upper=0.3).fit(returns)
+        >>> float(portfolio.weights_.sum().round(6))
+        1.0
+    """
+
+    def __init__(
+        self,
+        *,
+        radius: float = 0.001,
+        norm: float = 2,
+        risk_aversion: float = 1.0,
+        tail: float = 0.05,
+        lower: Any = 0.0,
+        upper: Any = 1.0,
+        feature_cost: Any = None,
+        tol: float = 1e-4,
+        max_iter: int = 50_000,
+        warm_start: bool = False,
+    ) -> None:
+        self.radius, self.norm, self.risk_aversion, self.tail = radius, norm, risk_aversion, tail
+        self.lower, self.upper, self.feature_cost = lower, upper, feature_cost
+        self.tol, self.max_iter, self.warm_start = tol, max_iter, warm_start
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> "WassersteinPortfolio":
+        self._fit(X, None, sample_weight)
+        return self
+
+    def _checked(self, X: Any, y: Any, reset: bool) -> tuple[Any, Any]:
+        return validate_data(self, X, reset=reset, **inputs.ARRAY_RULES), None
+
+    def _losses(self, data: Data, radius: float) -> list[Loss]:
+        aversion = _checks.number("risk_aversion", self.risk_aversion, strict=True)
+        return [MeanCVaR(data.design.weights, radius, aversion, _checks.fraction("tail", self.tail))]
+
+    def _penalty(self, features: int) -> tuple[float, Projection | None]:
+        lower, upper = [
+            np.array(inputs.from_torch(bound), dtype=np.float64) for bound in (self.lower, self.upper)
+        ]
+        return 0.0, BoxedSimplex(lower, upper)
+
+    def _store(self, data: Data, models: np.ndarray) -> None:
+        self.weights_, self.value_at_risk_ = models[0, :-1].copy(), float(models[0, -1])
+
+    def _models(self) -> np.ndarray:
+        return np.append(self.weights_, self.value_at_risk_)[None]
+
+    def _fitted_problems(self, data: Data, radius: float | None) -> list[tuple[Problem, Tensor]]:
+        """On other data, the CVaR has another threshold."""
+        ((problem, model),) = super()._fitted_problems(data, radius)
+        losses = -data.design.matrix.times(model[:-1])
+        threshold = data.design.weights.upper_quantile(losses, self.tail, float(losses.min()))
+        return [(problem, torch.cat([model[:-1], model.new_tensor([threshold])]))]
+
+    def _decoded(self, targets: Any) -> None:
+        return None
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The portfolio's return in each period."""
+        return self._outputs(X)[:, 0] - self.value_at_risk_
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """Minus the ordinary mean-CVaR on X, so that more is better."""
+        return -self.worst_case_loss(X, radius=0.0, sample_weight=sample_weight)

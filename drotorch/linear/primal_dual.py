@@ -1,0 +1,188 @@
+"""The primal-dual map T that the Halpern core anchors. It is firmly nonexpansive in its own metric."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from drotorch.linear.losses.base import Dual
+from drotorch.linear.problem import Problem
+from drotorch.projections.cones import project_norm_cone
+
+GREATEST_REWEIGHTING = 10.0
+WEIGHT_RANGE = 1e8
+REWEIGHTING_POWER = 0.7
+NEGLIGIBLE_MOVE = 0.01
+
+
+class State(NamedTuple):
+    """The model and λ, then a dual for each block. `gradient` is that of mean(slopes·outputs)."""
+
+    model: Tensor
+    bound: Tensor
+    slopes: Tensor
+    price: Tensor
+    gradient: Tensor
+    cone: Tensor
+    penalty: Tensor
+
+
+class BlockWeights(NamedTuple):
+    """Each block's dual step size. The primal metric is Σ weight·KᵀK over the blocks."""
+
+    loss: float
+    price: float
+    cone: float
+    penalty: float
+
+
+@dataclass(frozen=True)
+class Image:
+    """T(state), the length of the move, and the points that the cone and the penalty were given or gave."""
+
+    state: State
+    dual: Dual
+    residual: float
+    cone_point: Tensor
+    penalty_point: Tensor
+
+
+def first_state(problem: Problem) -> tuple[State, BlockWeights]:
+    """The best constant model, and weights that follow the units of the features and the targets."""
+    design, loss, mobility = problem.design, problem.loss, problem.mobility
+    constant, spread, slope = loss.start()
+    model, zeros = mobility.new_zeros(len(mobility) + 1), torch.zeros_like(mobility)
+    model[-1] = constant * design.intercept
+    state = State(
+        model,
+        model.new_zeros(1),
+        torch.zeros_like(loss.targets),
+        loss.no_prices(),
+        0 * model,
+        0 * model,
+        zeros,
+    )
+    scale = _typical(design.variances)
+    if problem.constraint is not None:
+        model = problem.with_coefficients(model, zeros)
+        state = state._replace(model=model, bound=state.bound + problem.steepness(model[:-1]))
+        if loss.drift:
+            spread = design.weights.norm(design.outputs(model)) or spread
+    weight = slope / spread
+    movable_scale = _typical(torch.where(mobility > 0, design.variances / mobility**2, 0.0))
+    pull = (loss.norm_cost or loss.radius * slope) or movable_scale * slope
+    cone = 3 * min(pull, movable_scale * slope) * movable_scale / spread
+    return state, BlockWeights(
+        weight,
+        cone / (loss.price_factor**2 or 1.0),
+        cone,
+        max(0.1 * weight * scale**2, problem.ridge),
+    )
+
+
+def _typical(variances: Tensor) -> float:
+    positive = variances[variances > 0]
+    return float(positive.median().sqrt()) if len(positive) else 1.0
+
+
+class PrimalDualMap:
+    """A dual step on each block, then a primal step in the Gram metric."""
+
+    def __init__(self, problem: Problem, weights: BlockWeights) -> None:
+        self.problem, self._first_weights = problem, weights
+        self._use(weights)
+
+    def resume(self, earlier: BlockWeights) -> None:
+        """Take an earlier run's weights, but not so far that a block it did not need starts out frozen."""
+        pairs = zip(earlier, self.weights, strict=True)
+        self._use(BlockWeights(*(min(max(old, new / 30), new * 30) for old, new in pairs)))
+
+    def _use(self, weights: BlockWeights) -> None:
+        problem, self.weights = self.problem, weights
+        diagonal = weights.cone * problem.mobility**2 + weights.penalty * problem.has_penalty
+        self.solve = problem.design.inverse_metric(weights.loss, diagonal)
+        self._bound_metric = weights.cone + weights.price * problem.loss.price_factor**2
+
+    def __call__(self, state: State, tol: float) -> Image:
+        """`tol` is the accuracy, in the map's metric, that a constraint's projection needs."""
+        problem, weights = self.problem, self.weights
+        design, loss, coefficients = problem.design, problem.loss, state.model[:-1]
+
+        outputs = design.outputs(state.model).add_(state.slopes, alpha=1 / weights.loss)
+        level = 0.0
+        if loss.price_factor:
+            level = loss.price_factor * float(state.bound) + float(state.price) / weights.price
+        dual, price = loss.prox(outputs, weights.loss, level, weights.price)
+        gradient = design.gradient(dual.slopes)
+
+        target = torch.cat([coefficients * problem.mobility, state.bound]).add_(
+            state.cone, alpha=1 / weights.cone
+        )
+        inside = torch.cat(project_norm_cone(target[None, :-1], target[None, -1:], problem.dual_norm), 1)[0]
+        cone = (target - inside).mul_(weights.cone)
+
+        penalty = penalty_point = state.penalty
+        if problem.has_penalty:
+            target = coefficients + state.penalty / weights.penalty
+            nearest = penalty_point = target / (1 + problem.ridge / weights.penalty)
+            if problem.constraint is not None:
+                nearest = problem.constraint(penalty_point, tol / math.sqrt(weights.penalty))
+            penalty = (target - nearest).mul_(weights.penalty)
+
+        new = State(
+            state.model, state.bound, dual.slopes, state.price.new_full((1,), price), gradient, cone, penalty
+        )
+        (force, bound_force), (old_force, old_bound_force) = self._forces(new), self._forces(state)
+        change, bound_change = force - old_force, bound_force - old_bound_force
+        step, bound_step = self.solve(force + change), (bound_force + bound_change) / self._bound_metric
+        squared = float(step @ (force - change)) + bound_step * (bound_force - bound_change)
+        squared += sum(
+            length**2 / weight
+            for length, weight in zip(self._dual_distances(new, state), weights, strict=True)
+        )
+        new = new._replace(model=state.model - step, bound=state.bound - bound_step)
+        return Image(new, dual, math.sqrt(abs(squared)), inside, penalty_point)
+
+    def _forces(self, state: State) -> tuple[Tensor, float]:
+        """The Lagrangian's gradient in the model and in λ."""
+        problem, force = self.problem, state.gradient.clone()
+        force[:-1].addcmul_(state.cone[:-1], problem.mobility).add_(state.penalty).add_(problem.linear_term)
+        budget = problem.loss.norm_cost + problem.loss.price_factor * float(state.price)
+        return force, budget + float(state.cone[-1])
+
+    def _dual_distances(self, a: State, b: State) -> list[float]:
+        samples = self.problem.design.weights
+        return [
+            samples.norm(a.slopes - b.slopes),
+            abs(float(a.price - b.price)) if self.problem.loss.price_factor else 0.0,
+            float(torch.dist(a.cone, b.cone)),
+            float(torch.dist(a.penalty, b.penalty)),
+        ]
+
+    def rebalance(self, state: State, anchor: State) -> None:
+        """Move each weight towards its block's dual distance over its primal distance from the anchor."""
+        problem, move, rise = self.problem, state.model - anchor.model, abs(float(state.bound - anchor.bound))
+        primal = (
+            problem.design.weights.norm(problem.design.outputs(move)),
+            problem.loss.price_factor * rise,
+            math.hypot(float((move[:-1] * problem.mobility).norm()), rise),
+            float(move[:-1].norm()) * problem.has_penalty,
+        )
+        blocks = list(
+            zip(self.weights, primal, self._dual_distances(state, anchor), self._first_weights, strict=True)
+        )
+        # A block that hardly moved, against the whole, says nothing about its own weight.
+        floor = NEGLIGIBLE_MOVE * math.sqrt(
+            sum(weight * near**2 + far**2 / weight for weight, near, far, _ in blocks)
+        )
+        if not 0 < floor < math.inf:
+            return
+        weights = []
+        for weight, near, far, first in blocks:
+            root = math.sqrt(weight)
+            factor = ((far / root + floor) / (near * root + floor)) ** REWEIGHTING_POWER
+            factor = min(max(factor, 1 / GREATEST_REWEIGHTING), GREATEST_REWEIGHTING)
+            weights.append(min(max(weight * factor, first / WEIGHT_RANGE), first * WEIGHT_RANGE))
+        self._use(BlockWeights(*weights))

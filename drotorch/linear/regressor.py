@@ -1,0 +1,81 @@
+"""The certified regressor."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import RegressorMixin
+from sklearn.utils import check_array
+
+from drotorch import _checks
+from drotorch.linear.base import Data, LinearEstimator
+from drotorch.linear.losses.base import Loss
+from drotorch.linear.losses.regression import Squared, TwoSlopes
+from drotorch.linear.matrix import as_tensor
+
+
+class WassersteinRegressor(RegressorMixin, LinearEstimator):
+    """Minimises the worst-case mean loss over a Wasserstein ball, with a proven lower bound.
+
+    The adversary moves features and never targets. The other arguments and the attributes are those of
+    `WassersteinClassifier`, except that `coef_` is a vector and `intercept_` a number.
+
+    Args:
+        loss: "absolute", "huber" or "quantile", at order 1; or "squared", at order 2, where `objective_` is
+            the worst-case mean squared error.
+        quantile: The level q of the loss max(q·e, (q − 1)·e), for e = y − prediction. For a newsvendor it is
+            underage cost / (underage cost + overage cost).
+        delta: Huber's loss is e²/2 up to |e| = delta, and delta·(|e| − delta/2) beyond.
+
+    Example:
+        >>> from sklearn.datasets import load_diabetes
+        >>> WassersteinRegressor(radius=0.001).fit(*load_diabetes(return_X_y=True)).converged_
+        True
+    """
+
+    def __init__(
+        self,
+        loss: str = "absolute",
+        radius: float = 0.1,
+        norm: float = 2,
+        tol: float = 1e-4,
+        *,
+        quantile: float = 0.5,
+        delta: float = 1.0,
+        feature_cost: Any = None,
+        ridge: float = 0.0,
+        constraint: Any = None,
+        fit_intercept: bool = True,
+        max_iter: int = 50_000,
+        warm_start: bool = False,
+    ) -> None:
+        self.loss, self.radius, self.norm, self.tol = loss, radius, norm, tol
+        self.quantile, self.delta = quantile, delta
+        self.feature_cost, self.ridge, self.constraint = feature_cost, ridge, constraint
+        self.fit_intercept, self.max_iter, self.warm_start = fit_intercept, max_iter, warm_start
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "WassersteinRegressor":
+        self._fit(X, y, sample_weight)
+        return self
+
+    def _losses(self, data: Data, radius: float) -> list[Loss]:
+        _checks.choice("loss", self.loss, ("absolute", "huber", "quantile", "squared"))
+        values = check_array(data.targets, ensure_2d=False, dtype=np.float64, input_name="y")
+        shared = as_tensor(values, data.design.matrix.device), data.design.weights, radius
+        if self.loss == "squared":
+            return [Squared(*shared)]
+        if self.loss == "quantile":
+            level = _checks.fraction("quantile", self.quantile)
+            return [TwoSlopes(*shared, -level, 1 - level)]
+        if self.loss == "huber":
+            delta = _checks.number("delta", self.delta, strict=True)
+            return [TwoSlopes(*shared, -delta, delta, smoothing=1.0)]
+        return [TwoSlopes(*shared, -1.0, 1.0)]
+
+    def _store(self, data: Data, models: np.ndarray) -> None:
+        self.coef_, self.intercept_ = models[0, :-1].copy(), float(models[0, -1])
+
+    def _models(self) -> np.ndarray:
+        return np.append(self.coef_, self.intercept_)[None]
+
+    def predict(self, X: Any) -> np.ndarray:
+        return self._outputs(X)[:, 0]

@@ -1,0 +1,62 @@
+"""Runs the restarted Halpern iteration on a linear problem until its gap is proven."""
+
+import math
+
+import torch
+
+from drotorch.halpern.iteration import Halpern
+from drotorch.halpern.tolerances import TIGHT, relative_tolerance
+from drotorch.linear.primal_dual import PrimalDualMap, State, first_state
+from drotorch.linear.problem import Problem
+from drotorch.linear.solution import Judge, Solution, WarmStart
+
+CHECK_SPACING = 5
+# The gap is relative to the objective, but to no less than this share of the constant model's.
+OBJECTIVE_FLOOR = 1e-6
+
+
+def solve(problem: Problem, tol: float, max_steps: int, warm_start: WarmStart | None = None) -> Solution:
+    state, weights = first_state(problem)
+    objective = problem.objective(state.model, problem.design.outputs(state.model))
+    if not math.isfinite(objective):
+        raise ValueError("the loss is not finite at the start: rescale the targets")
+    solution = Solution(state.model, objective, problem.loss.least_value, OBJECTIVE_FLOOR * abs(objective))
+    primal_dual = PrimalDualMap(problem, weights)
+    if warm_start is not None:
+        state = _resumed(problem, state, warm_start[0])
+        primal_dual.resume(warm_start[1])
+    halpern, judge = Halpern(relaxation=2.0), Judge(primal_dual, solution, tol)
+    next_check, accuracy = 1 if warm_start else CHECK_SPACING, TIGHT
+    for step in range(1, max_steps + 1):
+        image = primal_dual(state, accuracy)
+        if not math.isfinite(image.residual):
+            break
+        solution.steps = step
+        if step in (next_check, max_steps):
+            next_check += max(CHECK_SPACING, int(math.sqrt(step)))
+            judge.check(image, halpern.restarts)
+            if solution.is_within(tol) or not solution.has_minimiser:
+                break
+        anchor = halpern.anchor or state
+        state = State(*halpern.advance(state, image.state, image.residual))
+        accuracy = relative_tolerance(image.residual, halpern.steps_since_restart)
+        if halpern.just_restarted and step > 1:
+            primal_dual.rebalance(state, State(*anchor))
+            # The residual's norm depends on the weights.
+            halpern.forget_anchor()
+    if math.isfinite(image.residual):
+        judge.finish(image)
+    return solution
+
+
+def _resumed(problem: Problem, fresh: State, saved: State) -> State:
+    """As much of an earlier state as fits this problem."""
+    state = State(
+        *(old.to(new) if old.shape == new.shape else new for new, old in zip(fresh, saved, strict=True))
+    )
+    model = torch.cat([state.model[:-1], state.model[-1:] * problem.design.intercept])
+    price = state.price if problem.loss.price_factor else fresh.price
+    penalty = state.penalty if problem.has_penalty else fresh.penalty
+    return state._replace(
+        model=model, price=price, penalty=penalty, gradient=problem.design.gradient(state.slopes)
+    )

@@ -4,6 +4,7 @@ The certified linear models are in `drotorch.linear`, which is not imported here
 """
 
 from drotorch import projections
+from drotorch.inclusion import InclusionResult, solve_inclusion
 from drotorch.optim import HalpernOptimizer
 from drotorch.page import PAGE
 from drotorch.training import FitResult, Monitor, Status, fit
@@ -15,6 +16,7 @@ __all__ = [
     "PAGE",
     "FitResult",
     "HalpernOptimizer",
+    "InclusionResult",
     "Monitor",
     "RobustnessCurve",
     "Status",
@@ -23,4 +25,5 @@ __all__ = [
     "fit",
     "projections",
     "robustness_curve",
+    "solve_inclusion",
 ]

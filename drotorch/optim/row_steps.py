@@ -13,7 +13,6 @@ from torch import Tensor
 from drotorch.optim.blocks import Block, not_finite
 from drotorch.optim.stage import Stage
 
-VISIT_LENGTH = 1.0
 REFRESH_LENGTH = 4.0
 MEMORY = 0.9
 
@@ -31,21 +30,26 @@ def plan_visit(block: Block) -> Callable[[], None] | None:
         gradient = gradient.new_zeros((len(rows), *gradient.shape[1:])).index_add_(0, inverse, gradient)
         gradient /= repeats.view(-1, *[1] * (gradient.ndim - 1))
     # The loss is a mean over the batch, so `count` times the gradient is each sample's own.
-    length = count * float(torch.linalg.vector_norm(gradient))
-    total, visited = block.ranks.sums(length * length, len(rows))
+    factor = count if block.group["maximize"] else -count
+    current, flat = variable.index_select(0, rows), gradient.reshape(-1)
+    total, outward, visited = block.ranks.sums(
+        factor**2 * float(flat @ flat), factor * float(flat @ current.view(-1)), len(rows)
+    )
     if not math.isfinite(total):
         raise not_finite(block)
-    square = total / visited
-    square = block.state["row_square"] = (
-        MEMORY * block.state.get("row_square", square) + (1 - MEMORY) * square
-    )
+    state, square = block.state, total / visited
+    square = state["row_square"] = MEMORY * state.get("row_square", square) + (1 - MEMORY) * square
+    pace = 1.0
     if block.found:
-        block.state["step_size"] = VISIT_LENGTH * row_set.reach / math.sqrt(square) if square else 1.0
+        # Gradients that keep pointing back at the data show that steps overshoot a maximum inside the set.
+        change = (1.0 if outward < 0 else -0.5) * visited / row_set.samples
+        state["setbacks"] = max(state.get("setbacks", 0.0) + change, 0.0)
+        pace = 1 / max(state["setbacks"], 1.0)
+        state["step_size"] = pace * row_set.reach / math.sqrt(square) if square else 1.0
+        pace = min(block.lr * pace, 1.0)
     step = block.step
-    targets = variable.index_select(0, rows).add_(
-        gradient, alpha=step * count * (1 if block.group["maximize"] else -1)
-    )
-    return lambda: row_set.move_rows(variable, rows, targets, step, int(visited))
+    targets = current.add_(gradient, alpha=step * factor)
+    return lambda: row_set.move_rows(variable, rows, targets, step, pace, int(visited))
 
 
 def refresh(stage: Stage) -> tuple[Tensor, float]:

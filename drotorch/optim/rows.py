@@ -21,6 +21,9 @@ class RowSet(Projection):
     and `extent` the greatest root mean square length.
     """
 
+    # It holds no parameters, and a module's search for them would take a tenth of a small step.
+    __setattr__ = object.__setattr__  # type: ignore[assignment]
+
     def __init__(self, samples: int, reach: float, extent: float, ranks: Ranks) -> None:
         super().__init__()
         self.samples, self.reach, self.extent, self.ranks = samples, reach, extent, ranks
@@ -41,10 +44,13 @@ class RowSet(Projection):
             return deposits[0] if deposits else None
         return torch.cat([rows for rows, _ in deposits]), torch.cat([gradient for _, gradient in deposits])
 
-    def move_rows(self, variable: Tensor, rows: Tensor, targets: Tensor, step: float, visited: int) -> None:
+    def move_rows(
+        self, variable: Tensor, rows: Tensor, targets: Tensor, step: float, pace: float, visited: int
+    ) -> None:
         """Set distinct `rows` of `variable` as near to `targets` as the other rows allow, in O(batch).
 
-        `step` is the step size that led to the targets, and `visited` the batch's length over all ranks.
+        `step` is the step size that led to the targets, `pace` its share of a full step, and `visited` the
+        batch's length over all ranks.
         """
         raise NotImplementedError
 

@@ -95,6 +95,10 @@ class Step:
             stage = self._stage([*shared, *sums], [*field, *rows])
         stage.tolerance = lambda _step: TIGHT
         step_sizes.start(stage)
+        for block, point, part in zip(stage.blocks, stage.point, stage.field, strict=True):
+            # A step far longer than the set would make any point's residual look small.
+            if block.projection is not None and (slope := block.norm(part)):
+                block.lr *= min(1.0, block.extent(point) / (slope * block.step))
         return stage, maps.forward_backward(stage)[1]
 
     def _gather(self) -> Stage:

@@ -72,6 +72,12 @@ class PAGE:
         self.probability = 1 / self._stream.batches_per_pass if probability is None else float(probability)
         self.schedule = schedule
         self._progress = Progress()
+        self._evaluations = 0
+
+    @property
+    def passes(self) -> float:
+        """The samples that this object has had evaluated, over N. A correction counts each sample twice."""
+        return self._evaluations / len(self._stream)
 
     def _estimate(self, evaluate: Evaluate, point: Point) -> Point:
         last, samples = self._progress, len(self._stream)
@@ -97,6 +103,7 @@ class PAGE:
             estimate = last.estimate
             for batch, count in batches:
                 now, before = evaluate([point, last.point], batch, None)
+                self._evaluations += 2 * count
                 weight = 1.0 if size is None else count / size
                 estimate = [
                     old.add(a - b, alpha=weight) for old, a, b in zip(estimate, now, before, strict=True)
@@ -115,6 +122,7 @@ class PAGE:
         for batch, count in stream.full_pass(key) if size == len(stream) else stream.independent(size, key):
             for running, part in zip(total, evaluate([point], batch, count / size)[0], strict=True):
                 running.add_(part, alpha=count / size)
+        self._evaluations += size
         return total
 
     def _recompute(self, evaluate: Evaluate) -> Point:

@@ -14,6 +14,8 @@ from drotorch.projections.dual_ascent import Splitting
 from drotorch.projections.elementary import Affine, linear_system, rows_for
 from drotorch.projections.proximal import as_set
 
+_SAVED = ("_dual", "_longest_run", "_step", "total_iterations")
+
 
 class IterativeProjection(BatchedProjection):
     """Runs dual ascent on a subclass's splitting, each call starting from the last one's dual."""
@@ -24,6 +26,14 @@ class IterativeProjection(BatchedProjection):
         self.max_iterations = _checks.count("max_iterations", max_iterations)
         self._dual: Tensor | None = None
         self._longest_run = 0
+        self._step = 0.0
+
+    def _resolve(self, point: Tensor, step: float, tol: float) -> Tensor:
+        # Near a solution the dual is the step size times a fixed multiplier.
+        if self._dual is not None and self._step > 0:
+            self._dual = self._dual * (step / self._step)
+        self._step = step
+        return self(point, tol)
 
     def _splitting(self, points: Tensor, tol: float) -> Splitting:
         raise NotImplementedError
@@ -65,11 +75,11 @@ class IterativeProjection(BatchedProjection):
         return self._support_within(self._enclosing_support, direction, near)
 
     def get_extra_state(self) -> dict[str, Any]:
-        return {"dual": self._dual, "longest_run": self._longest_run, "iterations": self.total_iterations}
+        return {name: getattr(self, name) for name in _SAVED}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        self._dual, self._longest_run = state["dual"], state["longest_run"]
-        self.total_iterations = state["iterations"]
+        for name in _SAVED:
+            setattr(self, name, state[name])
 
 
 class Intersection(IterativeProjection):

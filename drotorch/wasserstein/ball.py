@@ -12,7 +12,7 @@ from drotorch.ranks import ALONE, Ranks
 from drotorch.wasserstein.samples import Samples
 from drotorch.wasserstein.transport import Transport
 
-# The share of each allowance that follows prices once a pass.
+# The share of each allowance that follows prices once a pass, when rows take full steps.
 EXCHANGE_RATE = 0.1
 VISIT_TOLERANCE = 1e-3
 
@@ -74,13 +74,15 @@ class TransportBall(RowSet):
             bound = min(bound, self.ranks.sum(offset) / step + enclosing(as_rows(direction) - normals / step))
         return bound / self.ranks.size
 
-    def move_rows(self, variable: Tensor, rows: Tensor, targets: Tensor, step: float, visited: int) -> None:
+    def move_rows(
+        self, variable: Tensor, rows: Tensor, targets: Tensor, step: float, pace: float, visited: int
+    ) -> None:
         shared = self.transport.order < math.inf
         if shared and self._allowances is None:
             self._deal_allowances(variable)
         allowances, prices = self._allowances, self._prices
         budget = len(rows) if allowances is None else float(allowances.index_select(0, rows).sum())
-        tol = VISIT_TOLERANCE * self.reach * math.sqrt(len(rows))
+        tol = VISIT_TOLERANCE * pace * self.reach * math.sqrt(len(rows))
         found = self.transport.nearest(as_rows(targets), self._origins(rows), max(budget, 1e-30), ALONE, tol)
         variable.index_copy_(0, rows, found.moves.view(targets.shape))
         self.total_iterations += found.report.iterations
@@ -92,19 +94,17 @@ class TransportBall(RowSet):
         self._visited += visited
         if self._visited >= self.samples:
             self._visited = 0
-            self._exchange(variable, allowances, prices)
+            self._exchange(variable, allowances, prices, EXCHANGE_RATE * pace)
 
     def _deal_allowances(self, variable: Tensor) -> None:
         spent = self.transport.spent(as_rows(variable)).double()
         self._allowances = spent + max(1 - self.ranks.sum(float(spent.sum())) / self.samples, 0.0)
         self._prices = torch.zeros_like(spent)
 
-    def _exchange(self, variable: Tensor, allowances: Tensor, prices: Tensor) -> None:
+    def _exchange(self, variable: Tensor, allowances: Tensor, prices: Tensor, rate: float) -> None:
         value, total = self.ranks.sums(float(allowances @ prices), float(allowances.sum()))
         if value > 0:
-            factors = (
-                1 - EXCHANGE_RATE
-            ) * self.samples / total + EXCHANGE_RATE * self.samples / value * prices
+            factors = (1 - rate) * self.samples / total + rate * self.samples / value * prices
             allowances.mul_(factors)
             shrink = factors.clamp_max_(1).pow_(1 / self.transport.order).to(variable.dtype)
             variable.mul_(shrink.view(-1, *[1] * (variable.ndim - 1)))

@@ -1,0 +1,46 @@
+"""Time drotorch beside its peers, in one run and on one thread. Prints Markdown tables.
+
+python scripts/benchmark.py conic --libsvm path/to/a9a
+"""
+
+import argparse
+import os
+import platform
+import sys
+from pathlib import Path
+
+# Thread pools read these when they are imported.
+for name in ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS"):
+    os.environ[name] = "1"
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+
+def main() -> None:
+    from scripts.benchmarks import linear, networks, ranks
+
+    suites = {
+        "conic": linear.conic,
+        "losses": linear.losses,
+        "scaling": linear.scaling,
+        "digits": networks.digits,
+        "epochs": networks.epochs,
+        "ranks": ranks.ranks,
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "suites", nargs="*", metavar="SUITE", help=f"any of {', '.join(suites)}; all by default"
+    )
+    parser.add_argument("--libsvm", type=Path, help="a LIBSVM file, such as a9a, to add to the conic suite")
+    parser.add_argument("--timeout", type=float, default=120, help="seconds after which a solver is stopped")
+    parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that the suites run")
+    options = parser.parse_args()
+    if unknown := set(options.suites) - set(suites):
+        parser.error(f"unknown suite {unknown.pop()!r}")
+    print(f"{platform.machine()}, {os.cpu_count()} cores, one thread, Python {platform.python_version()}")
+    for name in options.suites or suites:
+        print(f"\n## {name}\n", flush=True)
+        suites[name](options)
+
+
+if __name__ == "__main__":
+    main()

@@ -78,7 +78,8 @@ def solve_inclusion(
     Example:
         >>> from drotorch.projections import L1Norm
         >>> target = torch.tensor([3.0, -0.5], dtype=torch.float64)
-        >>> found = solve_inclusion(lambda z: z - target, 0 * target, lipschitz=1, resolvent=L1Norm(), restart=True)
+        >>> options = {"lipschitz": 1, "resolvent": L1Norm(), "restart": True}
+        >>> found = solve_inclusion(lambda z: z - target, 0 * target, **options)
         >>> found.point.round(decimals=4).tolist()
         [2.0, 0.0]
     """
@@ -187,7 +188,7 @@ class _Inclusion:
         ) / self.alpha
 
     def implicit_residual(self, point: Tensor, gamma: float, _exact: bool) -> Tensor:
-        """Tseng's method on 0 ∈ (E + F)(u) + (u − z)/α. Strong monotonicity turns its residual into a bound."""
+        """Tseng's method on 0 ∈ (E + F)(u) + (u − z)/α. Strong monotonicity makes its residual a bound."""
         alpha, step = self.alpha, 0.7 / self.lipschitz
         pull = step / (alpha + step)
         resolvent_tol = alpha * gamma / (2 + 2 * alpha * (1 / step + self.lipschitz))
@@ -212,7 +213,7 @@ def _message(converged: bool, residual: float, first: float, steps: int) -> str:
         return f"Converged to a residual of {residual:.2g} in {steps} steps."
     if not residual <= 10 * first:
         return (
-            f"Diverged: residual {residual:.2g} after {steps} steps. The operator is not co-coercive with this "
-            "`lipschitz`. For a min-max problem, use method='resolvent'."
+            f"Diverged: residual {residual:.2g} after {steps} steps. The operator is not co-coercive with "
+            "this `lipschitz`. For a min-max problem, use method='resolvent'."
         )
     return f"Not converged: residual {residual:.2g} after {steps} steps. Allow more, or pass restart=True."

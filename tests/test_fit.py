@@ -67,7 +67,7 @@ def test_a_hand_written_loop_logs_too_with_the_curve_and_the_images(tmp_path):
 
 
 def test_importing_drotorch_loads_no_heavy_library():
-    code = "import sys, drotorch; sys.exit(any(name in sys.modules for name in ('sklearn', 'pandas', 'tensorboard')))"
+    code = "import sys, drotorch; assert not {'sklearn', 'pandas', 'tensorboard'} & set(sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 

@@ -88,7 +88,7 @@ def test_an_outer_autocast_does_not_serve_swapped_parameters_from_its_cache():
 
 
 def test_a_deep_copy_keeps_the_estimator():
-    x, optimizer, closure = mean_finder(data.DataLoader(POINTS, batch_size=5))
+    _, optimizer, closure = mean_finder(data.DataLoader(POINTS, batch_size=5))
     optimizer.step(closure)
     twin = copy.deepcopy(optimizer)
     assert twin.estimator is not optimizer.estimator

@@ -21,7 +21,7 @@ from drotorch.linear.problem import Problem
 from drotorch.linear.solution import Solution
 from drotorch.linear.solver import solve
 from drotorch.linear.weights import Weights
-from drotorch.linear.worst_case import WorstCaseDistribution, worst_case
+from drotorch.linear.worst_case import WorstCaseDistribution, displacements, worst_case
 from drotorch.projections import Projection
 from drotorch.projections.proximal import as_set
 
@@ -57,7 +57,7 @@ class LinearEstimator(BaseEstimator):
             "constraint", constraint
         )
 
-    def _store(self, data: Data, models: np.ndarray) -> None:
+    def _store(self, models: np.ndarray) -> None:
         raise NotImplementedError
 
     def _models(self) -> np.ndarray:
@@ -115,7 +115,7 @@ class LinearEstimator(BaseEstimator):
         self.converged_ = all(solution.is_within(tol) for solution in solutions)
         self.n_iter_ = max(solution.steps for solution in solutions)
         self.history_ = [solution.history for solution in solutions]
-        self._store(data, np.stack([solution.model.cpu().numpy() for solution in solutions]))
+        self._store(np.stack([solution.model.cpu().numpy() for solution in solutions]))
         self.message_ = _message(solutions, tol)
         return None if self.converged_ else self.message_
 
@@ -165,6 +165,12 @@ class LinearEstimator(BaseEstimator):
             )
         found = worst_case(problem, model, data.features, _checks.number("tol", tol, strict=True))
         return replace(found, sources=data.rows[found.sources], targets=self._decoded(found.targets))
+
+    def _displacements(self, X: Any, y: Any) -> tuple[torch.Tensor, float]:
+        """How far the worst cases move their points, and the mean distance that they spend."""
+        pairs = self._fitted_problems(self._data(X, y, None, reset=False), None)
+        lengths, distances = zip(*(displacements(*pair) for pair in pairs), strict=True)
+        return torch.cat(lengths), float(np.mean(distances))
 
     def _decoded(self, targets: Any) -> Any:
         return targets

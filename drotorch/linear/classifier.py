@@ -103,7 +103,7 @@ class WassersteinClassifier(ClassifierMixin, LinearEstimator):
         _checks.choice("loss", self.loss, LOSSES)
         return [LOSSES[self.loss](targets, weights, radius, cost) for targets in signs]
 
-    def _store(self, data: Data, models: np.ndarray) -> None:
+    def _store(self, models: np.ndarray) -> None:
         self.coef_, self.intercept_ = models[:, :-1].copy(), models[:, -1].copy()
 
     def _models(self) -> np.ndarray:

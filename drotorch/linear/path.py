@@ -64,22 +64,11 @@ def radius_path(
     X, y, weights = indexable(*map(inputs.from_torch, (X, y, sample_weight)))
     scorer = _minus_loss if scoring is None else check_scoring(estimator, scoring)
     folds = list(check_cv(cv, y, classifier=is_classifier(estimator)).split(X, y, groups))
-    scores, converged = np.empty((len(grid), len(folds))), np.empty((len(grid), len(folds)), dtype=bool)
-    descending = np.argsort(-grid)
-    for fold, split in enumerate(folds):
-        train, test = (
-            [None if part is None else _safe_indexing(part, rows) for part in (X, y, weights)]
-            for rows in split
-        )
-        model = clone(estimator).set_params(warm_start=True)
-        data = model._data(*train, reset=True)
-        extra = {} if weights is None else {"sample_weight": test[2]}
-        for place in descending:
-            model.set_params(radius=grid[place])._solve(data)
-            scores[place, fold], converged[place, fold] = scorer(model, *test[:2], **extra), model.converged_
+    scores, converged = cross_validate(estimator, X, y, grid, folds, scorer, weights)
     if not converged.all():
         message = f"{(~converged).sum()} of {converged.size} cross-validation fits did not converge"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    descending = np.argsort(-grid)
     means = scores.mean(1)[descending]
     if np.isnan(means).all():
         raise ValueError("every radius has a score of NaN: check the scoring and the size of the folds")
@@ -91,3 +80,28 @@ def radius_path(
 
 def _minus_loss(model: LinearEstimator, X: Any, y: Any, sample_weight: Any = None) -> float:
     return -model.worst_case_loss(X, y, radius=0.0, sample_weight=sample_weight)
+
+
+def cross_validate(
+    estimator: LinearEstimator,
+    X: Any,
+    y: Any,
+    grid: np.ndarray,
+    folds: list[Any],
+    scorer: Any = _minus_loss,
+    weights: Any = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each radius's score in each fold, and whether that fit converged."""
+    scores, converged = np.empty((len(grid), len(folds))), np.empty((len(grid), len(folds)), dtype=bool)
+    for fold, split in enumerate(folds):
+        train, test = (
+            [None if part is None else _safe_indexing(part, rows) for part in (X, y, weights)]
+            for rows in split
+        )
+        model = clone(estimator).set_params(warm_start=True)
+        data = model._data(*train, reset=True)
+        extra = {} if weights is None else {"sample_weight": test[2]}
+        for place in np.argsort(-grid):
+            model.set_params(radius=grid[place])._solve(data)
+            scores[place, fold], converged[place, fold] = scorer(model, *test[:2], **extra), model.converged_
+    return scores, converged

@@ -73,7 +73,7 @@ class WassersteinPortfolio(LinearEstimator):
         ]
         return 0.0, BoxedSimplex(lower, upper)
 
-    def _store(self, data: Data, models: np.ndarray) -> None:
+    def _store(self, models: np.ndarray) -> None:
         self.weights_, self.value_at_risk_ = models[0, :-1].copy(), float(models[0, -1])
 
     def _models(self) -> np.ndarray:

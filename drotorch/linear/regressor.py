@@ -71,7 +71,7 @@ class WassersteinRegressor(RegressorMixin, LinearEstimator):
             return [TwoSlopes(*shared, -delta, delta, smoothing=1.0)]
         return [TwoSlopes(*shared, -1.0, 1.0)]
 
-    def _store(self, data: Data, models: np.ndarray) -> None:
+    def _store(self, models: np.ndarray) -> None:
         self.coef_, self.intercept_ = models[0, :-1].copy(), float(models[0, -1])
 
     def _models(self) -> np.ndarray:

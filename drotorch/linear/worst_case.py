@@ -56,6 +56,20 @@ class _Atoms:
 
 def worst_case(problem: Problem, model: Tensor, data: Any, tol: float) -> WorstCaseDistribution:
     """The result's gap is at most `tol` times the worst-case loss, as far as float64 allows."""
+    atoms, attained, gap, distance = _plan(problem, model, tol, sparse.issparse(data))
+    sources, weights, targets, shifts = (part.cpu().numpy() for part in vars(atoms).values())
+    points = _shifted(data[sources], shifts, _steepest_move(problem, model[:-1]).cpu().numpy())
+    return WorstCaseDistribution(points, weights, targets, sources, attained, gap, distance)
+
+
+def displacements(problem: Problem, model: Tensor) -> tuple[Tensor, float]:
+    """The length of each move in a distribution within 1% of the worst, and its distance from the data."""
+    atoms, _, _, distance = _plan(problem, model, 0.01, few=False)
+    return atoms.shifts.abs(), distance
+
+
+def _plan(problem: Problem, model: Tensor, tol: float, few: bool) -> tuple[_Atoms, float, float, float]:
+    """The atoms, their loss, its gap to the supremum, and their distance."""
     loss, outputs, steepness = problem.loss, problem.design.outputs(model), problem.steepness(model[:-1])
     supremum = problem.objective(model, outputs) - problem.penalty(model[:-1])
     rows = torch.arange(len(outputs), device=outputs.device)
@@ -71,16 +85,12 @@ def worst_case(problem: Problem, model: Tensor, data: Any, tol: float) -> WorstC
         atoms.shifts = loss.radius * (residuals / error if error else torch.ones_like(outputs))
     elif steepness > 0 and (left := loss.radius - flipping) > 1e-12 * loss.radius:
         # A sparse X must stay sparse, and a CVaR rises fully only if no more than its tail moves.
-        few = sparse.issparse(data) or isinstance(loss, MeanCVaR)
+        few = few or isinstance(loss, MeanCVaR)
         _move(values, loss.lipschitz, outputs, atoms, left, steepness, tol * abs(supremum), few)
     attained = float(atoms.weights @ values(outputs[atoms.sources] + steepness * atoms.shifts, atoms.targets))
     order = 2 if isinstance(loss, Squared) else 1
     distance = flipping + float(atoms.weights @ atoms.shifts.abs() ** order) ** (1 / order)
-    sources, weights, targets, shifts = (part.cpu().numpy() for part in vars(atoms).values())
-    points = _shifted(data[sources], shifts, _steepest_move(problem, model[:-1]).cpu().numpy())
-    return WorstCaseDistribution(
-        points, weights, targets, sources, attained, max(supremum - attained, 0.0), distance
-    )
+    return atoms, attained, max(supremum - attained, 0.0), distance
 
 
 def _flip(loss: LabelLoss, outputs: Tensor, steepness: float, atoms: _Atoms) -> float:

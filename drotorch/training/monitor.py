@@ -80,8 +80,8 @@ class Monitor:
 
     def log_curve(self, curve: RobustnessCurve, *, name: str = "robustness") -> None:
         """Record a robustness curve, and for images the samples above their worst cases."""
-        accuracies = curve.accuracies or [math.nan] * len(curve.radii)
-        rows = sorted(zip(curve.radii, curve.losses, accuracies, strict=True))
+        accuracies: list[Any] = curve.accuracies or [None] * len(curve.radii)
+        rows = sorted(zip(curve.radii, curve.losses, accuracies, strict=True), key=lambda row: row[0])
         self._curve(name, ("loss_lower_bound", "accuracy_upper_bound"), rows)
         if self._writer is not None and (picture := _picture(curve.inputs, curve.worst_inputs)) is not None:
             self._writer.add_image(f"{name}/samples_above_worst_cases", picture)
@@ -103,7 +103,8 @@ class Monitor:
         for radius, *values in rows:
             tags = (f"{name}/{column}_by_radius_x{factor}" for column in columns)
             self.log_scalars(dict(zip(tags, values, strict=True)), round(radius * factor))
-        self._table(name, ("radius", *columns), [[f"{value:.4g}" for value in row] for row in rows])
+        texts = [["" if value is None else f"{value:.4g}" for value in row] for row in rows]
+        self._table(name, ("radius", *columns), texts)
 
     def _displacements(self, lengths: Tensor, step: int) -> None:
         if self._writer is not None:

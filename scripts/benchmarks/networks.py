@@ -113,7 +113,7 @@ def digits(options: Namespace) -> None:
             start = time.perf_counter()
             used = train(model, data, passes, seed)
             seconds, curve = time.perf_counter() - start, robustness_curve(model, LOSS, test, [0, RADIUS])
-            attacked = model(pgd(model, *test.tensors, steps=40)).argmax(1) == test.tensors[1]
+            attacked = model(pgd(model, test.tensors[0], test.tensors[1], 40)).argmax(1) == test.tensors[1]
             assert curve.accuracies is not None
             results.append(
                 (used, seconds, curve.losses[1], curve.accuracies[0], float(attacked.float().mean()))
@@ -134,15 +134,16 @@ def _epoch_runners(network: Callable[[], nn.Module], data: TensorDataset) -> dic
             looped(batch).backward()
             optimizer.step()
 
+    def sliced_epoch() -> None:
+        adam_epoch(sliced, sliced_adam, (data[rows] for rows in torch.randperm(len(data)).split(BATCH)))
+
+    def five(epoch: Callable[[], Any]) -> Callable[[], Any]:
+        return lambda: [epoch() for _ in range(5)]
+
     return {
-        "Adam": lambda: [
-            adam_epoch(plain, plain_adam, DataLoader(data, BATCH, shuffle=True)) for _ in range(5)
-        ],
-        "Adam, no DataLoader": lambda: [
-            adam_epoch(sliced, sliced_adam, (data[rows] for rows in torch.randperm(len(data)).split(BATCH)))
-            for _ in range(5)
-        ],
-        "Our loop": lambda: [loop() for _ in range(5)],  # type: ignore[func-returns-value]
+        "Adam": five(lambda: adam_epoch(plain, plain_adam, DataLoader(data, BATCH, shuffle=True))),
+        "Adam, no DataLoader": five(sliced_epoch),
+        "Our loop": five(loop),
         "Our fit": lambda: fit(fitted, passes=5, batch_size=BATCH, estimator="minibatch", progress=False),
     }
 

@@ -1,0 +1,101 @@
+"""From the train command's flags to prepared rows and a model's specification."""
+
+from argparse import Namespace
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from drotorch.cli import sources, splits
+from drotorch.cli.catalogue import kind_of, model_options
+from drotorch.cli.models.base import Pictures, Spec
+from drotorch.tables.cells import shown
+from drotorch.tables.preparation import Preparation, Roles, locate, locate_all, prepare
+from drotorch.tables.table import Table, listed
+from drotorch.tables.target import Target, fit_classes, holds_classes
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """`train` and `test` are features with targets. `features` counts a LIBSVM file's unused indices too."""
+
+    spec: Spec
+    preparation: Preparation
+    train: tuple[Any, Any]
+    test: tuple[Any, Any] | None
+    features: int
+    pictures: Pictures
+    notes: list[str]
+
+
+def read_inputs(flags: Namespace) -> Inputs:
+    if flags.model is not None:
+        model_options(flags.model, vars(flags))  # A slip in a flag should not wait for a large file.
+    options = sources.read_options(flags)
+    with sources.opened(
+        flags.data, replace(options, known_names=[flags.target] if flags.target else [])
+    ) as table:
+        name, task, target = _problem(table, flags)
+        rows, y = (np.arange(len(table)), None) if target is None else target.read(table, target.name)
+        if len(rows) < 2:
+            raise ValueError("it has only one row to learn from")
+        fraction = 0.0 if flags.test else flags.test_fraction
+        marks = splits.held_out(task, len(rows), None if y is None else y[rows], fraction, flags.seed)
+        train_rows, test_rows = rows[~marks], rows[marks]
+        roles = Roles(flags.drop, flags.immovable, flags.text, flags.numeric)
+        preparation, X = prepare(table, train_rows, target, roles, not flags.no_standardize and y is not None)
+        test = None
+        if len(test_rows):
+            test = preparation.features(table, test_rows), None if y is None else y[test_rows]
+    notes = table.notes
+    if flags.test:
+        with sources.opened(flags.test, preparation.reading(options)) as other:
+            test = preparation.labelled(other)
+        notes += [f"{flags.test}: {note}" for note in other.notes]
+    if not preparation.movable.any():
+        notes.append("Every column is immovable, so no shift can change a feature.")
+    spec = Spec(
+        name=name,
+        task=task,
+        outputs=len(target.classes) if target and target.classes else 1,
+        radius=kind_of(name).radius if flags.radius in (None, "auto") else flags.radius,
+        norm=float(flags.norm),
+        movable=preparation.movable,
+        seed=flags.seed,
+        options=model_options(name, vars(flags)),
+    )
+    features = X.shape[1] if table.sparse is None else table.sparse.shape[1] - (0 not in table.sparse.indices)
+    train = X, None if y is None else y[train_rows]
+    return Inputs(spec, preparation, train, test, features, _pictures(table, preparation), notes)
+
+
+def _problem(table: Table, flags: Namespace) -> tuple[str, str, Target | None]:
+    """The model's name, the task and the target."""
+    task = flags.task if flags.model is None else kind_of(flags.model).task or flags.task
+    if task == "portfolio":
+        if flags.target is not None:
+            raise ValueError("--target does not apply to a portfolio: every column is an asset's returns")
+        return flags.model, task, None
+    if flags.target is None:
+        dropped = locate_all(table, flags.drop, "--drop")
+        name = next((name for name in reversed(table.columns) if name not in dropped), "")
+        name = name or locate(table, "-1", "--target")
+    else:
+        name = locate(table, flags.target, "--target")
+    guessed = task is None
+    task = task or ("classification" if holds_classes(table, name) else "regression")
+    target = fit_classes(table, name) if task == "classification" else Target(name)
+    what = "a number" if target.classes is None else f"the labels {listed(target.classes, 10)}"
+    numbered = guessed and target.classes and len(target.classes) > 2 and not table.words(name).any()
+    advice = f" To predict a number, pass {'--task regression' if flags.model else '--model least-squares'}."
+    table.note(f"The target is {shown(name)}, with {what}." + (advice if numbered else ""))
+    return flags.model or ("logistic" if task == "classification" else "least-squares"), task, target
+
+
+def _pictures(table: Table, preparation: Preparation) -> Pictures:
+    shape = table.shape
+    if shape is None or np.prod(shape) != len(preparation.scale):
+        return None
+    scale, center = torch.tensor(preparation.scale), torch.tensor(preparation.center)
+    return lambda features: (features * scale + center).view(-1, *shape)

@@ -1,0 +1,37 @@
+"""The robustness curve as a picture."""
+
+from pathlib import Path
+from typing import Any
+
+from drotorch._extras import require
+from drotorch._files import replacing
+from drotorch.cli.models.base import Model
+from drotorch.cli.report import HEADINGS
+
+FORMATS = (".png", ".svg", ".pdf")
+
+
+def _figures() -> Any:
+    return require("matplotlib.figure", "plot", "--plot")
+
+
+def check(path: Path) -> None:
+    if path.suffix.lower() not in FORMATS:
+        raise ValueError(f"--plot must end in {', '.join(FORMATS)}, got {path.name!r}")
+    _figures()
+
+
+def save_curve(path: Path, curve: list[dict[str, float]], model: Model, standardized: bool) -> None:
+    radii, names = [point["radius"] for point in curve], list(curve[0])[1:]
+    figure = _figures().Figure(figsize=(4.5 * len(names), 3.4), layout="constrained")
+    for axes, name in zip(figure.subplots(1, len(names), squeeze=False)[0], names, strict=True):
+        bound = "" if model.exact else " (upper bound)" if "accuracy" in name else " (lower bound)"
+        axes.plot(radii, [point[name] for point in curve], "o-")
+        axes.axvline(model.spec.radius, color="gray", linestyle=":", label="radius in training")
+        unit = "standard deviations" if standardized else "the columns' units"
+        axes.set(title=HEADINGS[name] + bound, xlabel=f"Radius, in {unit}")
+        axes.locator_params(axis="x", nbins=5)
+        axes.grid(alpha=0.3)
+        axes.legend()
+    with replacing(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=150)

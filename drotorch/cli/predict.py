@@ -1,0 +1,37 @@
+"""`drotorch predict`."""
+
+import sys
+from argparse import Namespace
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from drotorch.cli import report, saved, sources
+from drotorch.cli.csv_output import write_csv
+from drotorch.cli.run_folder import MODEL_FILE, refuse_existing
+from drotorch.tables.preparation import locate_all
+
+
+def run(flags: Namespace) -> None:
+    refuse_existing(flags.out, flags.overwrite, Path(flags.data), flags.saved, flags.saved / MODEL_FILE)
+    with redirect_stdout(sys.stderr):
+        model, preparation = saved.load(flags.saved, flags.model)
+        with sources.opened(flags.data, preparation.reading(sources.read_options(flags))) as table:
+            kept = locate_all(table, flags.keep, "--keep")
+            features = preparation.features(table, np.arange(len(table)))
+        predictions, probabilities = model.predict(features)
+    classes = preparation.target and preparation.target.classes
+    columns: list[tuple[str, Any]] = []
+    for name in filter(kept.__contains__, table.columns):
+        codes, texts = table.spellings(name)
+        columns.append((name, [texts[code] for code in codes]))
+    columns.append(
+        ("prediction", [classes[label] for label in predictions] if classes else predictions.tolist())
+    )
+    if classes and probabilities is not None:
+        columns += zip((f"probability {label}" for label in classes), probabilities.T.tolist(), strict=True)
+    header, values = zip(*columns, strict=True)
+    write_csv(flags.out, header, zip(*values, strict=True))
+    report.print_notes(table.notes)

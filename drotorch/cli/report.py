@@ -1,0 +1,104 @@
+"""Scores, and their wording as tables, sentences and JSON."""
+
+import json
+import math
+import sys
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from drotorch.cli.models.base import Model, Point
+from drotorch.tables.preparation import Preparation
+
+CURVE_MULTIPLES = (0, 0.25, 0.5, 1, 2, 4)
+HEADINGS = {
+    "radius": "Radius",
+    "accuracy": "Accuracy",
+    "rmse": "RMSE",
+    "mae": "MAE",
+    "mean_return": "Mean return",
+    "loss": "Loss",
+    "worst_case_accuracy": "Worst-case accuracy",
+    "worst_case_loss": "Worst-case loss",
+}
+
+
+def curve_radii(radius: float) -> list[float]:
+    return [float(f"{multiple * radius:.12g}") if multiple != 1 else radius for multiple in CURVE_MULTIPLES]
+
+
+def scores(model: Model, X: Any, y: Any, clean: Point, shifted: Point) -> dict[str, float]:
+    predictions = model.predict(X)[0]
+    result: dict[str, Any]
+    if model.spec.task == "classification":
+        result = {"accuracy": np.mean(predictions == y)}
+    elif model.spec.task == "regression":
+        result = {"rmse": np.sqrt(np.mean((predictions - y) ** 2)), "mae": np.mean(abs(predictions - y))}
+    else:
+        result = {"mean_return": predictions.mean()}
+    return (
+        {name: float(value) for name, value in result.items()}
+        | {"loss": clean.loss}
+        | worst_case_scores(shifted)
+    )
+
+
+def worst_case_scores(point: Point) -> dict[str, float]:
+    accuracy = {} if point.accuracy is None else {"worst_case_accuracy": point.accuracy}
+    return {**accuracy, "worst_case_loss": point.loss}
+
+
+def format_table(rows: Sequence[dict[str, Any]]) -> str:
+    def cell(name: str, value: Any) -> str:
+        return value if isinstance(value, str) else f"{value:.4f}" if "accuracy" in name else f"{value:.5g}"
+
+    columns = [[HEADINGS.get(name, name), *(cell(name, row[name]) for row in rows)] for name in rows[0]]
+    padded = [[text.rjust(max(map(len, column))) for text in column] for column in columns]
+    return "\n".join("  " + "   ".join(line) for line in zip(*padded, strict=True))
+
+
+def radius_meaning(model: Model, preparation: Preparation) -> str:
+    spec = model.spec
+    unit = "standard deviations" if preparation.standardized else "in the columns' own units"
+    typical = {1: "on average", 2: "in root mean square", math.inf: "at most"}.get(model.order)
+    across = {1: "summed over the columns", 2: "as a straight-line distance", math.inf: "in each column"}[
+        spec.norm
+    ]
+    text = f"Radius {spec.radius:g}: rows may move {spec.radius:g} {unit} "
+    text += f"{typical or f'in the mean of order {model.order:g}'}, {across}."
+    if any(column.categories is not None for column in preparation.columns):
+        text += f" A change of category counts {2 ** (1 / spec.norm):.3g}."
+    if math.isfinite(label_cost := spec.options.get("label_cost", math.inf)):
+        text += f" A wrong label counts {label_cost:g}."
+    return text
+
+
+def worst_case_meaning(model: Model) -> str:
+    one_vs_rest = ", averaged over one-vs-rest models" if model.exact and model.spec.outputs > 2 else ""
+    how = (
+        "The worst case is exact."
+        if model.exact
+        else (
+            "The worst case comes from a search: its loss is a lower bound, and its accuracy an upper bound."
+        )
+    )
+    return f"Loss: {model.loss_name}{one_vs_rest}. {how}"
+
+
+def print_notes(notes: Iterable[str]) -> None:
+    for note in notes:
+        print(f"note: {note}", file=sys.stderr)
+
+
+def as_json(report: dict[str, Any]) -> str:
+    """Strict JSON, in which infinity is the string "inf"."""
+
+    def strict(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {name: strict(item) for name, item in value.items()}
+        if isinstance(value, list):
+            return list(map(strict, value))
+        return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+    return json.dumps(strict(report))

@@ -1,0 +1,208 @@
+"""Everything between a table and a model's inputs. It is fitted on training rows only."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sklearn.preprocessing import StandardScaler
+
+from drotorch.tables import limits
+from drotorch.tables.cells import shown
+from drotorch.tables.columns import Column, LeftOut, fit_column
+from drotorch.tables.table import ReadOptions, Table, counted, listed
+from drotorch.tables.target import Target
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The columns that the user has named, each by its name or number."""
+
+    drop: Sequence[str] = ()
+    immovable: Sequence[str] = ()
+    text: Sequence[str] = ()
+    numeric: Sequence[str] = ()
+
+
+@dataclass
+class Preparation:
+    """A feature is (value − center) / scale. Sparse features are not centred, as an intercept does that.
+
+    Attributes:
+        source_columns: All of the training file's columns, in order.
+        indices: For LIBSVM data, in place of `columns`, the file's indices that are features.
+        named, decimal, missing: How the training file was written.
+    """
+
+    target: Target | None
+    source_columns: list[str]
+    columns: list[Column]
+    named: bool
+    decimal: list[str | None]
+    missing: list[str]
+    standardized: bool
+    indices: np.ndarray | None = None
+    center: np.ndarray = field(default_factory=lambda: np.zeros(1))
+    scale: np.ndarray = field(default_factory=lambda: np.ones(1))
+    movable: np.ndarray = field(default_factory=lambda: np.ones(1, bool))
+
+    @property
+    def feature_names(self) -> list[str]:
+        if self.indices is not None:
+            return list(map(str, self.indices))
+        return [name for column in self.columns for name in column.feature_names]
+
+    def reading(self, options: ReadOptions) -> ReadOptions:
+        """The options for a further file, with what the training file suggests."""
+        names = [column.name for column in self.columns] if self.named else []
+        missing = [*self.missing, *options.missing]
+        return replace(
+            options, missing=missing, known_names=names, usual_header=self.named, usual_decimal=self.decimal
+        )
+
+    def features(self, table: Table, rows: np.ndarray) -> Any:
+        return self._scaled(self._encoded(table, rows))
+
+    def labelled(self, table: Table) -> tuple[Any, np.ndarray | None]:
+        """The features and targets of a further file's rows that have a target."""
+        if self.target is None:
+            return self.features(table, np.arange(len(table))), None
+        name = self._sources(table).get(self.target.name)
+        if name is None:
+            raise ValueError(f"it has no column {shown(self.target.name)}, which is the target")
+        rows, values = self.target.read(table, name)
+        return self.features(table, rows), values[rows]
+
+    def _scaled(self, values: Any) -> Any:
+        if sparse.issparse(values):
+            values.data /= self.scale[values.indices]
+        else:
+            values -= self.center
+            values /= self.scale
+        return values
+
+    def _encoded(self, table: Table, rows: np.ndarray) -> Any:
+        if (table.sparse is None) != (self.indices is None):
+            raise ValueError("a model from a LIBSVM file reads LIBSVM files only, and no other model does")
+        if self.indices is not None:
+            return _selected(table, rows, self.indices)
+        sources, widths = self._sources(table), [len(column.feature_names) for column in self.columns]
+        if absent := [column.name for column in self.columns if column.name not in sources]:
+            raise ValueError(
+                f"it lacks the model's column {listed(absent)}. It has {listed(list(table.columns))}"
+            )
+        limits.check_shape(len(rows), sum(widths))
+        values = np.empty((len(rows), sum(widths)), order="F")
+        for column, block in zip(self.columns, np.split(values, np.cumsum(widths)[:-1], 1), strict=True):
+            column.write(table, sources[column.name], rows, block)
+        return values
+
+    def _sources(self, table: Table) -> dict[str, str]:
+        """The table's column for each of the training file's: by name, or by position without a header."""
+        found = {name: match for name in self.source_columns if (match := table.find(name)) is not None}
+        if (self.named and table.named) or list(table.columns) == self.source_columns:
+            return found
+        inputs = [name for name in self.source_columns if self.target is None or name != self.target.name]
+        for names in (self.source_columns, inputs):
+            if len(names) == len(table.columns):
+                if self.named != table.named:
+                    table.note("Matched the columns by position, as only one of the two files has a header.")
+                return dict(zip(names, table.columns, strict=True))
+        raise ValueError(
+            f"it has {counted(len(table.columns), 'column')}, but the model was trained on {len(inputs)} "
+            "and the target. Without a header in both files, columns go by position"
+        )
+
+
+def locate(table: Table, given: str, flag: str) -> str:
+    """The column with that name, or with that number counted from 1."""
+    names = list(table.columns)
+    if (name := table.find(given)) is not None:
+        return name
+    if given.removeprefix("-").isdecimal() and 1 <= abs(place := int(given)) <= len(names):
+        return names[place - 1 if place > 0 else place]
+    raise ValueError(f"{flag} {shown(given)} is not a column, or a number from 1. It has {listed(names, 20)}")
+
+
+def locate_all(table: Table, given: Sequence[str], flag: str) -> set[str]:
+    parts = [part for item in given for part in ([item] if table.find(item) else item.split(","))]
+    if table.sparse is None:
+        return {locate(table, part.strip(), flag) for part in parts}
+    if wrong := [
+        part for part in parts if not (part.strip().isdecimal() and int(part) < table.sparse.shape[1])
+    ]:
+        raise ValueError(f"{flag} {shown(wrong[0])} is not one of the file's feature indices")
+    return {str(int(part)) for part in parts}
+
+
+def prepare(
+    table: Table, rows: np.ndarray, target: Target | None, roles: Roles, standardize: bool
+) -> tuple[Preparation, Any]:
+    """Fit on `rows`, and return their features too."""
+    chosen = {role: locate_all(table, given, f"--{role}") for role, given in vars(roles).items()}
+    if target is not None and (flags := [role for role, names in chosen.items() if target.name in names]):
+        raise ValueError(f"--{flags[0]} names the target, {shown(target.name)}. Name another with --target")
+    if table.sparse is None:
+        columns, indices = _fit_columns(table, rows, target, chosen), None
+    elif chosen["text"]:
+        raise ValueError("--text does not apply to a LIBSVM file, whose features are numbers")
+    else:
+        columns, indices = [], np.setdiff1d(table.sparse[rows].indices, np.array(list(chosen["drop"]), int))
+    missing = list(table.options.missing)
+    result = Preparation(target, list(table.columns), columns, table.named, [], missing, standardize, indices)
+    if not (names := result.feature_names):
+        raise ValueError(" ".join(["no column is left to learn from.", *table.notes[-2:]]))
+    values = result._encoded(table, rows)
+    owners = [column for column in columns for _ in column.feature_names] or list(map(Column, names))
+    result.decimal = [table.delimiter, table.decimal]
+    result.movable = np.array([column.name not in chosen["immovable"] for column in owners])
+    result.center, result.scale = np.zeros(len(names)), np.ones(len(names))
+    if standardize:
+        # Indicators keep their 0 and 1. Scaled up, a rare category would escape the adversary.
+        numeric = np.array([column.categories is None for column in owners])
+        with np.errstate(all="ignore"):
+            scaler = StandardScaler(with_mean=indices is None).fit(values)
+        if not (finite := np.isfinite(scaler.var_)).all():
+            raise ValueError(f"column {shown(names[finite.argmin()])} holds numbers too large to square")
+        result.scale[numeric] = scaler.scale_[numeric]
+        if indices is None:
+            result.center[numeric] = scaler.mean_[numeric]
+    return result, result._scaled(values)
+
+
+def _fit_columns(
+    table: Table, rows: np.ndarray, target: Target | None, chosen: dict[str, set[str]]
+) -> list[Column]:
+    columns = []
+    for name in table.columns:
+        if name in chosen["drop"] or (target is not None and name == target.name):
+            continue
+        try:
+            kind = next((kind for kind in ("text", "numeric") if name in chosen[kind]), None)
+            column = fit_column(table, name, rows, kind)
+            if target is None and column.categories is not None:
+                raise LeftOut("it holds text, not returns")
+            columns.append(column)
+        except LeftOut as reason:
+            table.note(f"Left out the column {shown(name)}: {reason}.")
+    if text := [column for column in columns if column.categories is not None]:
+        gaps = "; a gap is a category of its own" if any("" in (c.categories or ()) for c in text) else ""
+        count = sum(len(column.feature_names) for column in text)
+        table.note(
+            f"Encoded the text in {listed([column.name for column in text], 10)} as {count} indicators{gaps}."
+        )
+    return columns
+
+
+def _selected(table: Table, rows: np.ndarray, indices: np.ndarray) -> Any:
+    """The chosen columns, without any array as long as the highest index."""
+    entries = table.sparse[rows].tocoo()
+    places = np.searchsorted(indices, entries.col).clip(max=len(indices) - 1)
+    known = indices[places] == entries.col
+    if not known.all():
+        unused = np.unique(entries.col[~known]).tolist()
+        table.note(f"Ignored the indices that the model does not use: {listed(unused)}.")
+    return sparse.csr_array(
+        (entries.data[known], (entries.row[known], places[known])), (len(rows), len(indices))
+    )

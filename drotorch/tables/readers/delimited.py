@@ -1,0 +1,74 @@
+"""CSV, TSV and their relatives, through the standard library's reader."""
+
+import csv
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice
+
+from drotorch.tables import cells
+from drotorch.tables.readers.grid import tabulate
+from drotorch.tables.readers.heading import SAMPLE_ROWS, Row, usual_length
+from drotorch.tables.table import ReadOptions, Table
+
+DELIMITERS = "\t;|,"
+
+
+def read_delimited(text: str, options: ReadOptions) -> Table:
+    lines = text.split("\n")
+    lines[: options.skip_rows] = [""] * min(options.skip_rows, len(lines))
+    delimiter = options.delimiter
+    if declared := re.fullmatch(r'"?sep=(.)"? *', lines[0], re.IGNORECASE):
+        delimiter, lines[0] = delimiter or declared[1], ""
+    delimiter = delimiter or _likely_delimiter(lines, options)
+    table = tabulate(_rows(lines, delimiter), options)
+    table.delimiter = delimiter
+    return table
+
+
+def _rows(lines: list[str], delimiter: str) -> Iterator[Row]:
+    """The rows that are not blank."""
+    source = (f"{line.strip() if delimiter == ' ' else line}\n" for line in lines)
+    reader, start = csv.reader(source, delimiter=delimiter, skipinitialspace=True), 0
+    try:
+        for row in reader:
+            if reader.line_num > start + 1:
+                # A lenient reader lets a stray quote swallow the rows after it.
+                record = (f"{line}\n" for line in lines[start : reader.line_num])
+                next(csv.reader(record, delimiter=delimiter, skipinitialspace=True, strict=True))
+            if any(map(str.strip, row)):
+                yield Row(start + 1, row)
+            start = reader.line_num
+    except csv.Error:
+        raise ValueError(
+            f"line {start + 1} has a quotation mark that is never closed, "
+            f"or a cell past the limit of {csv.field_size_limit():,} characters"
+        ) from None
+
+
+def _likely_delimiter(lines: list[str], options: ReadOptions) -> str:
+    """Of those that split most rows alike, the one that leaves the fewest others behind in the cells."""
+    first = next((line for line in lines if line.strip()), "")
+    if [cells.folded(first)] == [cells.folded(name) for name in options.known_names[:1]]:
+        return ";"  # One known column, whose commas are decimal marks.
+    samples = {delimiter: _even_rows(lines, delimiter) for delimiter in DELIMITERS}
+    most = max(map(len, samples.values()))
+    if len(_even_rows(lines, " ")) > 2 * most:
+        return " "
+
+    def rank(delimiter: str) -> tuple[float, int]:
+        texts = [text for row in samples[delimiter] for text in row.cells[:50]]
+        unsplit = sum(any(mark in text for mark in DELIMITERS) and not cells.is_value(text) for text in texts)
+        return unsplit / max(len(texts), 1), -len(samples[delimiter])
+
+    return min((mark for mark in DELIMITERS if len(samples[mark]) >= 0.7 * most), key=rank)
+
+
+def _even_rows(lines: list[str], delimiter: str) -> list[Row]:
+    """The first rows that this delimiter splits into the usual number of cells, if that is above one."""
+    rows: list[Row] = []
+    # Quotes look broken under the wrong delimiter. The right one reports real faults.
+    with suppress(ValueError):
+        rows.extend(islice(_rows(lines, delimiter), SAMPLE_ROWS))
+    length = usual_length(rows)
+    return [row for row in rows if len(row.cells) == length > 1]

@@ -4,10 +4,12 @@ import copy
 
 import pytest
 import torch
+from sklearn.datasets import load_digits
+from sklearn.preprocessing import scale
 from torch import nn
 from torch.utils import data
 
-from drotorch import PAGE, HalpernOptimizer
+from drotorch import PAGE, HalpernOptimizer, WassersteinDRO, fit
 
 POINTS = torch.randn(23, 3, generator=torch.Generator().manual_seed(0)).double()
 
@@ -109,6 +111,25 @@ def test_a_stochastic_min_max_problem_converges():
         optimizer.step(closure)
     moment = POINTS.T @ POINTS / 23
     assert torch.allclose(x, torch.linalg.solve(moment + moment @ moment, POINTS.mean(0)), atol=1e-6)
+
+
+@pytest.mark.parametrize(("radius", "bound"), [(0.1, 0.15), (1.0, 0.7)])
+def test_found_steps_survive_the_few_samples_that_hold_the_curvature(radius, bound):
+    # Standardised, the rarely inked pixels reach 40 standard deviations.
+    pixels, labels = load_digits(return_X_y=True)
+    dataset = data.TensorDataset(torch.tensor(scale(pixels)).float(), torch.tensor(labels))
+    model = nn.Sequential(nn.Linear(64, 64), nn.ELU(), nn.Linear(64, 10))
+    dro = WassersteinDRO(model, nn.CrossEntropyLoss(reduction="none"), dataset, radius)
+    assert fit(dro, passes=60, batch_size=64, seed=1).objective < bound
+
+
+def test_by_default_corrections_never_outweigh_a_refresh():
+    _, optimizer, closure = mean_finder(data.DataLoader(POINTS, batch_size=3))
+    exact = ""
+    for _ in range(100):
+        optimizer.step(closure)
+        exact += "R" if optimizer.residual_is_exact else "c"
+    assert max(map(len, exact.split("R"))) == 4 > min(map(len, exact.strip("cR").split("R")))
 
 
 def test_loaders_without_an_exact_pass_are_refused():

@@ -36,7 +36,7 @@ def test_bounds_hold_far_from_the_optimum(passes):
     )
 
 
-@pytest.mark.parametrize(("d", "n"), [SIZES[0], SIZES[3], SIZES[7]])
+@pytest.mark.parametrize(("d", "n"), SIZES)
 def test_fifty_passes_of_page_cut_the_suboptimality_a_thousandfold(d, n):
     problem = Quadratic.draw(d, n, seed=1)
     dro, best, counted = problem.dro(), problem.optimum(), []

@@ -33,7 +33,12 @@ class Halpern:
         return self.steps > 0 and self.steps_since_restart == 0
 
     def advance(
-        self, point: Sequence[Tensor], image: Sequence[Tensor], residual: float | None
+        self,
+        point: Sequence[Tensor],
+        image: Sequence[Tensor],
+        residual: float | None,
+        *,
+        restart_now: bool = False,
     ) -> list[Tensor]:
         """Return the iterate after `point`, given its `image` under T.
 
@@ -43,7 +48,7 @@ class Halpern:
             self.anchor = list(point)
         if residual is not None and (self.steps_since_restart == 0 or self.reference_residual is None):
             self.reference_residual = residual
-        restart = self.restart and self._restart_is_due(residual)
+        restart = restart_now or (self.restart and self._restart_is_due(residual))
         self.steps += 1
         if residual is not None:
             self.last_residual = residual

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from drotorch import _checks
 from drotorch.halpern.iteration import Halpern
 from drotorch.halpern.tolerances import Tolerance
+from drotorch.optim import descent
 from drotorch.optim.blocks import Block
 from drotorch.optim.oracle import Oracle
 from drotorch.optim.rows import RowSet
@@ -165,6 +166,15 @@ class HalpernOptimizer(torch.optim.Optimizer):
             stage, residual = step.measure()
         assert step.oracle is not None
         return step.oracle.loss, stage, residual
+
+    @torch.no_grad()
+    def _retreat(self, loss: float) -> bool:
+        """Go back to PAGE's last refresh if the steps since then have raised the exact loss."""
+        blocks = [block for block in self._all_blocks() if "safe_point" in block.state]
+        safe = descent.retreat(blocks, loss)
+        for block, point in zip(blocks, safe or [], strict=False):
+            block.load(point)
+        return safe is not None
 
     @contextmanager
     def _attempt(self, closure: Callable[..., Any] | None, include_idle: bool = False) -> Iterator[Step]:

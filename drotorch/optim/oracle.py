@@ -73,7 +73,23 @@ class Oracle:
         return self._checked(estimate)
 
     def recompute(self, estimator: PAGE) -> Point:
+        self._pass_loss = 0.0
         return self._checked(estimator._recompute(self.on_batch))
+
+    def refresh_elsewhere(self, estimator: PAGE, point: Point) -> Point:
+        """Start the step again from `point`."""
+        estimator._forget()
+        self.row_sums = dict.fromkeys(self.row_sums)
+        field = self.estimate(estimator, point)
+        self.loss = self._pass_loss
+        return field
+
+    def pass_loss(self) -> float | None:
+        """The last full pass's mean loss over all ranks, if the closure returns its loss."""
+        if self._pass_loss is None or not self.blocks:
+            return None
+        ranks = self.blocks[0].ranks
+        return ranks.sum(float(torch.as_tensor(self._pass_loss, dtype=torch.float64).mean())) / ranks.size
 
     def full_pass(self, estimator: PAGE, point: Point) -> Point:
         field = estimator._mean(self.on_batch, point)

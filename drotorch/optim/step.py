@@ -8,7 +8,7 @@ from torch import Tensor
 
 from drotorch.halpern.iteration import Halpern
 from drotorch.halpern.tolerances import TIGHT, Tolerance, relative_tolerance
-from drotorch.optim import adam, maps, row_steps, step_sizes
+from drotorch.optim import adam, descent, maps, row_steps, step_sizes
 from drotorch.optim.blocks import Block, Point, difference
 from drotorch.optim.oracle import Oracle
 from drotorch.optim.rows import RowSet
@@ -132,6 +132,9 @@ class Step:
             estimator._forget()
         oracle.row_sums = dict.fromkeys(block for block in self.blocks if block.rows)
         field = oracle.estimate(estimator, list(points.values()))
+        guarded = estimator._progress.exact and self._is_descent(shared)
+        if guarded and (safe := descent.retreat(shared, oracle.pass_loss())) is not None:
+            points, field = dict(zip(shared, safe, strict=True)), oracle.refresh_elsewhere(estimator, safe)
         sums, oracle.row_sums = oracle.row_sums, {}
         if estimator._progress.exact and sums:
             for block, total in sums.items():
@@ -142,7 +145,15 @@ class Step:
                 block.load(image)
             if shared:
                 field = oracle.recompute(estimator)
+        if guarded:
+            descent.mark_safe(shared, list(points.values()), oracle.pass_loss())
         return self._stage(shared, field, points)
+
+    def _is_descent(self, blocks: list[Block]) -> bool:
+        """Whether PAGE serves a plain minimisation, whose every setting is left to us."""
+        free = self.estimator is not None and self.method is None and self.halpern.restart
+        plain = all(block.found and not block.group["preconditioner"] for block in blocks)
+        return free and plain and len({block.group["maximize"] for block in blocks}) == 1
 
     def _stage(
         self, blocks: list[Block], field: Point | None, points: dict[Block, Tensor] | None = None
@@ -227,12 +238,19 @@ class Step:
             and self.estimator._progress.refreshed
             and not self.progress.residual_is_exact
         )
+        previous_point = [block.state["point"] for block in blocks] if remembered else stage.point
+        descending = self._is_descent(blocks)
         if remembered and following and not jumped:
-            previous_point = [block.state["point"] for block in blocks]
-            step_sizes.follow_secant(stage, following, previous_point, previous_field, SECANT_STRAIN[method])
+            strain = descent.strain(blocks) if descending else SECANT_STRAIN[method]
+            growth = step_sizes.LATER_GROWTH
+            if self.estimator is not None:
+                growth = min(growth, descent.GROWTH_BETWEEN_REFRESHES**self.estimator.probability)
+            step_sizes.follow_secant(stage, following, previous_point, previous_field, strain, growth)
         for block, point, field in zip(blocks, stage.point, stage.field, strict=True):
             if following or method == "optimistic":
                 block.state.update(point=point, field=field)
+        if descending:
+            return descent.with_momentum(stage, previous_point)
         if method == "optimistic":
             return maps.optimistic(stage, previous_field)
         return maps.extragradient(stage) if method == "extragradient" else maps.forward_backward(stage)
@@ -249,7 +267,7 @@ class Step:
             if not math.isfinite(self.progress.last_move):
                 raise FloatingPointError("a projection returned NaN or infinity, so the step was not taken")
         old_anchor = self.halpern.anchor
-        following = self.halpern.advance(stage.point, image, residual)
+        following = self.halpern.advance(stage.point, image, residual, restart_now=self._is_descent(blocks))
         if self.halpern.just_restarted and old_anchor is not None and len(blocks) > 1:
             travelled = zip(blocks, difference(image, old_anchor), strict=True)
             step_sizes.balance_by_distance(stage, [block.norm(move) for block, move in travelled])

@@ -93,7 +93,12 @@ def balance_by_distance(stage: Stage, distances: list[float]) -> None:
 
 
 def follow_secant(
-    stage: Stage, following: list[Block], previous_point: Point, previous_field: Point, target: float
+    stage: Stage,
+    following: list[Block],
+    previous_point: Point,
+    previous_field: Point,
+    target: float,
+    settled_growth: float,
 ) -> None:
     """Keep step × curvature near `target`, from the last two gradients and no further evaluation."""
     moves = difference(stage.point, previous_point)
@@ -109,7 +114,7 @@ def follow_secant(
             continue
         changed = sum(block.step * block.norm(changes[block]) ** 2 for block in found)
         strain = math.sqrt(changed / moved) / max(block.lr for block in found)
-        growth = LATER_GROWTH if all(block.state.get("settled") for block in found) else FIRST_GROWTH
+        growth = settled_growth if all(block.state.get("settled") for block in found) else FIRST_GROWTH
         if strain * growth > target:
             growth = target / strain
             for block in found:

@@ -17,12 +17,15 @@ Point = list[Tensor]
 # Returns the mean operator on one batch at each of several points. The last argument is the batch's
 # weight in a refresh, and None in a correction.
 Evaluate = Callable[[Sequence[Point], Any, float | None], list[Point]]
+# Errors pile up between refreshes, and the coin alone leaves long gaps. As a share of a pass's batches:
+OLDEST_ESTIMATE = 0.5
 
 
 @dataclass(frozen=True)
 class Progress:
     steps: int = 0
     position: int = 0
+    age: int = 0
     point: Point | None = None
     estimate: Point | None = None
     refreshed: bool = False
@@ -38,7 +41,8 @@ class PAGE:
     Args:
         loader: A DataLoader over a map-style dataset. PAGE uses its dataset, batch size, collation and
             workers, and draws the indices itself. The closure must return the batch's *mean* loss.
-        probability: The chance of a refresh. The default is one over the number of batches in a pass.
+        probability: The chance of a refresh. The default is one over the number of batches in a pass, with
+            a refresh at the latest when the corrections since the last have cost as much as one.
         schedule: One of the paper's schedules, in place of `probability`. Its batches are drawn with
             replacement, and a size of N or more gives the exact sum.
         seed: Fixes the batches and the coin. By default it is drawn from torch's generator.
@@ -71,6 +75,8 @@ class PAGE:
             raise ValueError("the paper's PAGE schedules run on one process only")
         self.probability = 1 / self._stream.batches_per_pass if probability is None else float(probability)
         self.schedule = schedule
+        by_default = probability is None and schedule is None
+        self._oldest = OLDEST_ESTIMATE * self._stream.batches_per_pass if by_default else math.inf
         self._progress = Progress()
         self._evaluations = 0
 
@@ -88,7 +94,9 @@ class PAGE:
                 last.steps, math.hypot(*moves), samples
             )
         coin = random.Random((self._stream.seed << 64) + last.steps).random()
-        refresh = last.point is None or last.estimate is None or coin < probability
+        refresh = (
+            last.point is None or last.estimate is None or coin < probability or last.age >= self._oldest
+        )
         size = refresh_size if refresh else correction_size
         exact = size is not None and math.ceil(size) >= samples
         if refresh or exact:
@@ -109,9 +117,8 @@ class PAGE:
                     old.add(a - b, alpha=weight) for old, a, b in zip(estimate, now, before, strict=True)
                 ]
         refreshed = refresh or exact
-        self._progress = Progress(
-            last.steps + 1, last.position + (not refreshed), point, estimate, refreshed, exact
-        )
+        position, age = (last.position, 0) if refreshed else (last.position + 1, last.age + 1)
+        self._progress = Progress(last.steps + 1, position, age, point, estimate, refreshed, exact)
         return estimate
 
     def _mean(self, evaluate: Evaluate, point: Point, size: int | None = None) -> Point:

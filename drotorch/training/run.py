@@ -84,7 +84,9 @@ class Run:
     def finish(self) -> Assessment:
         if self.assessment is None and self.tally.evaluations + self.samples <= self.budget:
             self._assess()
-        if self.assessment is None:
+        if self.assessment is None or (
+            not self.converged and self.optimizer._retreat(self.assessment.objective)
+        ):
             self.dro._make_feasible()
             return Assessment(self.dro._objective(), self.optimizer.residual)
         return self.assessment

@@ -6,6 +6,7 @@ python -m examples.paper.quadratic --out figures
 import argparse
 import math
 from pathlib import Path
+from typing import Any
 
 import torch
 from matplotlib.figure import Figure
@@ -19,7 +20,7 @@ from drotorch.projections import BoxedSimplex
 from examples.paper.baselines import AlternatingProjections, FiniteSum, descent_ascent
 from examples.paper.problems import SIZES, Quadratic
 
-STYLES = {
+STYLES: dict[str, dict[str, Any]] = {
     "HI": {"color": "#0072b2", "linewidth": 3.5, "alpha": 0.5},
     "iHI": {"color": "#0072b2", "linestyle": "--"},
     "isHI": {"color": "#009e73"},

@@ -1,5 +1,11 @@
+import json
+import shlex
+from dataclasses import dataclass
+
 import pytest
 import torch
+
+from drotorch.cli import main
 
 # Workers run side by side, and the problems are small.
 torch.set_num_threads(1)
@@ -8,3 +14,38 @@ torch.set_num_threads(1)
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+@dataclass
+class Outcome:
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        assert self.status == 0, self.err
+        return json.loads(self.out)
+
+    @property
+    def error(self):
+        """The one line that a failure prints."""
+        lines = [line for line in self.err.splitlines() if not line.startswith("note: ")]
+        assert self.status != 0 and self.out == "" and len(lines) == 1, (self.out, self.err)
+        return lines[0]
+
+
+@pytest.fixture
+def drotorch(tmp_path, monkeypatch, capsys):
+    """Runs a command line in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+
+    def run(line):
+        try:
+            status = main(shlex.split(line))
+        except SystemExit as stop:
+            status = stop.code
+        return Outcome(status, *capsys.readouterr())
+
+    return run

@@ -1,5 +1,6 @@
 """The linear models as scikit-learn estimators, and their worst-case distributions."""
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
@@ -23,6 +24,7 @@ from drotorch.linear import (
     WassersteinRegressor,
     radius_path,
 )
+from drotorch.linear.accuracy import worst_case_accuracy
 from tests.linear_references import INF, LOSSES, data, estimator
 
 
@@ -76,6 +78,34 @@ def test_no_distribution_on_a_grid_is_worse_than_the_objective():
         -gains, costs.reshape(1, -1), [0.3], np.kron(np.eye(8), np.ones(len(points))), np.full(8, 1 / 8)
     )
     assert -plan.fun == pytest.approx(model.objective_, rel=1e-3) and -plan.fun <= model.objective_ + 1e-9
+
+
+@pytest.mark.parametrize(("classes", "norm", "label_cost"), [(2, 2, np.inf), (2, 1, 0.4), (3, np.inf, 0.7)])
+def test_the_worst_case_accuracy_matches_a_linear_programme(classes, norm, label_cost):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(30, 3))
+    y = (X[:, :classes] + 0.5 * rng.normal(size=(30, classes))).argmax(1)
+    model = WassersteinClassifier(radius=0.02, norm=norm, label_cost=label_cost).fit(X, y)
+    slopes, intercepts = model.coef_, model.intercept_
+    if classes == 2:
+        slopes, intercepts = np.vstack([-slopes, slopes]), np.append(-intercepts, intercepts)
+    # Column k holds mass × move, for the mass that ends on the side of the k-th next class.
+    moves, masses, flipped = (
+        [cp.Variable(X.shape) for _ in range(classes - 1)],
+        cp.Variable((30, classes - 1)),
+        cp.Variable(30),
+    )
+    spoiled, scores = cp.sum(masses, 1) + flipped, X @ slopes.T + intercepts
+    cost = sum(cp.sum(cp.norm(move, norm, 1)) for move in moves) + min(label_cost, 1e4) * cp.sum(flipped)
+    conditions = [masses >= 0, flipped >= 0, spoiled <= 1, cost <= 30 * 0.1]
+    for k, move in enumerate(moves):
+        rival, rows = (y + k + 1) % classes, np.arange(30)
+        lead = cp.multiply(masses[:, k], scores[rows, y] - scores[rows, rival])
+        conditions.append(lead + cp.sum(cp.multiply(move, slopes[y] - slopes[rival]), 1) <= 0)
+    expected = 1 - cp.Problem(cp.Maximize(cp.sum(spoiled)), conditions).solve() / 30
+    assert worst_case_accuracy(model, X, y, [0, 0.1]) == pytest.approx(
+        [model.score(X, y), expected], abs=1e-5
+    )
 
 
 def test_radius_zero_is_ordinary_logistic_regression():

@@ -151,7 +151,12 @@ def _add_model_options(group: Any) -> None:
         choices=("classification", "regression"),
     )
     add("order", "networks: the Wasserstein order", type=_checked(**unbounded, minimum=1), metavar="P")
-    add("passes", "networks: the budget, in passes over the data", type=_count, metavar="N")
+    add(
+        "passes",
+        "networks: passes over the data (default: 100, or more for few rows)",
+        type=_count,
+        metavar="N",
+    )
     add("batch_size", "networks: rows in a batch", type=_count, metavar="N")
     add("estimator", "networks: how gradients are estimated", choices=("page", "minibatch"))
     add("lr", "networks: the step size, which by default is found", type=_positive)

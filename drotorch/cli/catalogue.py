@@ -19,7 +19,7 @@ OPTION_DEFAULTS: dict[str, Any] = {
     "max_weight": 1.0,
     "task": None,
     "order": 2.0,
-    "passes": 100,
+    "passes": None,
     "batch_size": 64,
     "estimator": "page",
     "lr": None,

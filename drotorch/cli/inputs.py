@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from drotorch.cli import sources, splits
-from drotorch.cli.catalogue import kind_of, model_options
+from drotorch.cli.catalogue import BUILT_IN_DATA, kind_of, model_options
 from drotorch.cli.models.base import Pictures, Spec
 from drotorch.tables.cells import shown
 from drotorch.tables.preparation import Preparation, Roles, locate, locate_all, prepare
@@ -83,7 +83,7 @@ def _problem(table: Table, flags: Namespace) -> tuple[str, str, Target | None]:
         name = name or locate(table, "-1", "--target")
     else:
         name = locate(table, flags.target, "--target")
-    guessed = task is None
+    guessed = task is None and flags.data not in BUILT_IN_DATA
     task = task or ("classification" if holds_classes(table, name) else "regression")
     target = fit_classes(table, name) if task == "classification" else Target(name)
     what = "a number" if target.classes is None else f"the labels {listed(target.classes, 10)}"

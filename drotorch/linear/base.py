@@ -184,7 +184,7 @@ class LinearEstimator(BaseEstimator):
 def _message(solutions: list[Solution], tol: float) -> str:
     if not all(solution.has_minimiser for solution in solutions):
         return (
-            "No minimiser exists: the classes are separable by features that cannot move, so the loss "
+            "No minimiser exists: the classes are separable and no allowed shift mixes them. The loss "
             "falls as the coefficients grow. The returned model separates them. Use a radius or a ridge."
         )
     gap = max((item.objective - item.lower_bound) / (item.allowed_gap(1.0) or 1.0) for item in solutions)

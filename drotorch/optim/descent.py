@@ -53,7 +53,7 @@ def mark_safe(blocks: list[Block], point: Point, loss: float | None) -> None:
 
 
 def retreat(blocks: list[Block], loss: float | None) -> Point | None:
-    """If the exact `loss` is clearly worse than at the last refresh, shorten the steps and give that point."""
+    """If the exact `loss` is clearly worse than at the last refresh, shorten the steps and go back there."""
     if loss is None or _rise(blocks, loss) <= TOLERATED_RISE:
         return None
     for block in blocks:

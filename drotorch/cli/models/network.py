@@ -1,5 +1,6 @@
 """The built-in perceptron, and a user's own network."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -20,6 +21,9 @@ from drotorch.training import Monitor, fit
 from drotorch.wasserstein import WassersteinDRO, robustness_curve
 
 PREDICTION_ROWS = 4096
+USUAL_PASSES = 100
+# On few rows, the usual passes would be only a handful of steps.
+FEWEST_BATCHES = 1000
 
 
 class _InTargetUnits(nn.Module):
@@ -101,6 +105,8 @@ class NetworkModel(Model):
         settings = {
             name: self.spec.options[name] for name in ("passes", "batch_size", "estimator", "tol", "lr")
         }
+        batches = math.ceil(X.shape[0] / settings["batch_size"])
+        settings["passes"] = settings["passes"] or max(USUAL_PASSES, FEWEST_BATCHES // batches)
         result = fit(
             self._problem(X, y),
             seed=self.spec.seed,

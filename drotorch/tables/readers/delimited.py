@@ -53,7 +53,9 @@ def _likely_delimiter(lines: list[str], options: ReadOptions) -> str:
         return ";"  # One known column, whose commas are decimal marks.
     samples = {delimiter: _even_rows(lines, delimiter) for delimiter in DELIMITERS}
     most = max(map(len, samples.values()))
-    if len(_even_rows(lines, " ")) > 2 * most:
+    # A stray quote cuts the right delimiter's sample short, and must not hand the file to the space.
+    unquoted = [line.replace('"', "") for line in lines[: options.skip_rows + SAMPLE_ROWS]]
+    if len(_even_rows(lines, " ")) > 2 * max(most, *(len(_even_rows(unquoted, mark)) for mark in DELIMITERS)):
         return " "
 
     def rank(delimiter: str) -> tuple[float, int]:

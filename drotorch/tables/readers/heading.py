@@ -22,6 +22,11 @@ class Row(NamedTuple):
         return sum(bool(text.strip()) for text in self.cells)
 
     @property
+    def is_dashes(self) -> bool:
+        """A rule under the header, or the units of columns that have none."""
+        return not "".join(self.cells).strip("-–— \t")
+
+    @property
     def extent(self) -> int:
         """The length without blank cells at the end."""
         return next((place for place in range(len(self.cells), 0, -1) if self.cells[place - 1].strip()), 0)
@@ -54,7 +59,7 @@ def find_heading(rows: list[Row], options: ReadOptions) -> Heading:
             )
         return Heading(None, first, rows[:first])
     start = first + 1
-    while start < min(len(rows) - 1, first + 3) and sample.is_wordy(start):
+    while start < min(len(rows) - 1, first + 3) and (sample.is_wordy(start) or rows[start].is_dashes):
         start += 1
     # Of groups, names and units, the names are what differs from column to column.
     header = max(rows[first:start], key=lambda row: (sample.known(row), len(set(row.cells) - {""})))

@@ -77,7 +77,7 @@ def solve_inclusion(
 
     Example:
         >>> from drotorch.projections import L1Norm
-        >>> target = torch.tensor([3.0, -0.5], dtype=torch.float64)
+        >>> target = torch.tensor([3.0, 0.5], dtype=torch.float64)
         >>> options = {"lipschitz": 1, "resolvent": L1Norm(), "restart": True}
         >>> found = solve_inclusion(lambda z: z - target, 0 * target, **options)
         >>> found.point.round(decimals=4).tolist()

@@ -108,6 +108,7 @@ def digits(options: Namespace) -> None:
     header("Method", "Passes", "Seconds", "Worst-case loss", "Clean accuracy", "PGD accuracy")
     for name, train in methods.items():
         results = []
+        train(mlp(), split_digits(0)[0], 1, 0)  # The first run pays for imports.
         for seed in range(seeds):
             (data, test), _, model = split_digits(seed), torch.manual_seed(seed), mlp()
             start = time.perf_counter()

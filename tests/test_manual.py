@@ -1,0 +1,87 @@
+"""Every code block in the README and the docs runs, and so does every example in a docstring."""
+
+import doctest
+import importlib
+import os
+import pkgutil
+import re
+import shutil
+import site
+import subprocess
+import sys
+from importlib.metadata import version
+from pathlib import Path
+
+import pytest
+
+import drotorch as package
+from drotorch.cli.arguments import build_parser
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PUBLIC = ["drotorch", "drotorch.projections", "drotorch.linear", "drotorch.page", "drotorch.halpern"]
+# What keeps a command short, offline, and from running this test again.
+SHORTENED = {
+    "scripts/benchmark.py": "scripts/benchmark.py --quick",
+    "paper.quadratic": "paper.quadratic --sizes 1 --passes 4",
+    "paper.nonlinear": "paper.nonlinear --runs 2",
+    "--standalone": "--standalone --local-addr=127.0.0.1",
+    "torch==2.13.0": f"torch=={version('torch')}",
+    "-m pytest": "-m pytest tests/test_inclusion.py -k by_hand --dist no -n 0 #",
+}
+ENVIRONMENT = {
+    "PATH": os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]),
+    "PYTHONPATH": os.pathsep.join(site.getsitepackages()),
+    "PIP_NO_INDEX": "1",
+    "PIP_NO_BUILD_ISOLATION": "0",  # Pip reads this one inverted.
+    "OMP_NUM_THREADS": "1",
+}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_code_blocks(page, drotorch, tmp_path):
+    """A page's blocks run in order, in a copy of the project. Blocks of `text` show output or formulas."""
+    for name in ("drotorch", "examples", "scripts", "tests"):
+        shutil.copytree(ROOT / name, name, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, name)
+    names = {}
+    for language, code in re.findall(r"^```(\w*)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S):
+        assert language in ("python", "sh", "text")
+        if language == "python" and (file := re.match(r"# (\w+\.py)\n", code)):
+            Path(file[1]).write_text(code)
+        elif language == "python":
+            exec(code, names)
+        for line in code.splitlines() if language == "sh" else ():
+            if line.startswith("drotorch "):
+                outcome = drotorch(line.removeprefix("drotorch "))
+                assert outcome.status == 0, (line, outcome.err)
+                continue
+            for long, short in SHORTENED.items():
+                line = line.replace(long, short)
+            done = subprocess.run(
+                line, shell=True, env=os.environ | ENVIRONMENT, capture_output=True, text=True
+            )
+            assert done.returncode == 0 and "| failed" not in done.stdout, (line, done.stdout, done.stderr)
+
+
+def test_docstring_examples():
+    names = [module.name for module in pkgutil.walk_packages(package.__path__, "drotorch.")]
+    results = [doctest.testmod(importlib.import_module(name)) for name in names if "__main__" not in name]
+    assert sum(result.attempted for result in results) > 20 and not any(result.failed for result in results)
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), (page.name, target)
+
+
+def test_every_public_name_and_flag_is_in_the_manual():
+    api, command_line = ((ROOT / "docs" / name).read_text("utf-8") for name in ("api.md", "command-line.md"))
+    names = [name for module in PUBLIC for name in importlib.import_module(module).__all__]
+    commands = build_parser()._subparsers._group_actions[0].choices.values()
+    flags = {flag for command in commands for flag in re.findall(r"--[\w-]+", command.format_usage())}
+    files = (ROOT / "docs" / "files.md").read_text("utf-8")
+    assert not [name for name in names if f"`{name}" not in api]
+    assert not [flag for flag in flags if f"`{flag}" not in command_line + files]

@@ -63,7 +63,7 @@ def test_a_hand_written_loop_logs_too_with_the_curve_and_the_images(tmp_path):
     assert [(event.step, event.value) for event in events.Scalars("effort/passes")] == [(1, 0.5), (2, 1)]
     logged = events.Scalars("robustness/loss_lower_bound_by_radius_x1000")
     assert [event.value for event in logged] == pytest.approx(curve.losses) and logged[1].step == 500
-    assert events.Tags()["images"] == ["robustness/samples_above_worst_cases"]
+    assert events.Tags()["images"] == ["robustness/samples_beside_worst_cases"]
 
 
 def test_importing_drotorch_loads_no_heavy_library():

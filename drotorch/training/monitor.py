@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from drotorch.optim import HalpernOptimizer
 from drotorch.projections.base import as_rows
@@ -14,6 +14,7 @@ from drotorch.ranks import Ranks
 from drotorch.wasserstein import RobustnessCurve, WassersteinDRO
 
 SMALLEST_PICTURE = 96
+PAIRS_IN_A_ROW = 4
 
 
 class Monitor:
@@ -79,12 +80,12 @@ class Monitor:
                 self._writer.add_scalar(tag, float(value), step)
 
     def log_curve(self, curve: RobustnessCurve, *, name: str = "robustness") -> None:
-        """Record a robustness curve, and for images the samples above their worst cases."""
+        """Record a robustness curve, and for images the samples beside their worst cases."""
         accuracies: list[Any] = curve.accuracies or [None] * len(curve.radii)
         rows = sorted(zip(curve.radii, curve.losses, accuracies, strict=True), key=lambda row: row[0])
         self._curve(name, ("loss_lower_bound", "accuracy_upper_bound"), rows)
         if self._writer is not None and (picture := _picture(curve.inputs, curve.worst_inputs)) is not None:
-            self._writer.add_image(f"{name}/samples_above_worst_cases", picture)
+            self._writer.add_image(f"{name}/samples_beside_worst_cases", picture)
 
     def close(self) -> None:
         if self._writer is not None:
@@ -118,7 +119,7 @@ class Monitor:
 
 
 def _picture(inputs: Tensor, worst: Tensor) -> Tensor | None:
-    """Two rows of images, or None if the inputs are no images."""
+    """A grid of pairs of images, or None if the inputs are no images."""
     pair = torch.stack([inputs, worst]).float().cpu()
     pair = pair.unsqueeze(2) if pair.ndim == 4 else pair
     if pair.ndim != 5 or pair.shape[2] not in (1, 3):
@@ -126,8 +127,7 @@ def _picture(inputs: Tensor, worst: Tensor) -> Tensor | None:
     low, high = pair[0].min(), pair[0].max()
     pair = ((pair - low) / (high - low).clamp_min(1e-12)).clamp(0, 1)
     zoom = math.ceil(SMALLEST_PICTURE / max(pair.shape[3:]))
-    pair = torch.nn.functional.pad(
-        pair.repeat_interleave(zoom, 3).repeat_interleave(zoom, 4), (2, 2, 2, 2), value=1
-    )
-    rows, columns, channels, height, width = pair.shape
-    return pair.permute(2, 0, 3, 1, 4).reshape(channels, rows * height, columns * width)
+    pair = nn.functional.pad(pair.repeat_interleave(zoom, 3).repeat_interleave(zoom, 4), (1, 1), value=1)
+    tiles = nn.functional.pad(torch.cat(tuple(pair), -1), (8, 8, 8, 8), value=1)
+    tiles = torch.cat([tiles, tiles.new_ones(-len(tiles) % PAIRS_IN_A_ROW, *tiles.shape[1:])])
+    return torch.cat([torch.cat(tuple(row), -1) for row in tiles.split(PAIRS_IN_A_ROW)], -2)

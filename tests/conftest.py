@@ -1,4 +1,5 @@
 import json
+import os
 import shlex
 from dataclasses import dataclass
 
@@ -9,6 +10,8 @@ from drotorch.cli import main
 
 # Workers run side by side, and the problems are small.
 torch.set_num_threads(1)
+# Rounding depends on the thread count, and tests compare child processes with this one bit for bit.
+os.environ["OMP_NUM_THREADS"] = os.environ["MKL_NUM_THREADS"] = "1"
 
 
 @pytest.fixture(autouse=True)

@@ -36,6 +36,9 @@ class Ranks:
     def sum(self, value: float) -> float:
         return value if self.size == 1 else self.sums(value)[0]
 
+    def mean(self, value: float) -> float:
+        return self.sum(value) / self.size
+
     def average_(self, tensor: Tensor) -> Tensor:
         if self.size > 1:
             dist.all_reduce(tensor)

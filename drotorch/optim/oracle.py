@@ -88,8 +88,7 @@ class Oracle:
         """The last full pass's mean loss over all ranks, if the closure returns its loss."""
         if self._pass_loss is None or not self.blocks:
             return None
-        ranks = self.blocks[0].ranks
-        return ranks.sum(float(torch.as_tensor(self._pass_loss, dtype=torch.float64).mean())) / ranks.size
+        return self.blocks[0].ranks.mean(float(torch.as_tensor(self._pass_loss, dtype=torch.float64).mean()))
 
     def full_pass(self, estimator: PAGE, point: Point) -> Point:
         field = estimator._mean(self.on_batch, point)

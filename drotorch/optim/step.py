@@ -151,9 +151,10 @@ class Step:
 
     def _is_descent(self, blocks: list[Block]) -> bool:
         """Whether PAGE serves a plain minimisation, whose every setting is left to us."""
-        free = self.estimator is not None and self.method is None and self.halpern.restart
+        if self.estimator is None or self.method is not None or not self.halpern.restart:
+            return False
         plain = all(block.found and not block.group["preconditioner"] for block in blocks)
-        return free and plain and len({block.group["maximize"] for block in blocks}) == 1
+        return plain and self._chosen_method(blocks) == "forward-backward"
 
     def _stage(
         self, blocks: list[Block], field: Point | None, points: dict[Block, Tensor] | None = None

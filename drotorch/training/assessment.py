@@ -32,7 +32,7 @@ def assess(dro: WassersteinDRO, optimizer: HalpernOptimizer, closure: Callable[.
     """Costs one pass."""
     with dro._evaluating():
         loss, stage, residual = optimizer._measure(closure)
-    objective = dro._ranks.sum(float(loss.detach())) / dro._ranks.size
+    objective = dro._ranks.mean(float(loss.detach()))
     if not dro.convex_concave or isinstance(dro.constraint, Proximal):
         return Assessment(objective, residual)
     bounds = (

@@ -126,7 +126,7 @@ def _train(run: Run, monitor: Monitor, store: Checkpoint | None, save_every: flo
                 losses.append(run.loss.detach())
             gap = None if run.assessment is None else run.assessment.gap
             if losses and (run.passes >= next_log or gap is not None):
-                objective = ranks.sum(float(torch.stack(losses).mean())) / ranks.size
+                objective = ranks.mean(float(torch.stack(losses).mean()))
                 next_log, losses = (run.passes // log_every + 1) * log_every, []
                 monitor.log(objective, gap=gap)
                 bar.set_postfix(

@@ -97,3 +97,9 @@ def test_ihi_needs_a_third_of_the_inner_iterations_of_hi():
     assert (
         experiment.curve[0] == pytest.approx(experiment.curve[1], rel=0.05) and 3 * efforts[0] <= efforts[1]
     )
+
+
+def test_the_examples_write_their_figures(tmp_path):
+    quadratic.main(["--out", str(tmp_path), "--sizes", "1", "--passes", "4"])
+    nonlinear.main(["--out", str(tmp_path), "--runs", "2"])
+    assert {path.name for path in tmp_path.iterdir()} == {"quadratic.png", "nonlinear.png"}

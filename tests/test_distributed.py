@@ -2,20 +2,20 @@
 
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 import torch
 
 from drotorch import projections
 from tests.distributed_job import PROBLEM, by_hand, full_batch
+from tests.paths import ROOT
 
 pytestmark = pytest.mark.xdist_group("ranks")
 
 
 def run_ranks(folder, job):
     commands = [[sys.executable, "-m", "tests.distributed_job", folder, str(rank), job] for rank in range(2)]
-    processes = [subprocess.Popen(command, cwd=Path(__file__).parents[1]) for command in commands]
+    processes = [subprocess.Popen(command, cwd=ROOT) for command in commands]
     try:
         return [process.wait(240) for process in processes]
     finally:

@@ -3,12 +3,13 @@
 import re
 import runpy
 import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
+from tests.paths import ROOT, TORCHRUN
+
+EXAMPLES = ROOT / "examples"
 
 
 def figures(text):
@@ -46,8 +47,7 @@ def test_two_moons(example):
 
 
 def test_ddp_loop_nears_the_closed_form():
-    launch = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1"]
-    command = [*launch, "--nproc-per-node=2", EXAMPLES / "ddp_loop.py"]
+    command = [*TORCHRUN, "--nproc-per-node=2", EXAMPLES / "ddp_loop.py"]
     out = subprocess.run(command, capture_output=True, text=True, check=True, timeout=240).stdout
     # An exact fit has four weights of 1, so the worst case is (radius · 2)².
     assert figures(out) == [pytest.approx(0.16, abs=0.01)]

@@ -4,7 +4,6 @@ import shutil
 import signal
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 import torch
@@ -13,9 +12,8 @@ from torch import nn
 
 from drotorch import HalpernOptimizer, Monitor, Status, WassersteinDRO, fit, robustness_curve
 from examples.paper.problems import Quadratic
+from tests.paths import FIXTURES, ROOT
 from tests.training_job import problem, signal_at_call, train
-
-FIXTURES = Path(__file__).parent / "fixtures"
 
 
 def same_state(a, b):
@@ -83,7 +81,7 @@ def test_resuming_another_process_mid_epoch_is_bit_for_bit_the_straight_run(
     tmp_path, estimator, name, call, status
 ):
     command = [sys.executable, "-m", "tests.training_job", tmp_path, estimator, name, str(call)]
-    assert subprocess.run(command, capture_output=True, cwd=FIXTURES.parents[1]).returncode == status
+    assert subprocess.run(command, capture_output=True, cwd=ROOT).returncode == status
     saved = torch.load(tmp_path / "checkpoint.pt", weights_only=True)["ranks"][0]["loop"]["evaluations"]
     assert 31 < saved < 19 * 31 and (saved % 31 or name == "SIGKILL")
     straight, resumed = problem(), problem()

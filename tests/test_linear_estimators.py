@@ -26,6 +26,7 @@ from drotorch.linear import (
 )
 from drotorch.linear.accuracy import worst_case_accuracy
 from tests.linear_references import INF, LOSSES, data, estimator
+from tests.references import solve
 
 
 @parametrize_with_checks([WassersteinClassifier(), WassersteinRegressor(), WassersteinPortfolio()])
@@ -102,7 +103,7 @@ def test_the_worst_case_accuracy_matches_a_linear_programme(classes, norm, label
         rival, rows = (y + k + 1) % classes, np.arange(30)
         lead = cp.multiply(masses[:, k], scores[rows, y] - scores[rows, rival])
         conditions.append(lead + cp.sum(cp.multiply(move, slopes[y] - slopes[rival]), 1) <= 0)
-    expected = 1 - cp.Problem(cp.Maximize(cp.sum(spoiled)), conditions).solve() / 30
+    expected = 1 - solve(cp.Maximize(cp.sum(spoiled)), conditions) / 30
     assert worst_case_accuracy(model, X, y, [0, 0.1]) == pytest.approx(
         [model.score(X, y), expected], abs=1e-5
     )

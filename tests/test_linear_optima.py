@@ -2,7 +2,6 @@
 
 import json
 import warnings
-from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
@@ -16,9 +15,9 @@ from sklearn.exceptions import ConvergenceWarning
 from drotorch import projections
 from drotorch.linear import GLMLoss, WassersteinClassifier, WassersteinPortfolio, WassersteinRegressor, design
 from tests.linear_references import DUAL, INF, LOSSES, assert_certified, data, estimator, optimum
+from tests.paths import SHARED
 from tests.references import solve
 
-SHARED = Path(__file__).parents[2] / "shared"
 each_loss = pytest.mark.parametrize(("loss", "label_cost"), LOSSES)
 each_norm = pytest.mark.parametrize("norm", [1, 2, INF])
 

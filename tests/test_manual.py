@@ -16,8 +16,8 @@ import pytest
 
 import drotorch as package
 from drotorch.cli.arguments import build_parser
+from tests.paths import ROOT
 
-ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PUBLIC = ["drotorch", "drotorch.projections", "drotorch.linear", "drotorch.page", "drotorch.halpern"]
 # What keeps a command short, offline, and from running this test again.
@@ -34,7 +34,6 @@ ENVIRONMENT = {
     "PYTHONPATH": os.pathsep.join(site.getsitepackages()),
     "PIP_NO_INDEX": "1",
     "PIP_NO_BUILD_ISOLATION": "0",  # Pip reads this one inverted.
-    "OMP_NUM_THREADS": "1",
 }
 
 

@@ -16,8 +16,8 @@ from drotorch.cli import saved
 from drotorch.tables.readers import read_table
 from drotorch.tables.table import ReadOptions
 from tests.customers import customers
+from tests.paths import FIXTURES
 
-FIXTURES = Path(__file__).parent / "fixtures"
 OWN_CODE = """
 from torch import nn
 

@@ -17,10 +17,10 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from drotorch.cli import saved
 from drotorch.linear import WassersteinPortfolio, WassersteinRegressor
 from tests.customers import customers
+from tests.paths import ROOT, SHARED, TORCHRUN
 
-ROOT = Path(__file__).parents[1]
 SCRIPT = ROOT / "scripts" / "train_wdro.py"
-PUBLIC = ROOT.parent / "shared" / "data"
+PUBLIC = SHARED / "data"
 needs_public_data = pytest.mark.skipif(not PUBLIC.exists(), reason=f"the public data is not in {PUBLIC}")
 
 
@@ -170,9 +170,10 @@ def test_sigterm_saves_and_resume_ends_as_the_straight_run(drotorch):
 
 
 def test_torchrun_gives_one_report(tmp_path):
-    launch = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1"]
     flags = ["--nproc-per-node=2", SCRIPT, "--model", "mlp", "--passes", "12", "--batch-size", "16", "--json"]
-    out = subprocess.run([*launch, *flags], cwd=tmp_path, capture_output=True, check=True, timeout=240).stdout
+    out = subprocess.run(
+        [*TORCHRUN, *flags], cwd=tmp_path, capture_output=True, check=True, timeout=240
+    ).stdout
     assert json.loads(out)["accuracy"] > 0.9 and len(list((tmp_path / "runs").iterdir())) == 1
 
 

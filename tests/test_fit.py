@@ -126,7 +126,10 @@ def test_a_version_1_checkpoint_opens_whole(tmp_path, estimator):
     assert 0 < len(calls) < 90
 
 
-def test_ctrl_c_without_a_checkpoint_interrupts_at_once():
+def test_ctrl_c_without_a_checkpoint_interrupts_at_once(request):
+    # A suite started in the background inherits an ignored SIGINT.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     dro = problem()
     signal_at_call(dro, signal.SIGINT, 5)
     with pytest.raises(KeyboardInterrupt):

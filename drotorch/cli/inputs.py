@@ -86,10 +86,10 @@ def _problem(table: Table, flags: Namespace) -> tuple[str, str, Target | None]:
     guessed = task is None and flags.data not in BUILT_IN_DATA
     task = task or ("classification" if holds_classes(table, name) else "regression")
     target = fit_classes(table, name) if task == "classification" else Target(name)
-    what = "a number" if target.classes is None else f"the labels {listed(target.classes, 10)}"
+    what = "a number" if target.classes is None else f"with the labels {listed(target.classes, 10)}"
     numbered = guessed and target.classes and len(target.classes) > 2 and not table.words(name).any()
     advice = f" To predict a number, pass {'--task regression' if flags.model else '--model least-squares'}."
-    table.note(f"The target is {shown(name)}, with {what}." + (advice if numbered else ""))
+    table.note(f"The target is {shown(name)}, {what}." + (advice if numbered else ""))
     return flags.model or ("logistic" if task == "classification" else "least-squares"), task, target
 
 

@@ -1,5 +1,6 @@
 """fit: its result, its logs and its checkpoints."""
 
+import json
 import shutil
 import signal
 import subprocess
@@ -119,11 +120,14 @@ def test_a_checkpoint_from_other_data_or_settings_is_refused_by_name(tmp_path):
 @pytest.mark.parametrize("estimator", ["minibatch", "page"])
 def test_a_version_1_checkpoint_opens_whole(tmp_path, estimator):
     shutil.copy(FIXTURES / f"checkpoint-v1-{estimator}.pt", tmp_path / "checkpoint.pt")
-    straight, resumed, calls = problem(), problem(), []
+    expected = json.loads((FIXTURES / "checkpoint-v1-expected.json").read_text())[estimator]
+    resumed, calls = problem(), []
     resumed.register_forward_hook(lambda *_: calls.append(None))
-    expected, result = train(straight, tmp_path / "straight", estimator), train(resumed, tmp_path, estimator)
-    assert result.steps == expected.steps and result.objective == pytest.approx(expected.objective, rel=1e-3)
-    assert 0 < len(calls) < 90
+    result = train(resumed, tmp_path, estimator)
+    assert (result.steps, result.passes, len(calls)) == tuple(expected["counts"])
+    assert result.objective == pytest.approx(expected["objective"], rel=1e-3)
+    assert resumed.model[-1].weight.flatten().tolist() == pytest.approx(expected["weights"], abs=1e-3)
+    assert resumed.worst_case().points[:3].flatten().tolist() == pytest.approx(expected["points"], abs=1e-3)
 
 
 def test_ctrl_c_without_a_checkpoint_interrupts_at_once(request):

@@ -16,7 +16,7 @@ import pytest
 
 import drotorch as package
 from drotorch.cli.arguments import build_parser
-from tests.paths import ROOT
+from tests.support.paths import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PUBLIC = ["drotorch", "drotorch.projections", "drotorch.linear", "drotorch.page", "drotorch.halpern"]
@@ -27,7 +27,7 @@ SHORTENED = {
     "paper.nonlinear": "paper.nonlinear --runs 2",
     "--standalone": "--standalone --local-addr=127.0.0.1",
     "torch==2.13.0": f"torch=={version('torch')}",
-    "-m pytest": "-m pytest tests/test_inclusion.py -k by_hand --dist no -n 0 #",
+    "-m pytest": "-m pytest tests/inclusion -k by_hand --dist no -n 0 #",
 }
 ENVIRONMENT = {
     "PATH": os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]),
@@ -38,6 +38,7 @@ ENVIRONMENT = {
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.slow
 def test_code_blocks(page, drotorch, tmp_path):
     """A page's blocks run in order, in a copy of the project. Blocks of `text` show output or formulas."""
     for name in ("drotorch", "examples", "scripts", "tests"):
@@ -64,6 +65,7 @@ def test_code_blocks(page, drotorch, tmp_path):
             assert done.returncode == 0 and "| failed" not in done.stdout, (line, done.stdout, done.stderr)
 
 
+@pytest.mark.slow
 def test_docstring_examples():
     names = [module.name for module in pkgutil.walk_packages(package.__path__, "drotorch.")]
     results = [doctest.testmod(importlib.import_module(name)) for name in names if "__main__" not in name]

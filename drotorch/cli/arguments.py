@@ -6,8 +6,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
 
-from drotorch import __version__, _checks
-from drotorch.cli.catalogue import BUILT_IN_DATA, MODELS, OPTION_DEFAULTS
+from drotorch import __version__
+from drotorch.common import checks
+from drotorch.saved.catalogue import BUILT_IN_DATA, MODELS, OPTION_DEFAULTS
 
 
 class _Parser(argparse.ArgumentParser):
@@ -33,12 +34,12 @@ def _checked(check: Callable[..., Any], convert: Callable[[str], Any], **limits:
     return parse
 
 
-_real = _checked(_checks.number, float, minimum=-math.inf)
-_nonnegative = _checked(_checks.number, float)
-_positive = _checked(_checks.number, float, strict=True)
-_share = _checked(_checks.fraction, float)
-_count = _checked(_checks.count, int)
-_whole = _checked(_checks.count, int, minimum=0)
+_real = _checked(checks.number, float, minimum=-math.inf)
+_nonnegative = _checked(checks.number, float)
+_positive = _checked(checks.number, float, strict=True)
+_share = _checked(checks.fraction, float)
+_count = _checked(checks.count, int)
+_whole = _checked(checks.count, int, minimum=0)
 
 
 def _radius(text: str) -> float | str:
@@ -129,7 +130,7 @@ def _add_model_options(group: Any) -> None:
         )
         group.add_argument(f"--{name.replace('_', '-')}", help=purpose + shown, **settings)
 
-    unbounded: dict[str, Any] = {"check": _checks.number, "convert": float, "finite": False}
+    unbounded: dict[str, Any] = {"check": checks.number, "convert": float, "finite": False}
     add("tol", "the relative gap to prove, or a network's residual", type=_nonnegative, metavar="T")
     add(
         "label_cost",

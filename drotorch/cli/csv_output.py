@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from drotorch._files import replacing
+from drotorch.common.files import replacing
 
 # A spreadsheet set to another delimiter starts a new cell behind that delimiter.
 _FORMULA = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[-=+@＝＋－＠])")

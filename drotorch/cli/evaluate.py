@@ -5,9 +5,10 @@ from argparse import Namespace
 from contextlib import redirect_stdout
 from pathlib import Path
 
-from drotorch.cli import plot, report, saved, sources
-from drotorch.cli.catalogue import kind_of
+from drotorch.cli import plot, report, sources
 from drotorch.cli.run_folder import refuse_existing
+from drotorch.saved import archive
+from drotorch.saved.catalogue import kind_of
 from drotorch.tables.table import counted
 
 
@@ -16,7 +17,7 @@ def run(flags: Namespace) -> None:
     if flags.plot is not None:
         plot.check(flags.plot)
     with redirect_stdout(sys.stderr):
-        model, preparation = saved.load(flags.saved, flags.model, flags.loss, scoring=True)
+        model, preparation = archive.load(flags.saved, flags.model, flags.loss, scoring=True)
         with sources.opened(flags.data, preparation.reading(sources.read_options(flags))) as table:
             X, y = preparation.labelled(table)
         radius = model.spec.radius

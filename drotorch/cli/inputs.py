@@ -8,8 +8,8 @@ import numpy as np
 import torch
 
 from drotorch.cli import sources, splits
-from drotorch.cli.catalogue import BUILT_IN_DATA, kind_of, model_options
-from drotorch.cli.models.base import Pictures, Spec
+from drotorch.saved.base import Pictures, Spec
+from drotorch.saved.catalogue import BUILT_IN_DATA, kind_of, model_options
 from drotorch.tables.cells import shown
 from drotorch.tables.preparation import Preparation, Roles, locate, locate_all, prepare
 from drotorch.tables.table import Table, listed

@@ -3,10 +3,10 @@
 from pathlib import Path
 from typing import Any
 
-from drotorch._extras import require
-from drotorch._files import replacing
-from drotorch.cli.models.base import Model
 from drotorch.cli.report import HEADINGS
+from drotorch.common.extras import require
+from drotorch.common.files import replacing
+from drotorch.saved.base import Model
 
 FORMATS = (".png", ".svg", ".pdf")
 

@@ -8,16 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from drotorch.cli import report, saved, sources
+from drotorch.cli import report, sources
 from drotorch.cli.csv_output import write_csv
-from drotorch.cli.run_folder import MODEL_FILE, refuse_existing
+from drotorch.cli.run_folder import refuse_existing
+from drotorch.saved import archive
 from drotorch.tables.preparation import locate_all
 
 
 def run(flags: Namespace) -> None:
-    refuse_existing(flags.out, flags.overwrite, Path(flags.data), flags.saved, flags.saved / MODEL_FILE)
+    refuse_existing(
+        flags.out, flags.overwrite, Path(flags.data), flags.saved, flags.saved / archive.MODEL_FILE
+    )
     with redirect_stdout(sys.stderr):
-        model, preparation = saved.load(flags.saved, flags.model)
+        model, preparation = archive.load(flags.saved, flags.model)
         with sources.opened(flags.data, preparation.reading(sources.read_options(flags))) as table:
             kept = locate_all(table, flags.keep, "--keep")
             features = preparation.features(table, np.arange(len(table)))

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from drotorch.cli.models.base import Model, Point
+from drotorch.saved.base import Model, Point
 from drotorch.tables.preparation import Preparation
 
 CURVE_MULTIPLES = (0, 0.25, 0.5, 1, 2, 4)
@@ -76,13 +76,8 @@ def radius_meaning(model: Model, preparation: Preparation) -> str:
 
 def worst_case_meaning(model: Model) -> str:
     one_vs_rest = ", averaged over one-vs-rest models" if model.exact and model.spec.outputs > 2 else ""
-    how = (
-        "The worst case is exact."
-        if model.exact
-        else (
-            "The worst case comes from a search: its loss is a lower bound, and its accuracy an upper bound."
-        )
-    )
+    searched = "comes from a search: its loss is a lower bound, and its accuracy an upper bound"
+    how = f"The worst case {'is exact' if model.exact else searched}."
     return f"Loss: {model.loss_name}{one_vs_rest}. {how}"
 
 

@@ -5,7 +5,8 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-MODEL_FILE = "model.npz"
+from drotorch.saved.archive import MODEL_FILE
+
 RUNS = ("robust", "ordinary")
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from sklearn import datasets
 
-from drotorch.cli.catalogue import BUILT_IN_DATA
+from drotorch.saved.catalogue import BUILT_IN_DATA
 from drotorch.tables.readers import read_table
 from drotorch.tables.readers.binary import from_frame
 from drotorch.tables.table import ReadOptions, Table

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from sklearn.preprocessing import StandardScaler
 
-from drotorch.cli.models.base import Folds, Model
+from drotorch.saved.base import Folds, Model
 
 
 def _groups(count: int, classes: np.ndarray | None, seed: int) -> list[np.ndarray]:

@@ -12,14 +12,15 @@ from typing import Any
 
 import torch.distributed as dist
 
-from drotorch._files import replacing
-from drotorch.cli import report, saved, splits
+from drotorch.cli import report, splits
 from drotorch.cli.csv_output import write_csv
 from drotorch.cli.inputs import Inputs, read_inputs
-from drotorch.cli.models import build_model
-from drotorch.cli.models.base import Model, Spec, Training
 from drotorch.cli.run_folder import RunFolder, new_folder
-from drotorch.ranks import Ranks
+from drotorch.common.files import replacing
+from drotorch.common.ranks import Ranks
+from drotorch.saved import archive
+from drotorch.saved.base import Model, Spec, Training
+from drotorch.saved.building import build_model
 from drotorch.tables.preparation import Preparation
 from drotorch.tables.table import counted
 
@@ -114,7 +115,7 @@ def _ordinary(spec: Spec) -> Spec:
 
 
 def _save(folder: RunFolder, model: Model, preparation: Preparation) -> None:
-    saved.save(folder.model, model, preparation)
+    archive.save(folder.model, model, preparation)
     folder.report.unlink(missing_ok=True)
     if not model.exact:
         folder.coefficients.unlink(missing_ok=True)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from drotorch import _checks
+from drotorch.common import checks
 
 Tolerance = Callable[[int], float]
 
@@ -17,7 +17,7 @@ class SqrtTolerance:
     epsilon: float
 
     def __post_init__(self) -> None:
-        _checks.number("epsilon", self.epsilon, strict=True)
+        checks.number("epsilon", self.epsilon, strict=True)
 
     def __call__(self, step: int) -> float:
         return self.epsilon / (step + 1) ** 0.5
@@ -31,8 +31,8 @@ class PowerTolerance:
     scale: float = 1.0
 
     def __post_init__(self) -> None:
-        _checks.number("exponent", self.exponent, strict=True)
-        _checks.number("scale", self.scale, strict=True)
+        checks.number("exponent", self.exponent, strict=True)
+        checks.number("scale", self.scale, strict=True)
 
     def __call__(self, step: int) -> float:
         return self.scale * (step + 1) ** -self.exponent

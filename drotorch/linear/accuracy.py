@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from drotorch import _checks
+from drotorch.common import checks
 from drotorch.linear import inputs
 from drotorch.linear.classifier import WassersteinClassifier
 
@@ -19,7 +19,7 @@ def worst_case_accuracy(
         scores, slopes = np.column_stack([0 * scores, scores]), np.vstack([0 * slopes, slopes])
     names = getattr(classifier, "feature_names_in_", None)
     slopes = slopes * inputs.mobility(classifier.feature_cost, slopes.shape[1], names)
-    dual_norm = _checks.dual_exponent(_checks.ground_norm(classifier.norm))
+    dual_norm = checks.dual_exponent(checks.ground_norm(classifier.norm))
     right = classifier.classes_[scores.argmax(1)] == np.asarray(y)
     prices = []
     for label, slope in enumerate(slopes):

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +13,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.extmath import safe_sparse_dot
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from drotorch import _checks
+from drotorch.common import checks
 from drotorch.linear import inputs
 from drotorch.linear.design import Design
 from drotorch.linear.losses.base import Loss
@@ -46,6 +47,7 @@ class LinearEstimator(BaseEstimator):
     max_iter: int
     warm_start: bool
     coef_: np.ndarray
+    intercept_: Any
 
     def _losses(self, data: Data, radius: float) -> list[Loss]:
         raise NotImplementedError
@@ -53,16 +55,16 @@ class LinearEstimator(BaseEstimator):
     def _penalty(self, features: int) -> tuple[float, Projection | None]:
         settings = self.get_params(deep=False)
         constraint = settings["constraint"]
-        return _checks.number("ridge", settings["ridge"]), None if constraint is None else as_set(
-            "constraint", constraint
-        )
+        ridge = checks.number("ridge", settings["ridge"])
+        return ridge, None if constraint is None else as_set("constraint", constraint)
 
-    def _store(self, models: np.ndarray) -> None:
-        raise NotImplementedError
+    def adopt_models(self, models: np.ndarray) -> None:
+        """Not public. The inverse of `stacked_models`."""
+        self.coef_, self.intercept_ = models[:, :-1].copy(), models[:, -1].copy()
 
-    def _models(self) -> np.ndarray:
-        """One row for each model: the coefficients, then the intercept."""
-        raise NotImplementedError
+    def stacked_models(self) -> np.ndarray:
+        """Not public. One row for each model: the coefficients, then the intercept."""
+        return np.column_stack([np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_)])
 
     def _checked(self, X: Any, y: Any, reset: bool) -> tuple[Any, Any]:
         return validate_data(self, X, y, reset=reset, **inputs.ARRAY_RULES)
@@ -78,12 +80,12 @@ class LinearEstimator(BaseEstimator):
         return Data(X, y, rows, Design(as_matrix(X, device), Weights(as_tensor(weights, device)), intercept))
 
     def _problems(self, data: Data, radius: float | None = None) -> list[Problem]:
-        radius = _checks.number("radius", self.radius if radius is None else radius)
+        radius = checks.number("radius", self.radius if radius is None else radius)
         matrix, names = data.design.matrix, getattr(self, "feature_names_in_", None)
         mobility = as_tensor(
             inputs.mobility(self.feature_cost, matrix.columns, names) * (radius > 0), matrix.device
         )
-        norm, penalty = _checks.ground_norm(self.norm), self._penalty(matrix.columns)
+        norm, penalty = checks.ground_norm(self.norm), self._penalty(matrix.columns)
         return [Problem(data.design, loss, norm, mobility, *penalty) for loss in self._losses(data, radius)]
 
     def _fit(self, X: Any, y: Any, sample_weight: Any) -> None:
@@ -97,10 +99,20 @@ class LinearEstimator(BaseEstimator):
         if message:
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
+    def fit_each(
+        self, settings: Iterable[dict[str, Any]], X: Any, y: Any, sample_weight: Any
+    ) -> Iterator[Any]:
+        """Not public. Yields this estimator, fitted quietly with each of `settings` on one Gram matrix."""
+        data = self._data(X, y, sample_weight, reset=True)
+        for setting in settings:
+            self.set_params(**setting)
+            self._solve(data)
+            yield self
+
     @torch.no_grad()
     def _solve(self, data: Data) -> str | None:
         """Fit, and return a warning if one is due."""
-        tol, max_iter = _checks.number("tol", self.tol), _checks.count("max_iter", self.max_iter)
+        tol, max_iter = checks.number("tol", self.tol), checks.count("max_iter", self.max_iter)
         problems = self._problems(data)
         starts = getattr(self, "_warm_starts", []) if self.warm_start else []
         width = data.design.matrix.columns + 1
@@ -115,20 +127,18 @@ class LinearEstimator(BaseEstimator):
         self.converged_ = all(solution.is_within(tol) for solution in solutions)
         self.n_iter_ = max(solution.steps for solution in solutions)
         self.history_ = [solution.history for solution in solutions]
-        self._store(np.stack([solution.model.cpu().numpy() for solution in solutions]))
+        self.adopt_models(np.stack([solution.model.cpu().numpy() for solution in solutions]))
         self.message_ = _message(solutions, tol)
         return None if self.converged_ else self.message_
 
     def _outputs(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        X, models = (
-            validate_data(self, inputs.from_torch(X), reset=False, **inputs.ARRAY_RULES),
-            self._models(),
-        )
+        X = validate_data(self, inputs.from_torch(X), reset=False, **inputs.ARRAY_RULES)
+        models = self.stacked_models()
         return safe_sparse_dot(X, models[:, :-1].T, dense_output=True) + models[:, -1]
 
     def _fitted_problems(self, data: Data, radius: float | None) -> list[tuple[Problem, torch.Tensor]]:
-        models = as_tensor(self._models(), data.design.matrix.device)
+        models = as_tensor(self.stacked_models(), data.design.matrix.device)
         return list(zip(self._problems(data, radius), models, strict=True))
 
     def worst_case_loss(
@@ -163,11 +173,11 @@ class LinearEstimator(BaseEstimator):
             raise ValueError(
                 "one-vs-rest has a separate worst case for each class: fit two classes at a time"
             )
-        found = worst_case(problem, model, data.features, _checks.number("tol", tol, strict=True))
+        found = worst_case(problem, model, data.features, checks.number("tol", tol, strict=True))
         return replace(found, sources=data.rows[found.sources], targets=self._decoded(found.targets))
 
-    def _displacements(self, X: Any, y: Any) -> tuple[torch.Tensor, float]:
-        """How far the worst cases move their points, and the mean distance that they spend."""
+    def worst_case_moves(self, X: Any, y: Any) -> tuple[torch.Tensor, float]:
+        """Not public. How far the worst cases move their points, and the mean distance that they spend."""
         pairs = self._fitted_problems(self._data(X, y, None, reset=False), None)
         lengths, distances = zip(*(displacements(*pair) for pair in pairs), strict=True)
         return torch.cat(lengths), float(np.mean(distances))

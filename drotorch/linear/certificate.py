@@ -68,7 +68,7 @@ class Certificate:
         problem, point = self.problem, self.image.penalty_point
         if problem.constraint is None:
             return problem.ridge * point, -problem.penalty(point)
-        normal, offset = problem.constraint._cut(point)
+        normal, offset = problem.constraint.supporting_halfspace(point)
         nearest, weight = point - normal, self.map.weights.penalty + problem.ridge
         return problem.ridge * nearest + weight * normal, -problem.penalty(nearest) - weight * offset
 
@@ -112,7 +112,7 @@ class Certificate:
             return float(direction @ direction) / (2 * ridge)
         if ridge == 0:
             return constraint.support(direction, self.image.state.model[:-1])
-        normal, offset = constraint._cut(direction / ridge)
+        normal, offset = constraint.supporting_halfspace(direction / ridge)
         return ridge * offset + self.problem.penalty(direction / ridge - normal)
 
 

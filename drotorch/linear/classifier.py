@@ -9,7 +9,7 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 
-from drotorch import _checks
+from drotorch.common import checks
 from drotorch.linear.base import Data, LinearEstimator
 from drotorch.linear.losses.base import Loss
 from drotorch.linear.losses.custom import GLMLoss, Tabulated
@@ -94,20 +94,14 @@ class WassersteinClassifier(ClassifierMixin, LinearEstimator):
         return data
 
     def _losses(self, data: Data, radius: float) -> list[Loss]:
-        cost = _checks.number("label_cost", self.label_cost, strict=True, finite=False)
+        cost = checks.number("label_cost", self.label_cost, strict=True, finite=False)
         positives = self.classes_[1:] if len(self.classes_) == 2 else self.classes_
         weights, device = data.design.weights, data.design.matrix.device
         signs = [as_tensor(np.where(data.targets == label, 1.0, -1.0), device) for label in positives]
         if isinstance(self.loss, GLMLoss):
             return [Tabulated(self.loss, targets, weights, radius, cost) for targets in signs]
-        _checks.choice("loss", self.loss, LOSSES)
+        checks.choice("loss", self.loss, LOSSES)
         return [LOSSES[self.loss](targets, weights, radius, cost) for targets in signs]
-
-    def _store(self, models: np.ndarray) -> None:
-        self.coef_, self.intercept_ = models[:, :-1].copy(), models[:, -1].copy()
-
-    def _models(self) -> np.ndarray:
-        return np.column_stack([self.coef_, self.intercept_])
 
     def _decoded(self, targets: Any) -> Any:
         return self.classes_[(targets > 0).astype(int)]

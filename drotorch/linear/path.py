@@ -12,7 +12,7 @@ from sklearn.metrics import check_scoring
 from sklearn.model_selection import check_cv
 from sklearn.utils import _safe_indexing, indexable
 
-from drotorch import _checks
+from drotorch.common import checks
 from drotorch.linear import inputs
 from drotorch.linear.base import LinearEstimator
 
@@ -58,7 +58,7 @@ def radius_path(
         raise TypeError(
             f"radius_path needs an estimator from drotorch.linear, got {type(estimator).__name__}"
         )
-    grid = np.array([_checks.number("radius", radius) for radius in radii])
+    grid = np.array([checks.number("radius", radius) for radius in radii])
     if len(grid) == 0:
         raise ValueError("radii is empty")
     X, y, weights = indexable(*map(inputs.from_torch, (X, y, sample_weight)))
@@ -99,9 +99,10 @@ def cross_validate(
             for rows in split
         )
         model = clone(estimator).set_params(warm_start=True)
-        data = model._data(*train, reset=True)
         extra = {} if weights is None else {"sample_weight": test[2]}
-        for place in np.argsort(-grid):
-            model.set_params(radius=grid[place])._solve(data)
+        places = np.argsort(-grid)
+        for place, _ in zip(
+            places, model.fit_each(({"radius": r} for r in grid[places]), *train), strict=True
+        ):
             scores[place, fold], converged[place, fold] = scorer(model, *test[:2], **extra), model.converged_
     return scores, converged

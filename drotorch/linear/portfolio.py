@@ -7,7 +7,7 @@ import torch
 from sklearn.utils.validation import validate_data
 from torch import Tensor
 
-from drotorch import _checks
+from drotorch.common import checks
 from drotorch.linear import inputs
 from drotorch.linear.base import Data, LinearEstimator
 from drotorch.linear.losses.base import Loss
@@ -64,8 +64,8 @@ class WassersteinPortfolio(LinearEstimator):
         return validate_data(self, X, reset=reset, **inputs.ARRAY_RULES), None
 
     def _losses(self, data: Data, radius: float) -> list[Loss]:
-        aversion = _checks.number("risk_aversion", self.risk_aversion, strict=True)
-        return [MeanCVaR(data.design.weights, radius, aversion, _checks.fraction("tail", self.tail))]
+        aversion = checks.number("risk_aversion", self.risk_aversion, strict=True)
+        return [MeanCVaR(data.design.weights, radius, aversion, checks.fraction("tail", self.tail))]
 
     def _penalty(self, features: int) -> tuple[float, Projection | None]:
         lower, upper = [
@@ -73,10 +73,10 @@ class WassersteinPortfolio(LinearEstimator):
         ]
         return 0.0, BoxedSimplex(lower, upper)
 
-    def _store(self, models: np.ndarray) -> None:
+    def adopt_models(self, models: np.ndarray) -> None:
         self.weights_, self.value_at_risk_ = models[0, :-1].copy(), float(models[0, -1])
 
-    def _models(self) -> np.ndarray:
+    def stacked_models(self) -> np.ndarray:
         return np.append(self.weights_, self.value_at_risk_)[None]
 
     def _fitted_problems(self, data: Data, radius: float | None) -> list[tuple[Problem, Tensor]]:

@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from drotorch import _checks
+from drotorch.common import checks
 from drotorch.halpern.tolerances import TIGHT
 from drotorch.linear.design import Design
 from drotorch.linear.losses.base import Loss
@@ -29,7 +29,7 @@ class Problem:
 
     @property
     def dual_norm(self) -> float:
-        return _checks.dual_exponent(self.norm)
+        return checks.dual_exponent(self.norm)
 
     @property
     def has_penalty(self) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.utils import check_array
 
-from drotorch import _checks
+from drotorch.common import checks
 from drotorch.linear.base import Data, LinearEstimator
 from drotorch.linear.losses.base import Loss
 from drotorch.linear.losses.regression import Squared, TwoSlopes
@@ -58,24 +58,21 @@ class WassersteinRegressor(RegressorMixin, LinearEstimator):
         return self
 
     def _losses(self, data: Data, radius: float) -> list[Loss]:
-        _checks.choice("loss", self.loss, ("absolute", "huber", "quantile", "squared"))
+        checks.choice("loss", self.loss, ("absolute", "huber", "quantile", "squared"))
         values = check_array(data.targets, ensure_2d=False, dtype=np.float64, input_name="y")
         shared = as_tensor(values, data.design.matrix.device), data.design.weights, radius
         if self.loss == "squared":
             return [Squared(*shared)]
         if self.loss == "quantile":
-            level = _checks.fraction("quantile", self.quantile)
+            level = checks.fraction("quantile", self.quantile)
             return [TwoSlopes(*shared, -level, 1 - level)]
         if self.loss == "huber":
-            delta = _checks.number("delta", self.delta, strict=True)
+            delta = checks.number("delta", self.delta, strict=True)
             return [TwoSlopes(*shared, -delta, delta, smoothing=1.0)]
         return [TwoSlopes(*shared, -1.0, 1.0)]
 
-    def _store(self, models: np.ndarray) -> None:
+    def adopt_models(self, models: np.ndarray) -> None:
         self.coef_, self.intercept_ = models[0, :-1].copy(), float(models[0, -1])
-
-    def _models(self) -> np.ndarray:
-        return np.append(self.coef_, self.intercept_)[None]
 
     def predict(self, X: Any) -> np.ndarray:
         return self._outputs(X)[:, 0]

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from drotorch.common.ranks import ALONE, Ranks
 from drotorch.optim.rows import RowSet
 from drotorch.projections.base import Projection, as_projection
-from drotorch.ranks import ALONE, Ranks
 
 Point = list[Tensor]
 
@@ -101,7 +101,7 @@ class Block:
         if self.projection is None:
             return point
         shaped = point.view(joint_shape(self.params))
-        result = self.projection._resolve(shaped, step, tol / math.sqrt(self.weight))
+        result = self.projection.resolvent_at(shaped, step, tol / math.sqrt(self.weight))
         if not isinstance(result, Tensor) or result.shape != shaped.shape:
             raise ValueError(
                 f"the projection of group {self.index} must return a tensor of its argument's shape"

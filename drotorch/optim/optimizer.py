@@ -1,26 +1,21 @@
 """The `torch.optim.Optimizer` interface: groups, steps that fail cleanly, and saved state."""
 
 import copy
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 from dataclasses import asdict
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from drotorch import _checks
+from drotorch.common import checks
 from drotorch.halpern.iteration import Halpern
 from drotorch.halpern.tolerances import Tolerance
-from drotorch.optim import descent
-from drotorch.optim.blocks import Block
-from drotorch.optim.oracle import Oracle
-from drotorch.optim.rows import RowSet
-from drotorch.optim.stage import Stage
-from drotorch.optim.step import METHODS, Progress, Step
+from drotorch.optim.engine import Engine, Memory
+from drotorch.optim.progress import Progress, Settings
+from drotorch.optim.rules.choice import METHODS
 from drotorch.page import PAGE
 from drotorch.projections.base import as_projection
-from drotorch.ranks import ALONE, Ranks
 
 FORMAT_VERSION = 1
 
@@ -73,16 +68,15 @@ class HalpernOptimizer(torch.optim.Optimizer):
         betas: tuple[float, float] = (0.9, 0.999),
         eps: float = 1e-8,
     ) -> None:
-        _checks.choice("method", method, (None, *METHODS))
+        checks.choice("method", method, (None, *METHODS))
         if lr is not None:
-            _checks.number("lr", lr)
+            checks.number("lr", lr)
         if estimator is not None and not isinstance(estimator, PAGE):
             raise TypeError(f"estimator must be a PAGE(loader), got {estimator!r}")
         if tolerance is not None and not callable(tolerance):
             raise TypeError(f"tolerance must be a schedule such as SqrtTolerance(0.05), got {tolerance!r}")
         self.method, self.estimator, self.tolerance = method, estimator, tolerance
-        self._progress = Progress(Halpern(restart=restart))
-        self._statistics: list[nn.Module] | None = None
+        self._memory = Memory(Progress(Halpern(restart=restart)))
         defaults = {
             "lr": lr,
             "maximize": maximize,
@@ -96,11 +90,11 @@ class HalpernOptimizer(torch.optim.Optimizer):
         given = group["params"]
         group["params"] = given if isinstance(given, Tensor | set) else list(given)
         group.setdefault("find_step", group["lr"] is None)
-        group["lr"] = 1.0 if group["lr"] is None else _checks.number("lr", group["lr"])
-        _checks.choice("preconditioner", group["preconditioner"], (None, "adam"))
+        group["lr"] = 1.0 if group["lr"] is None else checks.number("lr", group["lr"])
+        checks.choice("preconditioner", group["preconditioner"], (None, "adam"))
         if len(group["betas"]) != 2 or not all(0 <= beta < 1 for beta in group["betas"]):
             raise ValueError(f"betas must be two numbers in [0, 1), got {group['betas']!r}")
-        _checks.number("eps", group["eps"], strict=True)
+        checks.number("eps", group["eps"], strict=True)
         if group["projection"] is not None:
             as_projection("projection", group["projection"])
         super().add_param_group(group)
@@ -114,25 +108,25 @@ class HalpernOptimizer(torch.optim.Optimizer):
 
         It is zero exactly at a solution. Under sampling it is an estimate; see `residual_is_exact`.
         """
-        return self._progress.residual
+        return self._memory.progress.residual
 
     @property
     def residual_is_exact(self) -> bool:
         """False after a PAGE correction, or a step on a minibatch of a `WassersteinDRO`."""
-        return self._progress.residual_is_exact
+        return self._memory.progress.residual_is_exact
 
     @property
     def steps(self) -> int:
-        return self._progress.halpern.steps
+        return self._memory.progress.halpern.steps
 
     @property
     def restarts(self) -> int:
-        return self._progress.halpern.restarts
+        return self._memory.progress.halpern.restarts
 
     @property
     def step_sizes(self) -> list[float | None]:
         """Each group's step size, or None where it has not been found yet."""
-        blocks = self._all_blocks()
+        blocks = self.engine.blocks()
         return [None if block.found and "step_size" not in block.state else block.step for block in blocks]
 
     @property
@@ -143,7 +137,7 @@ class HalpernOptimizer(torch.optim.Optimizer):
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         super().zero_grad(set_to_none)
-        self._drop_row_gradients()
+        self.engine.drop_row_gradients()
 
     @torch.no_grad()
     def step(self, closure: Callable[..., Any] | None = None) -> Any:
@@ -152,83 +146,15 @@ class HalpernOptimizer(torch.optim.Optimizer):
         The closure calls `backward()` and returns the loss. With an estimator it takes a batch. It may be
         called several times, with gradients cleared before each. Without a closure, `.grad` is used.
         """
-        with self._attempt(closure) as step:
-            step.take()
-        self._progress = step.progress
-        for block in step.blocks:
-            self.state[block.group["params"][0]] = block.state
-        return None if step.oracle is None else step.oracle.loss
+        return self.engine.step(closure)
 
-    @torch.no_grad()
-    def _measure(self, closure: Callable[..., Any]) -> tuple[Any, Stage, float]:
-        """The loss, field and residual where the parameters stand, from one exact evaluation."""
-        with self._attempt(closure, include_idle=True) as step:
-            stage, residual = step.measure()
-        assert step.oracle is not None
-        return step.oracle.loss, stage, residual
-
-    @torch.no_grad()
-    def _retreat(self, loss: float) -> bool:
-        """Go back to PAGE's last refresh if the steps since then have raised the exact loss."""
-        blocks = [block for block in self._all_blocks() if "safe_point" in block.state]
-        safe = descent.retreat(blocks, loss)
-        for block, point in zip(blocks, safe or [], strict=False):
-            block.load(point)
-        return safe is not None
-
-    @contextmanager
-    def _attempt(self, closure: Callable[..., Any] | None, include_idle: bool = False) -> Iterator[Step]:
-        if closure is None and self.estimator is not None:
-            raise ValueError("with an estimator, step() needs a closure that takes a batch")
-        blocks = [block for block in self._all_blocks() if block.params and (block.lr > 0 or include_idle)]
-        for block in blocks:
-            block.lr = 1.0 if include_idle and (block.found or block.lr == 0) else block.lr
-        oracle = None
-        if closure is not None:
-            params = [parameter for group in self.param_groups for parameter in group["params"]]
-            oracle = Oracle(closure, blocks, params, lambda: self._clear(params), self._statistics)
-        step = Step(
-            blocks, self._row_sets(), self._progress, oracle, self.estimator, self.method, self.tolerance
+    @property
+    def engine(self) -> Engine:
+        """Not public. It is made anew each time, as torch replaces the groups and the state on loading."""
+        tracker = None if self.estimator is None else self.estimator.tracker
+        return Engine(
+            self.param_groups, self.state, Settings(self.method, tracker, self.tolerance), self._memory
         )
-        estimate = None if self.estimator is None else self.estimator._progress
-        succeeded = False
-        try:
-            yield step
-            succeeded = True
-        finally:
-            if not succeeded:
-                step.undo()
-                if self.estimator is not None and estimate is not None:
-                    self.estimator._progress = estimate
-            if oracle is not None:
-                oracle.finish(succeeded)
-                self._statistics = oracle.statistics if succeeded else self._statistics
-            self._drop_row_gradients()
-            torch.clear_autocast_cache()
-
-    def _all_blocks(self) -> list[Block]:
-        ranks = self._ranks()
-        return [
-            Block(index, group, self.state.get(group["params"][0], {}) if group["params"] else {}, ranks)
-            for index, group in enumerate(self.param_groups)
-        ]
-
-    def _row_sets(self) -> list[RowSet]:
-        return [group["projection"] for group in self.param_groups if isinstance(group["projection"], RowSet)]
-
-    def _ranks(self) -> Ranks:
-        if row_sets := self._row_sets():
-            return row_sets[0].ranks
-        return ALONE if self.estimator is None else self.estimator._stream.ranks
-
-    def _clear(self, params: list[Tensor]) -> None:
-        for parameter in params:
-            parameter.grad = None
-        self._drop_row_gradients()
-
-    def _drop_row_gradients(self) -> None:
-        for row_set in self._row_sets():
-            row_set.collect()
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and plain values only, so that `torch.load(..., weights_only=True)` reads it."""
@@ -236,7 +162,7 @@ class HalpernOptimizer(torch.optim.Optimizer):
         projections = [group.pop("projection") for group in state["param_groups"]]
         state["halpern"] = {
             "version": FORMAT_VERSION,
-            "progress": asdict(self._progress),
+            "progress": asdict(self._memory.progress),
             "projections": [
                 item.state_dict() if isinstance(item, nn.Module) else None for item in projections
             ],
@@ -260,7 +186,7 @@ class HalpernOptimizer(torch.optim.Optimizer):
             if group["params"] and (state := state_dict["state"].get(saved_group["params"][0])):
                 self.state[group["params"][0]] = _moved(state, group["params"][0].device)
         progress = extra["progress"]
-        self._progress = Progress(**{**progress, "halpern": Halpern(**progress["halpern"])})
+        self._memory.progress = Progress(**{**progress, "halpern": Halpern(**progress["halpern"])})
 
     def _checked_extra(self, state_dict: dict[str, Any]) -> dict[str, Any]:
         extra = state_dict.get("halpern")
@@ -290,8 +216,8 @@ class HalpernOptimizer(torch.optim.Optimizer):
         return extra
 
     def __getstate__(self) -> dict[str, Any]:
-        own = ("method", "estimator", "tolerance", "_progress")
-        return {**super().__getstate__(), **{name: getattr(self, name) for name in own}, "_statistics": None}
+        own = {name: getattr(self, name) for name in ("method", "estimator", "tolerance")}
+        return {**super().__getstate__(), **own, "_memory": Memory(self._memory.progress)}
 
 
 def _unsupported(params: list[Tensor]) -> str | None:

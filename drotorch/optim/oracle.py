@@ -1,6 +1,7 @@
 """Gradients at any point, from a closure."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor, nn
 
 from drotorch.optim import repeats
 from drotorch.optim.blocks import Block, Point
-from drotorch.page import PAGE
+from drotorch.page.tracker import Tracker
 
 
 class Oracle:
@@ -23,10 +24,10 @@ class Oracle:
         closure: Callable[..., Any],
         blocks: list[Block],
         params: list[Tensor],
-        clear: Callable[[], None],
+        clear_rows: Callable[[], None],
         statistics: list[nn.Module] | None,
     ) -> None:
-        self.closure, self.blocks, self.params, self.clear = closure, blocks, params, clear
+        self.closure, self.blocks, self.params, self.clear_rows = closure, blocks, params, clear_rows
         self.statistics = statistics
         self.loss: Any = None
         self.row_sums: dict[Block, Tensor | None] = {}
@@ -39,21 +40,21 @@ class Oracle:
 
     def run(self, *batch: Any, repeat: bool = False) -> Any:
         """Call the closure where the parameters stand. A repeat draws the same random numbers again."""
-        self.clear()
+        self.clear_rows()
+        for parameter in self.params:
+            parameter.grad = None
         # Autocast would otherwise serve low-precision copies of the previous point.
         torch.clear_autocast_cache()
         if repeat and self._random is not None:
             self._random.restore()
         else:
             self._random = repeats.RandomState(parameter.device for parameter in self.params)
+        call = partial(self.closure, *batch)
+        if self.statistics is None:
+            self.statistics = []
+            call = partial(repeats.call_and_find_statistics, call, self.statistics, self._statistics_before)
         with torch.enable_grad():
-            if self.statistics is None:
-                self.statistics = []
-                loss = repeats.call_and_find_statistics(
-                    lambda: self.closure(*batch), self.statistics, self._statistics_before
-                )
-            else:
-                loss = self.closure(*batch)
+            loss = call()
         if self._statistics_after is None:
             self._statistics_after = repeats.snapshot(self.statistics)
             self._gradients = [parameter.grad for parameter in self.params]
@@ -65,22 +66,22 @@ class Oracle:
         self.run(repeat=True)
         return self._checked([block.field() for block in self.blocks])
 
-    def estimate(self, estimator: PAGE, point: Point) -> Point:
+    def estimate(self, tracker: Tracker, point: Point) -> Point:
         first, self._pass_loss = self._statistics_after is None, 0.0
-        estimate = estimator._estimate(self.on_batch, point)
-        if first and estimator._progress.refreshed:
+        estimate = tracker.estimate(self.on_batch, point)
+        if first and tracker.progress.refreshed:
             self.loss = self._pass_loss
         return self._checked(estimate)
 
-    def recompute(self, estimator: PAGE) -> Point:
+    def recompute(self, tracker: Tracker) -> Point:
         self._pass_loss = 0.0
-        return self._checked(estimator._recompute(self.on_batch))
+        return self._checked(tracker.recompute(self.on_batch))
 
-    def refresh_elsewhere(self, estimator: PAGE, point: Point) -> Point:
+    def refresh_elsewhere(self, tracker: Tracker, point: Point) -> Point:
         """Start the step again from `point`."""
-        estimator._forget()
+        tracker.forget()
         self.row_sums = dict.fromkeys(self.row_sums)
-        field = self.estimate(estimator, point)
+        field = self.estimate(tracker, point)
         self.loss = self._pass_loss
         return field
 
@@ -90,8 +91,8 @@ class Oracle:
             return None
         return self.blocks[0].ranks.mean(float(torch.as_tensor(self._pass_loss, dtype=torch.float64).mean()))
 
-    def full_pass(self, estimator: PAGE, point: Point) -> Point:
-        field = estimator._mean(self.on_batch, point)
+    def full_pass(self, tracker: Tracker, point: Point) -> Point:
+        field = tracker.mean(self.on_batch, point)
         self.loss = self._pass_loss
         return self._checked(field)
 

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from drotorch.common.ranks import Ranks
 from drotorch.projections.base import Projection
-from drotorch.ranks import Ranks
 
 # Gradients that no optimizer collects are dropped past this many batches and two passes.
 KEPT_BATCHES = 64

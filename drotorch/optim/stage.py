@@ -15,6 +15,10 @@ class Stage:
     evaluate: Callable[[Point], Point]
     tolerance: Callable[[float], float]
     """Maps a step size to the accuracy that its projection needs."""
+    continues: bool = False
+    """Whether the last step moved the same parameters."""
+    jumped: bool = False
+    """Whether a refresh has just removed the estimate's error, which is no sign of curvature."""
 
     def descend(self, field: Point, length: float = 1.0) -> Point:
         """P(point − length·step·field)."""

@@ -1,15 +1,14 @@
-"""Step sizes from measured curvature."""
+"""What the rules share: a block's first step size, the limits on changing it, and the blocks' ratios."""
 
 import math
 
-from drotorch.optim.blocks import Block, Point, difference, scaled_dot
+from drotorch.optim.blocks import Block, difference
 from drotorch.optim.stage import Stage
 
 PROBE_LENGTH = 1e-3
 # Far longer steps gain nothing on a constrained block, and cost its projection digits.
 LONGEST_MOVE = 30.0
 FIRST_GROWTH = 4.0
-LATER_GROWTH = 1.05
 DISTANCE_WEIGHT = 0.5
 
 
@@ -90,33 +89,3 @@ def balance_by_distance(stage: Stage, distances: list[float]) -> None:
     logs = [math.log(far / block.step) for block, far in zip(blocks, distances, strict=True)]
     for block, log in zip(blocks, logs, strict=True):
         block.state["step_size"] *= math.exp(DISTANCE_WEIGHT * (log - sum(logs) / len(logs)))
-
-
-def follow_secant(
-    stage: Stage,
-    following: list[Block],
-    previous_point: Point,
-    previous_field: Point,
-    target: float,
-    settled_growth: float,
-) -> None:
-    """Keep step × curvature near `target`, from the last two gradients and no further evaluation."""
-    moves = difference(stage.point, previous_point)
-    moved = scaled_dot(stage.blocks, moves, moves)
-    noise = sum(
-        (8 * block.rounding(point)) ** 2 / block.step
-        for block, point in zip(stage.blocks, stage.point, strict=True)
-    )
-    changes = dict(zip(stage.blocks, difference(stage.field, previous_field), strict=True))
-    for per_sample in (False, True):
-        found = [block for block in following if bool(block.rows) == per_sample]
-        if not found or moved <= noise:
-            continue
-        changed = sum(block.step * block.norm(changes[block]) ** 2 for block in found)
-        strain = math.sqrt(changed / moved) / max(block.lr for block in found)
-        growth = settled_growth if all(block.state.get("settled") for block in found) else FIRST_GROWTH
-        if strain * growth > target:
-            growth = target / strain
-            for block in found:
-                block.state["settled"] = True
-        rescale(stage, growth, found)

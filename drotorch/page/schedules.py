@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from drotorch import _checks
+from drotorch.common import checks
 
 Schedule = Callable[[int, float, int], tuple[float, float, float]]
 
@@ -33,7 +33,7 @@ class LemmaSchedule:
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            _checks.number(name, value, strict=True)
+            checks.number(name, value, strict=True)
 
     def __call__(self, step: int, distance: float, samples: int) -> tuple[float, float, float]:
         variance = (self.epsilon / (step + 1) ** self.exponent) ** 2
@@ -51,7 +51,7 @@ class ExperimentSchedule:
     exponent: float = 0.5
 
     def __post_init__(self) -> None:
-        _checks.number("exponent", self.exponent, strict=True)
+        checks.number("exponent", self.exponent, strict=True)
 
     def __call__(self, step: int, distance: float, samples: int) -> tuple[float, float, float]:
         return _lemma_probability(step, self.exponent), math.pow(samples, 0.7), math.pow(samples, 0.3)

@@ -52,11 +52,11 @@ class Projection(nn.Module):
         """
         return math.inf
 
-    def _resolve(self, point: Tensor, step: float, tol: float) -> Tensor:
+    def resolvent_at(self, point: Tensor, step: float, tol: float) -> Tensor:
         """The resolvent at this step size. A projection is the same at every step size."""
         return self(point, tol)
 
-    def _cut(self, point: Tensor) -> tuple[Tensor, float]:
+    def supporting_halfspace(self, point: Tensor) -> tuple[Tensor, float]:
         """A halfspace normal·x ≤ offset that holds the set and touches it where `point` projects."""
         nearest = self(point, TIGHT)
         normal = point - nearest
@@ -68,7 +68,7 @@ class Projection(nn.Module):
         if length == 0:
             return 0.0
         step = (float(near.norm()) or 1.0) / length
-        normal, offset = self._cut(near + step * direction)
+        normal, offset = self.supporting_halfspace(near + step * direction)
         return min(bound, offset / step + enclosing(direction - normal / step))
 
     def _record(self, report: ProjectionReport) -> None:

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from drotorch import _checks
+from drotorch.common import checks
 from drotorch.projections.base import BatchedProjection, as_rows
 from drotorch.projections.elementary import soft_threshold, threshold
 
@@ -32,7 +32,7 @@ class SecondOrderCone(BatchedProjection):
 
     def __init__(self, *, slope: float = 1.0) -> None:
         super().__init__()
-        self.slope = _checks.number("slope", slope, strict=True)
+        self.slope = checks.number("slope", slope, strict=True)
 
     def project_batch(self, points: Tensor, tol: float = 1e-8) -> Tensor:
         rows = as_rows(points)

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from drotorch.common.ranks import ALONE, Ranks
 from drotorch.projections.base import ProjectionReport, as_rows
-from drotorch.ranks import ALONE, Ranks
 
 # A set counts as empty once it provably has no point within this many times the problem's own scale.
 EMPTY_DISTANCE = 1e4

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from drotorch import _checks
+from drotorch.common import checks
 from drotorch.projections.base import BatchedProjection, as_rows
 
 
@@ -48,7 +48,7 @@ class Bounded(BatchedProjection):
         if empty:
             raise ValueError(f"{type(self).__name__} is empty: a lower bound exceeds its upper bound")
 
-    def _bounds(self, points: Tensor) -> tuple[Tensor, Tensor]:
+    def bounds_like(self, points: Tensor) -> tuple[Tensor, Tensor]:
         return self._fitted("lower", points), self._fitted("upper", points)
 
 
@@ -61,10 +61,10 @@ class Box(Bounded):
     """lower ≤ x ≤ upper. The bounds broadcast against the point and may be infinite."""
 
     def project_batch(self, points: Tensor, tol: float = 1e-8) -> Tensor:
-        return points.clamp(*self._bounds(points))
+        return points.clamp(*self.bounds_like(points))
 
     def support(self, direction: Tensor, near: Tensor | None = None) -> float:
-        return box_support(direction, *self._bounds(direction[None]))
+        return box_support(direction, *self.bounds_like(direction[None]))
 
 
 class Ball(BatchedProjection):
@@ -72,8 +72,8 @@ class Ball(BatchedProjection):
 
     def __init__(self, radius: float, norm: float = 2, center: Any = None) -> None:
         super().__init__()
-        self.radius = _checks.number("radius", radius)
-        self.norm = _checks.ground_norm(norm)
+        self.radius = checks.number("radius", radius)
+        self.norm = checks.ground_norm(norm)
         self._constant("center", 0.0 if center is None else center)
 
     def project_batch(self, points: Tensor, tol: float = 1e-8) -> Tensor:
@@ -84,7 +84,7 @@ class Ball(BatchedProjection):
         return torch.where(nearest == offset, points, center + nearest)
 
     def support(self, direction: Tensor, near: Tensor | None = None) -> float:
-        length = torch.linalg.vector_norm(direction, _checks.dual_exponent(self.norm))
+        length = torch.linalg.vector_norm(direction, checks.dual_exponent(self.norm))
         return float((direction * self._fitted("center", direction[None])).sum() + self.radius * length)
 
 
@@ -93,7 +93,7 @@ class Halfspace(BatchedProjection):
 
     def __init__(self, a: Any, b: float) -> None:
         super().__init__()
-        self.b = _checks.number("b", b, minimum=-math.inf)
+        self.b = checks.number("b", b, minimum=-math.inf)
         if not self._constant("a", a).any() and self.b < 0:
             raise ValueError("Halfspace is empty: a is zero and b is negative")
 

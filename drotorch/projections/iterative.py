@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from drotorch import _checks
+from drotorch.common import checks
 from drotorch.halpern.tolerances import TIGHT
 from drotorch.projections import dual_ascent
 from drotorch.projections.base import BatchedProjection
@@ -23,12 +23,12 @@ class IterativeProjection(BatchedProjection):
     def __init__(self, warm_start: bool, max_iterations: int) -> None:
         super().__init__()
         self.warm_start = warm_start
-        self.max_iterations = _checks.count("max_iterations", max_iterations)
+        self.max_iterations = checks.count("max_iterations", max_iterations)
         self._dual: Tensor | None = None
         self._longest_run = 0
         self._step = 0.0
 
-    def _resolve(self, point: Tensor, step: float, tol: float) -> Tensor:
+    def resolvent_at(self, point: Tensor, step: float, tol: float) -> Tensor:
         # Near a solution the dual is the step size times a fixed multiplier.
         if self._dual is not None and self._step > 0:
             self._dual = self._dual * (step / self._step)
@@ -39,7 +39,7 @@ class IterativeProjection(BatchedProjection):
         raise NotImplementedError
 
     def project_batch(self, points: Tensor, tol: float = 1e-8) -> Tensor:
-        tol = _checks.number("tol", tol, finite=False)
+        tol = checks.number("tol", tol, finite=False)
         precise = points.detach().double()
         dual, longest_run = (self._dual, self._longest_run) if self.warm_start else (None, 0)
         solution = dual_ascent.project(
@@ -55,7 +55,7 @@ class IterativeProjection(BatchedProjection):
         self._record(solution.report)
         return solution.nearest.to(points.dtype, copy=True)
 
-    def _cut(self, point: Tensor) -> tuple[Tensor, float]:
+    def supporting_halfspace(self, point: Tensor) -> tuple[Tensor, float]:
         # Built from the members' own normals, so it is valid however far the iteration got.
         points = point[None].double()
         nearest = self.project_batch(points, 1e-10 * float(points.norm()))

@@ -18,7 +18,7 @@ class Proximal(Projection):
     def forward(self, point: Tensor, tol: float = 1e-8, *, step: float = 1.0) -> Tensor:
         raise NotImplementedError(f"{type(self).__name__} must define forward(point, tol, *, step)")
 
-    def _resolve(self, point: Tensor, step: float, tol: float) -> Tensor:
+    def resolvent_at(self, point: Tensor, step: float, tol: float) -> Tensor:
         return self(point, tol, step=step)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from drotorch import _checks
+from drotorch.common import checks
 from drotorch.projections.base import BatchedProjection, as_rows
 from drotorch.projections.elementary import Bounded, box_support, threshold
 
@@ -32,7 +32,7 @@ class BoxedSimplex(Bounded):
 
     def __init__(self, lower: Any, upper: Any, total: float = 1.0) -> None:
         super().__init__(lower, upper)
-        self.total = _checks.number("total", total, minimum=-math.inf)
+        self.total = checks.number("total", total, minimum=-math.inf)
         low, high = torch.broadcast_tensors(self.lower, self.upper)
         if low.numel() > 1:
             self._refuse_if_empty(low, high)
@@ -47,7 +47,7 @@ class BoxedSimplex(Bounded):
             )
 
     def _flat_bounds(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        lower, upper = (bound.expand(points.shape[1:]).reshape(-1) for bound in self._bounds(points))
+        lower, upper = (bound.expand(points.shape[1:]).reshape(-1) for bound in self.bounds_like(points))
         self._refuse_if_empty(lower, upper)
         return lower, upper
 

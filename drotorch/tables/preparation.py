@@ -62,7 +62,7 @@ class Preparation:
         )
 
     def features(self, table: Table, rows: np.ndarray) -> Any:
-        return self._scaled(self._encoded(table, rows))
+        return self.standardize(self.encode(table, rows))
 
     def labelled(self, table: Table) -> tuple[Any, np.ndarray | None]:
         """The features and targets of a further file's rows that have a target."""
@@ -74,7 +74,8 @@ class Preparation:
         rows, values = self.target.read(table, name)
         return self.features(table, rows), values[rows]
 
-    def _scaled(self, values: Any) -> Any:
+    def standardize(self, values: Any) -> Any:
+        """In place."""
         if sparse.issparse(values):
             values.data /= self.scale[values.indices]
         else:
@@ -82,7 +83,8 @@ class Preparation:
             values /= self.scale
         return values
 
-    def _encoded(self, table: Table, rows: np.ndarray) -> Any:
+    def encode(self, table: Table, rows: np.ndarray) -> Any:
+        """The rows as numbers, in the file's own units."""
         if (table.sparse is None) != (self.indices is None):
             raise ValueError("a model from a LIBSVM file reads LIBSVM files only, and no other model does")
         if self.indices is not None:
@@ -153,7 +155,7 @@ def prepare(
     result = Preparation(target, list(table.columns), columns, table.named, [], missing, standardize, indices)
     if not (names := result.feature_names):
         raise ValueError(" ".join(["no column is left to learn from.", *table.notes[-2:]]))
-    values = result._encoded(table, rows)
+    values = result.encode(table, rows)
     owners = [column for column in columns for _ in column.feature_names] or list(map(Column, names))
     result.decimal = [table.delimiter, table.decimal]
     result.movable = np.array([column.name not in chosen["immovable"] for column in owners])
@@ -168,7 +170,7 @@ def prepare(
         result.scale[numeric] = scaler.scale_[numeric]
         if indices is None:
             result.center[numeric] = scaler.mean_[numeric]
-    return result, result._scaled(values)
+    return result, result.standardize(values)
 
 
 def _fit_columns(

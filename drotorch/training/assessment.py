@@ -5,11 +5,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from drotorch.objectives.base import Objective
 from drotorch.optim import HalpernOptimizer
 from drotorch.optim.blocks import joint_shape
 from drotorch.optim.stage import Stage
 from drotorch.projections import Proximal
-from drotorch.wasserstein import WassersteinDRO
 
 
 @dataclass(frozen=True)
@@ -21,24 +21,20 @@ class Assessment:
 
     @property
     def gap(self) -> float | None:
-        return (
-            None
-            if self.lower_bound is None or self.upper_bound is None
-            else self.upper_bound - self.lower_bound
-        )
+        if self.lower_bound is None or self.upper_bound is None:
+            return None
+        return self.upper_bound - self.lower_bound
 
 
-def assess(dro: WassersteinDRO, optimizer: HalpernOptimizer, closure: Callable[..., Any]) -> Assessment:
+def assess(dro: Objective, optimizer: HalpernOptimizer, closure: Callable[..., Any]) -> Assessment:
     """Costs one pass."""
-    with dro._evaluating():
-        loss, stage, residual = optimizer._measure(closure)
-    objective = dro._ranks.mean(float(loss.detach()))
+    with dro.scorer.evaluating():
+        loss, stage, residual = optimizer.engine.measure(closure)
+    objective = dro.shard.ranks.mean(float(loss.detach()))
     if not dro.convex_concave or isinstance(dro.constraint, Proximal):
         return Assessment(objective, residual)
-    bounds = (
-        objective - _greatest_gain(stage, maximize=False),
-        objective + _greatest_gain(stage, maximize=True),
-    )
+    lower = objective - _greatest_gain(stage, maximize=False)
+    bounds = lower, objective + _greatest_gain(stage, maximize=True)
     return Assessment(objective, residual, *(bound if math.isfinite(bound) else None for bound in bounds))
 
 

@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-from drotorch._files import replacing
+from drotorch.common.files import replacing
+from drotorch.objectives.base import Objective
 from drotorch.optim import HalpernOptimizer
-from drotorch.wasserstein import WassersteinDRO
 
 FORMAT = "drotorch checkpoint"
 FORMAT_VERSION = 1
@@ -18,24 +18,16 @@ FORMAT_VERSION = 1
 class Checkpoint:
     """Saves and restores a run. It refuses a file from other data or settings."""
 
-    def __init__(self, path: Path, dro: WassersteinDRO, settings: dict[str, Any]) -> None:
+    def __init__(self, path: Path, dro: Objective, settings: dict[str, Any]) -> None:
         self.path, self.dro = path, dro
-        transport = dro._ball.transport
-        self.identity = {
-            **settings,
-            "radius": dro.radius,
-            "order": dro.order,
-            "norm": dro.norm,
-            "ranks": dro._ranks.size,
-            "data": dro._data.fingerprint(),
+        plain, hashed = dro.describe_adversary()
+        hashed = {"loss": dro.loss, "constraint": dro.constraint, **hashed}
+        self.hashes = {
+            "data": dro.shard.samples.fingerprint(),
             "model": _digest([(tuple(value.shape), str(value.dtype)) for value in dro.model.parameters()]),
-            "loss": _described(dro.loss),
-            "support": _described(transport.support),
-            "constraint": _described(dro.constraint),
-            "feature_cost": _digest(
-                [None if part is None else part.tolist() for part in (transport.cost, transport.movable)]
-            ),
+            **{name: _described(item) for name, item in hashed.items()},
         }
+        self.identity = {**settings, **plain, "ranks": dro.shard.ranks.size, **self.hashes}
 
     def save(self, optimizer: HalpernOptimizer, loop: dict[str, Any]) -> None:
         device = _accelerator(self.dro)
@@ -44,23 +36,19 @@ class Checkpoint:
             "optimizer": optimizer.state_dict(),
             "loop": loop,
             "random": torch.get_rng_state(),
-            "device_random": None
-            if device is None
-            else torch.get_device_module(device).get_rng_state(device),
+            "device_random": device and torch.get_device_module(device).get_rng_state(device),
         }
-        parts = self.dro._ranks.gather_on_first(part)
-        if self.dro._ranks.rank == 0:
+        parts = self.dro.shard.ranks.gather_on_first(part)
+        if self.dro.shard.ranks.rank == 0:
+            saved = {"format": FORMAT, "version": FORMAT_VERSION, "identity": self.identity, "ranks": parts}
             with replacing(self.path) as file:
-                torch.save(
-                    {"format": FORMAT, "version": FORMAT_VERSION, "identity": self.identity, "ranks": parts},
-                    file,
-                )
+                torch.save(saved, file)
         # No rank may leave, and so have the launcher kill the others, before the file is whole.
-        self.dro._ranks.sum(0.0)
+        self.dro.shard.ranks.sum(0.0)
 
     def load(self, optimizer: HalpernOptimizer) -> dict[str, Any]:
         """Restore everything, and return the loop's own state."""
-        part = self._read()["ranks"][self.dro._ranks.rank]
+        part = self._read()["ranks"][self.dro.shard.ranks.rank]
         if part["dro"].keys() != self.dro.state_dict().keys():
             raise ValueError(f"{self.path} was saved with a different model: its parameters have other names")
         self.dro.load_state_dict(part["dro"])
@@ -82,16 +70,13 @@ class Checkpoint:
                 f"{self.path} has format version {saved['version']}: upgrade drotorch to load it"
             )
         differences = [
-            name if name in _HASHED else f"{name} ({then} then, {self.identity[name]} now)"
+            name if name in self.hashes else f"{name} ({then} then, {self.identity.get(name)} now)"
             for name, then in saved["identity"].items()
-            if then != self.identity[name]
+            if then != self.identity.get(name)
         ]
         if differences:
             raise ValueError(f"{self.path} was saved with different {', '.join(differences)}")
         return saved
-
-
-_HASHED = ("data", "model", "loss", "support", "constraint", "feature_cost")
 
 
 def _digest(value: Any) -> str:
@@ -99,25 +84,19 @@ def _digest(value: Any) -> str:
 
 
 def _described(item: Any) -> str:
-    """A hash of a loss or a set: its names, buffers and numeric settings. Code is not compared."""
+    """A hash of a list, or of a loss's or a set's names, buffers and numeric settings, but not its code."""
+    if type(item) is list:
+        return _digest(item)
     if not isinstance(item, nn.Module):
         return _digest(getattr(item, "__name__", type(item).__name__))
+    return _digest([_settings_of(module) for module in item.modules()])
+
+
+def _settings_of(module: nn.Module) -> tuple[Any, ...]:
     kept = ("radius", "norm", "total", "b", "slope", "label_smoothing", "delta", "beta")
-    return _digest(
-        [
-            (
-                type(module).__name__,
-                [
-                    (name, value)
-                    for name in kept
-                    if isinstance(value := getattr(module, name, None), int | float)
-                ],
-                [buffer.tolist() for buffer in module.buffers(recurse=False) if isinstance(buffer, Tensor)],
-            )
-            for module in item.modules()
-        ]
-    )
+    numbers = [(key, value) for key in kept if isinstance(value := getattr(module, key, None), int | float)]
+    return type(module).__name__, numbers, [buffer.tolist() for buffer in module.buffers(recurse=False)]
 
 
-def _accelerator(dro: WassersteinDRO) -> torch.device | None:
+def _accelerator(dro: Objective) -> torch.device | None:
     return next((parameter.device for parameter in dro.parameters() if parameter.device.type != "cpu"), None)

@@ -4,24 +4,25 @@ import os
 import time
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import torch
 from tqdm.auto import tqdm
 
-from drotorch import _checks
+from drotorch.common import checks
+from drotorch.objectives.base import Objective
 from drotorch.training.assessment import Assessment
 from drotorch.training.checkpoint import Checkpoint
 from drotorch.training.interrupts import deferred_signals, stop_as
 from drotorch.training.monitor import Monitor
 from drotorch.training.result import FitResult, Status
 from drotorch.training.run import MinibatchRun, Run, Tally, build_run
-from drotorch.wasserstein import WassersteinDRO
 
 MOST_LOG_POINTS = 1000
 
 
 def fit(
-    dro: WassersteinDRO,
+    dro: Objective,
     *,
     passes: float = 100,
     batch_size: int | None = None,
@@ -57,39 +58,38 @@ def fit(
         progress: Show a progress bar, if standard error is a terminal.
     """
     started = time.perf_counter()
-    if not isinstance(dro, WassersteinDRO):
+    if not isinstance(dro, Objective):
         raise TypeError(f"fit needs a WassersteinDRO, got {type(dro).__name__}")
-    passes = _checks.number("passes", passes, minimum=1)
-    tol, seed = _checks.number("tol", tol), _checks.count("seed", seed, minimum=0)
-    batch_size = None if batch_size is None else _checks.count("batch_size", batch_size)
-    _checks.number("checkpoint_every", checkpoint_every, strict=True, finite=False)
-    _checks.choice("estimator", estimator, ("page", "minibatch"))
+    passes = checks.number("passes", passes, minimum=1)
+    tol, seed = checks.number("tol", tol), checks.count("seed", seed, minimum=0)
+    batch_size = None if batch_size is None else checks.count("batch_size", batch_size)
+    checks.number("checkpoint_every", checkpoint_every, strict=True, finite=False)
+    checks.choice("estimator", estimator, ("page", "minibatch"))
     if resume and checkpoint is None:
         raise ValueError("resume=True needs the checkpoint file to resume from")
-    saved_before = checkpoint is not None and dro._ranks.gather(Path(checkpoint).exists())[0]
+    saved_before = checkpoint is not None and dro.shard.ranks.gather(Path(checkpoint).exists())[0]
     if saved_before and not resume:
         raise FileExistsError(f"the checkpoint {checkpoint} exists: pass resume=True, or choose another file")
-    settings = {
-        "batch_size": batch_size,
-        "estimator": estimator,
-        "seed": seed,
-        "lr": lr,
-        "preconditioner": preconditioner,
-    }
+    options: dict[str, Any] = {"lr": lr, "preconditioner": preconditioner}
+    settings = {"batch_size": batch_size, "estimator": estimator, "seed": seed, **options}
 
     with torch.random.fork_rng():
-        _seed_forked_generators(seed + dro._ranks.rank)
-        run = build_run(
-            dro, passes, batch_size, estimator, tol, seed, num_workers, lr=lr, preconditioner=preconditioner
-        )
+        _seed_forked_generators(seed + dro.shard.ranks.rank)
+        run = build_run(dro, passes, batch_size, estimator, tol, seed, num_workers, **options)
         store = None if checkpoint is None else Checkpoint(Path(checkpoint), dro, settings)
         if store is not None and saved_before:
             run.tally = Tally(**store.load(run.optimizer))
-        dro._evaluations = run.tally.evaluations
-        shown = {**settings, "passes": passes, "tol": tol, "samples": run.samples, "ranks": dro._ranks.size}
+        dro.shard.evaluations = run.tally.evaluations
+        shown = {
+            **settings,
+            "passes": passes,
+            "tol": tol,
+            "samples": run.samples,
+            "ranks": dro.shard.ranks.size,
+        }
         with Monitor(log_dir, optimizer=run.optimizer, dro=dro, settings=shown) as monitor:
             _train(run, monitor, store, checkpoint_every, progress)
-            dro._share_model()
+            dro.share_model()
             final = run.finish()
             monitor.log(final.objective, gap=final.gap, step=run.optimizer.steps + 1)
 
@@ -111,7 +111,7 @@ def _seed_forked_generators(seed: int) -> None:
 
 
 def _train(run: Run, monitor: Monitor, store: Checkpoint | None, save_every: float, progress: bool) -> None:
-    ranks, total = run.dro._ranks, run.budget / run.samples
+    ranks, total = run.dro.shard.ranks, run.budget / run.samples
     log_every = max(1.0, total / MOST_LOG_POINTS)
     next_log, next_save = run.passes, run.passes + save_every
     losses: list[torch.Tensor] = []

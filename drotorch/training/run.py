@@ -6,11 +6,11 @@ from typing import Any
 
 from torch import Tensor
 
+from drotorch.data.sampling import BatchStream
+from drotorch.objectives.base import Objective
 from drotorch.optim import HalpernOptimizer
 from drotorch.page import PAGE
-from drotorch.sampling import BatchStream
 from drotorch.training.assessment import Assessment, assess
-from drotorch.wasserstein import WassersteinDRO
 
 # Proven bounds cost a pass each, so they are checked this many passes apart at first, then ever more rarely.
 CHECK_SPACING = 20
@@ -33,9 +33,9 @@ class Tally:
 class Run:
     """A full-batch or PAGE run, which can measure an exact residual and so can converge."""
 
-    def __init__(self, dro: WassersteinDRO, optimizer: HalpernOptimizer, passes: float, tol: float) -> None:
+    def __init__(self, dro: Objective, optimizer: HalpernOptimizer, passes: float, tol: float) -> None:
         self.dro, self.optimizer, self.tol = dro, optimizer, tol
-        self.samples = len(dro._data)
+        self.samples = len(dro.shard.samples)
         self.budget = math.floor(passes * self.samples + 1e-6)
         self.tally = Tally()
         self.loss: Tensor | None = None
@@ -50,7 +50,7 @@ class Run:
 
     def closure(self, batch: Any = None) -> Tensor:
         if batch is None:
-            batch = self._batch = self._batch or self.dro._full_batch()
+            batch = self._batch = self._batch or self.dro.shard.full_batch()
         cost = batch.total or len(batch.indices)
         if self.tally.evaluations + cost > self._limit:
             raise _OutOfPasses
@@ -73,7 +73,7 @@ class Run:
             return True
         self.loss = loss
         if tally.scale is None:
-            tally.scale = min(optimizer._progress.gradient_norm, 1.0)
+            tally.scale = min(optimizer.engine.memory.progress.gradient_norm, 1.0)
         looks_done = optimizer.residual <= tally.strictness * self.tol * tally.scale
         if looks_done or (self.dro.convex_concave and self.passes >= tally.next_check):
             self._assess()
@@ -85,15 +85,15 @@ class Run:
         if self.assessment is None and self.tally.evaluations + self.samples <= self.budget:
             self._assess()
         if self.assessment is None or (
-            not self.converged and self.optimizer._retreat(self.assessment.objective)
+            not self.converged and self.optimizer.engine.retreat(self.assessment.objective)
         ):
-            self.dro._make_feasible()
-            return Assessment(self.dro._objective(), self.optimizer.residual)
+            self.dro.make_feasible()
+            return Assessment(self.dro.attained_loss(), self.optimizer.residual)
         return self.assessment
 
     def _assess(self) -> None:
         self._limit = self.budget
-        self.dro._make_feasible()
+        self.dro.make_feasible()
         found = self.assessment = assess(self.dro, self.optimizer, self.closure)
         scale = self.tally.scale or 0.0
         if found.gap is None:
@@ -106,7 +106,7 @@ class MinibatchRun(Run):
     """One gradient per batch, with step sizes that fall to zero along a cosine."""
 
     def __init__(
-        self, dro: WassersteinDRO, optimizer: HalpernOptimizer, passes: float, stream: BatchStream
+        self, dro: Objective, optimizer: HalpernOptimizer, passes: float, stream: BatchStream
     ) -> None:
         super().__init__(dro, optimizer, passes, 0.0)
         self.stream = stream
@@ -124,12 +124,12 @@ class MinibatchRun(Run):
         return True
 
     def finish(self) -> Assessment:
-        self.dro._make_feasible()
-        return Assessment(self.dro._objective(), self.optimizer.residual)
+        self.dro.make_feasible()
+        return Assessment(self.dro.attained_loss(), self.optimizer.residual)
 
 
 def build_run(
-    dro: WassersteinDRO,
+    dro: Objective,
     passes: float,
     batch_size: int | None,
     estimator: str,
@@ -139,7 +139,7 @@ def build_run(
     **options: Any,
 ) -> Run:
     groups = dro.param_groups()
-    if batch_size is None or batch_size * dro._ranks.size >= len(dro._data):
+    if batch_size is None or batch_size * dro.shard.ranks.size >= len(dro.shard.samples):
         return Run(dro, HalpernOptimizer(groups, **options), passes, tol)
     loader = dro.loader(batch_size, num_workers=num_workers)
     if estimator == "page":

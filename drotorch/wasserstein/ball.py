@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from drotorch.common.ranks import ALONE, Ranks
+from drotorch.data.samples import Samples
 from drotorch.optim.rows import RowSet
 from drotorch.projections.base import as_rows
-from drotorch.ranks import ALONE, Ranks
-from drotorch.wasserstein.samples import Samples
 from drotorch.wasserstein.transport import Transport
 
 # The share of each allowance that follows prices once a pass, when rows take full steps.
@@ -50,7 +50,7 @@ class TransportBall(RowSet):
         self._record(found.report)
         return found.moves.reshape(point.shape)
 
-    def _resolve(self, point: Tensor, step: float, tol: float) -> Tensor:
+    def resolvent_at(self, point: Tensor, step: float, tol: float) -> Tensor:
         self._allowances = self._prices = None
         return self(point, min(tol, 0.01 * self.reach * math.sqrt(self.samples)))
 

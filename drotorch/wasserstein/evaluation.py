@@ -8,8 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from drotorch import _checks
+from drotorch.common import checks
 from drotorch.projections.base import as_rows
+from drotorch.wasserstein.ball import TransportBall
 from drotorch.wasserstein.dro import WassersteinDRO
 
 
@@ -55,8 +56,8 @@ def robustness_curve(
     ascent. One starts from the last radius's result. The other starts by moving every sample equally far,
     which reaches samples whose gradient is still tiny. The search runs on this process alone.
     """
-    _checks.count("steps", steps)
-    radii = [_checks.number("radius", radius) for radius in radii]
+    checks.count("steps", steps)
+    radii = [checks.number("radius", radius) for radius in radii]
     if not radii:
         raise ValueError("radii is empty")
     found: dict[float, tuple[float, float | None]] = {}
@@ -65,22 +66,24 @@ def robustness_curve(
         dro = WassersteinDRO(
             model, loss, dataset, radius, order, norm, support, feature_cost=feature_cost, distributed=False
         )
-        zero = dro._moves.detach()
-        with dro._evaluating():
-            best = _ascend(dro, zero if best is None else best.moves, steps, 0, best)
-            best = _ascend(dro, zero, steps, steps // 3, best)
+        (group,) = dro.adversary_groups()
+        zero, ball = group["params"][0].detach(), group["projection"]
+        with dro.scorer.evaluating():
+            best = _ascend(dro, ball, zero if best is None else best.moves, steps, 0, best)
+            best = _ascend(dro, ball, zero, steps, steps // 3, best)
         found[radius] = best.loss, best.accuracy
     assert best is not None
-    inputs = dro._data.read(range(min(16, len(zero)))).inputs
+    inputs = ball.data.read(range(min(16, len(zero)))).inputs
     accuracies = [accuracy for radius in radii if (accuracy := found[radius][1]) is not None]
     losses = [found[radius][0] for radius in radii]
     return RobustnessCurve(radii, losses, accuracies or None, inputs, inputs + best.moves[: len(inputs)])
 
 
-def _ascend(dro: WassersteinDRO, moves: Tensor, steps: int, equal_steps: int, best: _Found | None) -> _Found:
-    ball = dro._ball
+def _ascend(
+    dro: WassersteinDRO, ball: TransportBall, moves: Tensor, steps: int, equal_steps: int, best: _Found | None
+) -> _Found:
     for step in range(steps + 1):
-        loss, accuracy, slopes = _evaluate(dro, moves)
+        loss, accuracy, slopes = _evaluate(dro, ball, moves)
         if best is not None and best.accuracy is not None and accuracy is not None:
             accuracy = min(accuracy, best.accuracy)
         best = (
@@ -100,23 +103,21 @@ def _ascend(dro: WassersteinDRO, moves: Tensor, steps: int, equal_steps: int, be
     return best
 
 
-def _evaluate(dro: WassersteinDRO, moves: Tensor) -> tuple[float, float | None, Tensor]:
+def _evaluate(dro: WassersteinDRO, ball: TransportBall, moves: Tensor) -> tuple[float, float | None, Tensor]:
     """The mean loss, the accuracy, and each sample's gradient."""
-    slopes, total, start = torch.empty_like(moves), 0.0, 0
+    slopes, total = torch.empty_like(moves), 0.0
     hits: list[float | None] = []
-    for batch in dro._data.chunks():
-        rows = slice(start, start + len(batch.inputs))
-        start = rows.stop
+    for rows, batch in dro.shard.chunks():
         with torch.enable_grad():
             inputs = (batch.inputs + moves[rows]).requires_grad_()
-            outputs, targets = dro._outputs(inputs, batch.targets)
-            loss = dro._scored(outputs, targets, len(inputs)).double().sum()
+            outputs, targets = dro.scorer.outputs(inputs, batch.targets)
+            loss = dro.scorer.scored(outputs, targets, len(inputs)).double().sum()
             slopes[rows] = torch.autograd.grad(loss, inputs, materialize_grads=True)[0]
         total += float(loss)
         hits.append(_correct(outputs, targets))
     if not math.isfinite(total):
         raise FloatingPointError("the loss is not finite within the ball")
-    if (movable := dro._ball.transport.movable) is not None:
+    if (movable := ball.transport.movable) is not None:
         slopes *= movable.to(slopes).view(moves.shape[1:])
     accuracy = None if None in hits else sum(hit or 0.0 for hit in hits) / len(moves)
     return total / len(moves), accuracy, slopes

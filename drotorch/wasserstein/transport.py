@@ -7,10 +7,10 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from drotorch import _checks
+from drotorch.common import checks
+from drotorch.common.ranks import Ranks
 from drotorch.projections import Box, Projection, ProjectionReport, dual_ascent
 from drotorch.projections.base import as_rows
-from drotorch.ranks import Ranks
 from drotorch.wasserstein.roots import positive_root
 from drotorch.wasserstein.shrinkage import Restriction, Shrinkage
 
@@ -77,15 +77,15 @@ class Transport:
         if isinstance(self.support, Box):
             inside = self.support.project_batch(points)
             return as_rows(points - inside), float(((points - inside) * (inside - origins)).sum())
-        normals, offsets = zip(*map(self.support._cut, points), strict=True)
+        normals, offsets = zip(*map(self.support.supporting_halfspace, points), strict=True)
         stacked = torch.stack(normals)
         return as_rows(stacked), sum(offsets) - float((stacked * origins).sum())
 
     def greatest_gain(self, slopes: Tensor, samples: int, ranks: Ranks) -> float:
         """The maximum of mean ⟨slope, move⟩ over the ball, ignoring the support."""
         slopes = self._masked(slopes if self.cost is None else slopes / self.cost.to(slopes))
-        lengths = torch.linalg.vector_norm(slopes, _checks.dual_exponent(self.norm), 1)
-        return self.radius * _power_mean(lengths, _checks.dual_exponent(self.order), samples, ranks)
+        lengths = torch.linalg.vector_norm(slopes, checks.dual_exponent(self.norm), 1)
+        return self.radius * _power_mean(lengths, checks.dual_exponent(self.order), samples, ranks)
 
     def nearest(
         self,
@@ -122,7 +122,9 @@ class Transport:
         support, flat = self.support, as_rows(origins)
         assert support is not None
         if isinstance(support, Box):
-            lower, upper = (as_rows((bound - origins) / self.radius) for bound in support._bounds(origins))
+            lower, upper = (
+                as_rows((bound - origins) / self.radius) for bound in support.bounds_like(origins)
+            )
             # Data may lie outside by rounding, and staying put must remain allowed.
             lower, upper = lower.clamp_max_(0), upper.clamp_min_(0)
             return lambda rows: rows.clamp(lower, upper)

@@ -4,43 +4,16 @@ import math
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from drotorch.common.ranks import Ranks
+from drotorch.data.samples import Samples, refuse_non_finite
 from drotorch.projections.base import Projection, as_rows
-from drotorch.ranks import Ranks
-from drotorch.wasserstein.samples import Samples, refuse_non_finite
 
 SUPPORT_SLACK = 1e-6
-PER_SAMPLE_HINT = 'With a torch loss, pass reduction="none"'
-
-
-def refuse_unusable(model: Any, loss: Any) -> None:
-    if not isinstance(model, nn.Module):
-        raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}")
-    if loss is not None and (isinstance(loss, type) or not callable(loss)):
-        raise TypeError(
-            f'loss must be a function or an instance, such as nn.MSELoss(reduction="none"), got {loss!r}'
-        )
-
-
-def per_sample(values: Any, count: int) -> Tensor:
-    if not isinstance(values, Tensor):
-        raise TypeError(f"the loss must be a tensor with one value per sample, got {type(values).__name__}")
-    if values.ndim == 0 and count > 1:
-        raise ValueError(
-            f"the loss must be per-sample, but it gave one value for {count} samples. {PER_SAMPLE_HINT}"
-        )
-    if values.numel() != count or (values.ndim > 0 and len(values) != count):
-        raise ValueError(
-            f"the loss must be per-sample, but it gave shape {tuple(values.shape)} for {count} samples. "
-            f"{PER_SAMPLE_HINT}, give outputs and targets the same shape, and sum over any other dimensions"
-        )
-    return values
 
 
 def refuse_oversized(data: Samples, ranks: Ranks, dtype: torch.dtype, limit: float) -> None:
-    if len(data) < ranks.size:
-        raise ValueError(f"the dataset has {len(data)} samples, fewer than the {ranks.size} ranks")
     needed = math.ceil(len(data) / ranks.size) * (data.shape.numel() * dtype.itemsize + 16)
     if needed > limit:
         raise MemoryError(

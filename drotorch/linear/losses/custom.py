@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from drotorch import _checks
+from drotorch.common import checks
 from drotorch.linear.losses.base import Dual, room_between
 from drotorch.linear.losses.margin import LabelLoss
 from drotorch.linear.weights import Weights
@@ -45,7 +45,7 @@ class Tabulated(LabelLoss):
     def __init__(
         self, loss: GLMLoss, targets: Tensor, weights: Weights, radius: float, label_cost: float
     ) -> None:
-        steepest = _checks.number("lipschitz", loss.lipschitz, strict=True)
+        steepest = checks.number("lipschitz", loss.lipschitz, strict=True)
         self.psi, self.lipschitz = loss.psi, steepest + 1
         super().__init__(targets, weights, radius, label_cost)
         self.points, self.tangents, self.offsets = _table(loss.psi, steepest, targets.device)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drotorch._extras import require
+from drotorch.common.extras import require
 from drotorch.tables import cells, limits
 from drotorch.tables.readers.grid import tabulate
 from drotorch.tables.readers.heading import SAMPLE_ROWS, Row

@@ -1,0 +1,1 @@
+"""Datasets read by index: their samples, their batches, and the share of each rank."""

@@ -1,0 +1,127 @@
+"""A user's dataset, read with each sample's index."""
+
+import hashlib
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils import _pytree as pytree
+from torch.utils import data
+
+from drotorch.data.sampling import Draw
+
+CHUNK_ENTRIES = 2**20
+CHUNK_SAMPLES = 4096
+
+
+class Batch(NamedTuple):
+    """`total` counts the batch over all ranks. A `padding` batch has weight zero."""
+
+    indices: Tensor
+    inputs: Tensor
+    targets: Any = None
+    total: int = 0
+    padding: bool = False
+
+
+class _Collated(Sequence[Any]):
+    """A ready batch, which any other `collate_fn` can still read sample by sample."""
+
+    def __init__(self, batch: Batch) -> None:
+        self.batch = batch
+
+    def __len__(self) -> int:
+        return len(self.batch.indices)
+
+    def __getitem__(self, position: Any) -> Any:
+        parts = self.batch[:2] if self.batch.targets is None else self.batch[:3]
+        return pytree.tree_map_only(Tensor, lambda part: part[position], tuple(parts))
+
+
+def collate(samples: Any) -> Batch:
+    return samples.batch if isinstance(samples, _Collated) else Batch(*data.default_collate(samples))
+
+
+class Samples(data.Dataset):
+    """Items are (index, input) or (index, input, target). Tensors are indexed a batch at a time."""
+
+    def __init__(self, dataset: Any) -> None:
+        if isinstance(dataset, np.ndarray):
+            dataset = torch.as_tensor(dataset)
+        if isinstance(dataset, data.IterableDataset) or not hasattr(dataset, "__len__"):
+            raise TypeError(
+                "dataset must be a tensor or a map-style Dataset, as each sample keeps a variable"
+            )
+        if isinstance(dataset, tuple) and len(dataset) == 2 and all(isinstance(x, Tensor) for x in dataset):
+            raise TypeError("dataset is a pair of tensors: pass TensorDataset(inputs, targets)")
+        if len(dataset) == 0:
+            raise ValueError("the dataset is empty")
+        self.source = dataset
+        self.tensors: Sequence[Tensor] | None = None
+        if isinstance(dataset, Tensor):
+            self.tensors = (dataset.detach(),)
+        elif type(dataset) is data.TensorDataset:
+            self.tensors = tuple(tensor.detach() for tensor in dataset.tensors)
+        first = self.read([0]).inputs
+        if not first.is_floating_point():
+            raise TypeError(
+                f"inputs must be floating point for the adversary to move them, got {first.dtype}"
+            )
+        self.shape, self.dtype, self.device = first.shape[1:], first.dtype, first.device
+
+    def __len__(self) -> int:
+        return len(self.source)
+
+    def __getitem__(self, index: int) -> Any:
+        return _Collated(self.read([index]))[0]
+
+    def __getitems__(self, indices: Sequence[int]) -> _Collated:
+        return _Collated(self.read(indices))
+
+    def read(self, indices: Sequence[int]) -> Batch:
+        positions = torch.from_numpy(np.array(indices, dtype=np.int64))
+        parts: Any
+        if self.tensors is None:
+            items = [self.source[index] for index in positions.tolist()]
+            try:
+                parts = data.default_collate(items)
+            except RuntimeError as error:
+                raise ValueError(f"the dataset's samples must all have one shape: {error}") from error
+            parts = parts if isinstance(items[0], tuple | list) else [parts]
+        elif isinstance(indices, range):
+            parts = [tensor[indices.start : indices.stop : indices.step] for tensor in self.tensors]
+        else:
+            parts = [tensor.index_select(0, positions.to(tensor.device)) for tensor in self.tensors]
+        if len(parts) > 2 or not isinstance(parts[0], Tensor):
+            raise TypeError("each item of the dataset must be an input tensor, or a pair (input, target)")
+        targets = parts[1] if len(parts) == 2 else None
+        if isinstance(indices, Draw):
+            return Batch(positions, parts[0], targets, indices.total, indices.padding)
+        return Batch(positions, parts[0], targets)
+
+    def chunks(self, indices: range | None = None) -> Iterator[Batch]:
+        indices = range(len(self)) if indices is None else indices
+        size = max(2, min(CHUNK_SAMPLES, CHUNK_ENTRIES // max(self.shape.numel(), 1)))
+        for start in range(0, len(indices), size):
+            yield self.read(indices[start : start + size])
+
+    def fingerprint(self) -> str:
+        digest = hashlib.sha256()
+        with torch.random.fork_rng(devices=[]):
+            # A dataset with random transforms must still hash to one value.
+            torch.set_rng_state(torch.Generator().manual_seed(0).get_state())
+            for batch in self.chunks():
+                for part in pytree.tree_leaves((batch.inputs, batch.targets)):
+                    if isinstance(part, Tensor):
+                        digest.update(part.detach().cpu().contiguous().view(torch.uint8).numpy().tobytes())
+        return digest.hexdigest()
+
+
+def refuse_non_finite(batch: Batch) -> None:
+    for name, parts in (("input", batch.inputs), ("target", batch.targets)):
+        for part in pytree.tree_leaves(parts):
+            if isinstance(part, Tensor) and not part.isfinite().all():
+                index = int(batch.indices[int((~part.isfinite()).nonzero()[0, 0])])
+                raise ValueError(f"the {name} of sample {index} contains NaN or infinity")

@@ -1,0 +1,1 @@
+"""What all objectives share, and the interface through which training sees them."""

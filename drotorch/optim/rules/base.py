@@ -1,0 +1,36 @@
+"""What a step asks of a rule."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from drotorch.optim.blocks import Block, Point
+from drotorch.optim.stage import Stage
+
+# Reading a full pass's loss costs an exchange between ranks, so only a rule that needs it calls this.
+PassLoss = Callable[[], float | None]
+
+
+@dataclass
+class StepRule:
+    """Finds step sizes, and turns a stage into its image under a map T. `method` names the map.
+
+    A rule lasts one step. What it must remember goes in `block.state`, under the keys that its docstring
+    lists, so that it is saved with the optimizer and dropped if the step fails.
+    """
+
+    method: str
+    restarts_every_step = False
+
+    def apply(self, stage: Stage) -> tuple[Point, float]:
+        """T(point), and the residual at the point."""
+        raise NotImplementedError
+
+    def after_restart(self, stage: Stage, old_anchor: Point, new_anchor: Point) -> None:
+        """Learn from the distance between two anchors."""
+
+    def reject_refresh(self, blocks: list[Block], loss: PassLoss) -> Point | None:
+        """A point to start from instead, if PAGE's exact loss shows that the last steps did harm."""
+        return None
+
+    def accept_refresh(self, blocks: list[Block], point: Point, loss: PassLoss) -> None:
+        """Note the point at which PAGE's estimate is exact."""

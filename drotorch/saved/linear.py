@@ -1,0 +1,121 @@
+"""The certified linear models."""
+
+import math
+import time
+import warnings
+from collections.abc import Sequence
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
+
+from drotorch.linear import WassersteinClassifier, WassersteinPortfolio, WassersteinRegressor
+from drotorch.linear.accuracy import worst_case_accuracy
+from drotorch.linear.path import cross_validate
+from drotorch.saved.base import Folds, Model, Pictures, Point, Spec, Training
+from drotorch.saved.catalogue import MODELS
+from drotorch.training.board import Board
+
+ESTIMATORS = {
+    "classification": WassersteinClassifier,
+    "regression": WassersteinRegressor,
+    "portfolio": WassersteinPortfolio,
+}
+RENAMED = {"min_weight": "lower", "max_weight": "upper"}
+# Choosing between radii a factor of three apart needs no tight proof.
+SEARCH_SETTINGS = {"tol": 1e-3, "max_iter": 1000}
+
+
+class LinearModel(Model):
+    exact, folds = True, 5
+    radius_grid = np.array([1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3, 1.0])
+
+    def __init__(self, spec: Spec) -> None:
+        super().__init__(spec)
+        loss = MODELS[spec.name].loss
+        self.order, self.loss_name = 2 if loss == "squared" else 1, f"{loss or 'mean-CVaR'} loss"
+        settings = {RENAMED.get(name, name): value for name, value in spec.options.items()}
+        settings |= {} if loss is None else {"loss": loss}
+        self.estimator: Any = ESTIMATORS[spec.task](
+            radius=spec.radius, norm=spec.norm, feature_cost=spec.feature_cost, **settings
+        )
+
+    def check(self, X: Any, y: Any) -> None:
+        options, assets = self.spec.options, X.shape[1]
+        if self.spec.task == "portfolio" and not options["min_weight"] <= 1 / assets <= options["max_weight"]:
+            raise ValueError(f"no {assets} weights between --min-weight and --max-weight sum to 1")
+
+    def train(self, X: Any, y: Any, events: Path | None = None, checkpoint: Path | None = None) -> Training:
+        started = time.perf_counter()
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)  # The result says so.
+            fitted = self.estimator.fit(X, y)
+        seconds = time.perf_counter() - started
+        if events is not None:
+            self._log(X, y, events)
+        bound = fitted.lower_bound_ if math.isfinite(fitted.lower_bound_) else None
+        return Training(fitted.objective_, bound, fitted.converged_, fitted.message_, seconds)
+
+    def _log(self, X: Any, y: Any, events: Path) -> None:
+        spec, histories = self.spec, self.estimator.history_
+        settings = {"model": spec.name, "radius": spec.radius, "order": self.order, "norm": spec.norm}
+        settings |= {**spec.options, "samples": X.shape[0]}
+        with closing(Board(events)) as board:
+            board.table("settings", ("setting", "value"), list(settings.items()))
+            # One-vs-rest shows the mean over the classes. All check at the same steps, until they are done.
+            for place, entry in enumerate(max(histories, key=len)):
+                rows = [_scalars(history[min(place, len(history) - 1)]) for history in histories]
+                board.scalars({tag: np.mean([row[tag] for row in rows]) for tag in rows[0]}, entry["step"])
+            lengths, distance = self.estimator.worst_case_moves(X, y)
+            share = (distance / spec.radius) ** self.order if spec.radius else 0.0
+            board.scalars({"adversary/budget_used": share}, self.estimator.n_iter_)
+            board.histogram("adversary/displacement", lengths, self.estimator.n_iter_)
+
+    def cross_validate(self, X: Any, y: Any, radii: Sequence[float], folds: Folds) -> np.ndarray:
+        estimator = clone(self.estimator).set_params(**SEARCH_SETTINGS)
+        return -cross_validate(estimator, X, y, np.array(radii), folds)[0].mean(1)
+
+    def predict(self, X: Any) -> tuple[np.ndarray, np.ndarray | None]:
+        probabilities = self.estimator.predict_proba(X) if hasattr(self.estimator, "predict_proba") else None
+        return self.estimator.predict(X), probabilities
+
+    def curve(
+        self, X: Any, y: Any, radii: Sequence[float], events: Path | None = None, pictures: Pictures = None
+    ) -> list[Point]:
+        losses = [self.estimator.worst_case_loss(X, y, radius=radius) for radius in radii]
+        classifies = self.spec.task == "classification"
+        accuracies: list[Any] = (
+            worst_case_accuracy(self.estimator, X, y, radii) if classifies else [None] * len(radii)
+        )
+        with closing(Board(events)) as board:
+            columns = ("worst_case_loss", "worst_case_accuracy")
+            board.curve("robustness", columns, list(zip(radii, losses, accuracies, strict=True)))
+        return list(map(Point, radii, losses, accuracies))
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {"coefficients": self.estimator.stacked_models()}
+
+    def restore(self, arrays: dict[str, np.ndarray]) -> None:
+        models, spec = arrays["coefficients"], self.spec
+        if models.shape != (spec.outputs if spec.outputs > 2 else 1, len(spec.movable) + 1):
+            raise ValueError(f"the saved coefficients have the wrong shape, {models.shape}")
+        self.estimator.adopt_models(models)
+        self.estimator.n_features_in_ = len(spec.movable)
+        if spec.task == "classification":
+            self.estimator.classes_ = np.arange(spec.outputs)
+
+
+def _scalars(entry: dict[str, Any]) -> dict[str, float]:
+    return {
+        "progress/objective": entry["objective"],
+        "progress/lower_bound": entry["lower_bound"],
+        "progress/gap": entry["objective"] - entry["lower_bound"],
+        "progress/residual": entry["residual"],
+        "effort/passes": entry["step"],
+        "effort/restarts": entry["restarts"],
+        "effort/projection_iterations": entry["projection_iterations"],
+        **{f"step_size/{name}": size for name, size in entry["step_sizes"].items()},
+    }

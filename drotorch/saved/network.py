@@ -1,0 +1,167 @@
+"""The built-in perceptron, and a user's own network."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor, nn
+from torch.utils.data import TensorDataset
+
+from drotorch.saved.base import Folds, Model, Pictures, Point, Spec, Training
+from drotorch.saved.user_code import imported
+from drotorch.tables import limits
+from drotorch.training import Monitor, fit
+from drotorch.wasserstein import WassersteinDRO, robustness_curve
+
+PREDICTION_ROWS = 4096
+USUAL_PASSES = 100
+# On few rows, the usual passes would be only a handful of steps.
+FEWEST_BATCHES = 1000
+
+
+class _InTargetUnits(nn.Module):
+    """Lets a network learn values near 1, whatever the units of the target. Class scores pass unchanged."""
+
+    center: Tensor
+    scale: Tensor
+
+    def __init__(self, body: nn.Module, outputs: int) -> None:
+        super().__init__()
+        self.body, self.outputs = body, outputs
+        self.register_buffer("center", torch.zeros((), dtype=torch.float64))
+        self.register_buffer("scale", torch.ones((), dtype=torch.float64))
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        values, due = self.body(inputs), (len(inputs), self.outputs)
+        if not isinstance(values, Tensor) or values.shape not in (due, due[:1] if self.outputs == 1 else due):
+            found = tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__
+            raise ValueError(f"the network must give a tensor of shape {due} for {due[0]} rows, got {found}")
+        return values if self.outputs > 1 else values.reshape(-1).double() * self.scale + self.center
+
+
+class NetworkModel(Model):
+    exact, folds = False, 3
+    radius_grid = np.array([0.01, 0.03, 0.1, 0.3, 1.0])
+
+    def __init__(self, spec: Spec) -> None:
+        super().__init__(spec)
+        self.order, self.classifies = spec.options["order"], spec.task == "classification"
+        self.loss_name = spec.options["loss"] or ("cross-entropy" if self.classifies else "squared loss")
+        with torch.random.fork_rng():
+            torch.manual_seed(spec.seed)
+            self.network = _InTargetUnits(self._body(), spec.outputs)
+
+    def _body(self) -> nn.Module:
+        spec, features = self.spec, len(self.spec.movable)
+        if spec.name == "mlp":
+            widths = [features, *spec.options["hidden"], spec.outputs]
+            if sum(a * b for a, b in pairwise(widths)) > limits.MOST_CELLS:
+                raise ValueError(f"--hidden asks for more than the limit of {limits.MOST_CELLS:,} weights")
+            layers = [layer for sizes in pairwise(widths) for layer in (nn.Linear(*sizes), nn.ELU())]
+            return nn.Sequential(*layers[:-1])
+        if not isinstance(body := imported(spec.name)(features, spec.outputs), nn.Module):
+            raise TypeError(
+                f"{spec.name}(features, outputs) must return a torch.nn.Module, got {type(body).__name__}. "
+                "A loss of your own goes in --loss"
+            )
+        return body
+
+    @cached_property
+    def loss(self) -> Callable[..., Tensor]:
+        if self.spec.options["loss"] is not None:
+            return imported(self.spec.options["loss"])
+        return (nn.CrossEntropyLoss if self.classifies else nn.MSELoss)(reduction="none")
+
+    def _inputs(self, X: Any) -> Tensor:
+        limits.check_shape(*X.shape)
+        dtype = next(self.network.parameters(), torch.zeros(())).dtype
+        return torch.as_tensor(X.toarray() if sparse.issparse(X) else X, dtype=dtype).contiguous()
+
+    def _dataset(self, X: Any, y: Any) -> TensorDataset:
+        return TensorDataset(
+            self._inputs(X), torch.tensor(y, dtype=torch.int64 if self.classifies else torch.float64)
+        )
+
+    def _problem(self, X: Any, y: Any) -> WassersteinDRO:
+        spec, data = self.spec, self._dataset(X, y)
+        return WassersteinDRO(
+            self.network, self.loss, data, spec.radius, self.order, spec.norm, feature_cost=spec.feature_cost
+        )
+
+    def check(self, X: Any, y: Any) -> None:
+        self._problem(X, y)
+
+    def train(self, X: Any, y: Any, events: Path | None = None, checkpoint: Path | None = None) -> Training:
+        if not self.classifies:
+            self.network.center.fill_(y.mean())
+            self.network.scale.fill_(y.std() or 1.0)
+        settings = {
+            name: self.spec.options[name] for name in ("passes", "batch_size", "estimator", "tol", "lr")
+        }
+        batches = math.ceil(X.shape[0] / settings["batch_size"])
+        settings["passes"] = settings["passes"] or max(USUAL_PASSES, FEWEST_BATCHES // batches)
+        result = fit(
+            self._problem(X, y),
+            seed=self.spec.seed,
+            log_dir=events,
+            checkpoint=checkpoint,
+            resume=checkpoint is not None,
+            **settings,
+        )
+        usual = f"Not converged, as is usual for a network: it ran its {settings['passes']} passes."
+        message = result.message if result.converged else f"{usual} Judge it on held-out rows."
+        return Training(result.objective, None, result.converged, message, result.seconds)
+
+    def cross_validate(self, X: Any, y: Any, radii: Sequence[float], folds: Folds) -> np.ndarray:
+        losses = np.zeros(len(radii))
+        for place, radius in enumerate(radii):
+            for train, test in folds:
+                model = NetworkModel(replace(self.spec, radius=radius))
+                model.train(X[train], y[train])
+                losses[place] += model.curve(X[test], y[test], [0.0])[0].loss / len(folds)
+        return losses
+
+    @torch.no_grad()
+    def predict(self, X: Any) -> tuple[np.ndarray, np.ndarray | None]:
+        self.network.eval()
+        starts = range(0, X.shape[0], PREDICTION_ROWS)
+        values = torch.cat(
+            [self.network(self._inputs(X[start : start + PREDICTION_ROWS])) for start in starts]
+        )
+        if not self.classifies:
+            return values.numpy(), None
+        return values.argmax(1).numpy(), values.double().softmax(1).numpy()
+
+    def curve(
+        self, X: Any, y: Any, radii: Sequence[float], events: Path | None = None, pictures: Pictures = None
+    ) -> list[Point]:
+        data, spec = self._dataset(X, y), self.spec
+        ball: dict[str, Any] = {"order": self.order, "norm": spec.norm, "feature_cost": spec.feature_cost}
+        found = robustness_curve(self.network, self.loss, data, radii, **ball)
+        found = found if self.classifies else replace(found, accuracies=None)
+        if pictures is not None:
+            found = replace(found, inputs=pictures(found.inputs), worst_inputs=pictures(found.worst_inputs))
+        with Monitor(events) as monitor:
+            monitor.log_curve(found)
+        accuracies: list[Any] = found.accuracies or [None] * len(radii)
+        return list(map(Point, radii, found.losses, accuracies))
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        # NumPy has no bfloat16, and float32 holds it exactly.
+        state = self.network.state_dict().items()
+        return {
+            name: (part.float() if part.dtype == torch.bfloat16 else part).numpy() for name, part in state
+        }
+
+    def restore(self, arrays: dict[str, np.ndarray]) -> None:
+        try:
+            self.network.load_state_dict({name: torch.tensor(array) for name, array in arrays.items()})
+        except RuntimeError as error:
+            raise ValueError(f"the saved weights do not fit {self.spec.name}: {error}") from error

@@ -1,0 +1,109 @@
+"""What each of two ranks runs. The results go to FOLDER/rank.pt.
+
+python -m tests.support.distributed_job FOLDER RANK JOB
+"""
+
+import contextlib
+import os
+import signal
+import sys
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+from torch.nn.parallel import DistributedDataParallel
+from torch.utils.data import DataLoader, DistributedSampler
+
+from drotorch import PAGE, HalpernOptimizer, WassersteinDRO, fit, projections
+from examples.paper.problems import Quadratic, QuadraticLoss
+from tests.support import training_job
+
+PROBLEM = Quadratic.draw(4, 6, radius=0.3, samples=41)
+
+
+def outcome(dro, result):
+    counts = result.steps, result.restarts, result.passes, result.converged
+    return {"x": dro.model.x.detach(), "points": dro.worst_case().points, "counts": counts, "gap": result.gap}
+
+
+def full_batch(passes=60, **options):
+    dro = WassersteinDRO(
+        QuadraticLoss(PROBLEM.matrix, PROBLEM.start),
+        None,
+        PROBLEM.samples,
+        PROBLEM.radius,
+        constraint=projections.BoxedSimplex(PROBLEM.lower, PROBLEM.upper),
+        convex_concave=True,
+        **options,
+    )
+    return outcome(dro, fit(dro, passes=passes))
+
+
+def by_hand(wrap):
+    """Full batches, so that one process can do the same."""
+    dro = WassersteinDRO(
+        wrap(QuadraticLoss(PROBLEM.matrix, PROBLEM.start)), None, PROBLEM.samples, PROBLEM.radius
+    )
+    optimizer = HalpernOptimizer(dro.param_groups(), lr=0.05)
+    for _ in range(10):
+        for batch in dro.loader(None):
+            optimizer.zero_grad()
+            dro(batch).backward()
+            optimizer.step()
+    return next(dro.model.parameters()).detach()
+
+
+def sampled_mean():
+    x = torch.zeros(4, dtype=torch.float64, requires_grad=True)
+    loader = DataLoader(PROBLEM.samples, 8, sampler=DistributedSampler(PROBLEM.samples))
+    HalpernOptimizer([x], 0.5, estimator=PAGE(loader)).step(
+        lambda batch: (x - batch).square().sum(1).mean().backward()
+    )
+    return x.detach()
+
+
+def resumed(folder, rank, estimator):
+    states = []
+    for name, stop in (("straight", False), ("resumed", True), ("resumed", False)):
+        dro = training_job.problem()
+        if stop and rank == 1:
+            training_job.signal_at_call(dro, signal.SIGTERM, 16)
+        with contextlib.suppress(SystemExit):
+            training_job.train(dro, folder / f"{name}-{estimator}", estimator)
+            states.append(
+                torch.cat([dro.worst_case().points.flatten(), dro.model[0].weight.detach().flatten()])
+            )
+    return states
+
+
+def everything(folder, rank):
+    results = {"full": full_batch(), "support": full_batch(support=projections.Box(0, 1))}
+    for estimator, size in (("page", 5), ("minibatch", 1)):
+        dro = PROBLEM.dro()
+        result = fit(
+            dro,
+            passes=600 if estimator == "page" else 10,
+            batch_size=size,
+            estimator=estimator,
+            log_dir=folder / estimator,
+        )
+        results[estimator] = {**outcome(dro, result), "rows": len(dro.param_groups()[1]["params"][0])}
+        results[f"resumed {estimator}"] = resumed(folder, rank, estimator)
+    return {**results, "by hand": by_hand(DistributedDataParallel), "mean": sampled_mean()}
+
+
+def dying(folder, rank):
+    dro = PROBLEM.dro()
+    if rank == 1:
+        training_job.signal_at_call(dro, signal.SIGKILL, 20)
+    fit(dro, passes=1e6, batch_size=5, tol=0)
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo" if sys.platform == "linux" else "lo0")
+    folder, rank = Path(sys.argv[1]), int(sys.argv[2])
+    dist.init_process_group("gloo", init_method=(folder / "store").as_uri(), rank=rank, world_size=2)
+    torch.manual_seed(rank)
+    torch.save(globals()[sys.argv[3]](folder, rank), folder / f"{rank}.pt")
+    dist.destroy_process_group()

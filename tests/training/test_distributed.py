@@ -1,0 +1,75 @@
+"""Two ranks over gloo, with an odd number of samples."""
+
+import subprocess
+import sys
+
+import pytest
+import torch
+
+from drotorch import projections
+from tests.support.distributed_job import PROBLEM, by_hand, full_batch
+from tests.support.paths import ROOT
+
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("ranks")]
+
+
+def run_ranks(folder, job):
+    commands = [
+        [sys.executable, "-m", "tests.support.distributed_job", folder, str(rank), job] for rank in range(2)
+    ]
+    processes = [subprocess.Popen(command, cwd=ROOT) for command in commands]
+    try:
+        return [process.wait(240) for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ranks")
+    assert run_ranks(folder, "everything") == [0, 0]
+    return folder
+
+
+@pytest.fixture(scope="module")
+def ranks(folder):
+    return [torch.load(folder / f"{rank}.pt") for rank in range(2)]
+
+
+@pytest.mark.parametrize(("name", "options"), [("full", {}), ("support", {"support": projections.Box(0, 1)})])
+def test_two_ranks_match_one_process(ranks, name, options):
+    alone, shared = full_batch(**options), ranks[0][name]
+    assert shared["counts"] == alone["counts"] and shared["gap"] == pytest.approx(alone["gap"], abs=1e-8)
+    assert all(torch.allclose(shared[part], alone[part], atol=1e-8, rtol=0) for part in ("x", "points"))
+
+
+@pytest.mark.parametrize("name", ["full", "page", "minibatch"])
+def test_ranks_share_every_decision_and_one_budget(ranks, name):
+    first, second = (rank[name] for rank in ranks)
+    assert first["counts"] == second["counts"] and torch.equal(first["x"], second["x"])
+    assert 0.29 < (first["points"] - PROBLEM.samples).square().sum(1).mean().sqrt() <= 0.3 + 1e-12
+
+
+def test_page_reaches_the_optimum_with_each_rank_holding_its_shard_and_only_one_logging(ranks, folder):
+    assert ranks[0]["page"]["counts"][-1] and [rank["page"]["rows"] for rank in ranks] == [21, 20]
+    assert PROBLEM.worst_case_loss(ranks[0]["page"]["x"]) == pytest.approx(PROBLEM.optimum(), abs=1e-8)
+    assert len(list((folder / "page").iterdir())) == 1
+
+
+@pytest.mark.parametrize("estimator", ["page", "minibatch"])
+def test_a_signal_to_one_rank_saves_all_and_they_resume_bit_for_bit(ranks, estimator):
+    straight, resumed = ranks[1][f"resumed {estimator}"]
+    assert torch.equal(straight, resumed)
+
+
+def test_a_hand_written_ddp_loop_matches_one_process(ranks):
+    assert torch.allclose(ranks[1]["by hand"], by_hand(lambda model: model), atol=1e-8, rtol=0)
+
+
+def test_a_full_pass_is_exact_despite_the_distributed_samplers_padding(ranks):
+    assert torch.allclose(ranks[0]["mean"], PROBLEM.samples.mean(0), atol=1e-14, rtol=0)
+
+
+def test_if_a_rank_dies_the_other_fails(tmp_path):
+    assert run_ranks(tmp_path, "dying") == [1, -9]

@@ -19,7 +19,7 @@ from drotorch.projections.proximal import Proximal
 class Description(NamedTuple):
     """An adversary's settings. A checkpoint must match both kinds, and TensorBoard shows the `plain` ones.
 
-    `hashed` are too long to show: modules, functions, or lists of numbers.
+    `hashed` are too long to show: modules, functions, tensors or lists.
     """
 
     plain: dict[str, Any]

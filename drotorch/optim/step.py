@@ -100,6 +100,7 @@ class Step:
         if self.oracle is not None:
             self.oracle.run()
         sampled = any(row_set.sampled for row_set in self.row_sets)
+        sampled = sampled or any(block.group.get("sampled") for block in self.blocks)
         apart = [block for block in self.blocks if block.rows and block.rows.sampled]
         self._visits = [visit for block in apart if (visit := row_steps.plan_visit(block))]
         stage = self._stage([block for block in self.blocks if block not in apart], None, points)

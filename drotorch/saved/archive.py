@@ -32,10 +32,10 @@ def save(path: Path, model: Model, preparation: Preparation) -> None:
 
 
 def load(
-    path: Path, network: str | None = None, loss: str | None = None, *, scoring: bool = False
+    path: Path | str, network: str | None = None, loss: str | None = None, *, scoring: bool = False
 ) -> tuple[Model, Preparation]:
     """Code is imported only as `network` and `loss` name it, never on the word of the file."""
-    path = path / MODEL_FILE if path.is_dir() else path
+    path = Path(path) / MODEL_FILE if Path(path).is_dir() else Path(path)
     description, arrays = _read(path)
     try:
         steps = description["preparation"]

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from drotorch.common.files import replacing
 from drotorch.objectives.base import Objective
@@ -85,8 +85,8 @@ def _digest(value: Any) -> str:
 
 def _described(item: Any) -> str:
     """A hash of a list, or of a loss's or a set's names, buffers and numeric settings, but not its code."""
-    if type(item) is list:
-        return _digest(item)
+    if isinstance(item, list | tuple | Tensor):
+        return _digest(item.tolist() if isinstance(item, Tensor) else item)
     if not isinstance(item, nn.Module):
         return _digest(getattr(item, "__name__", type(item).__name__))
     return _digest([_settings_of(module) for module in item.modules()])

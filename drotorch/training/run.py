@@ -117,10 +117,11 @@ class MinibatchRun(Run):
         decay = 0.5 * (1 + math.cos(math.pi * self.tally.evaluations / self.budget))
         for group, rate in zip(optimizer.param_groups, self._rates, strict=True):
             group["lr"] = rate * decay
-        batch, count = self.stream.batch_at(optimizer.steps)
-        if self.tally.evaluations + count > self.budget:
+        batch, _ = self.stream.batch_at(optimizer.steps)
+        try:
+            self.loss = optimizer.step(lambda: self.closure(batch))
+        except _OutOfPasses:
             return False
-        self.loss = optimizer.step(lambda: self.closure(batch))
         return True
 
     def finish(self) -> Assessment:
@@ -144,4 +145,5 @@ def build_run(
     loader = dro.loader(batch_size, num_workers=num_workers)
     if estimator == "page":
         return Run(dro, HalpernOptimizer(groups, estimator=PAGE(loader, seed=seed), **options), passes, tol)
+    groups = [{**group, "sampled": True} for group in groups]
     return MinibatchRun(dro, HalpernOptimizer(groups, **options), passes, BatchStream(loader, seed))

@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from drotorch.optim.blocks import Block, Point
+from drotorch.optim import step_sizes
+from drotorch.optim.blocks import Block, Point, difference
 from drotorch.optim.stage import Stage
 
 # Reading a full pass's loss costs an exchange between ranks, so only a rule that needs it calls this.
@@ -27,6 +28,9 @@ class StepRule:
 
     def after_restart(self, stage: Stage, old_anchor: Point, new_anchor: Point) -> None:
         """Learn from the distance between two anchors."""
+        if len(stage.blocks) > 1:
+            moves = difference(new_anchor, old_anchor)
+            step_sizes.balance_by_distance(stage, list(map(Block.norm, stage.blocks, moves)))
 
     def reject_refresh(self, blocks: list[Block], loss: PassLoss) -> Point | None:
         """A point to start from instead, if PAGE's exact loss shows that the last steps did harm."""

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from drotorch.optim import step_sizes
-from drotorch.optim.blocks import Block, Point, difference, scaled_dot
+from drotorch.optim.blocks import Point, difference, scaled_dot
 from drotorch.optim.progress import Progress
 from drotorch.optim.rules.base import StepRule
 from drotorch.optim.stage import Stage
@@ -34,11 +34,6 @@ class ExactSearch(StepRule):
             self.progress.next_balance = 2 * steps + 5
             step_sizes.balance(stage)
         return self._backtrack(stage, extra=self.method == "extragradient")
-
-    def after_restart(self, stage: Stage, old_anchor: Point, new_anchor: Point) -> None:
-        if len(stage.blocks) > 1:
-            moves = difference(new_anchor, old_anchor)
-            step_sizes.balance_by_distance(stage, list(map(Block.norm, stage.blocks, moves)))
 
     def _backtrack(self, stage: Stage, *, extra: bool) -> tuple[Point, float]:
         for attempt in range(MOST_BACKTRACKS):

@@ -16,12 +16,14 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 
 def main() -> None:
-    from scripts.benchmarks import linear, networks, ranks
+    from scripts.benchmarks import fashion, fashion_data, linear, networks, ranks
 
     suites = {
         "conic": linear.conic,
         "losses": linear.losses,
         "scaling": linear.scaling,
+        "fashion": fashion.fashion,
+        "anchor": fashion.anchor,
         "digits": networks.digits,
         "epochs": networks.epochs,
         "ranks": ranks.ranks,
@@ -31,6 +33,10 @@ def main() -> None:
         "suites", nargs="*", metavar="SUITE", help=f"any of {', '.join(suites)}; all by default"
     )
     parser.add_argument("--libsvm", type=Path, help="a LIBSVM file, such as a9a, to add to the conic suite")
+    parser.add_argument(
+        "--fashion", type=Path, default=fashion_data.USUAL_FOLDER, help="Fashion-MNIST's folder"
+    )
+    parser.add_argument("--seeds", type=int, default=3, help="runs of each method on Fashion-MNIST")
     parser.add_argument("--timeout", type=float, default=120, help="seconds after which a solver is stopped")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that the suites run")
     options = parser.parse_args()

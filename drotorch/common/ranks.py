@@ -1,6 +1,8 @@
 """The few collective operations that the package needs. With one process each is the identity."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -28,10 +30,12 @@ class Ranks:
     def sums(self, *values: float) -> list[float]:
         if self.size == 1:
             return list(values)
-        device = "cuda" if dist.get_backend() == "nccl" else "cpu"
-        totals = torch.tensor(values, dtype=torch.float64, device=device)
-        dist.all_reduce(totals)
-        return totals.tolist()
+        return self.sum_(torch.tensor(values, dtype=torch.float64)).tolist()
+
+    def sum_(self, tensor: Tensor) -> Tensor:
+        if self.size > 1:
+            _exchange(dist.all_reduce, tensor)
+        return tensor
 
     def sum(self, value: float) -> float:
         return value if self.size == 1 else self.sums(value)[0]
@@ -40,15 +44,12 @@ class Ranks:
         return self.sum(value) / self.size
 
     def average_(self, tensor: Tensor) -> Tensor:
-        if self.size > 1:
-            dist.all_reduce(tensor)
-            tensor /= self.size
-        return tensor
+        return tensor if self.size == 1 else self.sum_(tensor).div_(self.size)
 
     def broadcast_(self, tensor: Tensor) -> None:
         """Overwrite `tensor` with rank 0's."""
         if self.size > 1:
-            dist.broadcast(tensor, 0)
+            _exchange(partial(dist.broadcast, src=0), tensor)
 
     def gather(self, value: Any) -> list[Any]:
         """Every rank's `value`, on every rank."""
@@ -66,3 +67,12 @@ class Ranks:
 
 
 ALONE = Ranks()
+
+
+def _exchange(operation: Callable[[Tensor], Any], tensor: Tensor) -> None:
+    """Run a collective in place, by way of a device that the group serves. NCCL serves no CPU tensors."""
+    served = [entry.partition(":")[0] for entry in dist.get_backend_config().split(",")]
+    sent = (tensor if tensor.device.type in served else tensor.to(served[0])).contiguous()
+    operation(sent)
+    if sent is not tensor:
+        tensor.copy_(sent)

@@ -12,6 +12,7 @@ from torch.utils import data
 
 from drotorch.data.sampling import Draw
 
+ANY_LOADER = "With dataset=None, WassersteinDRO takes batches from any loader"
 CHUNK_ENTRIES = 2**20
 CHUNK_SAMPLES = 4096
 
@@ -20,7 +21,7 @@ class Batch(NamedTuple):
     """`total` counts the batch over all ranks. A `padding` batch has weight zero."""
 
     indices: Tensor
-    inputs: Tensor
+    inputs: Any
     targets: Any = None
     total: int = 0
     padding: bool = False
@@ -45,14 +46,18 @@ def collate(samples: Any) -> Batch:
 
 
 class Samples(data.Dataset):
-    """Items are (index, input) or (index, input, target). Tensors are indexed a batch at a time."""
+    """Items are (index, input) or (index, input, target). Tensors are indexed a batch at a time.
+
+    An input may be a tensor or a nest of them. `shape`, `dtype` and `device` are those of its first tensor.
+    """
 
     def __init__(self, dataset: Any) -> None:
         if isinstance(dataset, np.ndarray):
             dataset = torch.as_tensor(dataset)
         if isinstance(dataset, data.IterableDataset) or not hasattr(dataset, "__len__"):
             raise TypeError(
-                "dataset must be a tensor or a map-style Dataset, as each sample keeps a variable"
+                "dataset must be a tensor or a map-style Dataset, as each sample keeps a variable. "
+                "For a stream, pass dataset=None to WassersteinDRO and call it on your own batches"
             )
         if isinstance(dataset, tuple) and len(dataset) == 2 and all(isinstance(x, Tensor) for x in dataset):
             raise TypeError("dataset is a pair of tensors: pass TensorDataset(inputs, targets)")
@@ -64,11 +69,7 @@ class Samples(data.Dataset):
             self.tensors = (dataset.detach(),)
         elif type(dataset) is data.TensorDataset:
             self.tensors = tuple(tensor.detach() for tensor in dataset.tensors)
-        first = self.read([0]).inputs
-        if not first.is_floating_point():
-            raise TypeError(
-                f"inputs must be floating point for the adversary to move them, got {first.dtype}"
-            )
+        first = first_tensor(self.read([0]).inputs)
         self.shape, self.dtype, self.device = first.shape[1:], first.dtype, first.device
 
     def __len__(self) -> int:
@@ -88,24 +89,33 @@ class Samples(data.Dataset):
             try:
                 parts = data.default_collate(items)
             except RuntimeError as error:
-                raise ValueError(f"the dataset's samples must all have one shape: {error}") from error
+                raise ValueError(
+                    f"the dataset's samples must all have one shape ({error}). {ANY_LOADER}"
+                ) from error
             parts = parts if isinstance(items[0], tuple | list) else [parts]
         elif isinstance(indices, range):
-            parts = [tensor[indices.start : indices.stop : indices.step] for tensor in self.tensors]
+            # Copied, as a model may work in place.
+            parts = [tensor[indices.start : indices.stop : indices.step].clone() for tensor in self.tensors]
         else:
             parts = [tensor.index_select(0, positions.to(tensor.device)) for tensor in self.tensors]
-        if len(parts) > 2 or not isinstance(parts[0], Tensor):
-            raise TypeError("each item of the dataset must be an input tensor, or a pair (input, target)")
+        parts = [tuple(parts[:-1]), parts[-1]] if len(parts) > 2 else parts
         targets = parts[1] if len(parts) == 2 else None
         if isinstance(indices, Draw):
             return Batch(positions, parts[0], targets, indices.total, indices.padding)
         return Batch(positions, parts[0], targets)
 
-    def chunks(self, indices: range | None = None) -> Iterator[Batch]:
+    def chunks(self, indices: range | None = None, most: int = CHUNK_SAMPLES) -> Iterator[Batch]:
         indices = range(len(self)) if indices is None else indices
-        size = max(2, min(CHUNK_SAMPLES, CHUNK_ENTRIES // max(self.shape.numel(), 1)))
+        size = max(2, min(most, CHUNK_ENTRIES // max(self.shape.numel(), 1)))
         for start in range(0, len(indices), size):
             yield self.read(indices[start : start + size])
+
+    def changes_between_reads(self) -> bool:
+        if self.tensors is not None:
+            return False
+        indices = range(0, len(self), max(len(self) // 32, 1))
+        first, second = (pytree.tree_leaves(self.read(indices).inputs) for _ in range(2))
+        return not all(torch.equal(a, b) for a, b in zip(first, second, strict=True) if isinstance(a, Tensor))
 
     def fingerprint(self) -> str:
         digest = hashlib.sha256()
@@ -115,8 +125,17 @@ class Samples(data.Dataset):
             for batch in self.chunks():
                 for part in pytree.tree_leaves((batch.inputs, batch.targets)):
                     if isinstance(part, Tensor):
-                        digest.update(part.detach().cpu().contiguous().view(torch.uint8).numpy().tobytes())
+                        digest.update(
+                            part.detach().cpu().flatten().clone().view(torch.uint8).numpy().tobytes()
+                        )
         return digest.hexdigest()
+
+
+def first_tensor(inputs: Any) -> Tensor:
+    for leaf in pytree.tree_leaves(inputs):
+        if isinstance(leaf, Tensor):
+            return leaf
+    raise TypeError("each item of the dataset must be an input tensor, or a pair (input, target)")
 
 
 def refuse_non_finite(batch: Batch) -> None:

@@ -127,12 +127,13 @@ class BatchStream:
         self.seed: int = self.ranks.gather(draw_seed(loader.generator) if seed is None else seed)[0]
         self.batches_per_pass = len(self._draws(None))
         self._open: tuple[tuple[int, int], Iterator[tuple[Any, int]]] | None = None
+        self._workers: tuple[data.DataLoader, list[Draw]] | None = None
 
     def __len__(self) -> int:
         return len(self.population)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_open": None}
+        return {**self.__dict__, "_open": None, "_workers": None}
 
     def full_pass(self, key: int = 0) -> Iterator[tuple[Any, int]]:
         """Every sample once, as (batch, samples in it over all ranks)."""
@@ -164,25 +165,34 @@ class BatchStream:
         return shared_draws(self.population, self.batch_size, self.ranks, seed)
 
     def _read(self, draws: list[Draw]) -> Iterator[tuple[Any, int]]:
-        source = self.loader
-        batches: Iterable[Any]
+        source, totals = self.loader, [draw.total for draw in draws]
         if source.num_workers == 0 and not source.pin_memory:
-            batches = map(self._fetch, draws)
-        else:
-            batches = data.DataLoader(
-                source.dataset,
-                batch_sampler=draws,
-                collate_fn=source.collate_fn,
-                num_workers=source.num_workers,
-                pin_memory=source.pin_memory,
-                timeout=source.timeout,
-                worker_init_fn=source.worker_init_fn,
-                multiprocessing_context=source.multiprocessing_context,
-                prefetch_factor=source.prefetch_factor,
-                # Without a generator of its own, a DataLoader would draw from the global one.
-                generator=torch.Generator().manual_seed(hash((self.seed, *draws[-1])) % 2**62),
-            )
-        return zip(batches, (draw.total for draw in draws), strict=True)
+            return zip(map(self._fetch, draws), totals, strict=True)
+        if not source.persistent_workers:
+            return zip(self._loader_of(draws), totals, strict=True)
+        if self._workers is None:
+            self._workers = self._loader_of(pending := list(draws)), pending
+        # The one pool serves one series of batches at a time.
+        loader, pending = self._workers
+        pending[:], self._open = draws, None
+        return zip(loader, totals, strict=True)
+
+    def _loader_of(self, draws: list[Draw]) -> data.DataLoader:
+        source = self.loader
+        return data.DataLoader(
+            source.dataset,
+            batch_sampler=draws,
+            collate_fn=source.collate_fn,
+            num_workers=source.num_workers,
+            pin_memory=source.pin_memory,
+            timeout=source.timeout,
+            worker_init_fn=source.worker_init_fn,
+            multiprocessing_context=source.multiprocessing_context,
+            prefetch_factor=source.prefetch_factor,
+            persistent_workers=source.persistent_workers,
+            # Without a generator of its own, a DataLoader would draw from the global one.
+            generator=torch.Generator().manual_seed(hash((self.seed, *draws[-1])) % 2**62),
+        )
 
     def _fetch(self, draw: Draw) -> Any:
         dataset = self.loader.dataset

@@ -1,5 +1,6 @@
 """One rank's share of a dataset."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,7 +11,7 @@ from torch.utils.data import DataLoader
 
 from drotorch.common import checks
 from drotorch.common.ranks import Ranks
-from drotorch.data.samples import Batch, Samples, collate
+from drotorch.data.samples import ANY_LOADER, CHUNK_SAMPLES, Batch, Samples, collate, first_tensor
 from drotorch.data.sampling import ShardedBatches, draw_seed
 
 
@@ -23,10 +24,16 @@ class Shard:
         self.samples, self.ranks, self.indices = samples, ranks, ranks.shard(len(samples))
         self.evaluations = 0
 
+    @property
+    def passes(self) -> float:
+        return self.evaluations / len(self.samples)
+
     def loader(self, batch_size: int | None, shuffle: bool | None, **options: Any) -> DataLoader:
         size = len(self.samples) if batch_size is None else checks.count("batch_size", batch_size)
         if "collate_fn" in options:
-            raise ValueError("collate_fn is not supported, as each sample's variable must match its input")
+            raise ValueError(
+                f"collate_fn is not supported, as each sample has its own variable. {ANY_LOADER}"
+            )
         if self.ranks.size == 1:
             size = 1 if "batch_sampler" in options else size
             return DataLoader(self.samples, size, shuffle, collate_fn=collate, **options)
@@ -41,11 +48,20 @@ class Shard:
     def full_batch(self) -> Batch:
         return self.samples.read(self.indices)._replace(total=len(self.samples))
 
-    def chunks(self) -> Iterator[tuple[slice, Batch]]:
+    def chunks(self, most: int = CHUNK_SAMPLES) -> Iterator[tuple[slice, Batch]]:
         """This rank's samples in batches of bounded size, each with its rows."""
         start = 0
-        for batch in self.samples.chunks(self.indices):
+        for batch in self.samples.chunks(self.indices, most):
             yield slice(start, start := start + len(batch.indices)), batch
+
+    def total_of(self, batch: Batch) -> int:
+        """The batch's length over all ranks."""
+        return batch.total or len(batch.indices) * self.ranks.size
+
+    def weighted(self, mean: Tensor, batch: Batch) -> Tensor:
+        """This rank's `mean`, weighted so that the average over ranks is the mean over the whole batch."""
+        weight = 0.0 if batch.padding else len(batch.indices) * self.ranks.size / self.total_of(batch)
+        return mean if weight == 1 else mean * weight
 
     def gather(self, chunks: list[Any]) -> Any:
         """Join what each chunk of each rank gave, in dataset order. All ranks must call this."""
@@ -55,9 +71,9 @@ class Shard:
         if not isinstance(batch, Batch) and isinstance(batch, tuple | list) and len(batch) in (2, 3):
             batch = Batch(*batch)
         indexed = isinstance(batch, Batch) and getattr(batch.indices, "dtype", None) == torch.int64
-        if not indexed or batch.inputs.shape != (*batch.indices.shape, *self.samples.shape):
+        if not indexed or first_tensor(batch.inputs).shape != (*batch.indices.shape, *self.samples.shape):
             raise TypeError(
-                "the batch must come from dro.loader(...), whose batches carry each sample's index"
+                f"the batch must come from dro.loader(...), whose batches carry their indices. {ANY_LOADER}"
             )
         return batch
 
@@ -69,6 +85,24 @@ class Shard:
         if (indices % ranks.size != ranks.rank).any():
             raise ValueError("the batch holds samples of another rank: take batches from dro.loader(...)")
         return indices // ranks.size
+
+
+class NoDataset(Shard):
+    """Stands in where batches come from the user's own loader."""
+
+    def __init__(self, ranks: Ranks) -> None:
+        self.ranks, self.evaluations = ranks, 0
+
+    @property
+    def samples(self) -> Samples:  # type: ignore[override]
+        raise ValueError(
+            "with dataset=None there is no data for fit or dro.loader to read: loop over your own loader, "
+            "calling dro(batch).backward() and optimizer.step()"
+        )
+
+    @property
+    def passes(self) -> float:
+        return math.nan
 
 
 def _concatenated(*parts: Any) -> Any:

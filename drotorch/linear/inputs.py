@@ -8,6 +8,8 @@ from scipy import sparse
 from sklearn.utils import check_array
 from torch import Tensor
 
+from drotorch.common.devices import has_float64
+
 ARRAY_RULES: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
 
 
@@ -25,7 +27,7 @@ def from_torch(data: Any) -> Any:
 
 
 def device_of(data: Any) -> torch.device:
-    return data.device if isinstance(data, Tensor) else torch.device("cpu")
+    return data.device if isinstance(data, Tensor) and has_float64(data.device) else torch.device("cpu")
 
 
 def sample_weights(given: Any, samples: int) -> np.ndarray:

@@ -1,6 +1,8 @@
 """The interface of an objective, which is all that `fit`, `Monitor` and checkpoints see."""
 
+import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -8,10 +10,14 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader
 
-from drotorch.data.shard import Shard
+from drotorch.data.samples import Batch
+from drotorch.data.shard import NoDataset, Shard
 from drotorch.halpern.tolerances import TIGHT
+from drotorch.objectives import probes
+from drotorch.objectives.batches import split
 from drotorch.objectives.scorer import Scorer
 from drotorch.optim.blocks import flatten, joint_shape, unflatten_into
+from drotorch.optim.rows import RowSet
 from drotorch.projections.base import as_projection
 from drotorch.projections.proximal import Proximal
 
@@ -33,6 +39,25 @@ class Readings(NamedTuple):
     histograms: dict[str, Tensor]
 
 
+@dataclass(frozen=True)
+class Scheme:
+    """How an objective is trained on minibatches. A checkpoint keeps it.
+
+    Attributes:
+        ascent_steps: The evaluations of a batch that the adversary makes before the model's own.
+        network: The loss is not convex in the parameters, so PAGE samples its refreshes.
+        one_pass: The model takes Adam-style steps of a fixed size.
+        exact: The adversary's variables are all kept, so a full batch gives an exact gradient.
+        trains_loss: A loss's own parameters are trained.
+    """
+
+    ascent_steps: int = 0
+    network: bool = False
+    one_pass: bool = False
+    exact: bool = True
+    trains_loss: bool = True
+
+
 class Objective(nn.Module):
     """A model, an indexed dataset and an adversary. A subclass is the adversary, and defines five methods.
 
@@ -52,9 +77,13 @@ class Objective(nn.Module):
         self.constraint = None if constraint is None else as_projection("constraint", constraint)
         # Tried now, so that an empty constraint or a loss of the wrong shape is refused before any step.
         self._nearest_parameters()
-        with self.scorer.evaluating():
-            trial = shard.samples.read(range(min(2, len(shard.samples))))
-            self.scorer.losses(trial.inputs, trial.targets)
+        network = probes.has_layers(model)
+        if not isinstance(shard, NoDataset):
+            with self.scorer.evaluating():
+                self.scorer.losses(*self.trial_batch(2))
+            meta = any(parameter.is_meta for parameter in model.parameters())
+            network = meta or probes.is_network(self.scorer, *self.trial_batch())
+        self.scheme = Scheme(network=shard.ranks.gather(network and not convex_concave)[0])
 
     def forward(self, batch: Any) -> Tensor:
         """A batch's loss, whose mean over ranks and batches is the objective. Counts its evaluations."""
@@ -80,8 +109,8 @@ class Objective(nn.Module):
 
     @property
     def passes(self) -> float:
-        """The samples evaluated with gradients so far, over the dataset's length."""
-        return self.shard.evaluations / len(self.shard.samples)
+        """The samples evaluated with gradients so far, over the dataset's length. NaN without a dataset."""
+        return self.shard.passes
 
     def loader(self, batch_size: int | None = 1, shuffle: bool | None = None, **options: Any) -> DataLoader:
         """A DataLoader whose batches carry their indices. `batch_size=None` is the full batch.
@@ -91,19 +120,56 @@ class Objective(nn.Module):
         return self.shard.loader(batch_size, shuffle, **options)
 
     def param_groups(self, *, model: bool = True) -> list[dict[str, Any]]:
-        """The model's group and the adversary's, for `HalpernOptimizer`.
+        """The model's group, the adversary's, and one for a loss's own parameters, for `HalpernOptimizer`.
 
-        The adversary finds its own step size, whatever `lr` the optimizer has. `model=False` leaves the
-        model to another optimizer.
+        The adversary finds its own step size, whatever `lr` the optimizer or a scheduler sets. `model=False`
+        leaves the model and the loss to another optimizer.
         """
-        parameters = list(self.model.parameters())
+        parameters, wrapped = list(self.model.parameters()), _under_ddp(self.model)
+        synchronized = all(parameter in wrapped for parameter in parameters if parameter.requires_grad)
         if not model and self.constraint is not None:
             raise ValueError("another optimizer would ignore the constraint: keep model=True, or drop it")
-        if not (model and parameters):
-            return self.adversary_groups()
-        synchronized = any(isinstance(module, DistributedDataParallel) for module in self.model.modules())
-        own = {"params": parameters, "projection": self.constraint, "synchronized": synchronized}
-        return [own, *self.adversary_groups()]
+        if not model and self.shard.ranks.size > 1 and not synchronized:
+            message = (
+                "another optimizer does not average gradients over the ranks: wrap the whole model in DDP"
+            )
+            warnings.warn(message, stacklevel=2)
+        adversary = [{**group, "weight_decay": 0.0} for group in self.adversary_groups()]
+        scheme = {"network": self.scheme.network, "one_pass": self.scheme.one_pass}
+        own = {"params": parameters, "projection": self.constraint, "synchronized": synchronized, **scheme}
+        groups = [own, *adversary] if model and parameters else adversary
+        if model and self.scheme.trains_loss and isinstance(self.loss, nn.Module):
+            known = set(parameters)
+            if others := [
+                part for part in self.loss.parameters() if part.requires_grad and part not in known
+            ]:
+                groups.append({"params": others, "projection": None, "of_loss": True, **scheme})
+        return groups
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        super().zero_grad(set_to_none)
+        for row_set in self._row_sets():
+            row_set.drop_pending()
+
+    def anneal(self, share: float) -> None:
+        """Shorten the adversary's steps to this share, so that a convex problem settles.
+
+        A network's worst case keeps moving, and its adversary keeps its pace.
+        """
+        for row_set in self._row_sets():
+            row_set.pace = 1.0 if self.scheme.network else share
+
+    def trial_batch(self, count: int = probes.TRIAL_SAMPLES) -> tuple[Any, Any]:
+        """The inputs and targets of a few samples from all over the dataset."""
+        size = len(self.shard.samples)
+        return self.parts_of(self.shard.samples.read(range(0, size, max(size // count, 1))[:count]))
+
+    def parts_of(self, batch: Batch) -> tuple[Any, Any]:
+        """A batch's inputs and targets. Items that are dicts hold both."""
+        return split(batch[1:2] if batch.targets is None else batch[1:3], self.loss is not None)
+
+    def _row_sets(self) -> list[RowSet]:
+        return [module for module in self.children() if isinstance(module, RowSet)]
 
     @torch.no_grad()
     def _nearest_parameters(self) -> tuple[list[Tensor], Tensor] | None:
@@ -120,5 +186,14 @@ class Objective(nn.Module):
     @torch.no_grad()
     def share_model(self) -> None:
         """Give every rank the model of rank 0."""
-        for tensor in (*self.model.parameters(), *self.model.buffers()) if self.shard.ranks.size > 1 else ():
+        for tensor in self._shared_tensors() if self.shard.ranks.size > 1 else ():
             self.shard.ranks.broadcast_(tensor)
+
+    def _shared_tensors(self) -> list[Tensor]:
+        of_loss = self.loss.parameters() if isinstance(self.loss, nn.Module) else ()
+        return [*self.model.parameters(), *self.model.buffers(), *of_loss]
+
+
+def _under_ddp(model: nn.Module) -> set[Tensor]:
+    wrappers = (module for module in model.modules() if isinstance(module, DistributedDataParallel))
+    return {parameter for wrapper in wrappers for parameter in wrapper.parameters()}

@@ -12,6 +12,16 @@ from drotorch.optim.rows import RowSet
 from drotorch.projections.base import Projection, as_projection
 
 Point = list[Tensor]
+SHARDED = (
+    "has parameters that are sharded over the ranks, as by FSDP. A step needs each group whole, for its "
+    "projection and its step size: use DistributedDataParallel"
+)
+
+
+def is_sharded(parameter: Tensor) -> bool:
+    """Goes by name, as importing these classes is slow."""
+    kinds = type(parameter).__name__ in ("DTensor", "FlatParameter", "ShardedTensor")
+    return kinds or hasattr(parameter, "_fsdp_flattened")
 
 
 def flatten(tensors: Sequence[Tensor]) -> Tensor:
@@ -50,12 +60,19 @@ class Block:
         self.rows = given if isinstance(given, RowSet) else None
         self.weight = 1 / self.rows.samples if self.rows else 1.0
         self.found: bool = group["find_step"]
-        self.lr = float(group["lr"])
+        self.lr = self.rows.pace if self.rows and self.found else float(group["lr"])
+        self._checked: tuple[Tensor, float] | None = None
+        self._idle: list[bool] = []
 
     @property
     def step(self) -> float:
         """Where the step size is found, `lr` multiplies it, so that schedulers still act."""
         return self.lr * self.state["step_size"] if self.found else self.lr
+
+    @property
+    def scheduled_share(self) -> float:
+        """What a scheduler has left of the step. Torch's schedulers record `initial_lr`."""
+        return self.lr / (float(self.group.get("initial_lr", 0.0)) or self.lr)
 
     def point(self) -> Tensor:
         return flatten(self.params)
@@ -68,9 +85,20 @@ class Block:
         flat = flatten([_dense_gradient(parameter) for parameter in self.params])
         if self.rows:
             return flat.mul_(self.row_factor)
-        if not self.group["synchronized"]:
-            self.ranks.average_(flat)
-        return flat.neg_() if self.group["maximize"] else flat
+        self._idle = [parameter.grad is None for parameter in self.params]
+        if self.ranks.size > 1 and not self.group["synchronized"]:
+            # A parameter is idle only if it is so on every rank. The flags travel with the gradient.
+            both = self.ranks.average_(torch.cat([flat, flat.new_tensor([not idle for idle in self._idle])]))
+            flat, self._idle = both[: len(flat)], (both[len(flat) :] == 0).tolist()
+        flat = flat.neg_() if self.group["maximize"] else flat
+        return flat.add_(self.point(), alpha=decay) if (decay := self.group["weight_decay"]) else flat
+
+    def idle_entries(self) -> Tensor | None:
+        """Marks the entries that had no gradient in the last field, if any. A projection may move them."""
+        if self.projection is not None or not any(self._idle):
+            return None
+        pairs = zip(self.params, self._idle, strict=True)
+        return torch.cat([part.new_full((part.numel(),), idle, dtype=torch.bool) for part, idle in pairs])
 
     @property
     def row_factor(self) -> float:
@@ -81,12 +109,16 @@ class Block:
         return self.weight * (self.ranks if self.rows else ALONE).sum(float(torch.dot(a, b)))
 
     def norm(self, a: Tensor) -> float:
-        return math.sqrt(self.dot(a, a))
+        # Each norm waits for the device, so that of the field is taken only once.
+        known = self._checked is not None and self._checked[0] is a
+        return self._checked[1] if self._checked and known else math.sqrt(self.dot(a, a))
 
-    def checked_norm(self, field: Tensor) -> float:
-        norm = self.norm(field)
+    def checked_norm(self, field: Tensor, norm: float | None = None) -> float:
+        """`norm` is the field's, if the caller has read it already."""
+        norm = self.norm(field) if norm is None else norm
         if not math.isfinite(norm):
             raise not_finite(self)
+        self._checked = field, norm
         return norm
 
     def extent(self, point: Tensor) -> float:

@@ -83,6 +83,8 @@ class Engine:
             if oracle is not None:
                 oracle.finish(succeeded)
                 self.memory.statistics = oracle.statistics if succeeded else self.memory.statistics
+            for row_set in self._row_sets():
+                row_set.in_exact_pass = False
             self.drop_row_gradients()
             torch.clear_autocast_cache()
 
@@ -99,4 +101,4 @@ class Engine:
 
     def drop_row_gradients(self) -> None:
         for row_set in self._row_sets():
-            row_set.collect()
+            row_set.drop_pending()

@@ -1,31 +1,35 @@
 """The `torch.optim.Optimizer` interface: groups, steps that fail cleanly, and saved state."""
 
-import copy
-from collections.abc import Callable, Iterable
-from dataclasses import asdict
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from drotorch.common import checks
 from drotorch.halpern.iteration import Halpern
 from drotorch.halpern.tolerances import Tolerance
+from drotorch.optim import saving
+from drotorch.optim.blocks import SHARDED, is_sharded
 from drotorch.optim.engine import Engine, Memory
 from drotorch.optim.progress import Progress, Settings
+from drotorch.optim.rows import RowSet
 from drotorch.optim.rules.choice import METHODS
 from drotorch.page import PAGE
 from drotorch.projections.base import as_projection
 
-FORMAT_VERSION = 1
+# Settings of torch's optimizers that would otherwise be ignored in silence.
+FOREIGN_SETTINGS = ("momentum", "nesterov", "dampening", "amsgrad", "decoupled_weight_decay")
 
 
 class HalpernOptimizer(torch.optim.Optimizer):
     """Solves min-max problems by the restarted Halpern iteration.
 
-    Besides `params` and `lr`, a group may set `maximize`, `projection`, `preconditioner`, `betas` and
-    `eps`. A projection acts jointly on its group's trainable tensors, as one vector if there are several.
-    If a step raises, the parameters and the state stay as they were.
+    Besides `params` and `lr`, a group may set `maximize`, `projection`, `preconditioner`, `betas`, `eps`
+    and `weight_decay`. A projection acts jointly on its group's trainable tensors, as one vector if there are
+    several. If a step raises, the parameters and the state stay as they were.
 
     Args:
         params: Tensors, or groups of them.
@@ -38,6 +42,7 @@ class HalpernOptimizer(torch.optim.Optimizer):
         tolerance: Maps the step count k to γₖ; projections are asked for step size × γₖ. By default the
             tolerance follows the length of the last move.
         preconditioner: "adam" divides gradients by their running root mean square, with momentum.
+        weight_decay: Adds weight_decay·‖x‖²/2 to the loss, as in `torch.optim.SGD` and `Adam`.
         maximize, projection, betas, eps: Defaults for the groups.
 
     Example:
@@ -67,6 +72,7 @@ class HalpernOptimizer(torch.optim.Optimizer):
         projection: Any = None,
         betas: tuple[float, float] = (0.9, 0.999),
         eps: float = 1e-8,
+        weight_decay: float = 0.0,
     ) -> None:
         checks.choice("method", method, (None, *METHODS))
         if lr is not None:
@@ -82,8 +88,9 @@ class HalpernOptimizer(torch.optim.Optimizer):
             "maximize": maximize,
             "projection": projection,
             "preconditioner": preconditioner,
+            "weight_decay": weight_decay,
         }
-        super().__init__(params, {**defaults, "betas": betas, "eps": eps, "synchronized": False})
+        super().__init__(params, {**defaults, "betas": betas, "eps": eps, **saving.OBJECTIVE_SETTINGS})
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         group = {**self.defaults, **param_group}
@@ -95,12 +102,17 @@ class HalpernOptimizer(torch.optim.Optimizer):
         if len(group["betas"]) != 2 or not all(0 <= beta < 1 for beta in group["betas"]):
             raise ValueError(f"betas must be two numbers in [0, 1), got {group['betas']!r}")
         checks.number("eps", group["eps"], strict=True)
+        group["weight_decay"] = checks.number("weight_decay", group["weight_decay"])
+        if foreign := [name for name in FOREIGN_SETTINGS if group.get(name)]:
+            warnings.warn(f"HalpernOptimizer has no setting {foreign[0]!r}, and ignores it", stacklevel=2)
         if group["projection"] is not None:
             as_projection("projection", group["projection"])
         super().add_param_group(group)
         if problem := _unsupported(group["params"]):
             self.param_groups.pop()
             raise ValueError(f"group {len(self.param_groups)} {problem}")
+        # torch.distributed.checkpoint takes a step of its own unless every parameter has an entry.
+        self.state.update({parameter: {} for parameter in group["params"]})
 
     @property
     def residual(self) -> float:
@@ -146,7 +158,27 @@ class HalpernOptimizer(torch.optim.Optimizer):
         The closure calls `backward()` and returns the loss. With an estimator it takes a batch. It may be
         called several times, with gradients cleared before each. Without a closure, `.grad` is used.
         """
+        if hasattr(self, "found_inf") and not self._unscale():
+            return None
         return self.engine.step(closure)
+
+    @property
+    def _step_supports_amp_scaling(self) -> bool:
+        """GradScaler refuses to step an optimizer that has no `.grad`, as a lone adversary on minibatches."""
+        return all(isinstance(group["projection"], RowSet) for group in self.param_groups)
+
+    def _unscale(self) -> bool:
+        """GradScaler's work, which it leaves to a lone adversary. False means that the step is skipped."""
+        settings = vars(self)
+        if settings["found_inf"] or not all(
+            group["projection"].deposits_are_finite() for group in self.param_groups
+        ):
+            self.engine.drop_row_gradients()
+            return False
+        for parameter in (parameter for group in self.param_groups for parameter in group["params"]):
+            if parameter.grad is not None and settings["grad_scale"] is not None:
+                parameter.grad /= settings["grad_scale"].to(parameter.device)
+        return True
 
     @property
     def engine(self) -> Engine:
@@ -158,62 +190,29 @@ class HalpernOptimizer(torch.optim.Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and plain values only, so that `torch.load(..., weights_only=True)` reads it."""
-        state = super().state_dict()
-        projections = [group.pop("projection") for group in state["param_groups"]]
-        state["halpern"] = {
-            "version": FORMAT_VERSION,
-            "progress": asdict(self._memory.progress),
-            "projections": [
-                item.state_dict() if isinstance(item, nn.Module) else None for item in projections
-            ],
-            "estimator": None if self.estimator is None else self.estimator.state_dict(),
-        }
+        with _set_aside(self._optimizer_state_dict_post_hooks) as hooks:
+            state = saving.completed(super().state_dict(), self._memory.progress, self.estimator)
+        for hook in hooks:
+            state = state if (changed := hook(self, state)) is None else changed
         return state
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        extra = copy.deepcopy(self._checked_extra(state_dict))
-        if self.estimator is not None:
-            device = next(parameter.device for group in self.param_groups for parameter in group["params"])
-            self.estimator.load_state_dict(_moved(extra["estimator"], device))
-        projections = [group["projection"] for group in self.param_groups]
-        # Torch would cast the state to each parameter's dtype, so it loads the groups alone.
-        super().load_state_dict({"state": {}, "param_groups": state_dict["param_groups"]})
-        saved = zip(state_dict["param_groups"], projections, extra["projections"], strict=True)
-        for group, (saved_group, projection, projection_state) in zip(self.param_groups, saved, strict=True):
-            group["projection"] = projection
-            if isinstance(projection, nn.Module) and projection_state is not None:
-                projection.load_state_dict(projection_state)
-            if group["params"] and (state := state_dict["state"].get(saved_group["params"][0])):
-                self.state[group["params"][0]] = _moved(state, group["params"][0].device)
-        progress = extra["progress"]
-        self._memory.progress = Progress(**{**progress, "halpern": Halpern(**progress["halpern"])})
-
-    def _checked_extra(self, state_dict: dict[str, Any]) -> dict[str, Any]:
-        extra = state_dict.get("halpern")
-        if extra is None:
-            raise ValueError("this state_dict was not saved by a HalpernOptimizer")
-        if extra["version"] > FORMAT_VERSION:
-            raise ValueError(
-                f"this state_dict has format version {extra['version']}: upgrade drotorch to load it"
-            )
-        if (extra["estimator"] is None) != (self.estimator is None):
-            raise ValueError("only one of the saved optimizer and this one has an estimator")
-        saved_groups = state_dict["param_groups"]
-        if [len(group["params"]) for group in saved_groups] != [
-            len(group["params"]) for group in self.param_groups
-        ]:
-            raise ValueError("the saved optimizer's parameter groups differ from this one's")
-        for index, (saved, group) in enumerate(zip(saved_groups, self.param_groups, strict=True)):
-            state = state_dict["state"].get(saved["params"][0], {}) if saved["params"] else {}
-            if "anchor" in state:
-                sizes = (parameter.numel() for parameter in group["params"])
-                if len(state["anchor"]) != sum(
-                    size for size, kept in zip(sizes, state["trainable"], strict=True) if kept
-                ):
-                    raise ValueError(
-                        f"the saved parameters of group {index} have other sizes than this optimizer's"
-                    )
-        return extra
+        # Torch would run the hooks in the midst of loading, on a part of the state.
+        with (
+            _set_aside(self._optimizer_load_state_dict_pre_hooks) as before,
+            _set_aside(self._optimizer_load_state_dict_post_hooks) as after,
+        ):
+            saved = dict(state_dict)
+            for hook in before:
+                saved = saved if (changed := hook(self, saved)) is None else changed
+            saved = saving.checked(saved, self.param_groups, self.estimator)
+            saving.load_estimator(saved, self.param_groups, self.estimator)
+            live = self.param_groups
+            # Torch would cast the state to each parameter's dtype, so it loads the groups alone.
+            super().load_state_dict({"state": {}, "param_groups": saved["param_groups"]})
+            self._memory.progress = saving.restore(saved, live, self.param_groups, self.state)
+        for hook in after:
+            hook(self)
 
     def __getstate__(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in ("method", "estimator", "tolerance")}
@@ -221,6 +220,8 @@ class HalpernOptimizer(torch.optim.Optimizer):
 
 
 def _unsupported(params: list[Tensor]) -> str | None:
+    if any(map(is_sharded, params)):
+        return SHARDED
     if len(set(params)) < len(params):
         return "lists a parameter twice"
     if len({parameter.device for parameter in params}) > 1:
@@ -230,10 +231,11 @@ def _unsupported(params: list[Tensor]) -> str | None:
     return None
 
 
-def _moved(value: Any, device: torch.device) -> Any:
-    """A copy of nested state on `device`, with every dtype kept."""
-    if isinstance(value, dict):
-        return {key: _moved(item, device) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_moved(item, device) for item in value]
-    return value.to(device, copy=True) if isinstance(value, Tensor) else value
+@contextmanager
+def _set_aside(hooks: dict[int, Any]) -> Iterator[list[Any]]:
+    kept = dict(hooks)
+    hooks.clear()
+    try:
+        yield list(kept.values())
+    finally:
+        hooks.update(kept)

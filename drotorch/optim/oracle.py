@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from drotorch.common.devices import precise
 from drotorch.optim import repeats
 from drotorch.optim.blocks import Block, Point
 from drotorch.page.tracker import Tracker
@@ -16,7 +17,8 @@ class Oracle:
     """Runs the closure for one step, and can undo what that did.
 
     `blocks` are the blocks that a point lists. `row_sums` receives the exact fields of per-sample blocks
-    during a PAGE refresh.
+    during a PAGE refresh. With a `step_share`, PAGE's refreshes are sampled, and `after_batch` follows the
+    first evaluation of each batch.
     """
 
     def __init__(
@@ -31,6 +33,8 @@ class Oracle:
         self.statistics = statistics
         self.loss: Any = None
         self.row_sums: dict[Block, Tensor | None] = {}
+        self.step_share: float | None = None
+        self.after_batch = lambda: None
         self._gradients = [parameter.grad for parameter in params]
         self._gradients_before = self._gradients
         self._statistics_before = repeats.snapshot(statistics or [])
@@ -68,7 +72,10 @@ class Oracle:
 
     def estimate(self, tracker: Tracker, point: Point) -> Point:
         first, self._pass_loss = self._statistics_after is None, 0.0
-        estimate = tracker.estimate(self.on_batch, point)
+        if self.step_share is None:
+            estimate = tracker.estimate(self.on_batch, point)
+        else:
+            estimate = tracker.sampled_estimate(self.on_batch, point, self.step_share)
         if first and tracker.progress.refreshed:
             self.loss = self._pass_loss
         return self._checked(estimate)
@@ -87,9 +94,9 @@ class Oracle:
 
     def pass_loss(self) -> float | None:
         """The last full pass's mean loss over all ranks, if the closure returns its loss."""
-        if self._pass_loss is None or not self.blocks:
+        if (loss := self._pass_loss) is None or not self.blocks:
             return None
-        return self.blocks[0].ranks.mean(float(torch.as_tensor(self._pass_loss, dtype=torch.float64).mean()))
+        return self.blocks[0].ranks.mean(float(precise(loss).mean() if isinstance(loss, Tensor) else loss))
 
     def full_pass(self, tracker: Tracker, point: Point) -> Point:
         field = tracker.mean(self.on_batch, point)
@@ -102,6 +109,8 @@ class Oracle:
             self._load(point)
             loss = self.run(batch, repeat=index > 0)
             fields.append([block.field() for block in self.blocks])
+            if index == 0:
+                self.after_batch()
             if weight is not None:
                 value = loss.detach() if isinstance(loss, Tensor) else loss
                 self._pass_loss = None if loss is None else self._pass_loss + weight * value
@@ -119,7 +128,7 @@ class Oracle:
         for block, total in self.row_sums.items():
             assert block.rows is not None
             variable = block.params[0]
-            total = self.row_sums[block] = torch.zeros_like(variable) if total is None else total
+            total = self.row_sums[block] = variable.new_zeros(variable.shape) if total is None else total
             if variable.grad is not None:
                 total.add_(variable.grad, alpha=weight * block.row_factor)
             if deposited := block.rows.collect():

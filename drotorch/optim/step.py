@@ -3,7 +3,9 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
+import torch
 from torch import Tensor
 
 from drotorch.halpern.tolerances import TIGHT, relative_tolerance
@@ -38,6 +40,7 @@ class Step:
         self._starts = {block: block.point() for block in blocks if not block.rows}
         self._row_residual = self._row_slope = 0.0
         self._visits: list[Callable[[], None]] = []
+        self._proposals: dict[Block, list[Any]] = {block: [] for block in blocks if block.rows}
 
     def undo(self) -> None:
         for block, start in self._starts.items():
@@ -45,15 +48,29 @@ class Step:
 
     def take(self) -> None:
         points = self._feasible_start()
-        rule, stage, exact = (
-            self._direct(points) if self.tracker is None else self._estimated(self.tracker, points)
-        )
+        if self.tracker is None:
+            rule, stage, exact = self._direct(points)
+        elif self.tracker.left_to_us and any(block.group["network"] for block in self.blocks):
+            rule, stage, exact = self._sampled_estimate(self.tracker, points)
+        else:
+            rule, stage, exact = self._estimated(self.tracker, points)
         residual, following = 0.0, []
         if stage.blocks:
+            # PAGE's estimate has entries for parameters that the last batch did not use.
+            idle = {block: block.idle_entries() for block in stage.blocks if self.tracker is None}
+            states = [dict(block.state) for block in stage.blocks]
+            rule.check(stage)
             image, residual = rule.apply(stage)
             following = self._anchor(rule, stage, image, residual if exact else None)
+            for place, block in enumerate(stage.blocks):
+                if (marks := idle.get(block)) is not None:
+                    following[place] = _held_still(
+                        block, marks, stage.point[place], states[place], following[place]
+                    )
         else:
             self.halpern.steps += 1
+            if self.tracker is not None:
+                self.tracker.forget()  # It has tracked no parameter in this step.
         self.progress.residual = math.hypot(residual, self._row_residual)
         self.progress.residual_is_exact = exact
         if exact:
@@ -63,6 +80,9 @@ class Step:
             block.load(point)
         for visit in self._visits:
             visit()
+        for block, proposals in self._proposals.items():
+            if block.rows and proposals:
+                block.rows.accept(block.params[0], proposals)
 
     def measure(self) -> tuple[Stage, float]:
         """The exact field and residual where the parameters stand."""
@@ -71,11 +91,14 @@ class Step:
             self.oracle.run()
             stage = self._stage(self.blocks, None)
         else:
+            self._begin_exact_pass()
             shared = self.oracle.blocks = list(self._starts)
             sums = self.oracle.row_sums = dict.fromkeys(block for block in self.blocks if block.rows)
             field = self.oracle.full_pass(self.tracker, list(self._starts.values()))
             rows = [total.view(-1) for total in sums.values() if total is not None]
             stage = self._stage([*shared, *sums], [*field, *rows])
+        for block, part in zip(stage.blocks, stage.field, strict=True):
+            block.checked_norm(part)
         stage.tolerance = lambda _step: TIGHT
         step_sizes.start(stage)
         for block, point, part in zip(stage.blocks, stage.point, stage.field, strict=True):
@@ -102,16 +125,40 @@ class Step:
         sampled = any(row_set.sampled for row_set in self.row_sets)
         sampled = sampled or any(block.group.get("sampled") for block in self.blocks)
         apart = [block for block in self.blocks if block.rows and block.rows.sampled]
+        self._gather_proposals()
         self._visits = [visit for block in apart if (visit := row_steps.plan_visit(block))]
         stage = self._stage([block for block in self.blocks if block not in apart], None, points)
         closure = self.oracle is not None
         rule = choose_rule(stage.blocks, self.settings, self.progress, closure=closure, sampled=sampled)
         return rule, stage, not sampled
 
+    def _sampled_estimate(
+        self, tracker: Tracker, points: dict[Block, Tensor]
+    ) -> tuple[StepRule, Stage, bool]:
+        """The same from PAGE on a network. Per-sample blocks move with every batch, as on minibatches."""
+        oracle = self.oracle
+        assert oracle is not None
+        shared = oracle.blocks = list(points)
+        oracle.step_share = max((block.scheduled_share for block in shared), default=1.0)
+        oracle.after_batch = self._gather_proposals
+        if not self._remembers(shared):
+            tracker.forget()
+        stage = self._stage(shared, oracle.estimate(tracker, list(points.values())), points)
+        return choose_rule(shared, self.settings, self.progress, closure=True, sampled=True), stage, False
+
+    def _gather_proposals(self) -> None:
+        for block, proposals in self._proposals.items():
+            proposals += block.rows.take_proposals() if block.rows else []
+
+    def _begin_exact_pass(self) -> None:
+        for row_set in self.row_sets:
+            row_set.in_exact_pass = True
+
     def _estimated(self, tracker: Tracker, points: dict[Block, Tensor]) -> tuple[StepRule, Stage, bool]:
         """The same from PAGE. Per-sample blocks move at refreshes, before the others."""
         oracle = self.oracle
         assert oracle is not None
+        self._begin_exact_pass()
         shared = oracle.blocks = list(points)
         rule = choose_rule(shared, self.settings, self.progress, closure=True, sampled=False)
         if not self._remembers(shared):
@@ -146,10 +193,7 @@ class Step:
         for block in blocks:
             if block.rows and block not in self._starts:
                 self._starts[block] = block.point()
-        if field is None:
-            field = [block.field() for block in blocks]
-            for block, part in zip(blocks, field, strict=True):
-                block.checked_norm(part)
+        field = [block.field() for block in blocks] if field is None else field
         point = [points[block] if points and block in points else self._starts[block] for block in blocks]
 
         def evaluate(trial: Point) -> Point:
@@ -192,3 +236,14 @@ class Step:
         self.halpern.anchor = None
         self.progress.anchored = tuple(block.index for block in blocks)
         return following
+
+
+def _held_still(
+    block: Block, idle: Tensor, start: Tensor, before: dict[str, Any], following: Tensor
+) -> Tensor:
+    """As in torch, a parameter without a gradient keeps its value and its moments."""
+    for name in ("mean", "square"):
+        if name in block.state:
+            block.state[name] = torch.where(idle, before.get(name, 0.0), block.state[name])
+    block.state["anchor"] = torch.where(idle, start, block.state["anchor"])
+    return torch.where(idle, start, following)

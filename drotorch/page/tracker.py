@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from drotorch.data.sampling import BatchStream
@@ -15,6 +16,7 @@ Point = list[Tensor]
 # Returns the mean operator on one batch at each of several points. The last argument is the batch's
 # weight in a refresh, and None in a correction.
 Evaluate = Callable[[Sequence[Point], Any, float | None], list[Point]]
+MOST_SAMPLED_BATCHES = 8
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,11 @@ class Tracker:
     oldest: float
     progress: Progress = field(default_factory=Progress)
     evaluations: int = 0
+
+    @property
+    def left_to_us(self) -> bool:
+        """Whether the user gave neither a probability nor a schedule."""
+        return math.isfinite(self.oldest) and self.schedule is None
 
     def estimate(self, evaluate: Evaluate, point: Point) -> Point:
         last, samples = self.progress, len(self.stream)
@@ -71,6 +78,31 @@ class Tracker:
         refreshed = refresh or exact
         position, age = (last.position, 0) if refreshed else (last.position + 1, last.age + 1)
         self.progress = Progress(last.steps + 1, position, age, point, estimate, refreshed, exact)
+        return estimate
+
+    def sampled_estimate(self, evaluate: Evaluate, point: Point, share: float) -> Point:
+        """The estimate for a network, at steps that a schedule has cut to `share` of their full length.
+
+        A network needs many steps more than it needs exact ones, and a correction is accurate only over a
+        short step. So a refresh covers one batch at first, and more as the steps shrink.
+        """
+        last, stream = self.progress, self.stream
+        most = min(MOST_SAMPLED_BATCHES, stream.batches_per_pass)
+        batches = min(max(int(0.5 / math.sqrt(share)), 1), most) if share > 0 else most
+        coin = random.Random((stream.seed << 64) + last.steps).random()
+        if last.point is None or last.estimate is None or coin < 1 / batches or last.age >= batches // 2:
+            estimate, age = [torch.zeros_like(part) for part in point], 0
+            for position in range(last.position, last.position + batches):
+                batch, count = stream.batch_at(position)
+                self.evaluations += count
+                for total, part in zip(estimate, evaluate([point], batch, 1 / batches)[0], strict=True):
+                    total.add_(part, alpha=1 / batches)
+        else:
+            (batch, count), batches, age = stream.batch_at(last.position), 1, last.age + 1
+            self.evaluations += 2 * count
+            now, before = evaluate([point, last.point], batch, None)
+            estimate = [old + (a - b) for old, a, b in zip(last.estimate, now, before, strict=True)]
+        self.progress = Progress(last.steps + 1, last.position + batches, age, point, estimate, age == 0)
         return estimate
 
     def mean(self, evaluate: Evaluate, point: Point, size: int | None = None) -> Point:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from drotorch.common.devices import cast_like, has_float64
 from drotorch.halpern.tolerances import TIGHT
 
 
@@ -31,6 +32,8 @@ class Projection(nn.Module):
     Overriding `project_batch` speeds up its use as a support, and overriding `support` lets it take part
     in a proven duality gap. `total_iterations` counts the inner iterations of all calls.
     """
+
+    _constants: tuple[str, ...] = ()
 
     def __init__(self) -> None:
         super().__init__()
@@ -71,6 +74,17 @@ class Projection(nn.Module):
         normal, offset = self.supporting_halfspace(near + step * direction)
         return min(bound, offset / step + enclosing(direction - normal / step))
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        """`to()` must not round a set's constants, nor fail on a device without float64."""
+
+        def keeping_constants(tensor: Tensor) -> Tensor:
+            if not any(tensor is self._buffers[name] for name in self._constants):
+                return fn(tensor)
+            device = fn(tensor.new_empty(0, dtype=torch.float32)).device
+            return tensor.to(device if has_float64(device) else "cpu")
+
+        return super()._apply(keeping_constants, recurse)
+
     def _record(self, report: ProjectionReport) -> None:
         self.report = report
         self.total_iterations += report.iterations
@@ -81,13 +95,14 @@ class Projection(nn.Module):
         if not (tensor.isfinite() if finite else ~tensor.isnan()).all():
             raise ValueError(f"{type(self).__name__}: {name} contains NaN{' or infinity' if finite else ''}")
         self.register_buffer(name, tensor, persistent=False)
+        self._constants = (*self._constants, name)
         return tensor
 
     def _fitted(self, name: str, points: Tensor) -> Tensor:
         """The constant `name`, ready to broadcast against a batch of points."""
         value, shape = self._buffers[name], points.shape[1:]
         assert value is not None
-        value = value.to(points)
+        value = cast_like(value, points)
         if value.ndim == 0:
             return value
         try:

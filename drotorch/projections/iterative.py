@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from drotorch.common import checks
+from drotorch.common.devices import cast_like, precise
 from drotorch.halpern.tolerances import TIGHT
 from drotorch.projections import dual_ascent
 from drotorch.projections.base import BatchedProjection
@@ -40,11 +41,11 @@ class IterativeProjection(BatchedProjection):
 
     def project_batch(self, points: Tensor, tol: float = 1e-8) -> Tensor:
         tol = checks.number("tol", tol, finite=False)
-        precise = points.detach().double()
+        exact = precise(points.detach())
         dual, longest_run = (self._dual, self._longest_run) if self.warm_start else (None, 0)
         solution = dual_ascent.project(
-            self._splitting(precise, tol),
-            precise,
+            self._splitting(exact, tol),
+            exact,
             dual,
             longest_run,
             tol,
@@ -53,17 +54,17 @@ class IterativeProjection(BatchedProjection):
         )
         self._dual, self._longest_run = solution.dual, solution.longest_run
         self._record(solution.report)
-        return solution.nearest.to(points.dtype, copy=True)
+        return cast_like(solution.nearest, points).clone()
 
     def supporting_halfspace(self, point: Tensor) -> tuple[Tensor, float]:
         # Built from the members' own normals, so it is valid however far the iteration got.
-        points = point[None].double()
+        points = precise(point[None])
         nearest = self.project_batch(points, 1e-10 * float(points.norm()))
         split = self._splitting(points, TIGHT)
         assert self._dual is not None
         outer_points = split.apply(nearest) + self._dual * split.norm_squared
         normals, offsets = split.cut(points, outer_points, 1 / split.norm_squared)
-        return normals[0].to(point.dtype), float(offsets[0])
+        return cast_like(normals[0], point), float(offsets[0])
 
     def _enclosing_support(self, direction: Tensor) -> float:
         raise NotImplementedError

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from drotorch.common.devices import precise
 from drotorch.objectives.base import Objective
 from drotorch.optim import HalpernOptimizer
 from drotorch.optim.blocks import joint_shape
@@ -31,7 +32,8 @@ def assess(dro: Objective, optimizer: HalpernOptimizer, closure: Callable[..., A
     with dro.scorer.evaluating():
         loss, stage, residual = optimizer.engine.measure(closure)
     objective = dro.shard.ranks.mean(float(loss.detach()))
-    if not dro.convex_concave or isinstance(dro.constraint, Proximal):
+    penalised = isinstance(dro.constraint, Proximal) or any(b.group["weight_decay"] for b in stage.blocks)
+    if not dro.convex_concave or penalised:
         return Assessment(objective, residual)
     lower = objective - _greatest_gain(stage, maximize=False)
     bounds = lower, objective + _greatest_gain(stage, maximize=True)
@@ -46,7 +48,7 @@ def _greatest_gain(stage: Stage, *, maximize: bool) -> float:
             continue
         if block.projection is None:
             return math.inf
-        shape, point, field = joint_shape(block.params), point.double(), field.double()
+        shape, point, field = joint_shape(block.params), precise(point), precise(field)
         support = block.projection.support(-field.view(shape), point.view(shape))
         gain += block.weight * (block.ranks.sum(support) if block.rows else support) + block.dot(field, point)
     return max(gain, 0.0)

@@ -1,6 +1,7 @@
 """The checkpoint format: one file of tensors and plain values, with a part for each rank."""
 
 import hashlib
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -8,11 +9,13 @@ import torch
 from torch import Tensor, nn
 
 from drotorch.common.files import replacing
-from drotorch.objectives.base import Objective
+from drotorch.objectives.base import Objective, Scheme
 from drotorch.optim import HalpernOptimizer
 
 FORMAT = "drotorch checkpoint"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# What every run of version 1 did.
+VERSION_1_SCHEME = Scheme(one_pass=True, trains_loss=False)
 
 
 class Checkpoint:
@@ -41,16 +44,24 @@ class Checkpoint:
         parts = self.dro.shard.ranks.gather_on_first(part)
         if self.dro.shard.ranks.rank == 0:
             saved = {"format": FORMAT, "version": FORMAT_VERSION, "identity": self.identity, "ranks": parts}
+            saved["scheme"] = asdict(self.dro.scheme)
             with replacing(self.path) as file:
                 torch.save(saved, file)
         # No rank may leave, and so have the launcher kill the others, before the file is whole.
         self.dro.shard.ranks.sum(0.0)
 
-    def load(self, optimizer: HalpernOptimizer) -> dict[str, Any]:
-        """Restore everything, and return the loop's own state."""
-        part = self._read()["ranks"][self.dro.shard.ranks.rank]
+    def open(self) -> dict[str, Any]:
+        """This rank's part of the file. The objective takes on the scheme that the run began with."""
+        saved = self._read()
+        part = saved["ranks"][self.dro.shard.ranks.rank]
         if part["dro"].keys() != self.dro.state_dict().keys():
             raise ValueError(f"{self.path} was saved with a different model: its parameters have other names")
+        self.identity = saved["identity"]
+        self.dro.scheme = VERSION_1_SCHEME if saved["version"] == 1 else Scheme(**saved["scheme"])
+        return part
+
+    def load(self, part: dict[str, Any], optimizer: HalpernOptimizer) -> dict[str, Any]:
+        """Restore everything, and return the loop's own state."""
         self.dro.load_state_dict(part["dro"])
         optimizer.load_state_dict(part["optimizer"])
         torch.set_rng_state(part["random"])
@@ -71,7 +82,7 @@ class Checkpoint:
             )
         differences = [
             name if name in self.hashes else f"{name} ({then} then, {self.identity.get(name)} now)"
-            for name, then in saved["identity"].items()
+            for name, then in {"weight_decay": 0.0, **saved["identity"]}.items()
             if then != self.identity.get(name)
         ]
         if differences:

@@ -16,7 +16,7 @@ from drotorch.training.checkpoint import Checkpoint
 from drotorch.training.interrupts import deferred_signals, stop_as
 from drotorch.training.monitor import Monitor
 from drotorch.training.result import FitResult, Status
-from drotorch.training.run import MinibatchRun, Run, Tally, build_run
+from drotorch.training.run import Run, SampledRun, Tally, build_run
 
 MOST_LOG_POINTS = 1000
 
@@ -32,6 +32,7 @@ def fit(
     log_dir: str | os.PathLike[str] | None = None,
     lr: float | None = None,
     preconditioner: str | None = None,
+    weight_decay: float = 0.0,
     num_workers: int = 0,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_every: float = 10,
@@ -44,14 +45,15 @@ def fit(
         dro: The problem. On several ranks, every rank calls `fit`.
         passes: The budget. One pass is N per-sample gradient evaluations, and every evaluation counts.
         batch_size: Samples per batch and rank. None is the full batch.
-        estimator: "page" converges on smooth convex problems. "minibatch" suits networks, and never claims
-            to have converged.
+        estimator: "page" converges on smooth convex problems, and on a network samples its refreshes.
+            "minibatch" takes a step for each batch. Only exact gradients can show convergence.
         tol: With a proven gap, the run converges at gap ≤ tol·max(|objective|, s). Otherwise it does at
             residual ≤ tol·s. Here s is the first gradient's norm, or 1 if that is less.
         seed: Fixes the batches and the dropout masks. Torch's global generator is left as it was.
         log_dir: A folder for TensorBoard events.
         lr: The model's step size, which by default is found.
-        preconditioner: As in `HalpernOptimizer`. Minibatch runs without an `lr` use "adam".
+        preconditioner: As in `HalpernOptimizer`. Sampled runs without an `lr` use "adam".
+        weight_decay: Adds weight_decay·‖θ‖²/2 to the loss that is minimised, but not to the one reported.
         num_workers: Processes that read the dataset.
         checkpoint: A file saved every `checkpoint_every` passes, at the end, and on Ctrl-C or SIGTERM.
         resume: Continue from `checkpoint` if it exists. Without this, an existing file is refused.
@@ -70,15 +72,16 @@ def fit(
     saved_before = checkpoint is not None and dro.shard.ranks.gather(Path(checkpoint).exists())[0]
     if saved_before and not resume:
         raise FileExistsError(f"the checkpoint {checkpoint} exists: pass resume=True, or choose another file")
-    options: dict[str, Any] = {"lr": lr, "preconditioner": preconditioner}
+    options: dict[str, Any] = {"lr": lr, "preconditioner": preconditioner, "weight_decay": weight_decay}
     settings = {"batch_size": batch_size, "estimator": estimator, "seed": seed, **options}
 
     with torch.random.fork_rng():
         _seed_forked_generators(seed + dro.shard.ranks.rank)
-        run = build_run(dro, passes, batch_size, estimator, tol, seed, num_workers, **options)
         store = None if checkpoint is None else Checkpoint(Path(checkpoint), dro, settings)
-        if store is not None and saved_before:
-            run.tally = Tally(**store.load(run.optimizer))
+        saved = store.open() if store is not None and saved_before else None
+        run = build_run(dro, passes, batch_size, estimator, tol, seed, num_workers, **options)
+        if store is not None and saved is not None:
+            run.tally = Tally(**store.load(saved, run.optimizer))
         dro.shard.evaluations = run.tally.evaluations
         shown = {
             **settings,
@@ -148,8 +151,9 @@ def _message(run: Run, final: Assessment) -> str:
     measure = f"residual {final.residual:.2g}" if final.gap is None else f"proven gap {final.gap:.2g}"
     if run.converged:
         return f"Converged to a {measure} in {run.passes:.4g} passes."
-    if isinstance(run, MinibatchRun):
-        return f"Ran {run.passes:.4g} passes. Minibatch runs have no convergence test: use held-out data."
+    if isinstance(run, SampledRun):
+        kind = "Minibatch runs have" if run.stream else "PAGE on a network has"
+        return f"Ran {run.passes:.4g} passes. {kind} no convergence test: use held-out data."
     return (
         f"Not converged: {measure} after {run.passes:.4g} passes. Raise passes or tol, or use float64. "
         "A network, or a loss with kinks, may never reach a small residual."

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -43,6 +44,7 @@ class Run:
         self.converged = False
         self._limit = self.budget
         self._batch: Any = None
+        self.evaluations_per_sample = 1
 
     @property
     def passes(self) -> float:
@@ -51,7 +53,7 @@ class Run:
     def closure(self, batch: Any = None) -> Tensor:
         if batch is None:
             batch = self._batch = self._batch or self.dro.shard.full_batch()
-        cost = batch.total or len(batch.indices)
+        cost = self.evaluations_per_sample * (batch.total or len(batch.indices))
         if self.tally.evaluations + cost > self._limit:
             raise _OutOfPasses
         self.tally.evaluations += cost
@@ -102,26 +104,33 @@ class Run:
             self.converged = found.gap <= self.tol * max(abs(found.objective), scale)
 
 
-class MinibatchRun(Run):
-    """One gradient per batch, with step sizes that fall to zero along a cosine."""
+class SampledRun(Run):
+    """Noisy gradients, with step sizes that fall to zero along a cosine.
+
+    Batches come from `stream`, or without one from the optimizer's PAGE.
+    """
 
     def __init__(
-        self, dro: Objective, optimizer: HalpernOptimizer, passes: float, stream: BatchStream
+        self, dro: Objective, optimizer: HalpernOptimizer, passes: float, stream: BatchStream | None
     ) -> None:
         super().__init__(dro, optimizer, passes, 0.0)
-        self.stream = stream
+        self.stream, self.evaluations_per_sample = stream, 1 + dro.scheme.ascent_steps
         self._rates = [group["lr"] for group in optimizer.param_groups]
 
     def advance(self) -> bool:
-        optimizer = self.optimizer
-        decay = 0.5 * (1 + math.cos(math.pi * self.tally.evaluations / self.budget))
+        optimizer, closure, spent = self.optimizer, self.closure, self.tally.evaluations
+        decay = 0.5 * (1 + math.cos(math.pi * spent / self.budget))
         for group, rate in zip(optimizer.param_groups, self._rates, strict=True):
-            group["lr"] = rate * decay
-        batch, _ = self.stream.batch_at(optimizer.steps)
+            group.update(lr=rate * decay, initial_lr=rate)
+        if self.stream is not None:
+            closure = partial(closure, self.stream.batch_at(optimizer.steps)[0])
+        self.dro.anneal(decay)
         try:
-            self.loss = optimizer.step(lambda: self.closure(batch))
+            self.loss = optimizer.step(closure)
         except _OutOfPasses:
             return False
+        finally:
+            self.dro.anneal(1.0)
         return True
 
     def finish(self) -> Assessment:
@@ -139,11 +148,14 @@ def build_run(
     num_workers: int,
     **options: Any,
 ) -> Run:
-    groups = dro.param_groups()
-    if batch_size is None or batch_size * dro.shard.ranks.size >= len(dro.shard.samples):
+    groups, samples = dro.param_groups(), len(dro.shard.samples)
+    if dro.scheme.exact and (batch_size is None or batch_size * dro.shard.ranks.size >= samples):
         return Run(dro, HalpernOptimizer(groups, **options), passes, tol)
     loader = dro.loader(batch_size, num_workers=num_workers)
-    if estimator == "page":
-        return Run(dro, HalpernOptimizer(groups, estimator=PAGE(loader, seed=seed), **options), passes, tol)
-    groups = [{**group, "sampled": True} for group in groups]
-    return MinibatchRun(dro, HalpernOptimizer(groups, **options), passes, BatchStream(loader, seed))
+    if estimator == "minibatch":
+        groups = [{**group, "sampled": True} for group in groups]
+        return SampledRun(dro, HalpernOptimizer(groups, **options), passes, BatchStream(loader, seed))
+    optimizer = HalpernOptimizer(groups, estimator=PAGE(loader, seed=seed), **options)
+    return (
+        SampledRun(dro, optimizer, passes, None) if dro.scheme.network else Run(dro, optimizer, passes, tol)
+    )

@@ -1,11 +1,12 @@
 """The feasible set of the sample variables."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from drotorch.common.devices import cast_like, widest
 from drotorch.common.ranks import ALONE, Ranks
 from drotorch.data.samples import Samples
 from drotorch.optim.rows import RowSet
@@ -15,6 +16,22 @@ from drotorch.wasserstein.transport import Transport
 # The share of each allowance that follows prices once a pass, when rows take full steps.
 EXCHANGE_RATE = 0.1
 VISIT_TOLERANCE = 1e-3
+
+
+class Visit(NamedTuple):
+    """A batch's new moves, for distinct `rows`, which `listed` repeats on the host.
+
+    `outward` is Σ⟨slope, move⟩ before the last ascent step, and `gain` the same after it. `visited` is the
+    batch's length over all ranks.
+    """
+
+    rows: Tensor
+    listed: set[int]
+    moves: Tensor
+    budget: Tensor | float
+    outward: Tensor
+    gain: Tensor
+    visited: int
 
 
 class TransportBall(RowSet):
@@ -27,11 +44,7 @@ class TransportBall(RowSet):
     """
 
     def __init__(self, transport: Transport, data: Samples, ranks: Ranks) -> None:
-        scales = torch.ones(data.shape.numel()) if transport.cost is None else 1 / transport.cost
-        scales = scales if transport.movable is None else scales[transport.movable > 0]
-        # A box lets every feature move its full share at once.
-        typical = scales.norm() if transport.norm == math.inf else scales.max() if len(scales) else 0.0
-        reach = transport.radius * float(typical)
+        reach = transport.reach(data.shape.numel())
         super().__init__(len(data), reach, reach * len(data) ** max(1 / transport.order - 0.5, 0), ranks)
         self.transport, self.data = transport, data
         self.recent: tuple[Tensor, Tensor] | None = None
@@ -39,6 +52,7 @@ class TransportBall(RowSet):
         self._prices: Tensor | None = None
         self._visited = 0
         self._dual: Tensor | None = None
+        self._setbacks: Tensor | None = None
 
     def forward(self, point: Tensor, tol: float = 1e-8) -> Tensor:
         if self.reach == 0:
@@ -77,37 +91,70 @@ class TransportBall(RowSet):
     def move_rows(
         self, variable: Tensor, rows: Tensor, targets: Tensor, step: float, pace: float, visited: int
     ) -> None:
-        shared = self.transport.order < math.inf
-        if shared and self._allowances is None:
-            self._deal_allowances(variable)
-        allowances, prices = self._allowances, self._prices
-        budget = len(rows) if allowances is None else float(allowances.index_select(0, rows).sum())
+        budget = float(self.budget_of(variable, rows))
         tol = VISIT_TOLERANCE * pace * self.reach * math.sqrt(len(rows))
         found = self.transport.nearest(as_rows(targets), self._origins(rows), max(budget, 1e-30), ALONE, tol)
         variable.index_copy_(0, rows, found.moves.view(targets.shape))
         self.total_iterations += found.report.iterations
+        self._settle(rows, found.spent, budget, found.price / step)
+        self._count(variable, visited, pace)
+
+    def budget_of(self, variable: Tensor, rows: Tensor) -> Tensor | float:
+        """The allowances of `rows`, pooled."""
+        if self.transport.order == math.inf:
+            return len(rows)
+        if self._allowances is None or self._prices is None:
+            spent = widest(self.transport.spent(as_rows(variable.detach())))
+            self._allowances = spent + (1 - self.ranks.sum_(spent.sum()) / self.samples).relu()
+            self._prices = torch.zeros_like(spent)
+        elif self._allowances.device != variable.device:
+            like = widest(variable.new_zeros(()))
+            self._allowances, self._prices = cast_like(self._allowances, like), cast_like(self._prices, like)
+        return self._allowances.index_select(0, rows).sum()
+
+    def ascent_pace(self, like: Tensor) -> Tensor | float:
+        """Slopes that keep pointing back at the data show that steps overshoot a maximum inside the ball."""
+        if self._setbacks is None:
+            return self.pace
+        return self.pace / cast_like(self._setbacks, like).clamp_min(1)
+
+    def accept(self, variable: Tensor, proposals: list[Visit]) -> None:
+        seen: set[int] = set()
+        for visit in proposals:
+            # Two batches that share a sample have both counted on its allowance.
+            if not visit.listed or not seen.isdisjoint(visit.listed):
+                continue
+            seen |= visit.listed
+            variable.index_copy_(0, visit.rows, visit.moves.view(-1, *variable.shape[1:]))
+            if self.transport.order < math.inf:
+                price = visit.gain.relu() / (visit.budget + 1e-30)
+                self._settle(visit.rows, self.transport.spent(visit.moves), visit.budget, price)
+            change = ((visit.outward < 0) * 1.5 - 0.5) * (visit.visited / self.samples)
+            before = 0.0 if self._setbacks is None else cast_like(self._setbacks, change)
+            self._setbacks = (before + change).relu()
+        self._count(variable, sum(visit.visited for visit in proposals), self.pace)
+
+    def _settle(self, rows: Tensor, spent: Tensor, budget: Tensor | float, price: Tensor | float) -> None:
+        """Each row keeps what it spends, and they share what is left."""
+        if self._allowances is not None and self._prices is not None:
+            spent = cast_like(spent, self._allowances)
+            self._allowances.index_copy_(0, rows, spent + (budget - spent.sum()) / len(rows))
+            self._prices.index_copy_(0, rows, torch.zeros_like(spent) + price)
+
+    def _count(self, variable: Tensor, visited: int, pace: float) -> None:
+        allowances, prices, rate = self._allowances, self._prices, EXCHANGE_RATE * pace
         if allowances is None or prices is None:
             return
-        spent = found.spent.double()
-        allowances.index_copy_(0, rows, spent.add_((budget - float(spent.sum())) / len(rows)))
-        prices.index_fill_(0, rows, found.price / step)
         self._visited += visited
-        if self._visited >= self.samples:
-            self._visited = 0
-            self._exchange(variable, allowances, prices, EXCHANGE_RATE * pace)
-
-    def _deal_allowances(self, variable: Tensor) -> None:
-        spent = self.transport.spent(as_rows(variable)).double()
-        self._allowances = spent + max(1 - self.ranks.sum(float(spent.sum())) / self.samples, 0.0)
-        self._prices = torch.zeros_like(spent)
-
-    def _exchange(self, variable: Tensor, allowances: Tensor, prices: Tensor, rate: float) -> None:
-        value, total = self.ranks.sums(float(allowances @ prices), float(allowances.sum()))
-        if value > 0:
-            factors = (1 - rate) * self.samples / total + rate * self.samples / value * prices
-            allowances.mul_(factors)
-            shrink = factors.clamp_max_(1).pow_(1 / self.transport.order).to(variable.dtype)
-            variable.mul_(shrink.view(-1, *[1] * (variable.ndim - 1)))
+        if self._visited < self.samples:
+            return
+        self._visited = 0
+        value, total = self.ranks.sum_(torch.stack([allowances @ prices, allowances.sum()]))
+        factors = (1 - rate) * self.samples / total + rate * self.samples / value * prices
+        factors = torch.where(value > 0, factors, 1.0)
+        allowances.mul_(factors)
+        shrink = factors.clamp_max_(1).pow_(1 / self.transport.order).to(variable.dtype)
+        variable.mul_(shrink.view(-1, *[1] * (variable.ndim - 1)))
 
     def _origins(self, rows: Tensor | None = None) -> Tensor | None:
         """The unmoved inputs, which only a support needs."""
@@ -129,9 +176,10 @@ class TransportBall(RowSet):
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         for name in _SAVED:
-            setattr(self, name, state[name].clone() if isinstance(state[name], Tensor) else state[name])
+            value = state.get(name)  # Version 1 has no setbacks.
+            setattr(self, name, value.clone() if isinstance(value, Tensor) else value)
         if self.transport.support is not None:
             self.transport.support.load_state_dict(state["support"])
 
 
-_SAVED = ("_allowances", "_prices", "_visited", "_dual", "total_iterations")
+_SAVED = ("_allowances", "_prices", "_visited", "_dual", "_setbacks", "total_iterations")

@@ -1,8 +1,9 @@
 """The Wasserstein min-max objective."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -10,16 +11,20 @@ import torch
 from torch import Tensor, nn
 
 from drotorch.common import checks
+from drotorch.common.devices import autocast_dtype, precise
 from drotorch.common.ranks import ALONE, Ranks
-from drotorch.data.samples import Samples
-from drotorch.data.shard import Shard
+from drotorch.data.samples import Batch, Samples
+from drotorch.data.shard import NoDataset, Shard
 from drotorch.halpern.tolerances import TIGHT
-from drotorch.objectives.base import Description, Objective, Readings
-from drotorch.objectives.scorer import refuse_unusable
+from drotorch.objectives import probes
+from drotorch.objectives.base import Description, Objective, Readings, Scheme
+from drotorch.objectives.batches import split
+from drotorch.objectives.scorer import copied, refuse_unusable
 from drotorch.projections.base import as_rows
 from drotorch.projections.proximal import as_set
-from drotorch.wasserstein import validation
+from drotorch.wasserstein import kept, validation
 from drotorch.wasserstein.ball import TransportBall
+from drotorch.wasserstein.fresh import Attack, NoRows, Site
 from drotorch.wasserstein.transport import Transport
 
 
@@ -42,18 +47,24 @@ class WassersteinDRO(Objective):
     """The problem min over θ, max over δ of mean loss(model(xᵢ + δᵢ), yᵢ), with (mean ‖δᵢ‖ᵖ)^(1/p) ≤ radius.
 
     This is the worst case over the Wasserstein ball if the loss is concave in the input. Otherwise it is a
-    local search for it. Calling the module on a batch from `loader` gives the batch's mean loss.
+    local search for it. Calling the module on a batch gives the batch's mean loss against the adversary.
 
     Args:
         model: Any module.
         loss: `loss(outputs, targets)` gives one value per sample, or `loss(outputs)` for a dataset without
             targets. With None, the model's output is that value.
-        dataset: A map-style dataset of (input, target) or of inputs, or a tensor of inputs.
+        dataset: A map-style dataset of (input, target) or of inputs, or a tensor of inputs. Each
+            sample keeps its move, and batches come from `loader`. With None no moves are kept, and a batch
+            may come from any loader: (inputs, targets), inputs alone, or a dict.
         radius: The Wasserstein distance (the paper's θ) in the units of the inputs, never its power.
         order: The Wasserstein order p: any number from 1 to infinity.
         norm: The ground norm: 1, 2 or infinity.
         support: A projection for one input, which moved inputs must respect.
         constraint: A projection or a penalty for the model's trainable parameters, jointly.
+        ascent_steps: How often a minibatch's moves are improved just before the model meets them. Each time
+            costs an evaluation. With 0, moves and model share one evaluation, so a move is an epoch old.
+        layer: A module of the model, whose output moves in place of the input. No moves are kept.
+        input_key: Without a dataset, the entry to move, if the inputs hold several floating-point tensors.
         feature_cost: Positive factors inside the norm, ‖cost·δ‖, that broadcast against one input.
             Infinity means that the feature cannot move.
         convex_concave: Declares the loss convex in the parameters and concave in the input, so that `fit`
@@ -72,6 +83,9 @@ class WassersteinDRO(Objective):
         0.1
     """
 
+    # Each rank has the moves of its own samples, which DDP must not average.
+    _ddp_params_and_buffers_to_ignore = ("_moves", "._moves")
+
     def __init__(
         self,
         model: nn.Module,
@@ -88,79 +102,173 @@ class WassersteinDRO(Objective):
         sample_device: torch.device | str | None = None,
         max_memory: float = 8 * 2**30,
         distributed: bool = True,
+        ascent_steps: int = 1,
+        layer: nn.Module | None = None,
+        input_key: Any = None,
     ) -> None:
         refuse_unusable(model, loss)
         radius = checks.number("radius", radius)
         order, norm = checks.number("order", order, minimum=1, finite=False), checks.ground_norm(norm)
         support = None if support is None else as_set("support", support)
-        data, ranks = Samples(dataset), Ranks.current() if distributed else ALONE
-        shard, dtype = Shard(data, ranks), torch.promote_types(data.dtype, torch.float32)
-        validation.refuse_oversized(data, ranks, dtype, checks.number("max_memory", max_memory, finite=False))
-        cost, movable = validation.feature_costs(feature_cost, data.shape)
-        validation.scan(data, support)
+        ascent_steps = checks.count("ascent_steps", ascent_steps, minimum=0)
+        keeps = dataset is not None and layer is None
+        validation.refuse_mismatched(model, keeps, ascent_steps, layer, input_key, convex_concave)
+        ranks = Ranks.current() if distributed else ALONE
+        shard = NoDataset(ranks) if dataset is None else Shard(Samples(dataset), ranks)
+        transport = Transport(radius, order, norm, None, None, support)
+        if keeps:
+            data, limit = shard.samples, checks.number("max_memory", max_memory, finite=False)
+            validation.refuse_immovable(data)
+            dtype = torch.promote_types(data.dtype, torch.float32)
+            validation.refuse_oversized(data, ranks, dtype, limit)
+            cost, movable = validation.feature_costs(feature_cost, data.shape)
+            transport = replace(transport, cost=cost, movable=movable)
+            validation.scan(data, support)
         super().__init__(model, loss, shard, constraint, convex_concave)
-        self._data = data
-        self._ball = TransportBall(Transport(radius, order, norm, cost, movable, support), data, ranks)
-        moves = torch.zeros(len(shard.indices), *data.shape, dtype=dtype, device=sample_device or data.device)
-        self._moves = nn.Parameter(moves, requires_grad=self._ball.reach > 0)
+        network = self.scheme.network and ascent_steps > 0 if keeps else True
+        self.scheme = Scheme(ascent_steps * (radius > 0), network, one_pass=ascent_steps == 0, exact=keeps)
+        self._transport, self._site, self._feature_cost = transport, Site(layer, input_key), feature_cost
+        self._ascent_steps, self._probed = ascent_steps, radius == 0
+        if keeps:
+            self._data, self._ball = data, TransportBall(transport, data, ranks)
+            moves = torch.zeros(
+                len(shard.indices), *data.shape, dtype=dtype, device=sample_device or data.device
+            )
+            self._moves = nn.Parameter(moves, requires_grad=self._ball.reach > 0)
+            self.scheme = replace(self.scheme, ascent_steps=ascent_steps * self._moves.requires_grad)
+            self._probed = not self._moves.requires_grad
+        else:
+            self._no_rows, self._moves = NoRows(ranks), nn.Parameter(torch.zeros(0), requires_grad=False)
         self.share_model()
+        if dataset is not None:
+            self._probe(*self.trial_batch())
 
     @property
     def radius(self) -> float:
-        return self._ball.transport.radius
+        return self._transport.radius
 
     @property
     def order(self) -> float:
-        return self._ball.transport.order
+        return self._transport.order
 
     @property
     def norm(self) -> float:
-        return self._ball.transport.norm
+        return self._transport.norm
+
+    @property
+    def ascent_steps(self) -> int:
+        return 0 if self.scheme.one_pass else self._ascent_steps
 
     def forward(self, batch: Any) -> Tensor:
-        batch = self.shard.as_batch(batch)
-        rows, moves = self.shard.rows(batch.indices.to(self._moves.device)), self._moves
-        total = batch.total or len(rows) * self.shard.ranks.size
-        learning = torch.is_grad_enabled()
-        everything = total == len(self._data) and len(rows.unique()) == len(moves)
-        shift = (moves if everything else moves.detach()).index_select(0, rows)
+        if self.scheme.exact:
+            return self._kept_loss(self.shard.as_batch(batch))
+        if not isinstance(batch, Batch):
+            return self._fresh_losses(*split(batch, self.loss is not None)).mean()
+        return self.shard.weighted(self._fresh_losses(*self.parts_of(batch), batch.total).mean(), batch)
+
+    def _kept_loss(self, batch: Batch) -> Tensor:
+        ball, moves, scorer, total = self._ball, self._moves, self.scorer, self.shard.total_of(batch)
+        rows, visit = self.shard.rows(batch.indices).to(moves.device), None
+        everything = total == len(self._data) and len(batch.indices.unique()) == len(moves)
+        learning, steps = torch.is_grad_enabled(), self.scheme.ascent_steps
+        moving = learning and moves.requires_grad and not everything
+        if learning and everything:
+            validation.refuse_averaging(moves)
+        if moving and steps and not ball.in_exact_pass and not self._on_meta():
+            shift, visit = kept.refreshed(scorer, ball, moves, batch, rows, steps, total)
+            self.shard.evaluations += steps * total
+        else:
+            shift = (moves if everything else moves.detach()).index_select(0, rows)
+            if moving:
+                shift.requires_grad_().register_hook(partial(ball.deposit, rows))
+                ball.recent = rows, batch.inputs
         if learning:
             self.shard.evaluations += total
-            self._ball.sampled = not everything
-            if moves.requires_grad and not everything:
-                shift.requires_grad_().register_hook(partial(self._ball.deposit, rows))
-                self._ball.recent = rows, batch.inputs
-        if (movable := self._ball.transport.movable) is not None:
-            shift = shift * movable.to(shift).view(self._data.shape)
-        mean = self.scorer.losses(batch.inputs + shift.to(batch.inputs.device), batch.targets).mean()
-        # Weighted so that the average over ranks is the mean over the whole batch.
-        weight = 0.0 if batch.padding else len(rows) * self.shard.ranks.size / total
-        return mean if weight == 1 else mean * weight
+            ball.sampled = not everything
+        loss = self.shard.weighted(kept.losses_at(scorer, ball, batch, self._watched(shift)).mean(), batch)
+        return loss if visit is None else kept.proposing(loss, ball, visit)
+
+    def _fresh_losses(self, inputs: Any, targets: Any, total: int = 0) -> Tensor:
+        self._probe(inputs, targets)
+        if self.radius == 0:
+            losses = self.scorer.losses(copied(inputs), copied(targets))
+        else:
+            attack = Attack(self._site, self._transport, self._feature_cost, inputs, targets)
+            attack.run(self.scorer, self.scheme.ascent_steps)
+            losses = attack.losses(self.scorer, self._watched)
+        if torch.is_grad_enabled():
+            self.shard.evaluations += (1 + self.scheme.ascent_steps) * (total or losses.numel())
+        return losses
+
+    def _watched(self, shift: Tensor) -> Tensor:
+        """In float16, lets an overflow in the moves' gradient reach a parameter's, where GradScaler looks."""
+        parameter = next((part for part in self.model.parameters() if part.requires_grad), None)
+        if parameter is None or autocast_dtype(parameter.device) != torch.float16:
+            return shift
+        return shift + (0 * parameter.flatten()[0]).to(shift.device)
+
+    def _on_meta(self) -> bool:
+        return next(self.model.parameters(), self._moves).is_meta
+
+    def _probe(self, inputs: Any, targets: Any) -> None:
+        """Once, check that the adversary has a gradient to follow, and data that lies in the support."""
+        if self._probed or self._on_meta():
+            return
+        scorer, support = self.scorer, self._transport.support
+        with torch.random.fork_rng(devices=[]), scorer.evaluating():
+            attack = Attack(self._site, self._transport, self._feature_cost, inputs, targets)
+            sloped = probes.has_slope(self.model, lambda: attack.slopes(scorer))
+        if support is not None and attack.ascent is not None:
+            validation.refuse_outside(attack.ascent.origins, range(len(attack.ascent.origins)), support)
+        if not sloped:
+            warnings.warn(validation.NO_SLOPE, stacklevel=3)
+        self._probed = True
 
     @torch.no_grad()
     def worst_case(self) -> WorstCase:
         """The adversary's current distribution. On several ranks, all must call it, and all get the whole."""
-        support = self._ball.transport.support
+        if not self.scheme.exact:
+            raise ValueError(
+                "with dataset=None or layer=, no moves are kept: use robustness_curve for a worst case"
+            )
+        support = self._transport.support
         inside = (lambda moved: moved) if support is None else partial(support.project_batch, tol=TIGHT)
         points, targets = self.shard.gather([(inside(moved), y) for moved, y in self._moved_chunks()])
         weights = points.new_full((len(points),), 1 / len(points))
         return WorstCase(points, weights, targets, self.attained_loss(), self._ball.distance(self._moves))
 
     def adversary_groups(self) -> list[dict[str, Any]]:
-        return [{"params": [self._moves], "maximize": True, "projection": self._ball, "lr": None}]
+        ball = self._ball if self.scheme.exact else self._no_rows
+        return [{"params": [self._moves], "maximize": True, "projection": ball, "lr": None}]
 
     def attained_loss(self) -> float:
         with self.scorer.evaluating():
-            sums = (self.scorer.losses(*chunk).double().sum() for chunk in self._moved_chunks())
-            return self.shard.ranks.sum(float(sum(sums))) / len(self._data)
+            if self.scheme.exact:
+                losses = (self.scorer.losses(*chunk) for chunk in self._moved_chunks())
+            else:
+                losses = (self._fresh_losses(*self.parts_of(batch)) for _, batch in self.shard.chunks(256))
+            total = float(sum(precise(part).sum() for part in losses))
+        return self.shard.ranks.sum(total) / len(self.shard.samples)
 
     def describe_adversary(self) -> Description:
-        transport = self._ball.transport
-        costs = [None if part is None else part.tolist() for part in (transport.cost, transport.movable)]
-        plain = {"radius": self.radius, "order": self.order, "norm": self.norm}
+        transport = self._transport
+        costs: Any = [None if part is None else part.tolist() for part in (transport.cost, transport.movable)]
+        plain: dict[str, Any] = {
+            "radius": self.radius,
+            "order": self.order,
+            "norm": self.norm,
+            "ascent_steps": self._ascent_steps,
+        }
+        if not self.scheme.exact:
+            plain["layer"] = next(
+                (name for name, item in self.model.named_modules() if item is self._site.layer), None
+            )
+            costs = [self._feature_cost is None or torch.as_tensor(self._feature_cost).tolist()]
         return Description(plain, {"support": transport.support, "feature_cost": costs})
 
     def read_adversary(self) -> Readings:
+        if not self.scheme.exact:
+            return Readings({}, {})
         moves = self._moves.detach()
         share = self._ball.distance(moves) / self.radius if self.radius else 0.0
         return Readings(

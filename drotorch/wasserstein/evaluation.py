@@ -9,6 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from drotorch.common import checks
+from drotorch.common.devices import cast_like, precise
+from drotorch.objectives.scorer import outside_inference
 from drotorch.projections.base import as_rows
 from drotorch.wasserstein.ball import TransportBall
 from drotorch.wasserstein.dro import WassersteinDRO
@@ -62,16 +64,25 @@ def robustness_curve(
         raise ValueError("radii is empty")
     found: dict[float, tuple[float, float | None]] = {}
     best: _Found | None = None
-    for radius in sorted(set(radii)):
-        dro = WassersteinDRO(
-            model, loss, dataset, radius, order, norm, support, feature_cost=feature_cost, distributed=False
-        )
-        (group,) = dro.adversary_groups()
-        zero, ball = group["params"][0].detach(), group["projection"]
-        with dro.scorer.evaluating():
-            best = _ascend(dro, ball, zero if best is None else best.moves, steps, 0, best)
-            best = _ascend(dro, ball, zero, steps, steps // 3, best)
-        found[radius] = best.loss, best.accuracy
+    with outside_inference():
+        for radius in sorted(set(radii)):
+            dro = WassersteinDRO(
+                model,
+                loss,
+                dataset,
+                radius,
+                order,
+                norm,
+                support,
+                feature_cost=feature_cost,
+                distributed=False,
+            )
+            (group,) = dro.adversary_groups()
+            zero, ball = group["params"][0].detach(), group["projection"]
+            with dro.scorer.evaluating():
+                best = _ascend(dro, ball, zero if best is None else best.moves, steps, 0, best)
+                best = _ascend(dro, ball, zero, steps, steps // 3, best)
+            found[radius] = best.loss, best.accuracy
     assert best is not None
     inputs = ball.data.read(range(min(16, len(zero)))).inputs
     accuracies = [accuracy for radius in radii if (accuracy := found[radius][1]) is not None]
@@ -110,15 +121,15 @@ def _evaluate(dro: WassersteinDRO, ball: TransportBall, moves: Tensor) -> tuple[
     for rows, batch in dro.shard.chunks():
         with torch.enable_grad():
             inputs = (batch.inputs + moves[rows]).requires_grad_()
-            outputs, targets = dro.scorer.outputs(inputs, batch.targets)
-            loss = dro.scorer.scored(outputs, targets, len(inputs)).double().sum()
+            outputs, targets = dro.scorer.outputs(inputs.clone(), batch.targets)
+            loss = precise(dro.scorer.scored(outputs, targets, len(inputs))).sum()
             slopes[rows] = torch.autograd.grad(loss, inputs, materialize_grads=True)[0]
         total += float(loss)
         hits.append(_correct(outputs, targets))
     if not math.isfinite(total):
         raise FloatingPointError("the loss is not finite within the ball")
     if (movable := ball.transport.movable) is not None:
-        slopes *= movable.to(slopes).view(moves.shape[1:])
+        slopes *= cast_like(movable, slopes).view(moves.shape[1:])
     accuracy = None if None in hits else sum(hit or 0.0 for hit in hits) / len(moves)
     return total / len(moves), accuracy, slopes
 

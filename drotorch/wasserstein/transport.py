@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from drotorch.common import checks
+from drotorch.common.devices import cast_like, precise
 from drotorch.common.ranks import Ranks
 from drotorch.projections import Box, Projection, ProjectionReport, dual_ascent
 from drotorch.projections.base import as_rows
@@ -50,10 +51,20 @@ class Transport:
         return not (self.norm == 2 and self.order in (2, math.inf) and self.cost is None)
 
     def _shrinkage(self, like: Tensor, restrict: Restriction | None = None) -> Shrinkage:
-        return Shrinkage(self.order, self.norm, None if self.cost is None else self.cost.to(like), restrict)
+        return Shrinkage(
+            self.order, self.norm, None if self.cost is None else cast_like(self.cost, like), restrict
+        )
 
-    def _masked(self, rows: Tensor) -> Tensor:
-        return rows if self.movable is None else rows * self.movable.to(rows)
+    def masked(self, rows: Tensor) -> Tensor:
+        return rows if self.movable is None else rows * cast_like(self.movable, rows)
+
+    def reach(self, features: int) -> float:
+        """The Euclidean length of a move that spends the radius."""
+        scales = torch.ones(features) if self.cost is None else 1 / self.cost
+        scales = scales if self.movable is None else scales[self.movable > 0]
+        # A box lets every feature move its full share at once.
+        typical = scales.norm() if self.norm == math.inf else scales.max() if len(scales) else 0.0
+        return self.radius * float(typical)
 
     def distance(self, moves: Tensor, samples: int, ranks: Ranks) -> float:
         """The Wasserstein distance that `moves` add up to, if each sample is matched with its own move."""
@@ -67,7 +78,8 @@ class Transport:
     ) -> tuple[Tensor, float]:
         """Normals n and an offset with Σ⟨n, δ⟩ ≤ offset in the support, tight where `moves` project."""
         assert self.support is not None
-        origins, moves = origins.double(), moves.double()
+        moves = precise(moves)
+        origins = cast_like(origins, moves)
         rows = moves / self.radius
         tol = 1e-9 * math.sqrt(budget)
         dual = self._by_splitting(rows, self._restriction(origins, tol), budget, ranks, tol, None).dual
@@ -83,7 +95,7 @@ class Transport:
 
     def greatest_gain(self, slopes: Tensor, samples: int, ranks: Ranks) -> float:
         """The maximum of mean ⟨slope, move⟩ over the ball, ignoring the support."""
-        slopes = self._masked(slopes if self.cost is None else slopes / self.cost.to(slopes))
+        slopes = self.masked(slopes if self.cost is None else slopes / cast_like(self.cost, slopes))
         lengths = torch.linalg.vector_norm(slopes, checks.dual_exponent(self.norm), 1)
         return self.radius * _power_mean(lengths, checks.dual_exponent(self.order), samples, ranks)
 
@@ -99,16 +111,16 @@ class Transport:
         """Project onto total cost ≤ `budget`, with origins + moves in the support. The result is feasible."""
         if self.support is None and self.cost is None and self.order == self.norm == 2:
             return self._rescaled(moves, budget, ranks)
-        rows, tol = self._masked(moves) / self.radius, tol / self.radius
+        rows, tol = self.masked(moves) / self.radius, tol / self.radius
         if self.needs_splitting:
-            rows = rows.double()
-        restrict = None if origins is None else self._restriction(origins.to(rows), tol)
+            rows = precise(rows)
+        restrict = None if origins is None else self._restriction(cast_like(origins, rows), tol)
         if restrict is not None and self.needs_splitting:
             found = self._by_splitting(rows, restrict, budget, ranks, tol, dual)
         else:
             found = _by_price(self._shrinkage(rows, restrict), rows, budget, ranks, tol)
         report = replace(found.report, accuracy=found.report.accuracy * self.radius)
-        return replace(found, moves=(found.moves * self.radius).to(moves.dtype), report=report)
+        return replace(found, moves=cast_like(found.moves * self.radius, moves), report=report)
 
     def _rescaled(self, moves: Tensor, budget: float, ranks: Ranks) -> Nearest:
         spent = torch.linalg.vector_norm(moves, dim=1).div_(self.radius).square_()
@@ -149,7 +161,7 @@ class Transport:
         split = dual_ascent.Splitting(
             onto_inner=lambda batch: restrict(batch[0])[None],
             onto_outer=lambda batch: _by_price(
-                shrink, self._masked(batch[0]), budget, ranks, tol * 1e-3
+                shrink, self.masked(batch[0]), budget, ranks, tol * 1e-3
             ).moves[None],
             apply=lambda batch: batch,
             adjoint=lambda batch: batch,
@@ -161,7 +173,7 @@ class Transport:
         found = dual_ascent.project(
             split, rows[None], dual, 8, max(tol / 2, floor), MOST_SPLITTING_ITERATIONS, name
         )
-        moves, spent = _pulled_inside(shrink, self._masked(found.nearest[0]), budget, ranks)
+        moves, spent = _pulled_inside(shrink, self.masked(found.nearest[0]), budget, ranks)
         price = ranks.sum(float(((rows - moves) * moves).sum())) / budget
         return Nearest(moves, spent, max(price, 0.0), found.report, found.dual)
 

@@ -126,7 +126,7 @@ def digits(options: Namespace) -> None:
 def _epoch_runners(network: Callable[[], nn.Module], data: TensorDataset) -> dict[str, Callable[[], Any]]:
     plain, sliced = network(), network()
     plain_adam, sliced_adam = (torch.optim.Adam(model.parameters()) for model in (plain, sliced))
-    looped, fitted = (WassersteinDRO(network(), LOSS, data, RADIUS) for _ in range(2))
+    looped, fitted, once = (WassersteinDRO(network(), LOSS, data, RADIUS, ascent_steps=k) for k in (1, 1, 0))
     optimizer, loader = HalpernOptimizer(looped.param_groups()), looped.loader(BATCH, shuffle=True)
 
     def loop() -> None:
@@ -145,20 +145,21 @@ def _epoch_runners(network: Callable[[], nn.Module], data: TensorDataset) -> dic
         "Adam": five(lambda: adam_epoch(plain, plain_adam, DataLoader(data, BATCH, shuffle=True))),
         "Adam, no DataLoader": five(sliced_epoch),
         "Our loop": five(loop),
-        "Our fit": lambda: fit(fitted, passes=5, batch_size=BATCH, estimator="minibatch", progress=False),
+        "Our fit": lambda: fit(fitted, passes=10, batch_size=BATCH, estimator="minibatch", progress=False),
+        "One pass": lambda: fit(once, passes=5, batch_size=BATCH, estimator="minibatch", progress=False),
     }
 
 
 def epochs(options: Namespace) -> None:
     """Methods take turns, so that a slow spell of the machine hits them alike."""
     print("Milliseconds a step, as the median of interleaved runs, and in brackets the ratio to Adam.\n")
-    header("Network", "Rows", "Adam", "Adam, no DataLoader", "Our loop", "Our fit")
+    header("Network", "Rows", "Adam", "Adam, no DataLoader", "Our loop", "Our fit", "Our fit, ascent_steps=0")
     for name, network in (("64-128-10", mlp), ("CNN", cnn)):
         for copies in (1,) if options.quick else (1, 10):
             data = TensorDataset(*(torch.cat([part] * copies) for part in split_digits(0)[0].tensors))
             runners = _epoch_runners(network, data)
             times: list[list[float]] = [[] for _ in runners]
-            for _ in range(1 if options.quick else 3 + 12 // copies):
+            for _ in range(1 if options.quick else 2 + 5 // copies):
                 for measured, run in zip(times, runners.values(), strict=True):
                     start = time.perf_counter()
                     run()

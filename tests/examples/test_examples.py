@@ -42,6 +42,14 @@ def test_lightning_module(example):
     assert example("lightning_module")[-1] > 0.9
 
 
+def test_augmented_images(example):
+    assert example("augmented_images")[-1] > 0.8
+
+
+def test_token_transformer(example):
+    assert example("token_transformer")[-1] > 0.95
+
+
 def test_two_moons(example):
     ordinary, robust = example("two_moons")
     assert robust < ordinary / 1.5 and Path("two_moons.png").exists()

@@ -7,10 +7,14 @@ import contextlib
 import os
 import signal
 import sys
+import warnings
 from pathlib import Path
+from unittest import mock
 
 import torch
 import torch.distributed as dist
+from torch import nn
+from torch.distributed.algorithms.ddp_comm_hooks import default_hooks
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader, DistributedSampler
 
@@ -39,16 +43,17 @@ def full_batch(passes=60, **options):
     return outcome(dro, fit(dro, passes=passes))
 
 
-def by_hand(wrap):
+def by_hand(wrap, wrap_all=lambda dro: dro):
     """Full batches, so that one process can do the same."""
     dro = WassersteinDRO(
         wrap(QuadraticLoss(PROBLEM.matrix, PROBLEM.start)), None, PROBLEM.samples, PROBLEM.radius
     )
     optimizer = HalpernOptimizer(dro.param_groups(), lr=0.05)
+    call = wrap_all(dro)
     for _ in range(10):
         for batch in dro.loader(None):
             optimizer.zero_grad()
-            dro(batch).backward()
+            call(batch).backward()
             optimizer.step()
     return next(dro.model.parameters()).detach()
 
@@ -76,6 +81,49 @@ def resumed(folder, rank, estimator):
     return states
 
 
+def wrapped_in_part():
+    """The weights after minibatch steps, and the exchanges that they took, for 0 and 2 ascent steps."""
+    results = []
+    for steps in (0, 2):
+        torch.manual_seed(0)
+        model = nn.Sequential(DistributedDataParallel(nn.Linear(4, 4).double()), nn.Linear(4, 1).double())
+        exchanges = []
+
+        def count(_, bucket, exchanges=exchanges):
+            exchanges.append(None)
+            return default_hooks.allreduce_hook(None, bucket)
+
+        model[0].register_comm_hook(None, count)
+        dro = WassersteinDRO(model, torch.square, PROBLEM.samples, 0.1, ascent_steps=steps)
+        optimizer = HalpernOptimizer(dro.param_groups(), lr=0.05)
+        with mock.patch.object(dist, "all_reduce", side_effect=dist.all_reduce) as reduced:
+            for batch in dro.loader(5):
+                optimizer.zero_grad()
+                dro(batch).backward()
+                optimizer.step()
+        results.append((model[1].weight.detach(), len(exchanges), reduced.call_count))
+    return results
+
+
+def messages():
+    """What is said of an own optimizer without DDP, of DDP too far out, and of FSDP."""
+    from torch.distributed.fsdp import fully_shard
+
+    dro, said = WassersteinDRO(nn.Linear(4, 1).double(), None, PROBLEM.samples[:40], 0.1), []
+    for call in (
+        lambda: dro.param_groups(model=False),
+        lambda: DistributedDataParallel(nn.Sequential(dro))(next(iter(dro.loader(None)))),
+        lambda: HalpernOptimizer(fully_shard(nn.Linear(4, 2)).parameters()),
+    ):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("error", "another optimizer")
+            try:
+                call()
+            except (ValueError, UserWarning) as error:
+                said.append(str(error))
+    return said
+
+
 def everything(folder, rank):
     results = {"full": full_batch(), "support": full_batch(support=projections.Box(0, 1))}
     for estimator, size in (("page", 5), ("minibatch", 1)):
@@ -89,6 +137,8 @@ def everything(folder, rank):
         )
         results[estimator] = {**outcome(dro, result), "rows": len(dro.param_groups()[1]["params"][0])}
         results[f"resumed {estimator}"] = resumed(folder, rank, estimator)
+    results["around"] = by_hand(lambda model: model, DistributedDataParallel)
+    results |= {"in part": wrapped_in_part(), "messages": messages()}
     return {**results, "by hand": by_hand(DistributedDataParallel), "mean": sampled_mean()}
 
 

@@ -25,6 +25,7 @@ def _problem(support, **options):
     nn.utils.vector_to_parameters(torch.tensor(random.normal(size=26)), model.parameters())
     dataset = TensorDataset(inputs, (inputs[:, 0] > 0.5).long())
     box = projections.Box(0, 1) if support else None
+    options = {"ascent_steps": 0, **options}
     return WassersteinDRO(model, nn.CrossEntropyLoss(reduction="none"), dataset, 0.2, support=box, **options)
 
 

@@ -63,8 +63,20 @@ def test_a_signal_to_one_rank_saves_all_and_they_resume_bit_for_bit(ranks, estim
     assert torch.equal(straight, resumed)
 
 
-def test_a_hand_written_ddp_loop_matches_one_process(ranks):
-    assert torch.allclose(ranks[1]["by hand"], by_hand(lambda model: model), atol=1e-8, rtol=0)
+@pytest.mark.parametrize("name", ["by hand", "around"])
+def test_a_hand_written_ddp_loop_matches_one_process(ranks, name):
+    assert torch.allclose(ranks[1][name], by_hand(lambda model: model), atol=1e-8, rtol=0)
+
+
+def test_a_partly_wrapped_model_stays_in_step_and_ascent_adds_no_exchange(ranks):
+    (without, with_ascent), others = ranks[0]["in part"], ranks[1]["in part"]
+    assert torch.equal(without[0], others[0][0]) and torch.equal(with_ascent[0], others[1][0])
+    assert with_ascent[1] == without[1] == 5 and with_ascent[2] <= without[2]
+
+
+def test_wrappings_that_would_go_wrong_are_named(ranks):
+    own, outer, sharded = ranks[0]["messages"]
+    assert "DDP" in own and "moves of different samples" in outer and "FSDP" in sharded
 
 
 def test_a_full_pass_is_exact_despite_the_distributed_samplers_padding(ranks):

@@ -59,7 +59,7 @@ def test_a_hand_written_loop_logs_too_with_the_curve_and_the_images(tmp_path):
             monitor.log(optimizer.step(lambda batch=batch: dro(batch).backward()))
         monitor.log_curve(curve)
     events = EventAccumulator(str(tmp_path)).Reload()
-    assert [(event.step, event.value) for event in events.Scalars("effort/passes")] == [(1, 0.5), (2, 1)]
+    assert [(event.step, event.value) for event in events.Scalars("effort/passes")] == [(1, 1), (2, 2)]
     logged = events.Scalars("robustness/loss_lower_bound_by_radius_x1000")
     assert [event.value for event in logged] == pytest.approx(curve.losses) and logged[1].step == 500
     assert events.Tags()["images"] == ["robustness/samples_beside_worst_cases"]
@@ -119,9 +119,10 @@ def test_a_checkpoint_from_other_data_or_settings_is_refused_by_name(tmp_path):
 
 
 @pytest.mark.parametrize("estimator", ["minibatch", "page"])
-def test_a_version_1_checkpoint_opens_whole(tmp_path, estimator):
-    shutil.copy(FIXTURES / f"checkpoint-v1-{estimator}.pt", tmp_path / "checkpoint.pt")
-    expected = json.loads((FIXTURES / "checkpoint-v1-expected.json").read_text())[estimator]
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_checkpoint_of_each_version_opens_whole(tmp_path, estimator, version):
+    shutil.copy(FIXTURES / f"checkpoint-v{version}-{estimator}.pt", tmp_path / "checkpoint.pt")
+    expected = json.loads((FIXTURES / f"checkpoint-v{version}-expected.json").read_text())[estimator]
     resumed, calls = problem(), []
     resumed.register_forward_hook(lambda *_: calls.append(None))
     result = train(resumed, tmp_path, estimator)
@@ -129,6 +130,10 @@ def test_a_version_1_checkpoint_opens_whole(tmp_path, estimator):
     assert result.objective == pytest.approx(expected["objective"], rel=1e-3)
     assert resumed.model[-1].weight.flatten().tolist() == pytest.approx(expected["weights"], abs=1e-3)
     assert resumed.worst_case().points[:3].flatten().tolist() == pytest.approx(expected["points"], abs=1e-3)
+    for _ in range(2):  # The file that this run left must open too, under the same scheme.
+        resumed = problem()
+        assert train(resumed, tmp_path, estimator, passes=22).steps > result.steps
+        assert resumed.ascent_steps == version - 1
 
 
 def test_ctrl_c_without_a_checkpoint_interrupts_at_once(request):

@@ -58,7 +58,11 @@ def test_a_samples_variable_follows_it(options):
 def test_the_lazy_minibatch_update_equals_a_dense_reference():
     inputs, slopes, radius = torch.randn(10, 3).double(), torch.randn(10, 3).double(), 0.3
     dro = WassersteinDRO(
-        nn.Identity(), lambda x, y: (x * y).sin().sum(1), data.TensorDataset(inputs, slopes), radius
+        nn.Identity(),
+        lambda x, y: (x * y).sin().sum(1),
+        data.TensorDataset(inputs, slopes),
+        radius,
+        ascent_steps=0,
     )
     optimizer, batches = HalpernOptimizer(dro.param_groups()), torch.randperm(10).repeat(3).split(5)
     batches = [*batches[:2], *torch.randperm(10).split(2), *batches[2:]]
@@ -129,7 +133,7 @@ def test_a_maximum_inside_the_ball_is_found_without_a_scheduler():
 def test_gradient_accumulation_equals_one_large_batch():
     dataset, model, ends = images(), network(), []
     for parts in (1, 2):
-        dro = WassersteinDRO(copy.deepcopy(model), CROSS_ENTROPY, dataset, 0.3)
+        dro = WassersteinDRO(copy.deepcopy(model), CROSS_ENTROPY, dataset, 0.3, ascent_steps=0)
         optimizer = HalpernOptimizer(dro.param_groups(), lr=0.1)
         for count, batch in enumerate(dro.loader(10 // parts), 1):
             (dro(batch) / parts).backward()
@@ -172,7 +176,7 @@ def test_real_models_train(kind, estimator):
         0.03,
     )
     with torch.autocast("cpu", torch.bfloat16, enabled=kind == "autocast"):
-        result = fit(dro, passes=100 if estimator == "page" else 30, batch_size=20, estimator=estimator)
+        result = fit(dro, passes=60, batch_size=20, estimator=estimator)
     assert result.objective < 0.45 and not result.converged and model.training
     assert torch.equal(model[-1].bias, bias) == (kind == "frozen") and model.unused.tolist() == [1, 1]
 

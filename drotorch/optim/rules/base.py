@@ -22,6 +22,11 @@ class StepRule:
     method: str
     restarts_every_step = False
 
+    def check(self, stage: Stage) -> None:
+        """Refuse a field that is not finite."""
+        for block, field in zip(stage.blocks, stage.field, strict=True):
+            block.checked_norm(field)
+
     def apply(self, stage: Stage) -> tuple[Point, float]:
         """T(point), and the residual at the point."""
         raise NotImplementedError

@@ -4,6 +4,7 @@ from drotorch.optim.blocks import Block
 from drotorch.optim.progress import Progress, Settings
 from drotorch.optim.rules.base import StepRule
 from drotorch.optim.rules.descent import PageDescent
+from drotorch.optim.rules.distance import DistanceSteps
 from drotorch.optim.rules.preconditioned import Preconditioned
 from drotorch.optim.rules.search import ExactSearch
 from drotorch.optim.rules.secant import SecantSteps
@@ -31,6 +32,13 @@ def choose_rule(
     ]
     following = [block for block in blocks if block.found and block not in adaptive]
     chance = 1.0 if tracker is None else tracker.probability
+    if (
+        blocks
+        and adaptive == blocks
+        and method == "forward-backward"
+        and not any(b.group["one_pass"] for b in blocks)
+    ):
+        return DistanceSteps(method)
     if adaptive:
         return Preconditioned(method, following, chance, adaptive)
     if not closure and any(not block.rows for block in following):

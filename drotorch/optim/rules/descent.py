@@ -48,7 +48,8 @@ class PageDescent(SecantSteps):
 
     def accept_refresh(self, blocks: list[Block], point: Point, loss: PassLoss) -> None:
         # The loss says nothing of progress where a penalty adds to it.
-        if (value := loss()) is None or any(isinstance(block.projection, Proximal) for block in blocks):
+        penalised = any(isinstance(b.projection, Proximal) or b.group["weight_decay"] for b in blocks)
+        if (value := loss()) is None or penalised:
             return
         # A rise shows that the moves outrun the estimate, or the adversary, which moves only at refreshes.
         momentum = min(_momentum(blocks) + MOMENTUM_RECOVERY, MOST_MOMENTUM)

@@ -1,4 +1,4 @@
-"""Preconditioned steps, for gradients that are too noisy to show curvature."""
+"""Adam's direction inside any map, at a fixed step. It serves min-max problems and the one-pass scheme."""
 
 import math
 from dataclasses import dataclass, replace
@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from drotorch.optim.blocks import Block, Point, difference
+from drotorch.optim.blocks import Block, Point
 from drotorch.optim.rules.secant import SecantSteps
 from drotorch.optim.stage import Stage
 
@@ -30,15 +30,16 @@ class Preconditioned(SecantSteps):
         def convert(field: Point) -> Point:
             pairs = zip(stage.blocks, field, strict=True)
             return [
-                _direction(block, before[block], part) if block in before else part for block, part in pairs
+                adam_direction(block, before[block], part) if block in before else part
+                for block, part in pairs
             ]
 
         scaled = replace(stage, field=convert(stage.field), evaluate=lambda at: convert(stage.evaluate(at)))
         image, _ = super().apply(scaled)
-        return image, _gradient_residual(scaled, stage.field, image)
+        return image, gradient_residual(scaled, stage.field, image)
 
 
-def _direction(block: Block, before: dict, field: Tensor) -> Tensor:
+def adam_direction(block: Block, before: dict, field: Tensor) -> Tensor:
     """Adam's direction, from the moments in `before`. The new moments go to the block's state.
 
     A constrained block shares one second moment: with a metric per entry, the Euclidean projection would
@@ -58,10 +59,11 @@ def _direction(block: Block, before: dict, field: Tensor) -> Tensor:
     return torch.div(mean, scale).mul_(correction / (1 - first_decay**count))
 
 
-def _gradient_residual(stage: Stage, raw_field: Point, image: Point) -> float:
+def gradient_residual(stage: Stage, raw_field: Point, image: Point) -> float:
     """The gradient's norm, times the share of the move that was not projected away."""
-    parts, moves = [], difference(stage.point, image)
-    for block, move, direction, raw in zip(stage.blocks, moves, stage.field, raw_field, strict=True):
-        intended = 0.0 if block.projection is None else block.step * block.norm(direction)
-        parts.append(block.norm(raw) * (block.norm(move) / intended if intended else 1.0))
+    parts = []
+    for place, block in enumerate(stage.blocks):
+        intended = 0.0 if block.projection is None else block.step * block.norm(stage.field[place])
+        share = block.norm(stage.point[place] - image[place]) / intended if intended else 1.0
+        parts.append(block.norm(raw_field[place]) * share)
     return math.hypot(*parts)

@@ -1,0 +1,89 @@
+"""What a few trial evaluations show of a model. They leave it as it was."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from drotorch.common.devices import autocast_dtype
+from drotorch.objectives.scorer import Scorer, copied, eagerly
+
+TRIAL_SAMPLES = 16
+CHORDS = 6
+# A model with this many weight matrices is taken for a network without a trial.
+SURELY_A_NETWORK = 6
+
+
+def has_layers(model: nn.Module) -> bool:
+    owners = (any(part.requires_grad for part in module.parameters(False)) for module in model.modules())
+    return sum(owners) > 1 or _matrices(model) > 1
+
+
+def _matrices(model: nn.Module) -> int:
+    return sum(part.requires_grad and part.ndim > 1 for part in model.parameters())
+
+
+def is_network(scorer: Scorer, inputs: Any, targets: Any) -> bool:
+    """Whether the model has several trainable layers, and some sample's loss is seen not to be convex."""
+    if not has_layers(scorer.model):
+        return False
+    parameters = list(scorer.model.parameters())
+    rough = autocast_dtype(parameters[0].device) is not None or parameters[0].element_size() < 4
+    if rough or _matrices(scorer.model) >= SURELY_A_NETWORK:
+        return True
+
+    def losses(seed: int | None, length: float) -> Tensor:
+        with _shaken(scorer.model, seed, length):
+            return scorer.losses(copied(inputs), copied(targets))
+
+    with scorer.evaluating(), eagerly():
+        middle = losses(0, 0.0)
+        for seed, length in ((None, 0.5), *((seed, 0.5 / 3 ** (seed % 3)) for seed in range(CHORDS))):
+            try:
+                ends = losses(seed, length), losses(seed, -length)
+            except (RuntimeError, ValueError):
+                continue  # Not every model is defined at all parameters.
+            if (2 * middle - ends[0] - ends[1] > 1e-4 * (middle.abs() + ends[0].abs() + ends[1].abs())).any():
+                return True
+    return False
+
+
+def has_slope(model: nn.Module, slopes: Callable[[], Tensor]) -> bool:
+    """Whether `slopes` has any entry that is finite and not zero, here or at other parameters.
+
+    A layer that starts at zero hides the gradient, and so does a loss that the samples all meet.
+    """
+    for seed, length in enumerate((0.0, 0.5, 5.0)):
+        try:
+            with _shaken(model, seed, length), eagerly():
+                if slopes().nan_to_num(0.0, 0.0, 0.0).any():
+                    return True
+        except RuntimeError:
+            return True  # Some layers, such as cuDNN's recurrent ones, have no gradient in evaluation mode.
+    return False
+
+
+@contextmanager
+def _shaken(model: nn.Module, seed: int | None, length: float) -> Iterator[None]:
+    """Adds seeded noise to the parameters, of `length` times each one's root mean square.
+
+    Without a seed, the first matrix grows as the last shrinks. A network's output then changes in second
+    order only, so the loss's own curvature cannot hide it.
+    """
+    parameters = [part for part in model.parameters() if part.requires_grad and length]
+    kept, generator = [part.data.clone() for part in parameters], torch.Generator().manual_seed(seed or 0)
+    try:
+        matrices = [part for part in parameters if part.ndim > 1 and seed is None]
+        for part, sign in zip(matrices[:1] + matrices[-1:], (1, -1), strict=False):
+            part.data.mul_(1 + sign * length)
+        for part in parameters if seed is not None else ():
+            size = float(part.data.float().square().mean().sqrt()) or 0.1
+            part.data.add_(torch.randn(part.shape, generator=generator).to(part), alpha=length * size)
+        torch.clear_autocast_cache()
+        yield
+    finally:
+        for part, value in zip(parameters, kept, strict=True):
+            part.data.copy_(value)
+        torch.clear_autocast_cache()

@@ -1,0 +1,110 @@
+"""The optimizer's saved state."""
+
+import copy
+from dataclasses import asdict
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from drotorch.halpern.iteration import Halpern
+from drotorch.optim.progress import Progress
+from drotorch.page import PAGE
+
+FORMAT_VERSION = 2
+# What an objective says of its groups. `synchronized`: DDP averages the gradients. `network`: the loss is
+# not convex. `one_pass`: the fixed step of `ascent_steps=0`. `of_loss`: the parameters are the loss's own.
+OBJECTIVE_SETTINGS = {"synchronized": False, "network": False, "one_pass": False, "of_loss": False}
+Groups = list[dict[str, Any]]
+
+
+def completed(state: dict[str, Any], progress: Progress, estimator: PAGE | None) -> dict[str, Any]:
+    """Torch's state, with our own part in place of the projections."""
+    projections = [group.pop("projection") for group in state["param_groups"]]
+    state["halpern"] = {
+        "version": FORMAT_VERSION,
+        "progress": asdict(progress),
+        "projections": [item.state_dict() if isinstance(item, nn.Module) else None for item in projections],
+        "estimator": None if estimator is None else estimator.state_dict(),
+    }
+    # torch.distributed.checkpoint keeps only torch's entries, and reads only the keys that a fresh optimizer
+    # has. It takes a tuple whole. This one shares its tensors with the entries above.
+    firsts = [group["params"][0] if group["params"] else None for group in state["param_groups"]]
+    state["param_groups"][0]["halpern"] = (
+        state["halpern"],
+        [dict(state["state"].get(at, {})) for at in firsts],
+    )
+    return state
+
+
+def checked(saved: dict[str, Any], groups: Groups, estimator: PAGE | None) -> dict[str, Any]:
+    """`saved` in today's format, with `states` for each group's state, if it fits these groups."""
+    saved_groups = [dict(group) for group in saved.get("param_groups", [])]
+    extra, states = saved_groups[0].pop("halpern", (None, None)) if saved_groups else (None, None)
+    if "halpern" in saved:
+        extra = saved["halpern"]
+        states = [
+            saved["state"].get(group["params"][0], {}) if group["params"] else {} for group in saved_groups
+        ]
+    if extra is None:
+        raise ValueError("this state_dict was not saved by a HalpernOptimizer")
+    if extra["version"] > FORMAT_VERSION:
+        raise ValueError(
+            f"this state_dict has format version {extra['version']}: upgrade drotorch to load it"
+        )
+    saved = {"param_groups": saved_groups, "states": list(states or []), **copy.deepcopy(extra)}
+    if extra["version"] == 1:
+        _migrate_version_1(saved, groups)
+    if (saved["estimator"] is None) != (estimator is None):
+        raise ValueError("only one of the saved optimizer and this one has an estimator")
+    if [len(group["params"]) for group in saved_groups] != [len(group["params"]) for group in groups]:
+        raise ValueError("the saved optimizer's parameter groups differ from this one's")
+    for index, (state, group) in enumerate(zip(saved["states"], groups, strict=True)):
+        if "anchor" in state:
+            pairs = zip(group["params"], state["trainable"], strict=True)
+            if len(state["anchor"]) != sum(parameter.numel() for parameter, kept in pairs if kept):
+                raise ValueError(
+                    f"the saved parameters of group {index} have other sizes than this optimizer's"
+                )
+    return saved
+
+
+def _migrate_version_1(saved: dict[str, Any], groups: Groups) -> None:
+    """Version 1 took fixed steps, ignored weight decay, and had no group for a loss's own parameters."""
+    for group in groups[len(saved["param_groups"]) :]:
+        if group["of_loss"]:
+            settings = {name: value for name, value in group.items() if name != "projection"}
+            saved["param_groups"].append({**settings, "params": list(map(id, group["params"]))})
+            saved["states"].append({})
+            saved["projections"].append(None)
+    for group in saved["param_groups"]:
+        group.update({"weight_decay": 0.0, "of_loss": False, **group, "network": False, "one_pass": True})
+
+
+def load_estimator(saved: dict[str, Any], groups: Groups, estimator: PAGE | None) -> None:
+    if estimator is not None:
+        device = next(parameter.device for group in groups for parameter in group["params"])
+        estimator.load_state_dict(_moved(saved["estimator"], device))
+
+
+def restore(saved: dict[str, Any], live: Groups, loaded: Groups, state: dict[Tensor, Any]) -> Progress:
+    """Fill in `loaded` and `state`. What belongs to this process comes from the `live` groups."""
+    for old, group, own, projection_state in zip(
+        live, loaded, saved["states"], saved["projections"], strict=True
+    ):
+        group.update(projection=old["projection"], synchronized=old["synchronized"])
+        if isinstance(old["projection"], nn.Module) and projection_state is not None:
+            old["projection"].load_state_dict(projection_state)
+        state.update({parameter: {} for parameter in group["params"]})
+        if group["params"]:
+            state[group["params"][0]] = _moved(own, group["params"][0].device)
+    return Progress(**{**saved["progress"], "halpern": Halpern(**saved["progress"]["halpern"])})
+
+
+def _moved(value: Any, device: torch.device) -> Any:
+    """A copy of nested state on `device`, with every dtype kept."""
+    if isinstance(value, dict):
+        return {key: _moved(item, device) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_moved(item, device) for item in value]
+    return value.to(device, copy=True) if isinstance(value, Tensor) else value

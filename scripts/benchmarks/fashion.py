@@ -1,0 +1,157 @@
+"""Robust training on Fashion-MNIST, beside ordinary and adversarial training."""
+
+import math
+import statistics
+import time
+from argparse import Namespace
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from unittest import mock
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import cross_entropy, kl_div
+from torch.utils.data import DataLoader, TensorDataset
+
+from drotorch import WassersteinDRO, fit, projections
+from drotorch.optim.rules.distance import DistanceSteps
+from scripts.benchmarks import fashion_data, judge
+from scripts.benchmarks.measure import header, row
+
+BATCH, PASSES, ADAM_STEP = 128, 12, 0.003
+TRADES_WEIGHT = 6.0
+
+
+@dataclass(frozen=True)
+class Setting:
+    """The order equals the norm."""
+
+    network: Callable[[], nn.Module]
+    norm: float
+    radius: float
+
+
+def ours(estimator: str, model: nn.Module, data: TensorDataset, setting: Setting, seed: int) -> float:
+    loss, box = nn.CrossEntropyLoss(reduction="none"), projections.Box(0, 1)
+    dro = WassersteinDRO(model, loss, data, setting.radius, setting.norm, setting.norm, box)
+    return fit(dro, passes=PASSES, batch_size=BATCH, estimator=estimator, seed=seed, progress=False).passes
+
+
+def _attacked(
+    loss: Callable[[Tensor], Tensor], images: Tensor, setting: Setting, steps: int, noise: float
+) -> Tensor:
+    radius, points = setting.radius, images
+    if noise:
+        points = (images + noise * (2 * torch.rand_like(images) - 1)).clamp(0, 1)
+    for _ in range(steps):
+        (slopes,) = torch.autograd.grad(loss(points := points.detach().requires_grad_()), points)
+        step = radius * min(1.25, 2.5 / steps)
+        points = judge.ascend(points.detach(), images, slopes, step, radius, setting.norm)
+    return points
+
+
+def _adversarial(steps: int, model: nn.Module, images: Tensor, labels: Tensor, setting: Setting) -> Tensor:
+    noise = setting.radius if steps and setting.norm == math.inf else 0.0
+    points = _attacked(lambda at: cross_entropy(model(at), labels), images, setting, steps, noise)
+    return cross_entropy(model(points), labels)
+
+
+def _trades(model: nn.Module, images: Tensor, labels: Tensor, setting: Setting) -> Tensor:
+    scores = model(images)
+
+    def divergence(points: Tensor, clean: Tensor) -> Tensor:
+        return kl_div(
+            model(points).log_softmax(1), clean.log_softmax(1), reduction="batchmean", log_target=True
+        )
+
+    points = _attacked(partial(divergence, clean=scores.detach()), images, setting, 6, 0.001)
+    return cross_entropy(scores, labels) + TRADES_WEIGHT * divergence(points, scores)
+
+
+def adam(
+    loss: Callable[..., Tensor], cost: int, model: nn.Module, data: TensorDataset, setting: Setting, seed: int
+) -> float:
+    """Six epochs, or twelve without an attack. `cost` is the evaluations of a sample in one step."""
+    epochs, loader = PASSES // min(cost, 2), DataLoader(data, BATCH, shuffle=True)
+    optimizer = torch.optim.Adam(model.parameters(), ADAM_STEP)
+    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, epochs * len(loader))
+    for _ in range(epochs):
+        # Sliced by hand, which is faster than the loader.
+        for rows in torch.randperm(len(data)).split(BATCH):
+            optimizer.zero_grad()
+            loss(model, *data[rows], setting).backward()
+            optimizer.step()
+            scheduler.step()
+    return epochs * cost
+
+
+METHODS: dict[str, Callable[..., float]] = {
+    "drotorch, minibatch": partial(ours, "minibatch"),
+    "drotorch, PAGE": partial(ours, "page"),
+    "FGSM": partial(adam, partial(_adversarial, 1), 2),
+    "Adam": partial(adam, partial(_adversarial, 0), 1),
+    "7-step PGD": partial(adam, partial(_adversarial, 7), 8),
+    "TRADES": partial(adam, _trades, 8),
+}
+TWO = ("drotorch, minibatch", "FGSM")
+SETTINGS = {
+    "CNN, order 2, radius 1": (Setting(fashion_data.cnn, 2, 1.0), tuple(METHODS)),
+    "CNN, order ∞, radius 0.1": (Setting(fashion_data.cnn, math.inf, 0.1), tuple(METHODS)),
+    "CNN, order 2, radius 0.5": (Setting(fashion_data.cnn, 2, 0.5), TWO),
+    "CNN, order ∞, radius 0.15": (Setting(fashion_data.cnn, math.inf, 0.15), TWO),
+    "Residual, order 2, radius 1": (Setting(fashion_data.resnet, 2, 1.0), TWO),
+    "Residual, order ∞, radius 0.1": (Setting(fashion_data.resnet, math.inf, 0.1), TWO),
+}
+
+
+def trial(method: str, setting: Setting, seed: int, train: TensorDataset, test: TensorDataset) -> list[float]:
+    """Passes, seconds, clean accuracy, and the worst accuracy and loss found."""
+    torch.manual_seed(seed)
+    model, start = setting.network(), time.perf_counter()
+    passes = METHODS[method](model, train, setting, seed)
+    seconds, (images, labels) = time.perf_counter() - start, test.tensors
+    model.eval().requires_grad_(False)
+    clean = float((model(images).argmax(1) == labels).float().mean())
+    if setting.norm == math.inf:
+        return [passes, seconds, clean, judge.pgd_accuracy(model, images, labels, setting.radius), math.nan]
+    half = len(test) // 2
+    return [passes, seconds, clean, *judge.ladder(model, images[:half], labels[:half], setting.radius)[::-1]]
+
+
+def fashion(options: Namespace) -> None:
+    """Within each seed the methods take turns, so that a slow spell of the machine hits them alike."""
+    if (sets := fashion_data.both(options, 20_000, 1000)) is None:
+        return
+    header("Setting", "Method", "Passes", "Seconds", "Clean accuracy", "Worst accuracy", "Worst loss")
+    for name, (setting, methods) in list(SETTINGS.items())[:: 5 if options.quick else 1]:
+        for method in methods:
+            METHODS[method](
+                setting.network(), TensorDataset(*sets[0][: 2 * BATCH]), setting, 0
+            )  # Pays for imports.
+        results: dict[str, list[list[float]]] = {method: [] for method in methods}
+        for seed in range(1 if options.quick else options.seeds):
+            for method in methods:
+                # TRADES is the slowest, and no claim rests on it.
+                if method != "TRADES" or seed == 0:
+                    results[method].append(trial(method, setting, seed, *sets))
+        for method, runs in zip(methods, map(np.array, results.values()), strict=True):
+            scores = ("" if math.isnan(score) else f"{score:.3f}" for score in runs.mean(0)[2:])
+            row(name, method, round(runs[0, 0]), float(statistics.median(runs[:, 1])), *scores)
+
+
+def anchor(options: Namespace) -> None:
+    """Our minibatch training as it is, and with a restart at every step, which removes the anchor's pull."""
+    if (sets := fashion_data.both(options, 20_000, 1000)) is None:
+        return
+    header("Setting", "Anchor", "Clean accuracy", "Worst accuracy", "Worst loss")
+    for name, (setting, _) in list(SETTINGS.items())[: 1 if options.quick else 2]:
+        for pulls in (True, False):
+            with mock.patch.object(DistanceSteps, "restarts_every_step", not pulls):
+                scores = trial("drotorch, minibatch", setting, 0, *sets)[2:]
+            row(
+                name,
+                "yes" if pulls else "no",
+                *("" if math.isnan(score) else f"{score:.3f}" for score in scores),
+            )

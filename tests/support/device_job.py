@@ -1,0 +1,73 @@
+"""Training on a simulated second device. A backend cannot be unregistered, so this has a process to itself.
+
+python -m tests.support.device_job FOLDER with|without  (float64)
+"""
+
+import itertools
+import json
+import math
+import sys
+from pathlib import Path
+
+import torch
+from torch import nn
+from torch.utils.data import TensorDataset
+
+from drotorch import HalpernOptimizer, WassersteinDRO, fit, projections, robustness_curve
+from tests.support import second_device
+
+LOSS = nn.MSELoss(reduction="none")
+
+
+def problem(model_on, data_on, keeps=True, **options):
+    torch.manual_seed(0)
+    model, x = nn.Sequential(nn.Linear(4, 5), nn.Tanh(), nn.Linear(5, 1)), torch.rand(32, 4)
+    model = model if model_on == "cpu" else second_device.moved(model)
+    data = TensorDataset(x.to(data_on), x.sum(1, keepdim=True).to(data_on))
+    options = {"support": projections.Box(0, 1), **options}
+    return WassersteinDRO(model, LOSS, data if keeps else None, 0.1, **options), data
+
+
+def outcomes(folder, model_on, data_on, moves_on):
+    found, cost = [], [1, 2, 1, math.inf]
+    for place, (options, how) in enumerate(
+        [
+            ({"feature_cost": cost}, {"batch_size": 8, "estimator": "minibatch"}),
+            ({"ascent_steps": 0}, {"batch_size": 8, "estimator": "minibatch"}),
+            ({"order": 1}, {"batch_size": 16}),
+            ({"ascent_steps": 0}, {"batch_size": 16}),
+            ({"convex_concave": True, "constraint": projections.Ball(5)}, {}),
+        ]
+    ):
+        for passes in (2, 5):
+            dro, data = problem(model_on, data_on, sample_device=moves_on, **options)
+            files = {"checkpoint": folder / f"{place}.pt", "log_dir": folder}
+            result = fit(dro, passes=passes, resume=True, **files, **how)
+        found += [result.objective, dro.worst_case().distance]
+    return found + robustness_curve(dro.model, LOSS, data, [0.1], steps=2, feature_cost=cost).losses
+
+
+def most_reads(far, **options):
+    dro, data = problem(far, far, **options)
+    optimizer, counts = HalpernOptimizer(dro.param_groups()), []
+    for batch in list(dro.loader(8) if dro.scheme.exact else [data[:8]] * 4) * 3:
+        before = second_device.RULES.reads
+        optimizer.zero_grad()
+        dro(batch).backward()
+        optimizer.step()
+        counts.append(second_device.RULES.reads - before)
+    return max(counts[1:])
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    folder = Path(sys.argv[1])
+    results = {"host": outcomes(folder / "host", "cpu", "cpu", "cpu")}
+    with second_device.simulated(sys.argv[2] == "with") as far:
+        places = itertools.product(("cpu", far), repeat=2)
+        results["far"] = [outcomes(folder / str(k), far, *devices) for k, devices in enumerate(places)]
+        settings = itertools.product((True, False), (2, math.inf), (1, 2, math.inf))
+        results["reads"] = [
+            most_reads(far, keeps=keeps, order=order, norm=norm) for keeps, order, norm in settings
+        ]
+    print(json.dumps(results))

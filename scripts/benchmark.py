@@ -16,7 +16,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 
 def main() -> None:
-    from scripts.benchmarks import fashion, fashion_data, linear, networks, ranks
+    from scripts.benchmarks import brackets, fashion, fashion_data, linear, networks, ranks
 
     suites = {
         "conic": linear.conic,
@@ -24,6 +24,8 @@ def main() -> None:
         "scaling": linear.scaling,
         "fashion": fashion.fashion,
         "anchor": fashion.anchor,
+        "attacks": brackets.attacks,
+        "proofs": brackets.proofs,
         "digits": networks.digits,
         "epochs": networks.epochs,
         "ranks": ranks.ranks,

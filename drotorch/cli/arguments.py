@@ -161,7 +161,7 @@ def _add_model_options(group: Any) -> None:
     add("batch_size", "networks: rows in a batch", type=_count, metavar="N")
     add("estimator", "networks: how gradients are estimated", choices=("page", "minibatch"))
     add("lr", "networks: the step size, which by default is found", type=_positive)
-    add("hidden", "mlp: the hidden layers' widths", type=_several(_count), metavar="N,N")
+    add("hidden", "mlp, orthogonal: the hidden layers' widths", type=_several(_count), metavar="N,N")
     add("loss", "networks: your own per-sample loss", metavar="MODULE:FUNCTION")
 
 

@@ -32,7 +32,7 @@ def run(flags: Namespace) -> None:
         summary = {"samples": X.shape[0], "radius": radius, **scores, "exact": model.exact, "curve": curve}
         print(report.as_json(summary | {"notes": table.notes}))
         return
-    clean = {name: value for name, value in scores.items() if not name.startswith("worst_case")}
+    clean = {name: value for name, value in scores.items() if not name.startswith(("worst_case", "proven"))}
     print(f"On {counted(X.shape[0], 'row')}, as they are:", report.format_table([clean]), sep="\n")
     print("\nUnder shift:", report.format_table(curve), report.worst_case_meaning(model), sep="\n")
     print(f"The model was trained for this shift. {report.radius_meaning(model, preparation)}")

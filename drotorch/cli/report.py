@@ -21,6 +21,8 @@ HEADINGS = {
     "loss": "Loss",
     "worst_case_accuracy": "Worst-case accuracy",
     "worst_case_loss": "Worst-case loss",
+    "proven_accuracy": "Proven accuracy",
+    "proven_loss": "Proven loss",
 }
 
 
@@ -45,8 +47,9 @@ def scores(model: Model, X: Any, y: Any, clean: Point, shifted: Point) -> dict[s
 
 
 def worst_case_scores(point: Point) -> dict[str, float]:
-    accuracy = {} if point.accuracy is None else {"worst_case_accuracy": point.accuracy}
-    return {**accuracy, "worst_case_loss": point.loss}
+    scores = {"worst_case_accuracy": point.accuracy, "worst_case_loss": point.loss}
+    scores |= {"proven_accuracy": point.proven_accuracy, "proven_loss": point.proven_loss}
+    return {name: value for name, value in scores.items() if value is not None}
 
 
 def format_table(rows: Sequence[dict[str, Any]]) -> str:
@@ -78,6 +81,14 @@ def worst_case_meaning(model: Model) -> str:
     one_vs_rest = ", averaged over one-vs-rest models" if model.exact and model.spec.outputs > 2 else ""
     searched = "comes from a search: its loss is a lower bound, and its accuracy an upper bound"
     how = f"The worst case {'is exact' if model.exact else searched}."
+    if not model.exact:
+        proven = "The true worst case lies between it and the proven figures."
+        how += f"\nNothing is proven: {model.unproven}." if model.unproven else f"\n{proven}"
+        how += (
+            " --model orthogonal narrows that band."
+            if model.spec.name == "mlp" and not model.unproven
+            else ""
+        )
     return f"Loss: {model.loss_name}{one_vs_rest}. {how}"
 
 

@@ -1,7 +1,7 @@
 """Argument checks whose messages name the argument."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from numbers import Integral
 from typing import Any
 
@@ -32,6 +32,14 @@ def fraction(name: str, value: Any) -> float:
     result = number(name, value, strict=True)
     if result >= 1:
         raise ValueError(f"{name} must lie strictly between 0 and 1, got {value!r}")
+    return result
+
+
+def radii(values: Iterable[Any]) -> list[float]:
+    if not isinstance(values, Iterable):
+        raise TypeError(f"radii must be a list of numbers, got {values!r}")
+    if not (result := [number("radius", value) for value in values]):
+        raise ValueError("radii is empty")
     return result
 
 

@@ -55,7 +55,7 @@ class Scorer(NamedTuple):
         Running statistics are put back, DDP exchanges nothing, and the next evaluation draws the same
         dropout masks.
         """
-        model = self.model.module if isinstance(self.model, DistributedDataParallel) else self.model
+        model = without_ddp(self.model)
         modules = list(model.modules())
         statistics = repeats.snapshot(item for item in modules if vars(item).get("track_running_stats"))
         random = repeats.RandomState(parameter.device for parameter in islice(model.parameters(), 1))
@@ -87,6 +87,10 @@ class Scorer(NamedTuple):
 
 def _mapped(function: Callable[[Tensor], Tensor], nest: Any) -> Any:
     return function(nest) if isinstance(nest, Tensor) else pytree.tree_map_only(Tensor, function, nest)
+
+
+def without_ddp(model: nn.Module) -> nn.Module:
+    return model.module if isinstance(model, DistributedDataParallel) else model
 
 
 def copied(nest: Any) -> Any:

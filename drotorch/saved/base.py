@@ -42,17 +42,20 @@ class Training:
 
 @dataclass(frozen=True)
 class Point:
-    """The worst case at one radius."""
+    """The worst case at one radius, and for a network what is proven of it, if anything."""
 
     radius: float
     loss: float
     accuracy: float | None
+    proven_loss: float | None = None
+    proven_accuracy: float | None = None
 
 
 class Model(ABC):
     """Features are prepared already, and a classifier's targets are class numbers."""
 
     exact: bool  # Whether `curve` is the true worst case, or the result of a search.
+    unproven: str | None = None  # Why the last curve of a network has no proof.
     radius_grid: np.ndarray
     folds: int
     order: float

@@ -51,6 +51,7 @@ MODELS = {
         "portfolio", ("tol", "max_iter", "risk_aversion", "tail", "min_weight", "max_weight"), radius=0.001
     ),
     "mlp": Kind(None, (*_OWN_NETWORK.options, "hidden")),
+    "orthogonal": Kind(None, (*_OWN_NETWORK.options, "hidden")),
 }
 
 

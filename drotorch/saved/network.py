@@ -14,11 +14,14 @@ from scipy import sparse
 from torch import Tensor, nn
 from torch.utils.data import TensorDataset
 
+from drotorch.certification import certify
+from drotorch.evaluation import robustness_curve
+from drotorch.networks import OrthogonalMLP
 from drotorch.saved.base import Folds, Model, Pictures, Point, Spec, Training
 from drotorch.saved.user_code import imported
 from drotorch.tables import limits
 from drotorch.training import Monitor, fit
-from drotorch.wasserstein import WassersteinDRO, robustness_curve
+from drotorch.wasserstein import WassersteinDRO
 
 PREDICTION_ROWS = 4096
 USUAL_PASSES = 100
@@ -60,10 +63,12 @@ class NetworkModel(Model):
 
     def _body(self) -> nn.Module:
         spec, features = self.spec, len(self.spec.movable)
-        if spec.name == "mlp":
+        if spec.name in ("mlp", "orthogonal"):
             widths = [features, *spec.options["hidden"], spec.outputs]
             if sum(a * b for a, b in pairwise(widths)) > limits.MOST_CELLS:
                 raise ValueError(f"--hidden asks for more than the limit of {limits.MOST_CELLS:,} weights")
+            if spec.name == "orthogonal":
+                return OrthogonalMLP(features, spec.outputs, hidden=spec.options["hidden"])
             layers = [layer for sizes in pairwise(widths) for layer in (nn.Linear(*sizes), nn.ELU())]
             return nn.Sequential(*layers[:-1])
         if not isinstance(body := imported(spec.name)(features, spec.outputs), nn.Module):
@@ -148,10 +153,25 @@ class NetworkModel(Model):
         found = found if self.classifies else replace(found, accuracies=None)
         if pictures is not None:
             found = replace(found, inputs=pictures(found.inputs), worst_inputs=pictures(found.worst_inputs))
+        proof, self.unproven = None, None
+        if max(radii) > 0:
+            try:
+                proof = certify(self.network, self.loss, data, radii, **ball)
+            except ValueError as refusal:
+                self.unproven = str(refusal)
         with Monitor(events) as monitor:
-            monitor.log_curve(found)
-        accuracies: list[Any] = found.accuracies or [None] * len(radii)
-        return list(map(Point, radii, found.losses, accuracies))
+            monitor.log_curve(found, proof=proof)
+        columns: Any = (
+            found.accuracies,
+            proof and proof.losses,
+            proof and found.accuracies and proof.accuracies,
+        )
+        return [
+            Point(*row)
+            for row in zip(
+                radii, found.losses, *(part or [None] * len(radii) for part in columns), strict=True
+            )
+        ]
 
     def arrays(self) -> dict[str, np.ndarray]:
         # NumPy has no bfloat16, and float32 holds it exactly.

@@ -27,13 +27,28 @@ class Board:
             if value is not None and math.isfinite(value):
                 self._writer.add_scalar(tag, float(value), step)
 
-    def curve(self, name: str, columns: tuple[str, ...], rows: list[Any]) -> None:
-        """Rows start with the radius. Steps are integers, so the axis is the radius times a power of ten."""
+    def curve(
+        self,
+        name: str,
+        columns: tuple[str, ...],
+        rows: list[Any],
+        bands: Mapping[str, tuple[str, str]] | None = None,
+    ) -> None:
+        """Rows start with the radius. Steps are integers, so the axis is the radius times a power of ten.
+
+        `bands` maps a chart's title to the columns of its lower and its upper edge.
+        """
         largest = rows[-1][0]
         factor = 10 ** max(0, 2 - math.floor(math.log10(largest))) if largest else 1
         for radius, *values in rows:
             tags = (f"{name}/{column}_by_radius_x{factor}" for column in columns)
             self.scalars(dict(zip(tags, values, strict=True)), round(radius * factor))
+        if bands and self._writer is not None:
+            tag = f"{name}/{{}}_by_radius_x{factor}".format
+            charts = {
+                title: ["Margin", [tag(low), tag(low), tag(high)]] for title, (low, high) in bands.items()
+            }
+            self._writer.add_custom_scalars({f"{name}: from found to proven, by radius × {factor}": charts})
         texts = [["" if value is None else f"{value:.4g}" for value in row] for row in rows]
         self.table(name, ("radius", *columns), texts)
 

@@ -6,11 +6,12 @@ from typing import Any
 
 from torch import Tensor
 
+from drotorch.certification import Proof
 from drotorch.common.ranks import Ranks
+from drotorch.evaluation import RobustnessCurve
 from drotorch.objectives.base import Objective
 from drotorch.optim import HalpernOptimizer
 from drotorch.training.board import Board
-from drotorch.wasserstein import RobustnessCurve
 
 
 class Monitor:
@@ -68,11 +69,24 @@ class Monitor:
         """Record values of your own. None and non-finite values are left out."""
         self._board.scalars(scalars, step)
 
-    def log_curve(self, curve: RobustnessCurve, *, name: str = "robustness") -> None:
-        """Record a robustness curve, and for images the samples beside their worst cases."""
-        accuracies: list[Any] = curve.accuracies or [None] * len(curve.radii)
-        rows = sorted(zip(curve.radii, curve.losses, accuracies, strict=True), key=lambda row: row[0])
-        self._board.curve(name, ("loss_lower_bound", "accuracy_upper_bound"), rows)
+    def log_curve(
+        self, curve: RobustnessCurve, *, name: str = "robustness", proof: Proof | None = None
+    ) -> None:
+        """Record a robustness curve, and for images the samples beside their worst cases.
+
+        With a `proof` at the same radii, the Custom Scalars tab shows the band between the two.
+        """
+        if proof is not None and proof.radii != curve.radii:
+            raise ValueError(f"the proof has the radii {proof.radii}, and the curve {curve.radii}")
+        columns: dict[str, Any] = {"loss_lower_bound": curve.losses, "accuracy_upper_bound": curve.accuracies}
+        bands = {}
+        if proof is not None:
+            columns |= {"loss_upper_bound": proof.losses, "accuracy_lower_bound": proof.accuracies}
+            kinds = ["loss", "accuracy"] if curve.accuracies and proof.accuracies else ["loss"]
+            bands = {f"Worst-case {kind}": (f"{kind}_lower_bound", f"{kind}_upper_bound") for kind in kinds}
+        values = (column or [None] * len(curve.radii) for column in columns.values())
+        rows = sorted(zip(curve.radii, *values, strict=True), key=lambda row: row[0])
+        self._board.curve(name, tuple(columns), rows, bands)
         self._board.image_pairs(f"{name}/samples_beside_worst_cases", curve.inputs, curve.worst_inputs)
 
     def close(self) -> None:

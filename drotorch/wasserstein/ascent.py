@@ -32,13 +32,15 @@ Bounds = tuple[Tensor, Tensor] | None
 class Ascent:
     """Steps for a batch whose unmoved samples are `origins`, and whose costs may add up to `budget`.
 
-    Moves are rows. `kept` says that they come from an earlier visit, and not from a fresh start.
+    Moves are rows. `kept` says that they come from an earlier visit, and not from a fresh start. At
+    order infinity, the column `radii` gives each sample a radius of its own.
     """
 
     transport: Transport
     origins: Tensor
     budget: Tensor | float
     kept: bool
+    radii: Tensor | None = None
 
     def step(self, moves: Tensor, slopes: Tensor, pace: Tensor | float) -> Tensor:
         transport = self.transport
@@ -54,6 +56,18 @@ class Ascent:
         cost, bounds = cast_like(transport.cost, moves), self.bounds()
         bounds = bounds and (bounds[0] * cost, bounds[1] * cost)
         return self._direct(moves * cost, slopes * (cost.min() / cost), bounds, STRIDE * pace) / cost
+
+    def steepness(self, moves: Tensor, slopes: Tensor) -> Tensor:
+        """What a further unit of distance would gain for each sample, as a column."""
+        transport = self.transport
+        usable = transport.masked(self._usable(moves, slopes, self.bounds()))
+        usable = usable if transport.cost is None else usable / cast_like(transport.cost, usable)
+        largest = _length(usable, math.inf).clamp_min(torch.finfo(usable.dtype).tiny)
+        return _length(usable / largest, dual_exponent(transport.norm)) * largest
+
+    @property
+    def _radius(self) -> Tensor | float:
+        return self.transport.radius if self.radii is None else self.radii
 
     def bounds(self) -> Bounds:
         """The box as limits on the moves. Data may lie outside by rounding, and staying put is allowed."""
@@ -73,7 +87,7 @@ class Ascent:
 
     def _direct(self, moves: Tensor, slopes: Tensor, bounds: Bounds, stride: Tensor | float) -> Tensor:
         norm, shared = self.transport.norm, self.transport.order == 2
-        size = self.transport.radius * (self.budget**0.5 if shared else 1.0)
+        size = self._radius * (self.budget**0.5 if shared else 1.0)
         if norm == 2:
             dims = (0, 1) if shared else 1
             steepness = _length(self._usable(moves, slopes, bounds), 2, dims).clamp_min(1e-6)
@@ -98,8 +112,8 @@ class Ascent:
         """The slopes that the box does not block, up to sign. In an image, many point out of it."""
         if bounds is None:
             return slopes
-        nudge = 0.01 * self.transport.radius / math.sqrt(moves.shape[1])
-        ahead = torch.add(moves, slopes.sign(), alpha=nudge).clamp_(*bounds)
+        nudge = 0.01 * self._radius / math.sqrt(moves.shape[1])
+        ahead = slopes.sign().mul_(nudge).add_(moves).clamp_(*bounds)
         return ahead.sub_(moves).div_(nudge).mul_(slopes)
 
 

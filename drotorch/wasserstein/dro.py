@@ -24,7 +24,8 @@ from drotorch.projections.base import as_rows
 from drotorch.projections.proximal import as_set
 from drotorch.wasserstein import kept, validation
 from drotorch.wasserstein.ball import TransportBall
-from drotorch.wasserstein.fresh import Attack, NoRows, Site
+from drotorch.wasserstein.fresh import Attack, NoRows
+from drotorch.wasserstein.site import Site
 from drotorch.wasserstein.transport import Transport
 
 

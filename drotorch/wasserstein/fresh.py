@@ -1,24 +1,21 @@
 """The adversary that keeps nothing, and attacks each batch afresh: its inputs, or a layer's output."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import Tensor, nn
-from torch.utils import _pytree as pytree
+from torch import Tensor
 
 from drotorch.common.ranks import Ranks
 from drotorch.data.sampling import draw_seed
-from drotorch.objectives.scorer import Scorer, copied, eagerly, gradient_at, outside_inference
+from drotorch.objectives.scorer import Scorer, gradient_at, outside_inference
 from drotorch.optim.rows import RowSet
 from drotorch.projections.base import as_rows
 from drotorch.wasserstein import validation
 from drotorch.wasserstein.ascent import Ascent, paces
+from drotorch.wasserstein.site import Move, Site
 from drotorch.wasserstein.transport import Transport
-
-Move = Callable[[Tensor], Tensor]
 
 
 class NoRows(RowSet):
@@ -27,61 +24,6 @@ class NoRows(RowSet):
     def __init__(self, ranks: Ranks) -> None:
         super().__init__(1, 0.0, 0.0, ranks)
         self.sampled = True
-
-
-@dataclass(frozen=True)
-class Site:
-    """What moves: the output of `layer`, the entry `key` of the inputs, or the one floating-point input."""
-
-    layer: nn.Module | None
-    key: Any
-
-    def losses(self, scorer: Scorer, inputs: Any, targets: Any, move: Move) -> Tensor:
-        """Each sample's loss, with `move` applied at the site."""
-        if self.layer is None:
-            chosen = self._input(inputs)
-            moved = pytree.tree_map_only(
-                Tensor, lambda part: move(part) if part is chosen else part.clone(), inputs
-            )
-            return scorer.losses(moved, copied(targets))
-        seen: list[int] = []
-
-        def hook(_module: nn.Module, _inputs: Any, output: Any) -> Tensor:
-            if not (isinstance(output, Tensor) and output.is_floating_point()):
-                raise TypeError("layer must give one floating-point tensor, as an embedding does")
-            if seen:
-                raise ValueError("layer runs more than once in a forward pass: name a module that runs once")
-            seen.append(len(output))
-            return move(output)
-
-        with self.layer.register_forward_hook(hook), eagerly():
-            losses = scorer.losses(copied(inputs), copied(targets))
-        if not seen:
-            raise ValueError("layer did not run in the model's forward pass")
-        if seen[0] != losses.numel():
-            raise ValueError(
-                f"layer must give the batch first, but has {seen[0]} rows for {losses.numel()} samples"
-            )
-        return losses
-
-    def _input(self, inputs: Any) -> Tensor:
-        if self.key is not None:
-            try:
-                inputs = inputs[self.key]
-            except (KeyError, IndexError, TypeError):
-                raise ValueError(
-                    f"the batch's inputs have no entry {self.key!r}, which input_key names"
-                ) from None
-        leaves = [inputs] if isinstance(inputs, Tensor) else pytree.tree_leaves(inputs)
-        movable = [leaf for leaf in leaves if isinstance(leaf, Tensor) and leaf.is_floating_point()]
-        if not movable:
-            raise TypeError(validation.NOT_FLOATING)
-        if len(movable) > 1:
-            raise ValueError(
-                f"the batch has {len(movable)} floating-point inputs: name the one to move with input_key, "
-                "or pad samples of differing shapes into one tensor"
-            )
-        return movable[0]
 
 
 class Attack:
@@ -119,7 +61,7 @@ class Attack:
             moved = values + watch(self.moves).view(values.shape)
             return moved if self.site.layer is None else moved.to(values.dtype)
 
-        return self.site.losses(scorer, self.inputs, self.targets, move)
+        return self.site.run(scorer, self.inputs, self.targets, move)[0]
 
     def _start(self, values: Tensor) -> None:
         origins = values.detach().to(torch.promote_types(values.dtype, torch.float32), copy=True)

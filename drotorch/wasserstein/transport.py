@@ -70,8 +70,11 @@ class Transport:
         """The Wasserstein distance that `moves` add up to, if each sample is matched with its own move."""
         return _power_mean(self._shrinkage(moves).lengths(moves), self.order, samples, ranks)
 
+    def lengths(self, moves: Tensor) -> Tensor:
+        return self._shrinkage(moves).lengths(moves)[:, 0]
+
     def spent(self, moves: Tensor) -> Tensor:
-        return (self._shrinkage(moves).lengths(moves)[:, 0] / self.radius) ** self.order
+        return (self.lengths(moves) / self.radius) ** self.order
 
     def support_cuts(
         self, moves: Tensor, origins: Tensor, budget: float, ranks: Ranks

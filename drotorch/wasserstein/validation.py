@@ -24,12 +24,16 @@ NO_SLOPE = (
 )
 
 
+def refuse_foreign_layer(model: nn.Module, layer: Any) -> None:
+    if layer is not None and not any(module is layer for module in model.modules()):
+        raise ValueError(f"layer must be one of the model's modules, got {type(layer).__name__}")
+
+
 def refuse_mismatched(
     model: nn.Module, keeps: bool, ascent_steps: int, layer: Any, input_key: Any, convex_concave: bool
 ) -> None:
     """`keeps` says that the moves are kept."""
-    if layer is not None and not any(module is layer for module in model.modules()):
-        raise ValueError(f"layer must be one of the model's modules, got {type(layer).__name__}")
+    refuse_foreign_layer(model, layer)
     if input_key is not None and (keeps or layer is not None):
         raise ValueError("input_key goes with dataset=None, and without layer")
     if not keeps and ascent_steps == 0:

@@ -1,0 +1,1 @@
+"""Long checks of the proofs. The tests run a slice of each."""

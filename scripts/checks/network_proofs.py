@@ -1,0 +1,186 @@
+"""Attack seeded small networks, and report any attack that beats `certify`.
+
+python -m scripts.checks.network_proofs --count 1000
+"""
+
+import argparse
+import math
+import random
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils.data import TensorDataset
+
+from drotorch import OrthogonalMLP, certify, robustness_curve
+
+ACTIVATIONS: list[Callable[[], nn.Module]] = [
+    *(
+        nn.ReLU,
+        nn.Tanh,
+        nn.Sigmoid,
+        nn.GELU,
+        nn.SiLU,
+        nn.Mish,
+        nn.SELU,
+        nn.Softplus,
+        nn.Hardswish,
+        nn.Identity,
+    ),
+    *(
+        lambda: nn.ELU(2.0),
+        lambda: nn.LeakyReLU(-1.5),
+        lambda: nn.PReLU(init=1.3),
+        lambda: nn.ReLU(inplace=True),
+    ),
+]
+SAMPLES = 6
+
+
+class Residual(nn.Sequential):
+    def forward(self, inputs: Tensor) -> Tensor:
+        return inputs + super().forward(inputs.clone())
+
+
+def _dense(pick: random.Random, features: int, outputs: int) -> nn.Module:
+    width = pick.choice([2, 4, 8])
+    if pick.random() < 0.15:
+        return OrthogonalMLP(features, outputs, hidden=[width] * pick.randint(1, 2))
+    layers: list[nn.Module] = [nn.Linear(features, width)]
+    for _ in range(pick.randint(0, 2)):
+        extra = pick.choice([nn.BatchNorm1d(width), nn.Dropout(), nn.Linear(width, width)])
+        block = extra, pick.choice(ACTIVATIONS)()
+        layers.append(Residual(*block) if pick.random() < 0.3 else nn.Sequential(*block))
+    return nn.Sequential(*layers, nn.Linear(width, outputs))
+
+
+def _convolutional(pick: random.Random, outputs: int) -> nn.Module:
+    mode: Any = pick.choice(["zeros", "reflect", "circular"])
+    first = nn.Conv2d(
+        2, 2, pick.randint(1, 3), pick.randint(1, 2), 1, 1, pick.randint(1, 2), padding_mode=mode
+    )
+    pool = pick.choice(
+        [
+            nn.MaxPool2d(2),
+            nn.MaxPool2d(2, 1),
+            nn.AvgPool2d(2),
+            nn.AdaptiveAvgPool2d(1),
+            nn.AdaptiveMaxPool2d(2),
+        ]
+    )
+    block = Residual(nn.Conv2d(2, 2, 3, padding=1), nn.BatchNorm2d(2))
+    body = nn.Sequential(first, pick.choice(ACTIVATIONS)(), block, pool, nn.Flatten())
+    return nn.Sequential(body, nn.Linear(body.eval()(torch.zeros(1, 2, 5, 5)).shape[1], outputs))
+
+
+def draw(seed: int) -> tuple[nn.Module, Any, TensorDataset, float, float]:
+    """A network, a loss, data, an order and a radius."""
+    pick, _ = random.Random(seed), torch.manual_seed(seed)
+    task, shape = (
+        pick.choice(["classes", "classes", "binary", "absolute", "squared"]),
+        pick.choice([(1,), (2,), (5,), (2, 5, 5)]),
+    )
+    outputs = pick.randint(2, 4) if task == "classes" else 1
+    model = _dense(pick, shape[0], outputs) if len(shape) == 1 else _convolutional(pick, outputs)
+    inputs, scale = torch.randn(SAMPLES, *shape), pick.choice([0.5, 1, 3])
+    for name, values in model.state_dict().items():
+        if values.is_floating_point():
+            values.copy_(torch.rand_like(values) + 0.1 if "running" in name else values * scale)
+    scores = model.eval()(inputs.clone()).detach()
+    noisy = scores + scores.std() * torch.randn_like(scores) * 0.3
+    loss, targets = {
+        "classes": (
+            nn.CrossEntropyLoss(reduction="none", label_smoothing=pick.choice([0, 0.1])),
+            noisy.argmax(1),
+        ),
+        "binary": (nn.BCEWithLogitsLoss(reduction="none"), (noisy > 0).float()),
+        "absolute": (nn.L1Loss(reduction="none"), noisy),
+        "squared": (nn.MSELoss(reduction="none"), noisy),
+    }[task]
+    return (
+        model,
+        loss,
+        TensorDataset(inputs, targets),
+        pick.choice([1, 1.5, 2, 3, math.inf]),
+        10 ** pick.uniform(-2, 0.3),
+    )
+
+
+@torch.no_grad()
+def grid_search(
+    model: nn.Module, loss: Any, data: TensorDataset, order: float, radius: float
+) -> tuple[float, float]:
+    """The worst loss and accuracy over a polar grid of moves, by a linear program that does not use
+    drotorch.
+    """
+    from scipy.optimize import linprog
+
+    inputs, targets = data.tensors
+    angles = torch.arange(2 if inputs.shape[1] == 1 else 90) * (
+        math.pi if inputs.shape[1] == 1 else math.pi / 45
+    )
+    ladder = (
+        torch.linspace(0, 1, 40)
+        if order == math.inf
+        else torch.cat([torch.linspace(0, 3, 61), torch.logspace(0.5, 2, 20)])
+    )
+    moves = (
+        radius * ladder[:, None, None] * torch.stack([angles.cos(), angles.sin()], 1)[:, : inputs.shape[1]]
+    )
+    scores = model((inputs[:, None, None] + moves).flatten(0, 2))
+    labels = targets.repeat_interleave(moves.shape[:2].numel(), 0)
+    wrong = scores.argmax(1) != labels if labels.ndim == 1 else (scores > 0) != (labels == 1)
+    costs = torch.zeros_like(ladder) if order == math.inf else ladder**order
+    found = []
+    for values in (loss(scores, labels), wrong):
+        best = values.double().view(SAMPLES, len(ladder), -1).amax(2)
+        one_each = torch.eye(SAMPLES).repeat_interleave(len(ladder), 1)
+        parts = (
+            -best.flatten(),
+            costs.repeat(SAMPLES)[None],
+            torch.tensor([SAMPLES]),
+            one_each,
+            torch.ones(SAMPLES),
+        )
+        plan = linprog(*(part.numpy() for part in parts))
+        found.append(-plan.fun / SAMPLES)
+    return found[0], 1 - found[1]
+
+
+def faults(seed: int) -> list[str]:
+    model, loss, data, order, radius = draw(seed)
+    proof = certify(model, loss, data, [radius], order=order)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # A dead network has no gradient.
+        curve = robustness_curve(
+            model, loss, data, [radius], order=order, steps=12, restarts=1, progress=False
+        )
+    attacks = {"search": (curve.losses[0], curve.accuracies[0] if curve.accuracies else 1.0)}
+    if data.tensors[0].shape[1:].numel() <= 2:
+        attacks["grid"] = grid_search(model, loss, data, order, radius)
+    # The attacks compute in float32.
+    return [
+        f"seed {seed}: the {name} found {found}, against {proof}"
+        for name, found in attacks.items()
+        if found[0] > proof.losses[0] + 1e-6 or (proof.accuracies and found[1] < proof.accuracies[0] - 1e-5)
+    ]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--count", type=int, default=1000)
+    parser.add_argument("--first-seed", type=int, default=0)
+    options, found = parser.parse_args(), 0
+    torch.set_num_threads(1)
+    for seed in range(options.first_seed, options.first_seed + options.count):
+        for fault in faults(seed):
+            found += 1
+            print(fault, flush=True)
+    print(f"{options.count} networks, {found} false bounds")
+    raise SystemExit(bool(found))
+
+
+if __name__ == "__main__":
+    main()

@@ -23,6 +23,7 @@ def main() -> None:
         "losses": linear.losses,
         "scaling": linear.scaling,
         "fashion": fashion.fashion,
+        "overhead": fashion.overhead,
         "anchor": fashion.anchor,
         "attacks": brackets.attacks,
         "proofs": brackets.proofs,

@@ -12,7 +12,8 @@ from torch.utils import _pytree as pytree
 
 from drotorch.common.devices import cast_like
 from drotorch.evaluation.labels import LastSquashing, Reading
-from drotorch.objectives.scorer import Scorer, gradient_at
+from drotorch.objectives.scorer import Scorer
+from drotorch.objectives.slopes import sample_slopes
 from drotorch.projections import Box
 from drotorch.projections.base import as_rows
 from drotorch.wasserstein.ascent import Ascent
@@ -92,13 +93,14 @@ class Bench:
             if reading is not None and self.labels is not None and aim is not None:
                 scores = cast_like(reading.scores(outputs, watch.logits_of(outputs)), moves)
                 guide = _guide(scores, self.labels[rows], losses, aim)
-            slopes = None if aim is None else gradient_at(guide.sum(), moves, subject.scorer.model)
+            slopes = (
+                torch.zeros_like(moves) if aim is None else sample_slopes(guide, moves, subject.scorer.model)
+            )
         moves, losses = moves.detach(), losses.detach().nan_to_num(-math.inf, -math.inf, -math.inf)
         merits = self._merits(rows, outputs, targets).to(losses)
         distances = self.transport.lengths(moves)
         nearer = (merits == 0) & losses.isfinite() & (distances < self.error_distances[rows])
         self.error_distances[rows[nearer]], self.error_moves[rows[nearer]] = distances[nearer], moves[nearer]
-        slopes = torch.zeros_like(moves) if slopes is None else slopes.nan_to_num(0.0, 0.0, 0.0)
         return Trial(losses, merits, guide.detach(), slopes)
 
     @torch.no_grad()

@@ -10,10 +10,14 @@ from drotorch.common import checks
 
 # Keeps the Gram matrix definite, and only shortens the rows.
 JITTER = 1e-4
+# The inputs' mean then stays fixed, and the biases do the rest.
+CENTERING_BATCHES = 50
+# The last layer alone can stretch distances. Learning it more slowly leaves more of the work to the others.
+HEAD_PACE = 0.4
 
 
 class OrthogonalMLP(nn.Sequential):
-    """Orthogonal layers and MaxMin activations, then a free linear layer. Inputs are flattened.
+    """Orthogonal layers and MaxMin activations, then a free linear layer. Inputs are flattened and centred.
 
     The hidden layers have Lipschitz constant 1 and keep the length of gradients, so `certify` loses little.
     Each width in `hidden` must be even.
@@ -31,10 +35,41 @@ class OrthogonalMLP(nn.Sequential):
         if odd := [width for width in widths[1:] if width % 2]:
             raise ValueError(f"each hidden width must be even, as MaxMin sorts pairs, got {odd[0]}")
         layers = [layer for sizes in pairwise(widths) for layer in (_OrthogonalLinear(*sizes), _MaxMin())]
-        super().__init__(nn.Flatten(), *layers, nn.Linear(widths[-1], checks.count("outputs", outputs)))
+        super().__init__(
+            nn.Flatten(),
+            _Centering(features),
+            *layers,
+            _Head(widths[-1], checks.count("outputs", outputs)),
+        )
 
     def __getitem__(self, index: slice | int) -> nn.Module:  # type: ignore[override]
         return nn.Sequential(*list(self)[index]) if isinstance(index, slice) else super().__getitem__(index)
+
+
+class _Centering(nn.Module):
+    """Subtracts the inputs' running mean. That stretches nothing, and the first layer learns faster."""
+
+    # The name tells the optimizer and the adversary to let the mean advance once a step.
+    track_running_stats = True
+    mean: Tensor
+    batches: Tensor
+
+    def __init__(self, features: int) -> None:
+        super().__init__()
+        self.register_buffer("mean", torch.zeros(features))
+        self.register_buffer("batches", torch.zeros(()))
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        # The mean from before this batch, so that a sample's output never depends on the others.
+        centred = inputs - self.mean
+        if self.training:
+            share = 1 / self.batches.add_(1)
+            self.mean.add_(
+                centred.detach().mean(0).nan_to_num(0.0, 0.0, 0.0)
+                * share
+                * (self.batches <= CENTERING_BATCHES)
+            )
+        return centred
 
 
 class _OrthogonalLinear(nn.Module):
@@ -61,6 +96,11 @@ class _OrthogonalLinear(nn.Module):
         if self.training and len(inputs) < directions.shape[1]:
             return nn.functional.linear(nn.functional.linear(inputs, directions), inverse, self.bias)
         return nn.functional.linear(inputs, inverse @ directions, self.bias)
+
+
+class _Head(nn.Linear):
+    def forward(self, inputs: Tensor) -> Tensor:
+        return HEAD_PACE * super().forward(inputs)
 
 
 class _MaxMin(nn.Module):

@@ -34,8 +34,13 @@ def call_model(model: nn.Module, inputs: Any) -> Any:
         return model(inputs)
     names, takes_any = _arguments(type(_unwrapped(model)).forward)
     if not isinstance(inputs, dict):
-        return model(*inputs) if len(names) >= len(inputs) > 1 else model(inputs)
-    if not names or names[0] in inputs:
+        try:
+            return model(*inputs) if len(names) >= len(inputs) > 1 else model(inputs)
+        except TypeError as error:
+            raise TypeError(
+                f"the model got all but the last of the batch's parts, which is the target: {error}"
+            ) from error
+    if takes_keywords(model, inputs):
         return model(**{name: value for name, value in inputs.items() if takes_any or name in names})
     tensors = [value for value in inputs.values() if isinstance(value, Tensor)]
     tensors = [value for value in tensors if value.is_floating_point()] or tensors
@@ -46,6 +51,11 @@ def call_model(model: nn.Module, inputs: Any) -> Any:
             raise
     # The model's first operation has refused a dict, so it wants the one tensor in it.
     return model(tensors[0])
+
+
+def takes_keywords(model: nn.Module, inputs: Any) -> bool:
+    names = _arguments(type(_unwrapped(model)).forward)[0]
+    return isinstance(inputs, dict) and (not names or names[0] in inputs)
 
 
 def _unwrapped(model: Any) -> nn.Module:

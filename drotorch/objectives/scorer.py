@@ -17,6 +17,8 @@ from drotorch.objectives.batches import call_model
 from drotorch.optim import repeats
 from drotorch.optim.blocks import SHARDED, is_sharded
 
+# A larger buffer is taken for a constant, such as a mask, and is not copied at every step.
+LARGEST_STATISTIC = 2**18
 PER_SAMPLE_HINT = 'With a torch loss, pass reduction="none"'
 
 
@@ -41,7 +43,7 @@ class Scorer(NamedTuple):
         return call_model(model, _mapped(placed, inputs)), targets
 
     def losses(self, inputs: Any, targets: Any) -> Tensor:
-        return self.scored(*self.outputs(inputs, targets), len(first_tensor(inputs)))
+        return self.scored(*self.outputs(inputs, targets), count_of(inputs, targets))
 
     def scored(self, outputs: Any, targets: Any, count: int) -> Tensor:
         if self.loss is not None:
@@ -57,7 +59,12 @@ class Scorer(NamedTuple):
         """
         model = without_ddp(self.model)
         modules = list(model.modules())
-        statistics = repeats.snapshot(item for item in modules if vars(item).get("track_running_stats"))
+        buffers = [
+            (module, name, buffer, buffer.clone())
+            for module in modules
+            for name, buffer in module.named_buffers(recurse=False)
+            if module.training and not nn.parameter.is_lazy(buffer) and buffer.numel() <= LARGEST_STATISTIC
+        ]
         random = repeats.RandomState(parameter.device for parameter in islice(model.parameters(), 1))
         with ExitStack() as stack:
             for module in modules:
@@ -68,8 +75,11 @@ class Scorer(NamedTuple):
                 yield Scorer(model, self.loss)
             finally:
                 random.restore()
-                # Through `data`, as a graph that awaits its backward pass may hold these buffers.
-                repeats.restore([(buffer.data, value) for buffer, value in statistics])
+                for module, name, buffer, value in buffers:
+                    # Through `data`, as a graph that awaits its backward pass may hold the buffer.
+                    buffer.data.copy_(value)
+                    if getattr(module, name) is not buffer:
+                        setattr(module, name, buffer)
 
     @contextmanager
     def evaluating(self) -> Iterator[None]:
@@ -89,6 +99,12 @@ def _mapped(function: Callable[[Tensor], Tensor], nest: Any) -> Any:
     return function(nest) if isinstance(nest, Tensor) else pytree.tree_map_only(Tensor, function, nest)
 
 
+def count_of(inputs: Any, targets: Any) -> int:
+    """A batch's samples. Of several inputs, the first may be ragged, as for an EmbeddingBag."""
+    several = isinstance(targets, Tensor) and not isinstance(inputs, Tensor)
+    return len(targets if several else first_tensor(inputs))
+
+
 def without_ddp(model: nn.Module) -> nn.Module:
     return model.module if isinstance(model, DistributedDataParallel) else model
 
@@ -96,32 +112,6 @@ def without_ddp(model: nn.Module) -> nn.Module:
 def copied(nest: Any) -> Any:
     """A copy that a model or a loss may change in place."""
     return _mapped(Tensor.clone, nest)
-
-
-def gradient_at(total: Tensor, variable: Tensor, model: nn.Module) -> Tensor | None:
-    """The gradient of `total` in `variable` alone, or None if it does not depend on it."""
-    if not total.requires_grad:
-        return None
-    if not _has_reentrant_checkpoint(total):
-        return torch.autograd.grad(total, variable, allow_unused=True)[0]
-    # Reentrant checkpoints allow only a whole backward pass.
-    kept = {parameter: parameter.grad for parameter in model.parameters()}
-    model.zero_grad()
-    total.backward()
-    for parameter, gradient in kept.items():
-        parameter.grad = gradient
-    return variable.grad
-
-
-def _has_reentrant_checkpoint(total: Tensor) -> bool:
-    pending, seen = [total.grad_fn], set()
-    while pending:
-        if (node := pending.pop()) is not None and node not in seen:
-            if type(node).__name__ == "CheckpointFunctionBackward":
-                return True
-            seen.add(node)
-            pending += [following for following, _ in node.next_functions]
-    return False
 
 
 def outside_inference() -> AbstractContextManager[Any]:

@@ -61,6 +61,9 @@ class Block:
         self.weight = 1 / self.rows.samples if self.rows else 1.0
         self.found: bool = group["find_step"]
         self.lr = self.rows.pace if self.rows and self.found else float(group["lr"])
+        if self.found and not self.rows and group.get("max_lr"):
+            # OneCycleLR and CyclicLR set absolute rates, so their peak stands for the found step.
+            self.lr /= group["max_lr"]
         self._checked: tuple[Tensor, float] | None = None
         self._idle: list[bool] = []
 
@@ -72,7 +75,9 @@ class Block:
     @property
     def scheduled_share(self) -> float:
         """What a scheduler has left of the step. Torch's schedulers record `initial_lr`."""
-        return self.lr / (float(self.group.get("initial_lr", 0.0)) or self.lr)
+        return float(
+            self.group["lr"] / (self.group.get("max_lr") or self.group.get("initial_lr") or self.group["lr"])
+        )
 
     def point(self) -> Tensor:
         return flatten(self.params)

@@ -28,7 +28,12 @@ Snapshot = list[tuple[Tensor, Tensor]]
 
 
 def snapshot(modules: Iterable[nn.Module]) -> Snapshot:
-    return [(buffer, buffer.clone()) for module in modules for buffer in module.buffers(recurse=False)]
+    return [
+        (buffer, buffer.clone())
+        for module in modules
+        for buffer in module.buffers(recurse=False)
+        if not nn.parameter.is_lazy(buffer)
+    ]
 
 
 def restore(saved: Snapshot) -> None:

@@ -33,7 +33,9 @@ def plan_visit(block: Block) -> Callable[[], None] | None:
     factor = count if block.group["maximize"] else -count
     current, flat = variable.index_select(0, rows), gradient.reshape(-1)
     total, outward, visited = block.ranks.sums(
-        factor**2 * float(flat @ flat), factor * float(flat @ current.reshape(-1)), len(rows)
+        factor**2 * float(torch.dot(flat, flat)),
+        factor * float(torch.dot(flat, current.reshape(-1))),
+        len(rows),
     )
     if not math.isfinite(total):
         raise not_finite(block)

@@ -18,11 +18,13 @@ from drotorch.projections.base import as_rows
 from drotorch.projections.elementary import soft_threshold, threshold
 from drotorch.wasserstein.transport import Transport
 
-# In radii. A step a little longer than the ball's radius lets a move turn, yet keep part of its past.
+# In radii. From a fresh start, a step must reach the edge of the ball even if a box clips it.
 STRIDE = 1.25
-# A sign step changes every feature at once, so a kept move takes this share of the stride.
+# A kept move takes a share of the stride, so that it turns, yet keeps part of its past. The share is less for
+# a sign step, which changes every feature at once.
+KEPT_SHARE = 0.8
 SIGN_SHARE = 0.4
-RESCALINGS = 3
+RESCALINGS = 2
 BISECTIONS = 14
 TOLERANCE = 1e-3
 Bounds = tuple[Tensor, Tensor] | None
@@ -89,7 +91,7 @@ class Ascent:
         norm, shared = self.transport.norm, self.transport.order == 2
         size = self._radius * (self.budget**0.5 if shared else 1.0)
         if norm == 2:
-            dims = (0, 1) if shared else 1
+            dims, stride = (0, 1) if shared else 1, stride * KEPT_SHARE if self.kept else stride
             steepness = _length(self._usable(moves, slopes, bounds), 2, dims).clamp_min(1e-6)
             return _rescaled(torch.addcmul(moves, slopes, stride * size / steepness), bounds, size, dims)
         lengths = _length(moves, norm)

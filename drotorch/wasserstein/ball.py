@@ -129,7 +129,7 @@ class TransportBall(RowSet):
             if self.transport.order < math.inf:
                 price = visit.gain.relu() / (visit.budget + 1e-30)
                 self._settle(visit.rows, self.transport.spent(visit.moves), visit.budget, price)
-            change = ((visit.outward < 0) * 1.5 - 0.5) * (visit.visited / self.samples)
+            change = ((visit.outward < 0) * 2.5 - 0.5) * (visit.visited / self.samples)
             before = 0.0 if self._setbacks is None else cast_like(self._setbacks, change)
             self._setbacks = (before + change).relu()
         self._count(variable, sum(visit.visited for visit in proposals), self.pace)
@@ -149,7 +149,7 @@ class TransportBall(RowSet):
         if self._visited < self.samples:
             return
         self._visited = 0
-        value, total = self.ranks.sum_(torch.stack([allowances @ prices, allowances.sum()]))
+        value, total = self.ranks.sum_(torch.stack([torch.dot(allowances, prices), allowances.sum()]))
         factors = (1 - rate) * self.samples / total + rate * self.samples / value * prices
         factors = torch.where(value > 0, factors, 1.0)
         allowances.mul_(factors)

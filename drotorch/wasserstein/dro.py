@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -216,9 +217,13 @@ class WassersteinDRO(Objective):
         if self._probed or self._on_meta():
             return
         scorer, support = self.scorer, self._transport.support
-        with torch.random.fork_rng(devices=[]), scorer.evaluating():
+        with torch.random.fork_rng(devices=[]):
             attack = Attack(self._site, self._transport, self._feature_cost, inputs, targets)
-            sloped = probes.has_slope(self.model, lambda: attack.slopes(scorer))
+            with scorer.evaluating():
+                sloped = probes.has_slope(self.model, lambda: attack.slopes(scorer))
+            # In training mode too, unless the few samples do not suit BatchNorm.
+            with suppress(ValueError):
+                sloped = sloped and probes.has_slope(self.model, lambda: attack.slopes(scorer))
         if support is not None and attack.ascent is not None:
             validation.refuse_outside(attack.ascent.origins, range(len(attack.ascent.origins)), support)
         if not sloped:

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from drotorch.common.ranks import Ranks
 from drotorch.data.sampling import draw_seed
-from drotorch.objectives.scorer import Scorer, gradient_at, outside_inference
+from drotorch.objectives.scorer import Scorer, outside_inference
+from drotorch.objectives.slopes import sample_slopes
 from drotorch.optim.rows import RowSet
 from drotorch.projections.base import as_rows
 from drotorch.wasserstein import validation
@@ -46,13 +47,12 @@ class Attack:
         for pace in paces(steps):
             slopes = self.slopes(scorer)
             assert self.ascent is not None
-            self.moves = self.ascent.step(self.moves.detach(), slopes.nan_to_num(0.0, 0.0, 0.0), pace)
+            self.moves = self.ascent.step(self.moves.detach(), slopes, pace)
 
     def slopes(self, scorer: Scorer) -> Tensor:
         with outside_inference(), scorer.rehearsing() as quiet:
             self.moves = self.moves.detach().clone().requires_grad_()
-            slopes = gradient_at(self.losses(quiet).sum(), self.moves, quiet.model)
-        return torch.zeros_like(self.moves) if slopes is None else slopes
+            return sample_slopes(self.losses(quiet), self.moves, quiet.model)
 
     def losses(self, scorer: Scorer, watch: Move = lambda moves: moves) -> Tensor:
         def move(values: Tensor) -> Tensor:

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from drotorch.common.devices import cast_like
 from drotorch.data.samples import Batch
-from drotorch.objectives.scorer import Scorer, copied, gradient_at
+from drotorch.objectives.scorer import Scorer, copied
+from drotorch.objectives.slopes import sample_slopes
 from drotorch.projections.base import as_rows
 from drotorch.wasserstein.ascent import Ascent, paces
 from drotorch.wasserstein.ball import TransportBall, Visit
@@ -22,9 +23,8 @@ def slopes_at(scorer: Scorer, ball: TransportBall, batch: Batch, shift: Tensor) 
     """Each sample's own gradient. The model, and what it will do next, are left as they were."""
     shift = shift.detach().requires_grad_()
     with scorer.rehearsing() as quiet:
-        total = losses_at(quiet, ball, batch._replace(targets=copied(batch.targets)), shift).sum()
-        slopes = gradient_at(total, shift, quiet.model)
-    return torch.zeros_like(shift) if slopes is None else slopes
+        losses = losses_at(quiet, ball, batch._replace(targets=copied(batch.targets)), shift)
+        return sample_slopes(losses, shift, quiet.model)
 
 
 @torch.no_grad()
@@ -52,12 +52,12 @@ def refreshed(
         ball.transport, origins, budget.to(moves.dtype) if isinstance(budget, Tensor) else budget, True
     )
     for pace in paces(steps):
-        slopes = as_rows(slopes_at(scorer, ball, batch, spread(moves))).nan_to_num(0.0, 0.0, 0.0)
+        slopes = as_rows(slopes_at(scorer, ball, batch, spread(moves)))
         if places is not None:
             slopes = torch.zeros_like(moves).index_add_(0, places, slopes) / repeats[:, None]
-        outward = slopes.flatten() @ moves.flatten()
+        outward = torch.dot(slopes.flatten(), moves.flatten())  # Autocast would round `@` to 16 bits.
         moves = ascent.step(moves, slopes, pace * ball.ascent_pace(moves))
-    gain = slopes.flatten() @ moves.flatten()
+    gain = torch.dot(slopes.flatten(), moves.flatten()).nan_to_num(0.0, 0.0, 0.0)
     return spread(moves), Visit(
         rows, set() if batch.padding else listed, moves, budget, outward, gain, visited
     )

@@ -1,5 +1,6 @@
 """Where in a model's evaluation a move is applied."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +9,8 @@ from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
 from drotorch.data.samples import first_tensor
-from drotorch.objectives.scorer import Scorer, copied, eagerly
+from drotorch.objectives.batches import takes_keywords
+from drotorch.objectives.scorer import Scorer, copied, count_of, eagerly
 from drotorch.wasserstein import validation
 
 Move = Callable[[Tensor], Tensor]
@@ -23,13 +25,20 @@ class Site:
 
     def run(self, scorer: Scorer, inputs: Any, targets: Any, move: Move) -> tuple[Tensor, Any, Any]:
         """Each sample's loss, the outputs and the targets, with `move` applied at the site."""
-        count = len(first_tensor(inputs))
+        count = count_of(inputs, targets)
         if self.layer is None:
             chosen = self._input(inputs)
             moved = pytree.tree_map_only(
                 Tensor, lambda part: move(part) if part is chosen else part.clone(), inputs
             )
-            outputs, targets = scorer.outputs(moved, targets)
+            try:
+                outputs, targets = scorer.outputs(moved, targets)
+            except (TypeError, AttributeError):
+                if self.key is None or takes_keywords(scorer.model, moved):
+                    raise
+                outputs, targets = scorer.outputs(
+                    moved[self.key], targets
+                )  # The model wants the tensor itself.
             return scorer.scored(outputs, copied(targets), count), outputs, targets
         seen: list[int] = []
 
@@ -65,5 +74,14 @@ class Site:
             raise ValueError(
                 f"the batch has {len(movable)} floating-point inputs: name the one to move with input_key, "
                 "or pad samples of differing shapes into one tensor"
+            )
+        masks = (
+            [part for name, part in inputs.items() if "mask" in str(name)] if isinstance(inputs, dict) else []
+        )
+        beside_tokens = isinstance(inputs, tuple) and not first_tensor(inputs).is_floating_point()
+        if beside_tokens or any(part is movable[0] for part in masks):
+            warnings.warn(
+                "the one floating-point input looks like a mask. To move the tokens, pass layer=",
+                stacklevel=2,
             )
         return movable[0]

@@ -96,11 +96,12 @@ METHODS: dict[str, Callable[..., float]] = {
     "TRADES": partial(adam, _trades, 8),
 }
 TWO = ("drotorch, minibatch", "FGSM")
+# These are slow or far behind. PGD gets every seed at order infinity, where it is the one to beat.
+ONE_SEED = ("Adam", "7-step PGD", "TRADES")
 SETTINGS = {
     "CNN, order 2, radius 1": (Setting(fashion_data.cnn, 2, 1.0), tuple(METHODS)),
     "CNN, order ∞, radius 0.1": (Setting(fashion_data.cnn, math.inf, 0.1), tuple(METHODS)),
     "CNN, order 2, radius 0.5": (Setting(fashion_data.cnn, 2, 0.5), TWO),
-    "CNN, order ∞, radius 0.15": (Setting(fashion_data.cnn, math.inf, 0.15), TWO),
     "Residual, order 2, radius 1": (Setting(fashion_data.resnet, 2, 1.0), TWO),
     "Residual, order ∞, radius 0.1": (Setting(fashion_data.resnet, math.inf, 0.1), TWO),
 }
@@ -125,7 +126,7 @@ def fashion(options: Namespace) -> None:
     if (sets := fashion_data.both(options, 20_000, 1000)) is None:
         return
     header("Setting", "Method", "Passes", "Seconds", "Clean accuracy", "Worst accuracy", "Worst loss")
-    for name, (setting, methods) in list(SETTINGS.items())[:: 5 if options.quick else 1]:
+    for name, (setting, methods) in list(SETTINGS.items())[:: 4 if options.quick else 1]:
         for method in methods:
             METHODS[method](
                 setting.network(), TensorDataset(*sets[0][: 2 * BATCH]), setting, 0
@@ -133,8 +134,7 @@ def fashion(options: Namespace) -> None:
         results: dict[str, list[list[float]]] = {method: [] for method in methods}
         for seed in range(1 if options.quick else options.seeds):
             for method in methods:
-                # TRADES is the slowest, and no claim rests on it.
-                if method != "TRADES" or seed == 0:
+                if seed == 0 or method not in ONE_SEED or (method, setting.norm) == ("7-step PGD", math.inf):
                     results[method].append(trial(method, setting, seed, *sets))
         for method, runs in zip(methods, map(np.array, results.values()), strict=True):
             scores = ("" if math.isnan(score) else f"{score:.3f}" for score in runs.mean(0)[2:])
@@ -155,3 +155,18 @@ def anchor(options: Namespace) -> None:
                 "yes" if pulls else "no",
                 *("" if math.isnan(score) else f"{score:.3f}" for score in scores),
             )
+
+
+def overhead(options: Namespace) -> None:
+    """Many short runs in turn, as one long run is timed no better than the machine's mood."""
+    if (sets := fashion_data.both(options, 40 * BATCH, 1)) is None:
+        return
+    methods = ("FGSM", "drotorch, minibatch", "drotorch, PAGE")
+    header("Time over FGSM's", *methods[1:])
+    for name, (setting, _) in list(SETTINGS.items())[: 1 if options.quick else 2]:
+        times = np.zeros((2 if options.quick else 6, len(methods)))
+        for turn, place in np.ndindex(times.shape):
+            model, start = setting.network(), time.perf_counter()
+            METHODS[methods[place]](model, sets[0], setting, turn)
+            times[turn, place] = time.perf_counter() - start
+        row(name, *np.median(times[1:, 1:] / times[1:, :1], 0).tolist())

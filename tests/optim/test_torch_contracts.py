@@ -41,6 +41,19 @@ def test_the_step_size_suits_the_problem_within_thirty_passes(scale):
     )
 
 
+@pytest.mark.parametrize("scale", [1e-9, 1e6])
+def test_the_step_size_ignores_the_scale_of_the_loss_and_a_schedulers_peak(scale):
+    dro = regression(loss=lambda t, y: scale * SQUARED(t, y))
+    optimizer = HalpernOptimizer(dro.param_groups())
+    scheduler = torch.optim.lr_scheduler.OneCycleLR(optimizer, 0.01, total_steps=150)
+    for batch in list(dro.loader(16)) * 25:
+        optimizer.zero_grad()
+        dro(batch).backward()
+        optimizer.step()
+        scheduler.step()
+    assert dro.worst_case().loss < 0.05 * scale
+
+
 def test_page_trains_a_network_on_unscaled_inputs_as_well_as_minibatches_do():
     X, y = load_wine(return_X_y=True)
     dataset, losses = TensorDataset(torch.tensor(X).float(), torch.tensor(y)), []

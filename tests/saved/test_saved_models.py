@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from drotorch.saved import archive
 from drotorch.tables.readers import read_table
@@ -119,6 +120,23 @@ def test_evaluate_prints_and_plots_the_curve(drotorch, trained):
     assert losses == sorted(losses) and losses[1] == pytest.approx(trained["objective"])
     assert report["accuracy"] == trained["accuracy"] and Path("curve.png").read_bytes()[1:4] == b"PNG"
     assert "standard deviations" in drotorch("evaluate run data.csv").out
+
+
+def test_a_networks_report_and_dashboard_show_the_band(drotorch):
+    customers().to_csv("data.csv", index=False)
+    trained = drotorch("train data.csv --model orthogonal --hidden 8 --passes 30 --out run --json").json
+    for point in (
+        trained,
+        *drotorch("evaluate run data.csv --radii 0.1,1 --plot band.svg --json").json["curve"],
+    ):
+        assert point["worst_case_loss"] <= point["proven_loss"] < 2 * point["worst_case_loss"]
+        assert point["proven_accuracy"] <= point["worst_case_accuracy"]
+    tags = EventAccumulator("run/robust").Reload().Tags()
+    assert (
+        "robustness/loss_upper_bound_by_radius_x1000" in tags["scalars"]
+        and "proven" in Path("band.svg").read_text()
+    )
+    assert "norm 2 only" in drotorch("train data.csv --model mlp --passes 4 --norm 1").out
 
 
 def test_earlier_output_and_inputs_are_kept(drotorch, trained):

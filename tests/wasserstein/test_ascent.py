@@ -60,7 +60,7 @@ def test_a_step_by_hand():
     batch = next(iter(dro.loader(4)))
     for _ in range(2):
         gradient = ((inputs[:4] + moves) * slopes[:4]).cos() * slopes[:4]
-        moves = moves + 1.25 * 0.2 * gradient / gradient.norm()
+        moves = moves + 0.2 * gradient / gradient.norm()
         moves = moves * 0.2 / moves.norm()
         loss = dro(batch)
         assert loss.item() == pytest.approx(((inputs[:4] + moves) * slopes[:4]).sin().sum(1).mean().item())
@@ -101,7 +101,7 @@ def test_the_extra_evaluations_are_counted_and_leave_no_trace(keeps):
     dro(first_batch(dro, dataset))
     assert all(parameter.grad is None for parameter in model.parameters())
     assert model[1].num_batches_tracked == 1 and dro.shard.evaluations == 32
-    assert len(masks) == 4 and all(torch.equal(mask, masks[0]) for mask in masks)
+    assert len(masks) >= 4 and all(torch.equal(mask, masks[-1]) for mask in masks[-4:])
 
 
 @pytest.mark.parametrize("estimator", ["page", "minibatch"])
@@ -215,6 +215,7 @@ class Pair(nn.Module):
         (lambda x, y: [x, y], {}),
         (lambda x, y: {"image": x, "label": y, "name": ["a"] * len(y)}, {}),
         (lambda x, y: ({"input": x}, y), {}),
+        (lambda x, y: {"weight": x[:, 0], "image": x, "label": y}, {"input_key": "image"}),
         (lambda x, y: {"pixels": x, "mask": x > -1, "labels": y, "id": y}, {"pair": True}),
         (lambda x, y: (x, x > -1, y), {"pair": True}),
         (lambda x, y: ({"mask": x * 0 + 1, "pixels": x}, y), {"pair": True, "input_key": "pixels"}),
@@ -283,3 +284,44 @@ def test_misuse_without_kept_moves_is_refused_by_name():
     ]:
         with pytest.raises((ValueError, TypeError), match=message):
             call(WassersteinDRO(model, CROSS_ENTROPY, None, 0.1, **options))
+
+
+@each_kind
+@pytest.mark.parametrize("scale", [1e-7, 1, 1e6])
+def test_float16_neither_loses_nor_overflows_the_ascent(keeps, scale):
+    dataset = points()
+    dro = WassersteinDRO(network(), lambda t, y: scale * CROSS_ENTROPY(t, y), dataset if keeps else None, 0.5)
+    expected, optimizer = (
+        dro(first_batch(dro, dataset)).item(),
+        HalpernOptimizer(dro.param_groups(model=False)),
+    )
+    for _ in range(6):
+        with torch.autocast("cpu", torch.float16):
+            loss = dro(first_batch(dro, dataset))
+        assert 0.995 * expected < loss.item() < 1.1 * expected
+        loss.backward()
+        optimizer.step()
+
+
+def test_a_models_own_buffers_advance_once_and_lazy_layers_work():
+    class Counting(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.register_buffer("calls", torch.zeros(()))
+
+        def forward(self, x):
+            self.calls = self.calls + self.training
+            return x
+
+    model = network(Counting(), nn.LazyBatchNorm1d())
+    WassersteinDRO(model, CROSS_ENTROPY, None, 0.1)(points()[:]).backward()
+    assert model[1].calls == 1
+
+
+def test_a_gradient_cut_in_training_mode_alone_and_a_moved_mask_are_warned_about():
+    model = Through(lambda inner, x: inner(x.detach() if inner.training else x))
+    with pytest.warns(UserWarning, match="no gradient"):
+        WassersteinDRO(model, CROSS_ENTROPY, points(), 0.3)
+    with pytest.warns(UserWarning, match="layer="):
+        batch = {"pixels": torch.ones(4, 6).long(), "mask": torch.ones(4, 6), "y": torch.ones(4).long()}
+        WassersteinDRO(Pair(), CROSS_ENTROPY, None, 0.3)(batch)

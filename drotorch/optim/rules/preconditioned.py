@@ -55,7 +55,7 @@ def adam_direction(block: Block, before: dict, field: Tensor) -> Tensor:
     square = square * (1 - second_decay) if kept is None else torch.lerp(kept, square, 1 - second_decay)
     block.state.update(moment_steps=count, mean=mean, square=square)
     correction = (1 - second_decay**count) ** 0.5
-    scale = square.sqrt().add_(block.group["eps"] * correction)
+    scale = square.sqrt().add_(block.state.get("eps", block.group["eps"]) * correction)
     return torch.div(mean, scale).mul_(correction / (1 - first_decay**count))
 
 

@@ -52,6 +52,8 @@ ACTIVATIONS = {
     **{"sigmoid": 0.25, "hardsigmoid": 0.1667, "softmax": 0.5},
     **{"gelu": 1.13, "silu": 1.1, "mish": 1.09, "hardswish": 1.5, "selu": 1.7581},
 }
+# Other ways to interpolate have negative weights.
+AVERAGING_MODES = {"nearest", "nearest-exact", "area", "linear", "bilinear", "trilinear"}
 LARGEST_SPECTRUM = 2**24
 # Covers the rounding of a norm in float64.
 MARGIN = 1 + 1e-9
@@ -74,7 +76,7 @@ def is_affine(node: Node) -> bool:
     if name == "batch_norm":
         return first is operands[0] and not node.kwargs.get("training", True)
     if name == "interpolate":
-        return first is operands[0] and node.kwargs.get("mode") != "bicubic"
+        return first is operands[0] and node.kwargs.get("mode") in AVERAGING_MODES
     known = name in REARRANGING | ENTRYWISE | PRODUCTS | CONVOLUTIONS
     return known and first is operands[0] and node.kwargs.get("rounding_mode") is None
 
@@ -100,7 +102,7 @@ def activation_slope(node: Node) -> float:
             return 1.0
         if name == "softplus" and node.argument(2, "threshold", 20) >= 20:
             return 1.0  # It turns linear at the threshold, with a jump below float32's rounding.
-        if "max_pool" in name:
+        if name.startswith(("max_pool", "adaptive_max_pool")):
             return math.sqrt(_windows_over_an_entry(node))
     several = " of several tensors that depend on the sample" if len(parents) > 1 or name in ENTRYWISE else ""
     raise refusal(f"the operation {name}{several}")

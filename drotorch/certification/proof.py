@@ -128,7 +128,12 @@ def _values(trace: Trace, data: Samples, node: Node) -> Tensor:
             batch.inputs.cpu().double(),
             batch.indices if batch.targets is None else batch.targets.cpu(),
         )
-        parts.append(torch.vmap(one)(inputs, targets.double() if targets.is_floating_point() else targets))
+        try:
+            parts.append(
+                torch.vmap(one)(inputs, targets.double() if targets.is_floating_point() else targets)
+            )
+        except RuntimeError as error:
+            raise operations.refusal(f"an operation that cannot be replayed: {error}") from error
     return torch.cat(parts)
 
 
@@ -150,7 +155,8 @@ def _check_against_the_model(
     if (
         seen.shape != outputs.shape
         or (seen - outputs).abs().max() > near
-        or ((scored - clean).abs() / (1 + clean.abs())).median() > near
+        or ((scored - clean).abs() / (1 + clean.abs())).median()
+        > math.sqrt(eps) + 10 * (seen - outputs).abs().max()
     ):
         raise operations.refusal(
             "a model or a loss whose result for one sample depends on the rest of its batch"

@@ -10,6 +10,8 @@ from drotorch.certification.graph import Node, ancestry, run
 # norms.
 MOST_ENTRIES = 2**22
 CHUNK_ENTRIES = 2**22
+# The last run must be multiplied out, whatever its size.
+MOST_FINAL_ENTRIES = 2**27
 
 
 class Stretches:
@@ -68,6 +70,10 @@ def starts_of(node: Node) -> list[Node]:
 
 def jacobians(node: Node) -> dict[Node, Tensor]:
     path, starts = list(ancestry(node, _is_start)), starts_of(node)
+    if node.shape.numel() * sum(start.shape.numel() for start in starts) > MOST_FINAL_ENTRIES:
+        raise operations.refusal(
+            f"{node.shape.numel():,} outputs: the last layers' matrix would not fit in memory"
+        )
 
     def apply(*values: Tensor) -> Tensor:
         known = {item: item.zeros() for item in path if not item.moves} | dict(

@@ -1,16 +1,18 @@
 """Recording a graph by watching every torch function that touches the input or the target."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils import _pytree as pytree
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from drotorch.certification import operations
 from drotorch.certification.graph import Node, ancestry
-from drotorch.objectives.scorer import Scorer, eagerly
+from drotorch.objectives.scorer import Scorer, copied, eagerly
 
 # These read a tensor's form, and none of its values.
 PASSIVE = {
@@ -21,6 +23,7 @@ PASSIVE = {
 CASTS = {"to", "float", "double", "type", "type_as", "cpu", "cuda"}
 IDENTITIES = {"contiguous", "clone", "detach", "data", "requires_grad_"}
 DROPOUTS = {"dropout", "dropout1d", "dropout2d", "dropout3d", "alpha_dropout", "feature_alpha_dropout"}
+SYMMETRIC = {"l1_loss", "mse_loss", "huber_loss", "smooth_l1_loss"}
 PAIRWISE = {"min": 0, "minimum": 0, "max": 1, "maximum": 1}
 
 
@@ -35,22 +38,25 @@ class Trace:
                 )
         if not (targets is None or isinstance(targets, Tensor)):
             raise ValueError(f"certify needs each target to be one tensor, got {type(targets).__name__}")
+        plain = _evaluated(scorer, inputs.clone(), copied(targets), lambda _: None)[1]
         recorder, inputs = _Recorder(), inputs.clone()
         self.input = recorder.note(inputs, Node("input", inputs.shape, True))
         self.target = None
         if targets is not None:
             self.target = recorder.note(targets := targets.clone(), Node("target", targets.shape, False))
-        with eagerly(), recorder:
-            outputs, targets = scorer.outputs(inputs, targets)
-            output = recorder.node_of(outputs)
-            loss = recorder.node_of(
-                outputs
-                if scorer.loss is None
-                else scorer.loss(*(outputs, targets)[: 1 + (targets is not None)])
-            )
+        with _Sentry(recorder) as sentry, recorder:
+            output, values = _evaluated(scorer, inputs, targets, recorder.node_of)
+        if sentry.unseen is not None:
+            raise operations.refusal(f"{sentry.unseen} inside TorchScript or an extension, which hides it")
+        loss = recorder.node_of(values)
         if output is None or loss is None or not loss.moves:
             raise operations.refusal(
                 "a model whose output is not one tensor that torch computes from its input"
+            )
+        if not torch.allclose(values, plain, rtol=1e-5, atol=0, equal_nan=True):
+            raise operations.refusal(
+                "a model or a loss that is random, or has an argument that torch hides, such as l1_loss's "
+                "weight"
             )
         self.output, self.loss = output, loss
 
@@ -70,12 +76,44 @@ class Trace:
         )
 
 
+def _evaluated(
+    scorer: Scorer, inputs: Tensor, targets: Any, node_of: Callable[[Any], Node | None]
+) -> tuple[Node | None, Any]:
+    """The output's node, and the loss."""
+    with eagerly():
+        outputs, targets = scorer.outputs(inputs, targets)
+        if isinstance(outputs, Tensor) and outputs.shape[:1] != (1,):
+            outputs = outputs.unsqueeze(0)  # The model has squeezed away the batch of one.
+        output = node_of(outputs)
+        return output, outputs if scorer.loss is None else scorer.loss(
+            *(outputs, targets)[: 1 + (targets is not None)]
+        )
+
+
+class _Sentry(TorchDispatchMode):
+    """Notices an operation on a traced tensor that passed the recorder by. Its result would seem constant."""
+
+    def __init__(self, recorder: "_Recorder") -> None:
+        super().__init__()
+        self.recorder, self.unseen = recorder, None
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if not self.recorder.busy and any(map(self.recorder.knows, pytree.tree_leaves((args, kwargs)))):
+            self.unseen = func.__name__
+        with torch._C.DisableTorchFunction():  # noqa: SLF001
+            return func(*args, **(kwargs or {}))
+
+
 class _Recorder(TorchFunctionMode):
     def __init__(self) -> None:
         super().__init__()
         # Holding the tensors keeps their ids apart. A node of None marks a view of overwritten memory.
         self._known: dict[int, tuple[Tensor, Node | None]] = {}
         self._sorted: dict[frozenset[Node], Node] = {}
+        self.busy = False
+
+    def knows(self, value: Any) -> bool:
+        return id(value) in self._known
 
     def note(self, tensor: Tensor, node: Node) -> Node:
         self._known[id(tensor)] = tensor, node
@@ -89,14 +127,22 @@ class _Recorder(TorchFunctionMode):
         return node
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs, (name, in_place) = kwargs or {}, _named(func)
+        self.busy = True
+        try:
+            return self._recorded(func, args, kwargs or {})
+        finally:
+            self.busy = False
+
+    def _recorded(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        name, in_place = _named(func)
         leaves = pytree.tree_leaves((args, kwargs))
         if name in PASSIVE or not any(id(leaf) in self._known for leaf in leaves):
             return func(*args, **kwargs)
         if name in CASTS | {"view_as", "reshape_as", "expand_as"} and id(args[0]) not in self._known:
             return func(*args, **kwargs)  # Only the form of the other tensor counts.
         held_args, held_kwargs = pytree.tree_map_only(Tensor, self._held, (tuple(args), kwargs))
-        before = [(leaf, leaf._version) for leaf in leaves if isinstance(leaf, Tensor)]  # noqa: SLF001
+        mutable = [leaf for leaf in leaves if isinstance(leaf, Tensor) and not leaf.is_inference()]
+        before = [(leaf, leaf._version) for leaf in mutable]  # noqa: SLF001
         result = func(*args, **kwargs)
         changed = [leaf for leaf, version in before if leaf._version != version]  # noqa: SLF001
         results = list(result) if isinstance(result, tuple | list) else [result]
@@ -137,6 +183,13 @@ class _Recorder(TorchFunctionMode):
                 return Node("cast", node.shape, False, Tensor.to, (first, dtype))
             if result.is_floating_point():
                 return first
+        if (
+            node.name in SYMMETRIC
+            and len(node.args) > 1
+            and node.moves
+            and not (isinstance(first, Node) and first.moves)
+        ):
+            return replace(node, args=(node.args[1], first, *node.args[2:]))
         if node.name in IDENTITIES or (node.name in DROPOUTS and not node.argument(2, "training", True)):
             return node.parents[0]
         if (

@@ -76,6 +76,12 @@ class Bench:
         """`aim` is a rival class for each sample, or None for no slopes. Otherwise it is "plain loss", or
         "loss", which follows the margin where the loss has saturated.
         """
+        if len(rows) == 1 < len(self.all):
+            # A model that squeezes its output, or normalises over the batch, fails on a single sample.
+            twice = self.evaluate(
+                rows.repeat(2), moves.repeat(2, 1), aim.repeat(2) if isinstance(aim, Tensor) else aim
+            )
+            return Trial(*(part[:1] for part in twice))
         subject, reading = self.subject, self.subject.reading
         inputs, targets = self.inputs, self.targets
         if rows is not self.all:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 SQUASHING = ("softmax", "sigmoid", "special_expit")
@@ -73,6 +73,11 @@ def reading_of(loss: Any, batches: Iterable[tuple[Any, Any]]) -> Reading | None:
             return None
         probabilities &= bool(((outputs >= 0) & (outputs <= 1)).all())
     if readings == {"classes"}:
+        for (_, given, *_), kwargs in _calls(loss, outputs, targets, ("cross_entropy", "nll_loss")):
+            if targets.numel() == len(targets) == given.numel() and not given.is_floating_point():
+                kept = given.flatten() != (ignored := kwargs.get("ignore_index"))
+                renumbered = (given.flatten() != targets.flatten())[kept].any()
+                return None if renumbered else Reading(None, probabilities, ignored)
         return Reading(None, probabilities, getattr(loss, "ignore_index", None))
     if readings != {"column"} or not (values <= {0, 1} or values <= {-1, 1}):
         return None
@@ -91,7 +96,8 @@ def _one_hot(outputs: Tensor, targets: Tensor) -> bool:
 
 def _threshold(loss: Any, outputs: Tensor, targets: Tensor, negative: int) -> float | None:
     """The output at which the loss is the same for both labels: a logit, a probability or its logarithm."""
-    if isinstance(loss, nn.BCEWithLogitsLoss):
+    calls = _calls(loss, outputs, targets, ("binary_cross_entropy_with_logits",))
+    if any(torch.equal(args[0].flatten(), outputs.flatten()) for args, _ in calls):
         return 0.0  # Whatever its `pos_weight`.
     for threshold in (0.5, 0.0, math.log(0.5)) if loss is not None else ():
         try:
@@ -104,6 +110,26 @@ def _threshold(loss: Any, outputs: Tensor, targets: Tensor, negative: int) -> fl
         if bool(((low - high).abs() <= 1e-2 * low.abs()).all() & (low != 0).all()):
             return threshold
     return None
+
+
+class _Calls(TorchFunctionMode):
+    def __init__(self, names: tuple[str, ...]) -> None:
+        super().__init__()
+        self.names = names
+        self.seen: list[tuple[Any, dict[str, Any]]] = []
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if getattr(func, "__name__", "") in self.names and len(args) > 1:
+            self.seen.append((args, kwargs or {}))
+        return func(*args, **(kwargs or {}))
+
+
+def _calls(loss: Any, outputs: Tensor, targets: Tensor, names: tuple[str, ...]) -> list[Any]:
+    """The arguments with which a loss, be it a module or a lambda, calls these functions of torch."""
+    with _Calls(names) as calls:
+        if loss is not None:
+            loss(outputs.clone(), targets.clone())
+    return calls.seen
 
 
 class LastSquashing(TorchFunctionMode):

@@ -148,3 +148,59 @@ def test_the_orthogonal_network_trains_to_a_tight_proof():
     proof, curve = (judge(model, CROSS_ENTROPY, data, [0, 0.1]) for judge in (certify, robustness_curve))
     assert curve.accuracies[0] > 0.9 and curve.losses[1] <= proof.losses[1] < 1.25 * curve.losses[1]
     assert curve.accuracies[1] - 0.06 < proof.accuracies[1] <= curve.accuracies[1]
+
+
+class Applied(nn.Module):
+    def __init__(self, function):
+        super().__init__()
+        self.function = function
+
+    def forward(self, x):
+        return self.function(x)
+
+
+def hidden_ramp(x):
+    return 100 * torch.relu(x - 30)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+def test_operations_that_only_resemble_known_ones_are_refused():
+    images = TensorDataset(torch.rand(4, 1, 3, 3), torch.zeros(4))
+    scripted, functional = torch.jit.script(hidden_ramp), nn.functional
+    cases = {
+        "TorchScript": lambda x: x + scripted(x),
+        "interpolate": lambda x: functional.interpolate(x, size=6, mode="bicubic"),
+        "fractional": lambda x: functional.fractional_max_pool2d(
+            x, 2, output_size=2, _random_samples=torch.full((len(x), 1, 2), 0.5)
+        ),
+    }
+    for name, function in cases.items():
+        model = Applied(lambda x, function=function: function(x).sum((1, 2, 3)))
+        with pytest.raises(ValueError, match=name):
+            certify(model, nn.L1Loss(reduction="none"), images, [0.1])
+
+
+def test_a_weighted_absolute_loss_on_large_outputs_is_bounded_or_refused():
+    model, x = nn.Linear(4, 2), torch.randn(20, 4)
+    model.bias.data += 1e4
+    y = model(x).detach() + 10 * torch.randn(20, 2)
+
+    def loss(outputs, targets):
+        weight = torch.tensor([1.0, 5.0]).repeat(len(outputs), 1)
+        return nn.functional.l1_loss(outputs, targets, reduction="none", weight=weight).sum(1)
+
+    try:
+        assert certify(model, loss, TensorDataset(x, y), [0]).losses[0] >= loss(model(x), y).mean()
+    except ValueError as refusal:
+        assert "weight" in str(refusal)
+
+
+def test_a_squeezed_output_swapped_arguments_and_inference_tensors_change_nothing():
+    with torch.inference_mode():
+        layer = nn.Linear(3, 1)
+    data, absolute = TensorDataset(torch.randn(9, 3), torch.randn(9)), nn.L1Loss(reduction="none")
+    plain = certify(nn.Sequential(layer, nn.Flatten(0)), absolute, data, [0.3])
+    squeezed = nn.Sequential(layer, Applied(torch.squeeze))
+    assert certify(squeezed, lambda out, y: absolute(y, out), data, [0.3]).losses == pytest.approx(
+        plain.losses
+    )

@@ -182,3 +182,36 @@ def test_vanished_gradients_are_warned_about():
             [0.5],
             steps=4,
         )
+
+
+class Squeezed(nn.Linear):
+    def forward(self, x):
+        return super().forward(x).squeeze()
+
+
+def test_a_loss_in_a_lambda_is_read_like_its_module_and_one_sample_may_be_left():
+    model, x, functional = Squeezed(4, 1), torch.randn(30, 4), nn.functional
+    distances = (model(x).abs() / model.weight.norm()).detach().sort().values
+    curve = robustness_curve(
+        model,
+        lambda out, y: functional.binary_cross_entropy_with_logits(
+            out, y, pos_weight=torch.tensor(2.05), reduction="none"
+        ),
+        TensorDataset(x, (model(x) > 0).float()),
+        [0, float(distances[-2:].mean())],
+        order=math.inf,
+        steps=6,
+    )
+    assert curve.accuracies == pytest.approx([1, 1 / 30])
+    model = nn.Linear(4, 3)
+    labels = model(x).argmax(1).index_fill(0, torch.arange(10), 0)
+
+    def accuracies(loss, labels):
+        return robustness_curve(model, loss, TensorDataset(x, labels), [0]).accuracies
+
+    assert accuracies(
+        lambda out, y: functional.cross_entropy(out, y, ignore_index=0, reduction="none"), labels
+    ) == [1]
+    assert (
+        accuracies(lambda out, y: functional.cross_entropy(out, y - 1, reduction="none"), labels + 1) is None
+    )

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from drotorch.common import checks
-from drotorch.linear import inputs
 from drotorch.linear.classifier import WassersteinClassifier
 
 
@@ -17,8 +16,7 @@ def worst_case_accuracy(
     scores, slopes = classifier.decision_function(X), classifier.coef_
     if scores.ndim == 1:
         scores, slopes = np.column_stack([0 * scores, scores]), np.vstack([0 * slopes, slopes])
-    names = getattr(classifier, "feature_names_in_", None)
-    slopes = slopes * inputs.mobility(classifier.feature_cost, slopes.shape[1], names)
+    slopes = slopes * classifier.mobility(slopes.shape[1])
     dual_norm = checks.dual_exponent(checks.ground_norm(classifier.norm))
     right = classifier.classes_[scores.argmax(1)] == np.asarray(y)
     prices = []

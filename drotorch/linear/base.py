@@ -1,6 +1,5 @@
 """What the scikit-learn estimators share."""
 
-import math
 import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -13,13 +12,13 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.extmath import safe_sparse_dot
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from drotorch.common import checks
+from drotorch.common import checks, names
 from drotorch.linear import inputs
 from drotorch.linear.design import Design
 from drotorch.linear.losses.base import Loss
 from drotorch.linear.matrix import as_matrix, as_tensor
 from drotorch.linear.problem import Problem
-from drotorch.linear.solution import Solution
+from drotorch.linear.solution import verdict
 from drotorch.linear.solver import solve
 from drotorch.linear.weights import Weights
 from drotorch.linear.worst_case import WorstCaseDistribution, displacements, worst_case
@@ -29,7 +28,7 @@ from drotorch.projections.proximal import as_set
 
 @dataclass(frozen=True)
 class Data:
-    """Checked data, without its rows of weight zero. `rows` are the numbers of those that are left."""
+    """Checked data. `targets` and `design` hold only the `rows` of `features` that have weight."""
 
     features: Any
     targets: Any
@@ -69,22 +68,37 @@ class LinearEstimator(BaseEstimator):
     def _checked(self, X: Any, y: Any, reset: bool) -> tuple[Any, Any]:
         return validate_data(self, X, y, reset=reset, **inputs.ARRAY_RULES)
 
+    def _labels(self) -> list[Any] | None:
+        """The columns' labels in the fit, of any type."""
+        known = getattr(self, "feature_names_in_", getattr(self, "_columns", None))
+        return None if known is None else list(known)
+
+    def mobility(self, features: int) -> np.ndarray:
+        """Not public. One over each feature's cost."""
+        return inputs.mobility(self.feature_cost, features, self._labels())
+
+    def _design(self, design: Design) -> Design:
+        return design.without_offsets()
+
     def _data(self, X: Any, y: Any, sample_weight: Any, *, reset: bool) -> Data:
         device = inputs.device_of(X)
+        inputs.check_row_order(X, y)
+        sample_weight = inputs.per_row("sample_weight", sample_weight, inputs.row_labels(X, y))
+        if reset:
+            self._columns = names.labels_of(X)
+        X = inputs.in_column_order(X, self._labels()) if not reset else X
         X, y = self._checked(inputs.from_torch(X), inputs.from_torch(y), reset)
         weights = inputs.sample_weights(sample_weight, X.shape[0])
         rows = np.flatnonzero(weights)
-        if len(rows) < len(weights):
-            X, y, weights = X[rows], None if y is None else y[rows], weights[rows]
+        matrix = as_matrix(X, device, rows if len(rows) < len(weights) else None)
         intercept = bool(getattr(self, "fit_intercept", True))
-        return Data(X, y, rows, Design(as_matrix(X, device), Weights(as_tensor(weights, device)), intercept))
+        design = Design(matrix, Weights(as_tensor(weights[rows], device)), intercept)
+        return Data(X, None if y is None else y[rows], rows, self._design(design))
 
     def _problems(self, data: Data, radius: float | None = None) -> list[Problem]:
         radius = checks.number("radius", self.radius if radius is None else radius)
-        matrix, names = data.design.matrix, getattr(self, "feature_names_in_", None)
-        mobility = as_tensor(
-            inputs.mobility(self.feature_cost, matrix.columns, names) * (radius > 0), matrix.device
-        )
+        matrix = data.design.matrix
+        mobility = as_tensor(self.mobility(matrix.columns) * (radius > 0), matrix.device)
         norm, penalty = checks.ground_norm(self.norm), self._penalty(matrix.columns)
         return [Problem(data.design, loss, norm, mobility, *penalty) for loss in self._losses(data, radius)]
 
@@ -128,18 +142,20 @@ class LinearEstimator(BaseEstimator):
         self.n_iter_ = max(solution.steps for solution in solutions)
         self.history_ = [solution.history for solution in solutions]
         self.adopt_models(np.stack([solution.model.cpu().numpy() for solution in solutions]))
-        self.message_ = _message(solutions, tol)
+        self.message_ = verdict(solutions, tol)
         return None if self.converged_ else self.message_
 
     def _outputs(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
+        X = inputs.in_column_order(X, self._labels())
         X = validate_data(self, inputs.from_torch(X), reset=False, **inputs.ARRAY_RULES)
         models = self.stacked_models()
         return safe_sparse_dot(X, models[:, :-1].T, dense_output=True) + models[:, -1]
 
     def _fitted_problems(self, data: Data, radius: float | None) -> list[tuple[Problem, torch.Tensor]]:
         models = as_tensor(self.stacked_models(), data.design.matrix.device)
-        return list(zip(self._problems(data, radius), models, strict=True))
+        pairs = zip(self._problems(data, radius), models, strict=True)
+        return [(problem, problem.imported(model)) for problem, model in pairs]
 
     def worst_case_loss(
         self, X: Any, y: Any = None, *, radius: float | None = None, sample_weight: Any = None
@@ -173,8 +189,11 @@ class LinearEstimator(BaseEstimator):
             raise ValueError(
                 "one-vs-rest has a separate worst case for each class: fit two classes at a time"
             )
-        found = worst_case(problem, model, data.features, checks.number("tol", tol, strict=True))
-        return replace(found, sources=data.rows[found.sources], targets=self._decoded(found.targets))
+        found = worst_case(problem, model, data.features, data.rows, checks.number("tol", tol, strict=True))
+        originals = None if data.targets is None else data.targets[found.sources]
+        return replace(
+            found, sources=data.rows[found.sources], targets=self._decoded(found.targets, originals)
+        )
 
     def worst_case_moves(self, X: Any, y: Any) -> tuple[torch.Tensor, float]:
         """Not public. How far the worst cases move their points, and the mean distance that they spend."""
@@ -182,25 +201,11 @@ class LinearEstimator(BaseEstimator):
         lengths, distances = zip(*(displacements(*pair) for pair in pairs), strict=True)
         return torch.cat(lengths), float(np.mean(distances))
 
-    def _decoded(self, targets: Any) -> Any:
-        return targets
+    def _decoded(self, targets: Any, originals: Any) -> Any:
+        """The worst case's targets in the user's terms. `originals` are those of its source rows."""
+        raise NotImplementedError
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
-
-
-def _message(solutions: list[Solution], tol: float) -> str:
-    if not all(solution.has_minimiser for solution in solutions):
-        return (
-            "No minimiser exists: the classes are separable and no allowed shift mixes them. The loss "
-            "falls as the coefficients grow. The returned model separates them. Use a radius or a ridge."
-        )
-    gap = max((item.objective - item.lower_bound) / (item.allowed_gap(1.0) or 1.0) for item in solutions)
-    steps = max(solution.steps for solution in solutions)
-    if all(solution.is_within(tol) for solution in solutions):
-        return f"Converged to a proven relative gap of {gap:.2g} in {steps} steps."
-    if math.isinf(gap):
-        return f"Not converged: no lower bound after {steps} steps. There may be no minimiser: try a ridge."
-    return f"Not converged: the proven relative gap is {gap:.2g} after {steps} steps. Raise max_iter or tol."

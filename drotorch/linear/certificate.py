@@ -2,7 +2,7 @@
 
 A dual gives an affine minorant of the objective. Its minimum over the models is finite only if the slope on
 the intercept is zero, and the budget covers the slope on the coefficients. So the dual is first repaired,
-then scaled towards zero. Proofs hold up to float64 rounding.
+then scaled towards zero. Each bound is lowered by an allowance for its rounding.
 """
 
 import math
@@ -13,10 +13,14 @@ from torch import Tensor
 from drotorch.linear.design import Design
 from drotorch.linear.losses.base import Dual
 from drotorch.linear.primal_dual import Image, PrimalDualMap
+from drotorch.linear.problem import length
 from drotorch.linear.repair import cancelled, repaired, without_intercept_slope
 from drotorch.projections.elementary import project_norm_ball
 
-ROUNDING = 1e-12
+# The relative error allowed for in a sum over the samples.
+ROUNDING = 2e-14
+# A cut is taken no farther out than this many times the coefficients' length, where it keeps its digits.
+FARTHEST_CUT = 100.0
 MOST_REPAIRS = 6
 
 
@@ -80,7 +84,7 @@ class Certificate:
         return torch.where(mobility > 0, slope / mobility, 0.0)
 
     def _demand(self, slope: Tensor) -> float:
-        return float(torch.linalg.vector_norm(self._in_transport_units(slope), self.problem.norm))
+        return length(self._in_transport_units(slope), self.problem.norm)
 
     def _bound(self, dual: Dual) -> tuple[float, float]:
         """The bound, and the amount by which the slope overdraws the budget."""
@@ -90,12 +94,25 @@ class Certificate:
         demand = self._demand(whole)
         if not loss.drift and _vanishes(problem.design, dual, whole * (problem.mobility == 0)):
             scaled, scale = loss.affording(dual, demand)
-            bound = loss.offset(scaled) + scale * self.penalty_offset
+            bound = self._allowing(scaled, scale * self.penalty_offset)
         if problem.has_penalty:
             scaled, scale = loss.affording(dual, 0.0)
             slope = scale * (slope - problem.linear_term) + problem.linear_term
-            bound = max(bound, loss.offset(scaled) + self._absorbed(slope, max(loss.budget(scaled), 0.0)))
-        return -math.inf if math.isnan(bound) else bound, demand - loss.budget(dual)
+            bound = max(bound, self._allowing(scaled, self._absorbed(slope, max(loss.budget(scaled), 0.0))))
+        return bound, demand - loss.budget(dual)
+
+    def _allowing(self, dual: Dual, rest: float) -> float:
+        """The dual's offset and `rest`, less what rounding in them or in the slopes may be worth."""
+        problem, model = self.problem, self.image.state.model
+        offset, slopes = problem.loss.offset(dual), problem.design.weights.norm(dual.slopes)
+        outputs = float(problem.design.sizes @ model[:-1].abs() + model[-1].abs())
+        terms = (
+            (slopes + abs(problem.loss.drift)) * (outputs + problem.loss.target_size)
+            + abs(offset)
+            + abs(rest)
+        )
+        bound = offset + rest - ROUNDING * terms
+        return bound if math.isfinite(bound) else -math.inf
 
     def _absorbed(self, slope: Tensor, budget: float) -> float:
         """Bounds the least slope·w + budget·‖w‖_* + penalty. The penalty takes what the budget leaves."""
@@ -103,6 +120,7 @@ class Certificate:
         wanted = self._in_transport_units(-slope - self.penalty_slope)
         candidates = (wanted, self.image.state.cone[:-1])
         covered = (project_norm_ball(part[None], budget, problem.norm)[0] for part in candidates)
+        covered = (part * min(budget / (length(part, problem.norm) or 1.0), 1.0) for part in covered)
         return max(-self._penalty_conjugate(-slope - part * problem.mobility) for part in covered)
 
     def _penalty_conjugate(self, direction: Tensor) -> float:
@@ -110,15 +128,25 @@ class Certificate:
         constraint, ridge = self.problem.constraint, self.problem.ridge
         if constraint is None:
             return float(direction @ direction) / (2 * ridge)
-        if ridge == 0:
-            return constraint.support(direction, self.image.state.model[:-1])
-        normal, offset = constraint.supporting_halfspace(direction / ridge)
-        return ridge * offset + self.problem.penalty(direction / ridge - normal)
+        near = self.image.state.model[:-1]
+        rest = direction - ridge * near
+        reach = FARTHEST_CUT * float(near.norm()) / (float(rest.norm()) or 1.0)
+        bound = math.inf
+        if ridge * reach < 1:
+            # The ridge term lies above its tangent at `near`.
+            bound = constraint.support(rest, near) + self.problem.penalty(near)
+            bound += ROUNDING * float(rest.abs() @ near.abs())
+        if ridge > 0:
+            # Any halfspace around the set bounds it, at any price.
+            price = max(ridge, 1 / reach) if reach > 0 else ridge
+            normal, offset = constraint.supporting_halfspace(near + rest / price)
+            left = float((direction - price * normal).norm()) + ROUNDING * float(direction.norm())
+            bound = min(bound, price * offset + left * left / (2 * ridge))
+        return bound
 
 
 def _vanishes(design: Design, dual: Dual, slope: Tensor) -> bool:
     """Whether a slope that no budget covers is zero up to rounding."""
     if not slope.any():
         return True
-    sizes = design.variances.sqrt() + 1e-2 * design.center.abs()
-    return bool((slope.abs() <= ROUNDING * design.weights.norm(dual.slopes) * sizes).all())
+    return bool((slope.abs() <= ROUNDING * design.weights.norm(dual.slopes) * design.sizes).all())

@@ -32,7 +32,7 @@ class WassersteinClassifier(ClassifierMixin, LinearEstimator):
         norm: The ground norm: 1, 2 or infinity.
         label_cost: The cost of one flipped label. Infinity trusts the labels.
         tol: The bound on (objective_ − lower_bound_) / |objective_|.
-        feature_cost: A positive factor for each feature, or a mapping from column names to factors.
+        feature_cost: A positive factor for each feature, or a dict or Series of factors by column name.
             Infinity means that the feature cannot move.
         ridge: Adds ridge·‖w‖²/2 to the objective.
         constraint: A projection onto the allowed coefficients (the paper's Γ). It may be inexact.
@@ -103,7 +103,7 @@ class WassersteinClassifier(ClassifierMixin, LinearEstimator):
         checks.choice("loss", self.loss, LOSSES)
         return [LOSSES[self.loss](targets, weights, radius, cost) for targets in signs]
 
-    def _decoded(self, targets: Any) -> Any:
+    def _decoded(self, targets: Any, originals: Any = None) -> Any:
         return self.classes_[(targets > 0).astype(int)]
 
     def decision_function(self, X: Any) -> np.ndarray:

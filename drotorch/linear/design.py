@@ -1,6 +1,7 @@
 """The map from a model (w, b) to its outputs Xw + b, and the metric that it puts on models."""
 
 from collections.abc import Callable
+from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
@@ -14,15 +15,38 @@ from drotorch.linear.weights import Weights
 # Past this many features no d×d matrix is built.
 WIDEST_GRAM = 2048
 GREATEST_RANK = 512
+# Values this many times their spread from zero are measured from one of themselves.
+FAR = 1e3
 Solve = Callable[[Tensor], Tensor]
 
 
 class Design:
-    """A model is one vector: the coefficients, then the intercept, which stays 0 without `intercept`."""
+    """A model is one vector: the coefficients, then the intercept, which stays 0 without `intercept`.
 
-    def __init__(self, matrix: Matrix, weights: Weights, intercept: bool) -> None:
-        self.matrix, self.weights, self.intercept = matrix, weights, intercept
+    `origin` has been taken from every row of the user's data, and a model's intercept goes with that.
+    """
+
+    def __init__(
+        self, matrix: Matrix, weights: Weights, intercept: bool, origin: Tensor | None = None
+    ) -> None:
+        self.matrix, self.weights, self.intercept, self.origin = matrix, weights, intercept, origin
         self.is_wide = matrix.columns > WIDEST_GRAM
+
+    def without_offsets(self) -> "Design":
+        """Products with a column such as a timestamp would cancel. A difference of near values is exact."""
+        far = self.center.square() > FAR**2 * self.variances
+        if not far.any():
+            return self
+        origin = self.weights.heaviest(self.matrix.row) * far
+        return Design(self.matrix.shifted(origin), self.weights, self.intercept, origin)
+
+    def rebased(self, model: Tensor, level: float, sign: int) -> Tensor:
+        """With sign 1, the model for the user's data, with targets higher by `level`. −1 undoes that."""
+        if (self.origin is None and level == 0) or not model.isfinite().all():
+            return model
+        pairs = () if self.origin is None else zip(self.origin.tolist(), model.tolist(), strict=False)
+        change = Fraction(level) - sum(Fraction(a) * Fraction(b) for a, b in pairs if a)
+        return torch.cat([model[:-1], model.new_tensor([float(Fraction(float(model[-1])) + sign * change)])])
 
     def outputs(self, model: Tensor) -> Tensor:
         return self.matrix.times(model[:-1]).add_(model[-1])
@@ -47,7 +71,16 @@ class Design:
         found = self.matrix.gram_diagonal(values, self.center) if self.is_wide else self._gram.diagonal()
         if not found.isfinite().all():
             raise ValueError("X has values too large to square in float64: rescale it")
+        if (faint := found < 1e-290).any():
+            values = self.matrix.times(faint * torch.linspace(1, 2, len(found)).to(found)).abs()
+            if ((values > 0) & (values < 1e-140)).any():
+                raise ValueError("X has values too small to square in float64: rescale it")
         return torch.where(found > 1e-15 * self.center.square(), found, 0.0)
+
+    @cached_property
+    def sizes(self) -> Tensor:
+        """Each column's root mean square, which is the scale of its rounding errors."""
+        return (self.variances + self.center.square()).sqrt()
 
     def inverse_metric(self, weight: float, diagonal: Tensor) -> Solve:
         """Inverts M ≽ weight·KᵀK + diag(diagonal, 0), where K maps a model to its outputs.

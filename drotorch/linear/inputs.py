@@ -1,5 +1,6 @@
 """Checks of the estimators' data and settings."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy import sparse
 from sklearn.utils import check_array
 from torch import Tensor
 
+from drotorch.common import names
 from drotorch.common.devices import has_float64
 
 ARRAY_RULES: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
@@ -30,6 +32,62 @@ def device_of(data: Any) -> torch.device:
     return data.device if isinstance(data, Tensor) and has_float64(data.device) else torch.device("cpu")
 
 
+def row_labels(*data: Any) -> Any:
+    """The pandas index of the first of `data` that has one."""
+    return next((part.index for part in data if hasattr(part, "iloc")), None)
+
+
+def per_row(name: str, value: Any, index: Any) -> Any:
+    """`value` in the order of the rows, if it names them."""
+    if isinstance(value, dict):
+        if index is None:
+            raise ValueError(f"{name} has names, but X has no index to match them with: pass an array")
+        return np.array(names.matched(name, value, list(index), "a row of X"))
+    own = row_labels(value)
+    if own is None or (index is not None and own.equals(index)):
+        return value
+    if index is not None and own.is_unique and len(own) >= len(index) and index.isin(own).all():
+        return value.loc[index]
+    if index is not None or not own.is_monotonic_increasing:
+        warnings.warn(f"{name} is read by position, as its index does not match the rows of X", stacklevel=5)
+    return value
+
+
+def check_row_order(X: Any, y: Any) -> None:
+    """Scikit-learn pairs X and y by position, and so do we."""
+    ours, theirs = row_labels(X), row_labels(y)
+    if ours is not None and theirs is not None and not ours.equals(theirs) and ours.isin(theirs).all():
+        warnings.warn("y is read by position, although its index is in another order than X's", stacklevel=5)
+
+
+def in_column_order(X: Any, labels: list[Any] | None) -> Any:
+    """Scikit-learn checks only labels that are strings. Others are matched here."""
+    own = names.labels_of(X)
+    if own is None or labels is None or own == labels or all(isinstance(label, str) for label in labels):
+        return X
+    if len(set(own)) == len(own) and set(own) == set(labels):
+        return X[labels]
+    if names.is_named(X):
+        warnings.warn("X is read by position, as its columns are not those of the fit", stacklevel=4)
+    return X
+
+
+def per_column(name: str, value: Any, features: int, labels: list[Any] | None, default: float) -> np.ndarray:
+    """One number, or one for each column. Columns that a dict or a Series does not name get `default`."""
+    keys, positions = names.labels_of(value), list(range(features))
+    if keys is not None and (names.is_named(value) or labels not in (None, positions)):
+        numbered = labels is not None and not any(isinstance(label, str) for label in labels)
+        if numbered and not set(keys) <= set(labels or ()) and set(keys) <= set(positions):
+            warnings.warn(f"{name} is read by position, as its keys are not the columns of X", stacklevel=6)
+            labels = None
+        kind = "a column of X" + ("" if labels else ". X has no names here: in a pipeline, use set_output")
+        value = names.matched(name, value, labels or positions, kind, default)
+    values = np.array(from_torch(value), dtype=np.float64)
+    if values.shape not in ((), (1,), (features,)):
+        raise ValueError(f"{name} has shape {values.shape}, but X has {features} features")
+    return values
+
+
 def sample_weights(given: Any, samples: int) -> np.ndarray:
     given = 1.0 if given is None else from_torch(given)
     if np.isscalar(given):
@@ -44,17 +102,10 @@ def sample_weights(given: Any, samples: int) -> np.ndarray:
     return weights
 
 
-def mobility(feature_cost: Any, features: int, names: Any) -> np.ndarray:
-    """One over each feature's cost. A mapping gives costs by column name, and the rest cost 1."""
-    if feature_cost is None:
-        return np.ones(features)
-    if hasattr(feature_cost, "keys") and (names is not None or isinstance(feature_cost, dict)):
-        columns = list(range(features) if names is None else names)
-        if unknown := [name for name in dict(feature_cost) if name not in columns]:
-            raise ValueError(f"feature_cost names {unknown[0]!r}, which is not a column of X")
-        feature_cost = [feature_cost.get(name, 1.0) for name in columns]
-    cost = np.asarray(from_torch(feature_cost), dtype=np.float64)
-    if cost.shape not in ((), (features,)):
+def mobility(feature_cost: Any, features: int, labels: list[Any] | None) -> np.ndarray:
+    """One over each feature's cost."""
+    cost = per_column("feature_cost", 1.0 if feature_cost is None else feature_cost, features, labels, 1.0)
+    if cost.shape == (1,) and features > 1:
         raise ValueError(f"feature_cost has shape {cost.shape}, but X has {features} features")
     if not (cost > 0).all():
         raise ValueError("every feature_cost must be positive; infinity means that the feature cannot move")

@@ -1,5 +1,6 @@
 """Products with a dense or sparse data matrix, in float64 and without a dense copy of it."""
 
+import mmap
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -12,6 +13,8 @@ from torch import Tensor
 CHUNK_ENTRIES = 2**18
 # Above this share of nonzeros, a Gram matrix is built faster from a few dense rows at a time.
 DENSE_GRAM_SHARE = 0.15
+# Up to this size, data that is not ready for products is converted once, and not in every product.
+LARGEST_COPY = 2**23
 
 
 def as_tensor(array: np.ndarray, device: torch.device) -> Tensor:
@@ -37,6 +40,13 @@ class Matrix:
     def transposed_times(self, values: Tensor) -> Tensor:
         raise NotImplementedError
 
+    def row(self, index: int) -> Tensor:
+        raise NotImplementedError
+
+    def shifted(self, origin: Tensor) -> "Matrix":
+        """X with `origin` taken from every row."""
+        raise NotImplementedError
+
     def _chunks(self) -> Iterator[tuple[slice, Tensor]]:
         raise NotImplementedError
 
@@ -57,23 +67,54 @@ class Matrix:
         return sum(parts, torch.zeros_like(center))
 
 
+def is_mapped(array: Any) -> bool:
+    while isinstance(array, np.ndarray):
+        array = array.base
+    return isinstance(array, mmap.mmap)
+
+
 class DenseMatrix(Matrix):
-    def __init__(self, array: np.ndarray, device: torch.device) -> None:
-        if not (array.flags.c_contiguous or array.flags.f_contiguous):
-            array = np.ascontiguousarray(array)
-        self.values, self.device = as_tensor(array, device), device
-        (self.rows, self.columns), self.entries = array.shape, array.size
+    """The rows `kept` of an array, less `origin`. Whatever needs converting is read a chunk at a time."""
+
+    def __init__(
+        self,
+        array: np.ndarray,
+        device: torch.device,
+        kept: np.ndarray | None = None,
+        origin: Tensor | None = None,
+    ) -> None:
+        self.array, self.device, self.kept, self.origin = array, device, kept, origin
+        self.rows, self.columns = len(array if kept is None else kept), array.shape[1]
+        self.entries, self.values = self.rows * self.columns, None
+        laid_out = array.flags.c_contiguous or array.flags.f_contiguous
+        ready = laid_out and array.dtype == np.float64 and kept is None and origin is None
+        if ready or device.type != "cpu" or (self.entries <= LARGEST_COPY and not is_mapped(array)):
+            values = self._read(slice(None))
+            self.values = values if laid_out else values.contiguous()
+
+    def _read(self, rows: slice) -> Tensor:
+        if self.values is not None:
+            return self.values[rows]
+        part = self.array[rows if self.kept is None else self.kept[rows]]
+        chunk = as_tensor(np.asarray(part, np.float64), self.device)
+        return chunk if self.origin is None else chunk - self.origin
 
     def _chunks(self) -> Iterator[tuple[slice, Tensor]]:
-        return ((rows, self.values[rows].double()) for rows in self._slices())
+        return ((rows, self._read(rows)) for rows in self._slices())
+
+    def row(self, index: int) -> Tensor:
+        return self._read(slice(index, index + 1))[0]
+
+    def shifted(self, origin: Tensor) -> Matrix:
+        return DenseMatrix(self.array, self.device, self.kept, origin)
 
     def times(self, coefficients: Tensor) -> Tensor:
-        if self.values.dtype == torch.float64:
+        if self.values is not None:
             return self.values @ coefficients
         return torch.cat([chunk @ coefficients for _, chunk in self._chunks()])
 
     def transposed_times(self, values: Tensor) -> Tensor:
-        if self.values.dtype == torch.float64:
+        if self.values is not None:
             return self.values.T @ values
         parts = (chunk.T @ values[rows] for rows, chunk in self._chunks())
         return sum(parts, values.new_zeros((self.columns, *values.shape[1:])))
@@ -103,6 +144,13 @@ class SparseMatrix(Matrix):
     def _chunks(self) -> Iterator[tuple[slice, Tensor]]:
         return ((rows, as_tensor(self.source[rows].toarray(), self.device)) for rows in self._slices())
 
+    def row(self, index: int) -> Tensor:
+        return as_tensor(self.source[[index]].toarray()[0], self.device)
+
+    def shifted(self, origin: Tensor) -> Matrix:
+        ones = sparse.csr_array(np.ones((self.rows, 1)))
+        return SparseMatrix(self.source - ones @ sparse.csr_array(origin.cpu().numpy()[None]), self.device)
+
     def times(self, coefficients: Tensor) -> Tensor:
         return self._forward @ coefficients
 
@@ -122,5 +170,7 @@ class SparseMatrix(Matrix):
         return (squares - center * center).clamp_min_(0)
 
 
-def as_matrix(data: Any, device: torch.device) -> Matrix:
-    return SparseMatrix(data, device) if sparse.issparse(data) else DenseMatrix(data, device)
+def as_matrix(data: Any, device: torch.device, kept: np.ndarray | None = None) -> Matrix:
+    if sparse.issparse(data):
+        return SparseMatrix(data if kept is None else data[kept], device)
+    return DenseMatrix(data, device, kept)

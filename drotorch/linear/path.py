@@ -61,9 +61,16 @@ def radius_path(
     grid = np.array([checks.number("radius", radius) for radius in radii])
     if len(grid) == 0:
         raise ValueError("radii is empty")
+    index = inputs.row_labels(X, y)
+    sample_weight, groups = (
+        inputs.per_row("sample_weight", sample_weight, index),
+        inputs.per_row("groups", groups, index),
+    )
     X, y, weights = indexable(*map(inputs.from_torch, (X, y, sample_weight)))
     scorer = _minus_loss if scoring is None else check_scoring(estimator, scoring)
     folds = list(check_cv(cv, y, classifier=is_classifier(estimator)).split(X, y, groups))
+    if is_classifier(estimator):
+        folds = scorable_folds(folds, np.asarray(y).ravel(), weights)
     scores, converged = cross_validate(estimator, X, y, grid, folds, scorer, weights)
     if not converged.all():
         message = f"{(~converged).sum()} of {converged.size} cross-validation fits did not converge"
@@ -76,6 +83,26 @@ def radius_path(
     return RadiusPath(
         grid, scores, converged, best, clone(estimator).set_params(radius=best).fit(X, y, weights)
     )
+
+
+def scorable_folds(folds: list[Any], labels: np.ndarray, weights: Any = None) -> list[Any]:
+    """A held-out row can be scored only if its class was trained on, beside another."""
+    counts = inputs.sample_weights(weights, len(labels)) > 0
+    kept, lost = [], 0
+    for train, test in folds:
+        known = np.unique(labels[train][counts[train]])
+        scored = np.asarray(test)[np.isin(labels[test], known) & (len(known) > 1)]
+        lost += len(test) - len(scored)
+        if counts[scored].any():
+            kept.append((train, scored))
+    if not kept:
+        raise ValueError("no fold trains on two classes and holds out a row of one: use other folds")
+    if lost:
+        message = (
+            f"{lost} held-out rows are not scored, as a class is missing from their fold's training rows"
+        )
+        warnings.warn(message, stacklevel=3)
+    return kept
 
 
 def _minus_loss(model: LinearEstimator, X: Any, y: Any, sample_weight: Any = None) -> float:

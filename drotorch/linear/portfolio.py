@@ -10,6 +10,7 @@ from torch import Tensor
 from drotorch.common import checks
 from drotorch.linear import inputs
 from drotorch.linear.base import Data, LinearEstimator
+from drotorch.linear.design import Design
 from drotorch.linear.losses.base import Loss
 from drotorch.linear.losses.regression import MeanCVaR
 from drotorch.linear.problem import Problem
@@ -25,7 +26,8 @@ class WassersteinPortfolio(LinearEstimator):
     Args:
         risk_aversion: The weight of the CVaR.
         tail: The CVaR is the mean loss over this share of the worst outcomes.
-        lower, upper: Bounds on the weights, as numbers or one for each asset. The weights sum to 1.
+        lower, upper: Bounds on the weights, as numbers, one for each asset, or a dict or Series by asset.
+        The weights sum to 1.
 
     Attributes:
         weights_: The portfolio.
@@ -60,6 +62,10 @@ class WassersteinPortfolio(LinearEstimator):
         self._fit(X, None, sample_weight)
         return self
 
+    def _design(self, design: Design) -> Design:
+        """The mean return is part of the objective, so the origin must stay."""
+        return design
+
     def _checked(self, X: Any, y: Any, reset: bool) -> tuple[Any, Any]:
         return validate_data(self, X, reset=reset, **inputs.ARRAY_RULES), None
 
@@ -68,9 +74,8 @@ class WassersteinPortfolio(LinearEstimator):
         return [MeanCVaR(data.design.weights, radius, aversion, checks.fraction("tail", self.tail))]
 
     def _penalty(self, features: int) -> tuple[float, Projection | None]:
-        lower, upper = [
-            np.array(inputs.from_torch(bound), dtype=np.float64) for bound in (self.lower, self.upper)
-        ]
+        lower = inputs.per_column("lower", self.lower, features, self._labels(), 0.0)
+        upper = inputs.per_column("upper", self.upper, features, self._labels(), 1.0)
         return 0.0, BoxedSimplex(lower, upper)
 
     def adopt_models(self, models: np.ndarray) -> None:
@@ -86,7 +91,7 @@ class WassersteinPortfolio(LinearEstimator):
         threshold = data.design.weights.upper_quantile(losses, self.tail, float(losses.min()))
         return [(problem, torch.cat([model[:-1], model.new_tensor([threshold])]))]
 
-    def _decoded(self, targets: Any) -> None:
+    def _decoded(self, targets: Any, originals: Any) -> None:
         return None
 
     def predict(self, X: Any) -> np.ndarray:

@@ -5,12 +5,15 @@ from typing import Any
 import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.utils import check_array
+from torch import Tensor
 
 from drotorch.common import checks
 from drotorch.linear.base import Data, LinearEstimator
+from drotorch.linear.design import FAR
 from drotorch.linear.losses.base import Loss
 from drotorch.linear.losses.regression import Squared, TwoSlopes
 from drotorch.linear.matrix import as_tensor
+from drotorch.linear.weights import Weights
 
 
 class WassersteinRegressor(RegressorMixin, LinearEstimator):
@@ -58,18 +61,29 @@ class WassersteinRegressor(RegressorMixin, LinearEstimator):
         return self
 
     def _losses(self, data: Data, radius: float) -> list[Loss]:
-        checks.choice("loss", self.loss, ("absolute", "huber", "quantile", "squared"))
         values = check_array(data.targets, ensure_2d=False, dtype=np.float64, input_name="y")
-        shared = as_tensor(values, data.design.matrix.device), data.design.weights, radius
+        targets, weights = as_tensor(values, data.design.matrix.device), data.design.weights
+        level = float(weights.heaviest(targets.__getitem__))
+        far = data.design.intercept and abs(level) > FAR * weights.mean((targets - level).abs())
+        loss = self._loss(targets - level if far else targets, weights, radius)
+        loss.level = level * far
+        return [loss]
+
+    def _loss(self, targets: Tensor, weights: Weights, radius: float) -> Loss:
+        checks.choice("loss", self.loss, ("absolute", "huber", "quantile", "squared"))
+        shared = targets, weights, radius
         if self.loss == "squared":
-            return [Squared(*shared)]
+            return Squared(*shared)
         if self.loss == "quantile":
             level = checks.fraction("quantile", self.quantile)
-            return [TwoSlopes(*shared, -level, 1 - level)]
+            return TwoSlopes(*shared, -level, 1 - level)
         if self.loss == "huber":
             delta = checks.number("delta", self.delta, strict=True)
-            return [TwoSlopes(*shared, -delta, delta, smoothing=1.0)]
-        return [TwoSlopes(*shared, -1.0, 1.0)]
+            return TwoSlopes(*shared, -delta, delta, smoothing=1.0)
+        return TwoSlopes(*shared, -1.0, 1.0)
+
+    def _decoded(self, targets: Any, originals: Any) -> Any:
+        return np.asarray(originals, np.float64)
 
     def adopt_models(self, models: np.ndarray) -> None:
         self.coef_, self.intercept_ = models[0, :-1].copy(), float(models[0, -1])

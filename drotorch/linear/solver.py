@@ -6,13 +6,16 @@ import torch
 
 from drotorch.halpern.iteration import Halpern
 from drotorch.halpern.tolerances import TIGHT, relative_tolerance
-from drotorch.linear.primal_dual import PrimalDualMap, State, first_state
+from drotorch.linear.judge import Judge
+from drotorch.linear.primal_dual import BlockWeights, PrimalDualMap, State, first_state
 from drotorch.linear.problem import Problem
-from drotorch.linear.solution import Judge, Solution, WarmStart
+from drotorch.linear.solution import Solution
 
 CHECK_SPACING = 5
 # The gap is relative to the objective, but to no less than this share of the constant model's.
 OBJECTIVE_FLOOR = 1e-6
+
+WarmStart = tuple[State, BlockWeights]
 
 
 def solve(problem: Problem, tol: float, max_steps: int, warm_start: WarmStart | None = None) -> Solution:
@@ -35,7 +38,7 @@ def solve(problem: Problem, tol: float, max_steps: int, warm_start: WarmStart | 
         if step in (next_check, max_steps):
             next_check += max(CHECK_SPACING, int(math.sqrt(step)))
             judge.check(image, halpern.restarts)
-            if solution.is_within(tol) or not solution.has_minimiser:
+            if solution.is_final(tol):
                 break
         anchor = halpern.anchor or state
         state = State(*halpern.advance(state, image.state, image.residual))
@@ -44,8 +47,7 @@ def solve(problem: Problem, tol: float, max_steps: int, warm_start: WarmStart | 
             primal_dual.rebalance(state, State(*anchor))
             # The residual's norm depends on the weights.
             halpern.forget_anchor()
-    if math.isfinite(image.residual):
-        judge.finish(image)
+    judge.finish(image if math.isfinite(image.residual) else None)
     return solution
 
 

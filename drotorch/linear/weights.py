@@ -1,6 +1,7 @@
 """Averages over weighted samples."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -10,7 +11,9 @@ class Weights:
     """Probabilities of the samples. Equal weights skip a multiplication in every average."""
 
     def __init__(self, values: Tensor) -> None:
-        self.values = values / values.sum()
+        # The sum of large weights could overflow.
+        scaled = values / values.max() if values.max() > 1e150 else values
+        self.values = scaled / scaled.sum()
         self.equal = bool((values == values[0]).all())
 
     def mean(self, values: Tensor) -> float:
@@ -22,6 +25,10 @@ class Weights:
 
     def norm(self, values: Tensor) -> float:
         return math.sqrt(self.dot(values, values))
+
+    def heaviest(self, read: Callable[[int], Tensor]) -> Tensor:
+        """What `read` gives for the sample of greatest weight."""
+        return read(int(self.values.argmax()))
 
     def upper_quantile(self, values: Tensor, mass: float, at_least: float = -math.inf) -> float:
         """The least level, not below `at_least`, that values of weight at most `mass` exceed."""

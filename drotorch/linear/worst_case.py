@@ -54,11 +54,16 @@ class _Atoms:
         return len(self.weights) - 1
 
 
-def worst_case(problem: Problem, model: Tensor, data: Any, tol: float) -> WorstCaseDistribution:
-    """The result's gap is at most `tol` times the worst-case loss, as far as float64 allows."""
+def worst_case(
+    problem: Problem, model: Tensor, data: Any, rows: np.ndarray, tol: float
+) -> WorstCaseDistribution:
+    """The result's gap is at most `tol` times the worst-case loss, as far as float64 allows.
+
+    The problem holds these `rows` of `data`.
+    """
     atoms, attained, gap, distance = _plan(problem, model, tol, sparse.issparse(data))
     sources, weights, targets, shifts = (part.cpu().numpy() for part in vars(atoms).values())
-    points = _shifted(data[sources], shifts, _steepest_move(problem, model[:-1]).cpu().numpy())
+    points = _shifted(data[rows[sources]], shifts, _steepest_move(problem, model[:-1]).cpu().numpy())
     return WorstCaseDistribution(points, weights, targets, sources, attained, gap, distance)
 
 

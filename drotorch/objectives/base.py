@@ -15,6 +15,7 @@ from drotorch.data.shard import NoDataset, Shard
 from drotorch.halpern.tolerances import TIGHT
 from drotorch.objectives import probes
 from drotorch.objectives.batches import split
+from drotorch.objectives.precision import PreciseScorer
 from drotorch.objectives.scorer import Scorer
 from drotorch.optim.blocks import flatten, joint_shape, unflatten_into
 from drotorch.optim.rows import RowSet
@@ -37,6 +38,19 @@ class Readings(NamedTuple):
 
     scalars: dict[str, float]
     histograms: dict[str, Tensor]
+
+
+class Bracket(NamedTuple):
+    """The loss against a feasible adversary, and a bound on the loss against any.
+
+    `terms` is the size of what the sums add up, and so the scale of their rounding. `gradients` are those
+    of the adversary's own parameters, as a backward pass on this rank's full batch would leave them.
+    """
+
+    attained: float
+    greatest: float
+    terms: float
+    gradients: dict[Tensor, Tensor]
 
 
 @dataclass(frozen=True)
@@ -96,6 +110,14 @@ class Objective(nn.Module):
     def attained_loss(self) -> float:
         """The whole dataset's loss against the adversary as it stands, in evaluation mode."""
         raise NotImplementedError
+
+    def bracket(self, scorer: PreciseScorer) -> Bracket | None:
+        """Optional, for proven bounds. One pass, which backpropagates this rank's share of the loss."""
+        return None
+
+    def can_respond(self) -> bool:
+        """False for an adversary that is frozen or has no gradient to follow."""
+        return True
 
     def describe_adversary(self) -> Description:
         raise NotImplementedError

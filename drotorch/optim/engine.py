@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -14,7 +14,6 @@ from drotorch.optim.oracle import Oracle
 from drotorch.optim.progress import Progress, Settings
 from drotorch.optim.rows import RowSet
 from drotorch.optim.rules import descent
-from drotorch.optim.stage import Stage
 from drotorch.optim.step import Step
 
 
@@ -42,12 +41,22 @@ class Engine:
         return None if step.oracle is None else step.oracle.loss
 
     @torch.no_grad()
-    def measure(self, closure: Callable[..., Any]) -> tuple[Any, Stage, float]:
-        """The loss, field and residual where the parameters stand, from one exact evaluation."""
+    def measure(self, closure: Callable[..., Any]) -> tuple[Any, float]:
+        """The loss and the residual where the parameters stand, from one exact evaluation."""
         with self._attempt(closure, include_idle=True) as step:
-            stage, residual = step.measure()
+            residual = step.measure()
         assert step.oracle is not None
-        return step.oracle.loss, stage, residual
+        return step.oracle.loss, residual
+
+    def residual_of(self, gradients: dict[Tensor, Tensor]) -> float:
+        """The residual where the parameters stand, if these are their exact gradients."""
+
+        def closure() -> None:
+            for parameter, gradient in gradients.items():
+                parameter.grad = gradient
+
+        settings = self.settings._replace(tracker=None)
+        return replace(self, settings=settings, memory=Memory(self.memory.progress, [])).measure(closure)[1]
 
     @torch.no_grad()
     def retreat(self, loss: float) -> bool:

@@ -84,8 +84,8 @@ class Step:
             if block.rows and proposals:
                 block.rows.accept(block.params[0], proposals)
 
-    def measure(self) -> tuple[Stage, float]:
-        """The exact field and residual where the parameters stand."""
+    def measure(self) -> float:
+        """The exact residual where the parameters stand."""
         assert self.oracle is not None
         if self.tracker is None:
             self.oracle.run()
@@ -105,7 +105,7 @@ class Step:
             # A step far longer than the set would make any point's residual look small.
             if block.projection is not None and (slope := block.norm(part)):
                 block.lr *= min(1.0, block.extent(point) / (slope * block.step))
-        return stage, maps.forward_backward(stage)[1]
+        return maps.forward_backward(stage)[1]
 
     def _feasible_start(self) -> dict[Block, Tensor]:
         """Project a first point before the closure sees it, unless the run is to follow the paper."""

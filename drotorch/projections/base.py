@@ -8,8 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from drotorch.common import names
 from drotorch.common.devices import cast_like, has_float64
 from drotorch.halpern.tolerances import TIGHT
+
+# The relative error that a proof allows for in a short formula.
+ROUNDING = 8 * torch.finfo(torch.float64).eps
 
 
 @dataclass(frozen=True)
@@ -60,10 +64,21 @@ class Projection(nn.Module):
         return self(point, tol)
 
     def supporting_halfspace(self, point: Tensor) -> tuple[Tensor, float]:
-        """A halfspace normal·x ≤ offset that holds the set and touches it where `point` projects."""
-        nearest = self(point, TIGHT)
+        """A halfspace normal·x ≤ offset that holds the set and nearly touches it where `point` projects.
+
+        Without a support function it rests on the projection, whose error tilts the normal. The offset
+        then allows for that out to the point's own distance.
+        """
+        length = float(point.norm())
+        nearest = self(point, TIGHT * (length or 1.0))
         normal = point - nearest
-        return normal, float((normal * nearest).sum())
+        if not normal.any():
+            return normal, 0.0
+        if (offset := self.support(normal, nearest)) < math.inf:
+            return normal, offset + ROUNDING * float((normal * nearest).abs().sum())
+        size = length + float(nearest.norm())
+        error = ROUNDING if isinstance(self, BatchedProjection) else TIGHT
+        return normal, float((normal * nearest).sum()) + error * size * size
 
     def _support_within(self, enclosing: Callable[[Tensor], float], direction: Tensor, near: Tensor) -> float:
         """Bound the support function by one cut, leaving the rest to that of an `enclosing` set."""
@@ -91,6 +106,7 @@ class Projection(nn.Module):
 
     def _constant(self, name: str, value: Any, *, finite: bool = True) -> Tensor:
         """Register `value` in float64, so that it suits points of any precision."""
+        value = names.positional(f"{type(self).__name__}: {name}", value)
         tensor = torch.as_tensor(value, dtype=torch.float64).detach().clone()
         if not (tensor.isfinite() if finite else ~tensor.isnan()).all():
             raise ValueError(f"{type(self).__name__}: {name} contains NaN{' or infinity' if finite else ''}")
@@ -117,7 +133,7 @@ class Projection(nn.Module):
 
 
 class BatchedProjection(Projection):
-    """A projection written once, for a batch."""
+    """One of our own projections, written once for a batch."""
 
     def forward(self, point: Tensor, tol: float = 1e-8) -> Tensor:
         point = torch.as_tensor(point)

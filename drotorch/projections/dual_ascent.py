@@ -13,6 +13,8 @@ from drotorch.projections.base import ProjectionReport, as_rows
 
 # A set counts as empty once it provably has no point within this many times the problem's own scale.
 EMPTY_DISTANCE = 1e4
+# A warm start this many times the problem's scale belongs to another problem, and would cost digits.
+STALE = 1e3
 ROUNDING = 16 * torch.finfo(torch.float64).eps
 
 Map = Callable[[Tensor], Tensor]
@@ -82,9 +84,9 @@ def project(
     nearest = split.onto_inner(points)
     mapped = split.apply(nearest)
     size = max(split.longest(points), split.longest(nearest))
-    if split.longest(split.onto_outer(mapped) - mapped) == 0:
+    if (distance := split.longest(split.onto_outer(mapped) - mapped)) == 0:
         return DualSolution(nearest, torch.zeros_like(mapped), longest_run, ProjectionReport(iterations=1))
-    if dual is None or dual.shape != mapped.shape:
+    if dual is None or dual.shape != mapped.shape or not split.longest(dual) <= STALE * (size + distance):
         dual = torch.zeros_like(mapped)
     dual = leading = dual.to(mapped)
     run = 0
@@ -101,7 +103,10 @@ def project(
         if converged:
             break
         check_now = split.shards is None and iteration & (iteration - 1) == 0
-        if check_now and _proven_empty(split, nearest, gaps, size + split.longest(on_outer)):
+        # The test measures from `nearest`, which a warm start may have put far away.
+        if check_now and _proven_empty(
+            split, nearest, gaps, size + split.longest(on_outer) + split.longest(nearest)
+        ):
             raise ValueError(f"{name} is empty: its constraints have no point in common")
         change = dual - previous
         run += 1

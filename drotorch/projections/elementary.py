@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from drotorch.common import checks
-from drotorch.projections.base import BatchedProjection, as_rows
+from drotorch.common import checks, names
+from drotorch.projections.base import ROUNDING, BatchedProjection, as_rows
 
 
 def threshold(rows: Tensor, total: float | Tensor, extra_slope: float = 0.0) -> Tensor:
@@ -27,7 +27,12 @@ def project_norm_ball(rows: Tensor, radius: float, norm: float) -> Tensor:
         return rows.clamp(-radius, radius)
     if norm == 2:
         return rows * (radius / rows.norm(dim=1, keepdim=True)).clamp_max(1)
-    return soft_threshold(rows, threshold(rows.abs(), radius).clamp_min(0))
+    # Measured from the largest entry, so that a point far outside keeps its digits.
+    sizes = rows.abs()
+    largest = sizes.amax(1, keepdim=True)
+    below = sizes - largest
+    amount = threshold(below, radius)
+    return torch.where(amount + largest > 0, rows.sign() * (below - amount).clamp_min(0), rows)
 
 
 class Bounded(BatchedProjection):
@@ -105,15 +110,22 @@ class Halfspace(BatchedProjection):
         )
         return (rows - excess[:, None] * normal).reshape(points.shape)
 
+    def supporting_halfspace(self, point: Tensor) -> tuple[Tensor, float]:
+        normal = self._fitted("a", point[None]).expand(point.shape)
+        excess = max(float((normal * point).sum()) - self.b, 0.0) / (float(normal.square().sum()) or 1.0)
+        terms = float((normal * (point - excess * normal)).abs().sum())
+        return excess * normal, excess * (self.b + ROUNDING * terms)
 
-def linear_system(names: str, matrix: Any, values: Any) -> tuple[Tensor, Tensor]:
+
+def linear_system(name: str, matrix: Any, values: Any) -> tuple[Tensor, Tensor]:
     """Check a matrix and its right-hand side, and scale each nonzero row to length 1."""
+    matrix, values = names.positional(name, matrix), names.positional(name, values)
     matrix = torch.atleast_2d(torch.as_tensor(matrix, dtype=torch.float64)).detach()
     values = torch.as_tensor(values, dtype=torch.float64).detach().reshape(-1).to(matrix.device)
     if matrix.ndim != 2 or len(matrix) != len(values):
-        raise ValueError(f"{names} do not fit: shapes {tuple(matrix.shape)} and {tuple(values.shape)}")
+        raise ValueError(f"{name} do not fit: shapes {tuple(matrix.shape)} and {tuple(values.shape)}")
     if not (matrix.isfinite().all() and values.isfinite().all()):
-        raise ValueError(f"{names} contain NaN or infinity")
+        raise ValueError(f"{name} contain NaN or infinity")
     lengths = matrix.norm(dim=1)
     lengths = torch.where(lengths > 0, lengths, 1.0)
     return matrix / lengths[:, None], values / lengths

@@ -10,7 +10,7 @@ from drotorch.common import checks
 from drotorch.common.devices import cast_like, precise
 from drotorch.halpern.tolerances import TIGHT
 from drotorch.projections import dual_ascent
-from drotorch.projections.base import BatchedProjection
+from drotorch.projections.base import ROUNDING, BatchedProjection
 from drotorch.projections.dual_ascent import Splitting
 from drotorch.projections.elementary import Affine, linear_system, rows_for
 from drotorch.projections.proximal import as_set
@@ -60,11 +60,13 @@ class IterativeProjection(BatchedProjection):
         # Built from the members' own normals, so it is valid however far the iteration got.
         points = precise(point[None])
         nearest = self.project_batch(points, 1e-10 * float(points.norm()))
-        split = self._splitting(points, TIGHT)
+        size = float(points.norm() + nearest.norm())
+        split = self._splitting(points, TIGHT * (size or 1.0))
         assert self._dual is not None
         outer_points = split.apply(nearest) + self._dual * split.norm_squared
         normals, offsets = split.cut(points, outer_points, 1 / split.norm_squared)
-        return cast_like(normals[0], point), float(offsets[0])
+        error = ROUNDING * (size + float(outer_points.norm())) ** 2 if normals.any() else 0.0
+        return cast_like(normals[0], point), float(offsets[0]) + error
 
     def _enclosing_support(self, direction: Tensor) -> float:
         raise NotImplementedError

@@ -5,20 +5,35 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from drotorch.common.devices import precise
+import torch
+from torch import Tensor
+
+from drotorch.common.devices import autocast_dtype, cast_like, precise
 from drotorch.objectives.base import Objective
+from drotorch.objectives.precision import PreciseScorer
 from drotorch.optim import HalpernOptimizer
-from drotorch.optim.blocks import joint_shape
-from drotorch.optim.stage import Stage
+from drotorch.optim.blocks import Block, flatten, joint_shape
 from drotorch.projections import Proximal
+
+# Bounds are widened by this many roundings of the terms that they add up.
+ROUNDINGS = 32
+LOW_PRECISION = "the loss is computed in less than float32, as under autocast."
+FROZEN = "the adversary is frozen, or has no gradient to follow."
+CONTRADICTION = (
+    "the bounds contradict each other. Is the loss convex in the parameters and concave in the input, and "
+    "does the constraint's support function bound its set?"
+)
 
 
 @dataclass(frozen=True)
 class Assessment:
+    """A `flaw` says why a run that should prove bounds proves none. Such a run never converges."""
+
     objective: float
     residual: float
     lower_bound: float | None = None
     upper_bound: float | None = None
+    flaw: str | None = None
 
     @property
     def gap(self) -> float | None:
@@ -27,28 +42,57 @@ class Assessment:
         return self.upper_bound - self.lower_bound
 
 
-def assess(dro: Objective, optimizer: HalpernOptimizer, closure: Callable[..., Any]) -> Assessment:
-    """Costs one pass."""
+def assess(
+    dro: Objective, optimizer: HalpernOptimizer, closure: Callable[..., Any], count_pass: Callable[[], None]
+) -> Assessment:
+    """Costs one pass, which goes through `closure` or is reported to `count_pass`."""
+    decays = any(group["weight_decay"] for group in optimizer.param_groups)
+    flaw = None
     with dro.scorer.evaluating():
-        loss, stage, residual = optimizer.engine.measure(closure)
-    objective = dro.shard.ranks.mean(float(loss.detach()))
-    penalised = isinstance(dro.constraint, Proximal) or any(b.group["weight_decay"] for b in stage.blocks)
-    if not dro.convex_concave or penalised:
-        return Assessment(objective, residual)
-    lower = objective - _greatest_gain(stage, maximize=False)
-    bounds = lower, objective + _greatest_gain(stage, maximize=True)
-    return Assessment(objective, residual, *(bound if math.isfinite(bound) else None for bound in bounds))
+        if dro.convex_concave and not (decays or isinstance(dro.constraint, Proximal)):
+            flaw = _flaw_of(dro)
+            if flaw is None and (found := _proven(dro, optimizer)) is not None:
+                count_pass()
+                return found
+        loss, residual = optimizer.engine.measure(closure)
+    return Assessment(dro.shard.ranks.mean(float(loss.detach())), residual, flaw=flaw)
 
 
-def _greatest_gain(stage: Stage, *, maximize: bool) -> float:
-    """The most that one player can gain alone, by its tangent plane and its set's support function."""
-    gain = 0.0
-    for block, point, field in zip(stage.blocks, stage.point, stage.field, strict=True):
-        if block.group["maximize"] != maximize:
-            continue
-        if block.projection is None:
-            return math.inf
-        shape, point, field = joint_shape(block.params), precise(point), precise(field)
-        support = block.projection.support(-field.view(shape), point.view(shape))
-        gain += block.weight * (block.ranks.sum(support) if block.rows else support) + block.dot(field, point)
-    return max(gain, 0.0)
+def _flaw_of(dro: Objective) -> str | None:
+    parameters = [part for part in dro.parameters() if part.is_floating_point()]
+    if any(part.element_size() < 4 or autocast_dtype(part.device) for part in parameters):
+        return LOW_PRECISION
+    return None if all(dro.shard.ranks.gather(dro.can_respond())) else FROZEN
+
+
+def _proven(dro: Objective, optimizer: HalpernOptimizer) -> Assessment | None:
+    with dro.scorer.rehearsing() as quiet:
+        scorer = PreciseScorer(quiet, *dro.trial_batch(2))
+        if (found := dro.bracket(scorer)) is None:
+            return None
+    gradients = {part: dro.shard.ranks.sum_(gradient) for part, gradient in scorer.gradients.items()}
+    residual = optimizer.engine.residual_of(
+        {part: cast_like(gradient, part) for part, gradient in {**gradients, **found.gradients}.items()}
+    )
+    rounding = max(dro.shard.ranks.gather(scorer.rounding))
+    if rounding > torch.finfo(torch.float32).eps:
+        return Assessment(found.attained, residual, flaw=LOW_PRECISION)
+    blocks = [block for block in optimizer.engine.blocks() if block.params and not block.group["maximize"]]
+    falls = [_greatest_fall(block, gradients) for block in blocks]
+    if any(fall < -1e-5 * terms for fall, terms in falls):
+        return Assessment(found.attained, residual, flaw=CONTRADICTION)
+    error = ROUNDINGS * rounding * (found.terms + sum(terms for _, terms in falls))
+    lower = found.attained - sum(max(fall, 0.0) for fall, _ in falls) - error
+    bounds = lower, max(found.greatest, found.attained) + error
+    lower_bound, upper_bound = (bound if math.isfinite(bound) else None for bound in bounds)
+    return Assessment(found.attained, residual, lower_bound, upper_bound)
+
+
+def _greatest_fall(block: Block, gradients: dict[Tensor, Tensor]) -> tuple[float, float]:
+    """The most that a block can lower the loss, by its tangent and its set; and the size of the terms."""
+    shape = joint_shape(block.params)
+    point = precise(flatten(block.params)).view(shape)
+    slope = flatten([gradients[part] for part in block.params]).view(shape)
+    support = math.inf if block.projection is None else block.projection.support(-slope, point)
+    terms = float((slope * point).abs().sum()) + (abs(support) if math.isfinite(support) else 0.0)
+    return support + float((slope * point).sum()), terms

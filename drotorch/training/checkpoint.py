@@ -1,10 +1,13 @@
 """The checkpoint format: one file of tensors and plain values, with a part for each rank."""
 
+import copy
 import hashlib
+import warnings
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -44,9 +47,9 @@ class Checkpoint:
         parts = self.dro.shard.ranks.gather_on_first(part)
         if self.dro.shard.ranks.rank == 0:
             saved = {"format": FORMAT, "version": FORMAT_VERSION, "identity": self.identity, "ranks": parts}
-            saved["scheme"] = asdict(self.dro.scheme)
+            saved.update(scheme=asdict(self.dro.scheme), threads=torch.get_num_threads())
             with replacing(self.path) as file:
-                torch.save(saved, file)
+                torch.save(_plain(saved), file)
         # No rank may leave, and so have the launcher kill the others, before the file is whole.
         self.dro.shard.ranks.sum(0.0)
 
@@ -56,6 +59,12 @@ class Checkpoint:
         part = saved["ranks"][self.dro.shard.ranks.rank]
         if part["dro"].keys() != self.dro.state_dict().keys():
             raise ValueError(f"{self.path} was saved with a different model: its parameters have other names")
+        if (threads := saved.get("threads")) not in (None, torch.get_num_threads()):
+            warnings.warn(
+                f"{self.path} was saved with {threads} threads, and resumes with {torch.get_num_threads()}. "
+                "Rounding differs, so the run will not match an uninterrupted one bit for bit",
+                stacklevel=3,
+            )
         self.identity = saved["identity"]
         self.dro.scheme = VERSION_1_SCHEME if saved["version"] == 1 else Scheme(**saved["scheme"])
         return part
@@ -88,6 +97,17 @@ class Checkpoint:
         if differences:
             raise ValueError(f"{self.path} was saved with different {', '.join(differences)}")
         return saved
+
+
+def _plain(value: Any) -> Any:
+    """Torch's safe loader refuses NumPy's scalars."""
+    if isinstance(value, dict):
+        plain = copy.copy(value)  # A module's state has attributes, which a new dict would lose.
+        plain.update({key: _plain(item) for key, item in value.items()})
+        return plain
+    if type(value) in (list, tuple):
+        return type(value)(map(_plain, value))
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def _digest(value: Any) -> str:

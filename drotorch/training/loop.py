@@ -72,6 +72,8 @@ def fit(
     saved_before = checkpoint is not None and dro.shard.ranks.gather(Path(checkpoint).exists())[0]
     if saved_before and not resume:
         raise FileExistsError(f"the checkpoint {checkpoint} exists: pass resume=True, or choose another file")
+    lr = None if lr is None else checks.number("lr", lr)
+    weight_decay = checks.number("weight_decay", weight_decay)
     options: dict[str, Any] = {"lr": lr, "preconditioner": preconditioner, "weight_decay": weight_decay}
     settings = {"batch_size": batch_size, "estimator": estimator, "seed": seed, **options}
 
@@ -103,7 +105,10 @@ def fit(
         steps=run.optimizer.steps,
         restarts=run.optimizer.restarts,
         seconds=time.perf_counter() - started,
-        **asdict(final),
+        objective=final.objective,
+        residual=final.residual,
+        lower_bound=final.lower_bound,
+        upper_bound=final.upper_bound,
     )
 
 
@@ -151,6 +156,8 @@ def _message(run: Run, final: Assessment) -> str:
     measure = f"residual {final.residual:.2g}" if final.gap is None else f"proven gap {final.gap:.2g}"
     if run.converged:
         return f"Converged to a {measure} in {run.passes:.4g} passes."
+    if final.flaw is not None:
+        return f"Not converged, and nothing is proven: {final.flaw}"
     if isinstance(run, SampledRun):
         kind = "Minibatch runs have" if run.stream else "PAGE on a network has"
         return f"Ran {run.passes:.4g} passes. {kind} no convergence test: use held-out data."

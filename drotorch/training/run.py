@@ -11,7 +11,7 @@ from drotorch.data.sampling import BatchStream
 from drotorch.objectives.base import Objective
 from drotorch.optim import HalpernOptimizer
 from drotorch.page import PAGE
-from drotorch.training.assessment import Assessment, assess
+from drotorch.training.assessment import CONTRADICTION, Assessment, assess
 
 # Proven bounds cost a pass each, so they are checked this many passes apart at first, then ever more rarely.
 CHECK_SPACING = 20
@@ -41,10 +41,11 @@ class Run:
         self.tally = Tally()
         self.loss: Tensor | None = None
         self.assessment: Assessment | None = None
-        self.converged = False
+        self.converged = self.flawed = False
         self._limit = self.budget
         self._batch: Any = None
         self.evaluations_per_sample = 1
+        self._highest_lower, self._lowest_upper = -math.inf, math.inf
 
     @property
     def passes(self) -> float:
@@ -77,6 +78,7 @@ class Run:
         if tally.scale is None:
             tally.scale = min(optimizer.engine.memory.progress.gradient_norm, 1.0)
         looks_done = optimizer.residual <= tally.strictness * self.tol * tally.scale
+        looks_done = looks_done and not self.flawed
         if looks_done or (self.dro.convex_concave and self.passes >= tally.next_check):
             self._assess()
             tally.next_check = self.passes + max(CHECK_SPACING, self.passes / 5)
@@ -93,12 +95,24 @@ class Run:
             return Assessment(self.dro.attained_loss(), self.optimizer.residual)
         return self.assessment
 
+    def _count_pass(self) -> None:
+        self.tally.evaluations += self.samples
+
     def _assess(self) -> None:
         self._limit = self.budget
         self.dro.make_feasible()
-        found = self.assessment = assess(self.dro, self.optimizer, self.closure)
-        scale = self.tally.scale or 0.0
-        if found.gap is None:
+        found = assess(self.dro, self.optimizer, self.closure, self._count_pass)
+        if found.lower_bound is not None:
+            self._highest_lower = max(self._highest_lower, found.lower_bound)
+        if found.upper_bound is not None:
+            self._lowest_upper = min(self._lowest_upper, found.upper_bound)
+        # A model that has been rounded to float32 may lie just outside its constraint.
+        if self._highest_lower - self._lowest_upper > 1e-6 * abs(found.objective):
+            found = Assessment(found.objective, found.residual, flaw=CONTRADICTION)
+        self.assessment, scale = found, self.tally.scale or 0.0
+        if found.flaw is not None:
+            self.converged, self.flawed = False, True
+        elif found.gap is None:
             self.converged = found.residual <= self.tol * scale
         else:
             self.converged = found.gap <= self.tol * max(abs(found.objective), scale)

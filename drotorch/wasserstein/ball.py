@@ -68,6 +68,16 @@ class TransportBall(RowSet):
         self._allowances = self._prices = None
         return self(point, min(tol, 0.01 * self.reach * math.sqrt(self.samples)))
 
+    def feasible(self, moves: Tensor, tol: float) -> Tensor:
+        """The projection, to a relative `tol`. It leaves the optimizer's warm start alone."""
+        if self.reach == 0:
+            return torch.zeros_like(moves)
+        tol *= self.reach * math.sqrt(self.samples)
+        found = self.transport.nearest(
+            as_rows(moves), self._origins(), self.samples, self.ranks, tol, self._dual
+        )
+        return found.moves.reshape(moves.shape)
+
     def distance(self, moves: Tensor) -> float:
         return self.transport.distance(as_rows(moves), self.samples, self.ranks)
 

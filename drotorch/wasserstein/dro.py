@@ -11,23 +11,28 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from drotorch.common import checks
+from drotorch.common import checks, names
 from drotorch.common.devices import autocast_dtype, precise
 from drotorch.common.ranks import ALONE, Ranks
 from drotorch.data.samples import Batch, Samples
 from drotorch.data.shard import NoDataset, Shard
 from drotorch.halpern.tolerances import TIGHT
 from drotorch.objectives import probes
-from drotorch.objectives.base import Description, Objective, Readings, Scheme
+from drotorch.objectives.base import Bracket, Description, Objective, Readings, Scheme
 from drotorch.objectives.batches import split
+from drotorch.objectives.precision import PreciseScorer
 from drotorch.objectives.scorer import copied, refuse_unusable
 from drotorch.projections.base import as_rows
 from drotorch.projections.proximal import as_set
 from drotorch.wasserstein import kept, validation
 from drotorch.wasserstein.ball import TransportBall
+from drotorch.wasserstein.bracket import bracket
 from drotorch.wasserstein.fresh import Attack, NoRows
 from drotorch.wasserstein.site import Site
 from drotorch.wasserstein.transport import Transport
+
+# Moves may leave the ball by this share of the radius, as rounding and inexact projections do.
+FEASIBILITY_SLACK = 1e-4
 
 
 @dataclass(frozen=True)
@@ -113,6 +118,7 @@ class WassersteinDRO(Objective):
         order, norm = checks.number("order", order, minimum=1, finite=False), checks.ground_norm(norm)
         support = None if support is None else as_set("support", support)
         ascent_steps = checks.count("ascent_steps", ascent_steps, minimum=0)
+        feature_cost = names.positional("feature_cost", feature_cost)
         keeps = dataset is not None and layer is None
         validation.refuse_mismatched(model, keeps, ascent_steps, layer, input_key, convex_concave)
         ranks = Ranks.current() if distributed else ALONE
@@ -130,7 +136,7 @@ class WassersteinDRO(Objective):
         network = self.scheme.network and ascent_steps > 0 if keeps else True
         self.scheme = Scheme(ascent_steps * (radius > 0), network, one_pass=ascent_steps == 0, exact=keeps)
         self._transport, self._site, self._feature_cost = transport, Site(layer, input_key), feature_cost
-        self._ascent_steps, self._probed = ascent_steps, radius == 0
+        self._ascent_steps, self._probed, self._sloped = ascent_steps, radius == 0, True
         if keeps:
             self._data, self._ball = data, TransportBall(transport, data, ranks)
             moves = torch.zeros(
@@ -228,7 +234,7 @@ class WassersteinDRO(Objective):
             validation.refuse_outside(attack.ascent.origins, range(len(attack.ascent.origins)), support)
         if not sloped:
             warnings.warn(validation.NO_SLOPE, stacklevel=3)
-        self._probed = True
+        self._probed, self._sloped = True, sloped
 
     @torch.no_grad()
     def worst_case(self) -> WorstCase:
@@ -255,6 +261,31 @@ class WassersteinDRO(Objective):
                 losses = (self._fresh_losses(*self.parts_of(batch)) for _, batch in self.shard.chunks(256))
             total = float(sum(precise(part).sum() for part in losses))
         return self.shard.ranks.sum(total) / len(self.shard.samples)
+
+    def bracket(self, scorer: PreciseScorer) -> Bracket:
+        self.shard.evaluations += len(self._data)
+        return bracket(scorer, self._ball, self.shard, self._moves)
+
+    def can_respond(self) -> bool:
+        return not self.scheme.exact or self._ball.reach == 0 or (self._moves.requires_grad and self._sloped)
+
+    @torch.no_grad()
+    def make_feasible(self) -> None:
+        """Moves may have been loaded from another problem."""
+        super().make_feasible()
+        if not self.scheme.exact or self._on_meta():
+            return
+        moves, transport = self._moves, self._transport
+        excess = self._ball.distance(moves) > self.radius * (1 + FEASIBILITY_SLACK)
+        if (
+            not excess
+            and self.convex_concave
+            and (transport.support is not None or transport.movable is not None)
+        ):
+            change = self._ball.distance(self._ball.feasible(moves, FEASIBILITY_SLACK / 10) - moves)
+            excess = change > self.radius * FEASIBILITY_SLACK
+        if excess:
+            moves.copy_(self._ball.resolvent_at(moves.detach(), 1.0, TIGHT))
 
     def describe_adversary(self) -> Description:
         transport = self._transport

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
+from drotorch.common import names
 from drotorch.common.ranks import Ranks
 from drotorch.data.samples import ANY_LOADER, Samples, refuse_non_finite
 from drotorch.projections.base import Projection, as_rows
@@ -72,6 +73,7 @@ def feature_costs(given: Any, shape: torch.Size) -> tuple[Tensor | None, Tensor 
     """Flat finite costs, and a mask of the features that can move. Each is None where it does nothing."""
     if given is None:
         return None, None
+    given = names.positional("feature_cost", given)
     cost = torch.as_tensor(given.cpu() if isinstance(given, Tensor) else given, dtype=torch.float64)
     try:
         cost = cost.expand(shape).reshape(-1)

@@ -3,7 +3,6 @@
 python -m scripts.checks.network_proofs --count 1000
 """
 
-import argparse
 import math
 import random
 import warnings
@@ -15,6 +14,7 @@ from torch import Tensor, nn
 from torch.utils.data import TensorDataset
 
 from drotorch import OrthogonalMLP, certify, robustness_curve
+from scripts.checks.runner import Outcome, run
 
 ACTIVATIONS: list[Callable[[], nn.Module]] = [
     *(
@@ -162,25 +162,11 @@ def faults(seed: int) -> list[str]:
         attacks["grid"] = grid_search(model, loss, data, order, radius)
     # The attacks compute in float32.
     return [
-        f"seed {seed}: the {name} found {found}, against {proof}"
+        f"the {name} found {found}, against {proof}"
         for name, found in attacks.items()
         if found[0] > proof.losses[0] + 1e-6 or (proof.accuracies and found[1] < proof.accuracies[0] - 1e-5)
     ]
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=1000)
-    parser.add_argument("--first-seed", type=int, default=0)
-    options, found = parser.parse_args(), 0
-    torch.set_num_threads(1)
-    for seed in range(options.first_seed, options.first_seed + options.count):
-        for fault in faults(seed):
-            found += 1
-            print(fault, flush=True)
-    print(f"{options.count} networks, {found} false bounds")
-    raise SystemExit(bool(found))
-
-
 if __name__ == "__main__":
-    main()
+    run(lambda seed: Outcome(faults(seed), True), __doc__, 1000)

@@ -170,3 +170,10 @@ def test_bad_arguments_are_named():
 
 def test_l1_prox_by_hand():
     assert P.L1Norm(2.0)(torch.tensor([3.0, -0.5, -2.0]), step=0.5).tolist() == [2.0, 0.0, -1.0]
+
+
+@pytest.mark.parametrize("far", [1e3, 1e6, 1e14])
+def test_a_warm_start_from_far_away_changes_nothing(far):
+    plane = P.Polyhedron(A=[[1.0, 1.0]], b=[1.0])
+    plane(torch.tensor([far, far], dtype=torch.float64))
+    assert plane(torch.ones(2, dtype=torch.float64)).tolist() == pytest.approx([0.5, 0.5], abs=1e-8)

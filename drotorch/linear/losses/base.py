@@ -1,5 +1,6 @@
 """What the primal-dual map and the certificate need from a loss."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -26,12 +27,13 @@ class Loss:
     """The worst-case loss as a convex function of the outputs u and a bound λ on the coefficients' norm.
 
     It is norm_cost·λ + mean f(u, t), with t = price_factor·λ. Most losses are Lipschitz and ignore t.
-    `drift` adds drift·(u − intercept) to every sample's loss.
+    `drift` adds drift·(u − intercept) to every sample's loss. `level` has been taken from the targets.
     """
 
     lipschitz = 1.0
     price_factor = 0.0
     drift = 0.0
+    level = 0.0
     least_value = 0.0
 
     def __init__(self, targets: Tensor, weights: Weights, radius: float) -> None:
@@ -71,6 +73,10 @@ class Loss:
     def offset(self, dual: Dual) -> float:
         """The mean constant term of the minorants, which is minus the conjugate of f."""
         raise NotImplementedError
+
+    @cached_property
+    def target_size(self) -> float:
+        return self.weights.norm(self.targets)
 
     def budget(self, dual: Dual) -> float:
         """The minorant's coefficient on λ."""

@@ -117,7 +117,9 @@ def _table(
         raise ValueError("psi must be convex and not linear: its derivative does not rise throughout")
     if (largest := float(slopes.abs().max())) > steepest * (1 + 1e-9):
         raise ValueError(f"psi has a slope of {largest:.6g}, above lipschitz={steepest:g}")
-    return points, rising, values - slopes * points
+    # Each tangent is lowered by its rounding error, which grows with the distance from zero.
+    error = 2 * torch.finfo(values.dtype).eps * (values.abs() + (rising * points).abs())
+    return points, rising, values - rising * points - error
 
 
 def _interpolated(knots: Tensor, values: Tensor, at: Tensor) -> Tensor:

@@ -1,0 +1,154 @@
+"""Seeded linear problems in awkward units, each with a twin in plain units that CVXPY can solve.
+
+Units are powers of two and the plain data has few digits, so the twins are exactly the same problem.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import torch
+from scipy import sparse
+
+from drotorch import projections
+from drotorch.linear import GLMLoss, WassersteinClassifier, WassersteinPortfolio, WassersteinRegressor
+
+INF = math.inf
+LABELLED = ("logistic", "hinge", "glm")
+LOSSES = (*LABELLED, "absolute", "huber", "quantile", "squared", "portfolio")
+QUANTILE, DELTA, TAIL = 0.8, 0.5, 0.2
+Conditions = Callable[[Any], list[Any]]
+
+
+@dataclass
+class Twins:
+    """The user's X is units·X + offsets, and the user's y is target_unit·y + level.
+
+    The rest describes the plain twin, whose objective is the user's over `loss_unit`.
+    """
+
+    loss: str
+    X: np.ndarray
+    y: np.ndarray
+    weights: np.ndarray
+    units: np.ndarray
+    offsets: np.ndarray
+    target_unit: float = 1.0
+    level: float = 0.0
+    radius: float = 0.0
+    norm: float = 2
+    label_cost: float = INF
+    intercept: bool = True
+    mobility: Any = 1.0
+    ridges: Any = 0.0
+    conditions: Conditions = lambda w: []
+    estimator: Any = None
+    arguments: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def loss_unit(self) -> float:
+        return self.target_unit ** (2 if self.loss in ("huber", "squared") else 1)
+
+
+def _constraint(kind: int, size: int, unit: float) -> tuple[Any, Conditions]:
+    """A set for the user's coefficients, which are `unit` times the plain ones, and its plain conditions."""
+    ones, ramp = np.ones(size), np.arange(1.0, size + 1)
+    p = projections
+    sets: list[Callable[[], tuple[Any, Conditions]]] = [
+        lambda: (p.Box(0, INF), lambda w: [w >= 0]),
+        lambda: (p.Box(-0.2 * unit, 0.3 * unit), lambda w: [w >= -0.2, w <= 0.3]),
+        lambda: (p.Ball(0.5 * unit, 1), lambda w: [cp.norm1(w) <= 0.5]),
+        lambda: (p.Ball(0.5 * unit, 2, 0.3 * unit), lambda w: [cp.norm2(w - 0.3) <= 0.5]),
+        lambda: (p.BoxedSimplex(0, 0.6 * unit, unit), lambda w: [w >= 0, w <= 0.6, cp.sum(w) == 1]),
+        lambda: (p.Halfspace(ramp, -3 * unit), lambda w: [ramp @ w <= -3]),
+        lambda: (p.Affine(ramp[None], [unit]), lambda w: [ramp @ w == 1]),
+        lambda: (p.SecondOrderCone(), lambda w: [cp.norm2(w[:-1]) <= w[-1]]),
+        lambda: (
+            p.Polyhedron(A=ones[None], b=[unit], B=ramp[None], d=[1.5 * unit]),
+            lambda w: [cp.sum(w) == 1, ramp @ w <= 1.5],
+        ),
+        lambda: (
+            p.Intersection(p.Ball(0.8 * unit), p.Halfspace(1.0, -0.3 * unit)),
+            lambda w: [cp.norm2(w) <= 0.8, cp.sum(w) <= -0.3],
+        ),
+        lambda: (lambda w, tol: w.clamp(-0.2 * unit, 0.3 * unit), lambda w: [w >= -0.2, w <= 0.3]),
+    ]
+    # Iterative sets are slow, and so are drawn less often.
+    return [*sets, *sets[:8], *sets[:8], sets[-1]][kind % 28]()
+
+
+def _data(rng: np.random.Generator, loss: str) -> Twins:
+    rows, columns = int(rng.integers(20, 50)), int(rng.integers(2, 6))
+    X = rng.standard_t(rng.choice([2, 30]), (rows, columns)) + rng.normal(size=columns)
+    X *= rng.random(X.shape) < rng.choice([0.5, 1])
+    if rng.random() < 0.15:
+        X[:, -1] = X[:, 0] if rng.random() < 0.5 else 1.0
+    y = (X - X.mean(0)) @ rng.normal(size=columns) + rng.choice([0.5, 3]) * rng.normal(size=rows)
+    X, y = np.round(256 * X) / 256, np.round(256 * y) / 256
+    if loss in LABELLED:
+        y = np.where(y > np.quantile(y, rng.choice([0.5, 0.8])) - 1e-9, 1.0, -1.0)
+        y[:2] = -1, 1
+    weights = [np.ones(rows), rng.integers(1, 4, rows) * 1e200, 10 ** rng.uniform(-12, 0, rows)][
+        rng.choice(3, p=[0.6, 0.15, 0.25])
+    ]
+    weights[2:] *= rng.random(rows - 2) < rng.choice([0.8, 1, 1])
+    return Twins(loss, X, y, weights, np.ones(columns), np.zeros(columns))
+
+
+def draw(seed: int) -> Twins:
+    rng = np.random.default_rng(seed)
+    loss = LOSSES[seed % len(LOSSES)]
+    twins = _data(rng, loss)
+    size, portfolio = twins.X.shape[1], loss == "portfolio"
+    unit = 2.0 ** rng.integers(-27, 28) if rng.random() < 0.7 else 1.0
+    constrained = portfolio or rng.random() < 0.5
+    spread: Any = np.ones(size) if constrained or rng.random() < 0.6 else 2.0 ** rng.integers(-13, 14, size)
+    twins.units, twins.intercept = unit * spread, portfolio or bool(rng.random() < 0.85)
+    shifted = twins.intercept and not portfolio and rng.random() < 0.3
+    if shifted:
+        twins.offsets = twins.units * 2.0 ** rng.integers(5, 36, size) * rng.integers(-1, 2, size)
+    if loss not in LABELLED:
+        twins.target_unit = unit if portfolio or rng.random() < 0.5 else 2.0 ** rng.integers(-27, 28)
+        twins.level = twins.target_unit * 2.0 ** rng.integers(5, 36) * (shifted and rng.random() < 0.5)
+    twins.radius = float(10 ** rng.uniform(-3, 0) if rng.random() < 0.8 else rng.choice([0, 0, 1e-9, 100]))
+    twins.norm = float(rng.choice([1, 2, INF]))
+    costs = rng.choice([0.3, 1, 5, INF], size) if rng.random() < 0.3 else np.ones(size)
+    twins.mobility = 1 / costs
+    shared: dict[str, Any] = {
+        "radius": twins.radius * unit,
+        "norm": twins.norm,
+        "feature_cost": costs / spread,
+    }
+    shared["max_iter"] = 600
+    if portfolio:
+        lower, upper = [(0.0, 1.0), (-0.5, 0.6), (-INF, INF)][rng.choice(3, p=[0.5, 0.4, 0.1])]
+        twins.conditions = lambda w: [cp.sum(w) == 1, *([w >= lower, w <= upper] if upper < INF else [])]
+        twins.estimator = WassersteinPortfolio(tail=TAIL, lower=lower, upper=upper, **shared)
+    else:
+        ridge = 0.0 if rng.random() < 0.4 else 10 ** rng.uniform(-8, 3)
+        twins.ridges = ridge * (twins.target_unit / twins.units) ** 2 / twins.loss_unit
+        shared.update(ridge=ridge, fit_intercept=twins.intercept)
+        if constrained:
+            shared["constraint"], twins.conditions = _constraint(
+                int(rng.integers(28)), size, twins.target_unit / unit
+            )
+        twins.estimator = _estimator(rng, twins, unit, shared)
+    X = twins.X * twins.units + twins.offsets
+    X = X.astype(np.float32) if rng.random() < 0.3 and (X.astype(np.float32) == X).all() else X
+    twins.arguments = {
+        "X": sparse.csr_array(X) if rng.random() < 0.25 else X,
+        "y": twins.y * twins.target_unit + twins.level,
+        "sample_weight": twins.weights.copy(),
+    }
+    return twins
+
+
+def _estimator(rng: np.random.Generator, twins: Twins, unit: float, shared: dict[str, Any]) -> Any:
+    if twins.loss not in LABELLED:
+        return WassersteinRegressor(twins.loss, quantile=QUANTILE, delta=DELTA * twins.target_unit, **shared)
+    twins.label_cost = INF if rng.random() < 0.5 else 10 ** rng.uniform(-1, 1)
+    loss: Any = GLMLoss(lambda t: torch.sqrt(1 + t * t), 1.0) if twins.loss == "glm" else twins.loss
+    return WassersteinClassifier(loss, label_cost=twins.label_cost * unit, **shared)

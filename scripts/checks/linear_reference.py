@@ -1,0 +1,99 @@
+"""The plain twin of a linear problem, written without drotorch."""
+
+import math
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from scripts.checks.linear_problems import DELTA, QUANTILE, TAIL, Twins
+
+DUAL: dict[float, Any] = {1: np.inf, 2: 2, math.inf: 1}
+LIPSCHITZ = {"glm": 2.0, "huber": DELTA, "quantile": QUANTILE, "portfolio": 1 + 1 / TAIL}
+
+
+class Reference:
+    """CVXPY proposes a model, and NumPy scores it. So a solver's error can hide a fault, but not fake one."""
+
+    def __init__(self, twins: Twins) -> None:
+        self.twins, self.base = twins, twins.weights / twins.weights.sum()
+        self.lipschitz = LIPSCHITZ.get(twins.loss, 1.0)
+        self.flips = twins.label_cost < math.inf and twins.radius > 0
+
+    def _losses(self, outputs: Any, intercept: Any, y: np.ndarray) -> Any:
+        margins, errors = cp.multiply(y, outputs), y - outputs
+        return {
+            "logistic": lambda: cp.logistic(-margins),
+            "hinge": lambda: cp.pos(1 - margins),
+            "glm": lambda: cp.norm(cp.vstack([np.ones(len(y)), outputs]), 2, axis=0) - margins,
+            "absolute": lambda: cp.abs(errors),
+            "huber": lambda: DELTA**2 * cp.huber(errors / DELTA) / 2,
+            "quantile": lambda: cp.maximum(QUANTILE * errors, (QUANTILE - 1) * errors),
+            "squared": lambda: cp.square(errors),
+            "portfolio": lambda: 2 * intercept - outputs + cp.pos(-outputs) / TAIL,
+        }[self.twins.loss]()
+
+    def _pieces(self, w: Any, b: Any) -> tuple[Any, Any]:
+        """Each sample's loss, and its greatest loss under another label."""
+        twins = self.twins
+        outputs = twins.X @ w[0] + b[0]
+        return self._losses(outputs, b[0], twins.y), self._losses(outputs, b[0], -twins.y)
+
+    def _slopes(self, w: Any) -> list[Any]:
+        return [cp.multiply(self.twins.mobility, w[0])]
+
+    def score(self, w: np.ndarray, b: np.ndarray) -> tuple[float, float]:
+        """A model's objective, and how far it lies outside the constraint."""
+        twins = self.twins
+        own, other = (part.value for part in self._pieces(w, b))
+        steepness = max(np.linalg.norm(slope.value, DUAL[twins.norm]) for slope in self._slopes(w))
+        least, penalty = self.lipschitz * float(steepness), float(np.sum(twins.ridges * w * w)) / 2
+        size = max(float(np.abs(w).max()), 1.0)
+        violation = max(
+            (np.max(item.violation()) / size for item in twins.conditions(cp.Constant(w[0]))), default=0.0
+        )
+        if twins.loss == "squared":
+            return (math.sqrt(self._risk(own)) + twins.radius * least) ** 2 + penalty, violation
+        if not self.flips:
+            return self._risk(own) + twins.radius * least + penalty, violation
+
+        def at(price: float) -> float:
+            return twins.radius * price + self._risk(np.maximum(own, other - twins.label_cost * price))
+
+        kinks = np.unique(np.maximum(np.append((other - own) / twins.label_cost, least), least))
+        place = int(np.argmin([at(price) for price in kinks]))
+        ends = kinks[max(place - 1, 0)], kinks[min(place + 1, len(kinks) - 1)]
+        between = minimize_scalar(at, bounds=ends, method="bounded", options={"xatol": 1e-13}).fun
+        return min(at(kinks[place]), between) + penalty, violation
+
+    def _risk(self, losses: np.ndarray) -> float:
+        return float(self.base @ losses)
+
+    def attained_by_solver(self) -> float:
+        twins = self.twins
+        # A huge ridge would otherwise leave the solver with tiny variables.
+        scales = 1 / np.sqrt(np.maximum(twins.ridges, 1.0)) * np.ones((1, twins.X.shape[1]))
+        pinned = bool(twins.conditions(cp.Variable(twins.X.shape[1])))
+        w: Any = cp.multiply(1.0 if pinned else scales, cp.Variable(scales.shape))
+        b: Any = cp.Variable(1)
+        bound = cp.Variable()
+        conditions = [cp.norm(slope, DUAL[twins.norm]) <= bound for slope in self._slopes(w)]
+        conditions += twins.conditions(w[0]) + ([] if twins.intercept else [b == 0])
+        own, other = self._pieces(w, b)
+        if twins.loss == "squared":
+            errors = cp.multiply(np.sqrt(self.base), twins.y - twins.X @ w[0] - b[0])
+            objective = cp.square(cp.pos(cp.norm2(errors) + twins.radius * bound))
+        else:
+            price = self.lipschitz * bound
+            losses = cp.maximum(own, other - twins.label_cost * price) if self.flips else own
+            objective = self.base @ losses + twins.radius * price
+        objective += cp.sum_squares(cp.multiply(np.sqrt(twins.ridges / 2 * np.ones(w.shape)), w))
+        scale = max(float(np.max(twins.ridges)), 1.0) if pinned else 1.0
+        cp.Problem(cp.Minimize(objective / scale), conditions).solve(
+            solver="CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10
+        )
+        if w.value is None:
+            return math.inf
+        value, violation = self.score(w.value, b.value * twins.intercept)
+        return value if violation <= 1e-9 else math.inf

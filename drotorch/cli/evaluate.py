@@ -18,7 +18,7 @@ def run(flags: Namespace) -> None:
         plot.check(flags.plot)
     with redirect_stdout(sys.stderr):
         model, preparation = archive.load(flags.saved, flags.model, flags.loss, scoring=True)
-        with sources.opened(flags.data, preparation.reading(sources.read_options(flags))) as table:
+        with sources.opened(flags.data, sources.read_options(flags), preparation) as table:
             X, y = preparation.labelled(table)
         radius = model.spec.radius
         asked = flags.radii or report.curve_radii(radius or kind_of(model.spec.name).radius)

@@ -12,6 +12,8 @@ from drotorch.saved.base import Pictures, Spec
 from drotorch.saved.catalogue import BUILT_IN_DATA, kind_of, model_options
 from drotorch.tables.cells import shown
 from drotorch.tables.preparation import Preparation, Roles, locate, locate_all, prepare
+from drotorch.tables.returns.conversion import training_returns
+from drotorch.tables.returns.long_form import widened
 from drotorch.tables.table import Table, listed
 from drotorch.tables.target import Target, fit_classes, holds_classes
 
@@ -38,21 +40,26 @@ def read_inputs(flags: Namespace) -> Inputs:
     ) as table:
         name, task, target = _problem(table, flags)
         rows, y = (np.arange(len(table)), None) if target is None else target.read(table, target.name)
+        roles, values = Roles(flags.drop, flags.immovable, flags.text, flags.numeric), None
+        remembered: dict[str, Any] = {}
+        if task == "portfolio" and table.sparse is None:
+            table, rows, roles, values, remembered = _assets(table, roles)
         if len(rows) < 2:
             raise ValueError("it has only one row to learn from")
         fraction = 0.0 if flags.test else flags.test_fraction
         marks = splits.held_out(task, len(rows), None if y is None else y[rows], fraction, flags.seed)
         train_rows, test_rows = rows[~marks], rows[marks]
-        roles = Roles(flags.drop, flags.immovable, flags.text, flags.numeric)
         preparation, X = prepare(table, train_rows, target, roles, not flags.no_standardize and y is not None)
+        preparation.values = values
+        preparation.flags |= remembered
         test = None
         if len(test_rows):
             test = preparation.features(table, test_rows), None if y is None else y[test_rows]
     notes = table.notes
     if flags.test:
-        with sources.opened(flags.test, preparation.reading(options)) as other:
+        with sources.opened(flags.test, replace(options, table=None), preparation) as other:
             test = preparation.labelled(other)
-        notes += [f"{flags.test}: {note}" for note in other.notes]
+        notes += [f"{flags.test}: {note}" for note in other.notes if note not in notes]
     if not preparation.movable.any():
         notes.append("Every column is immovable, so no shift can change a feature.")
     spec = Spec(
@@ -70,6 +77,30 @@ def read_inputs(flags: Namespace) -> Inputs:
     return Inputs(spec, preparation, train, test, features, _pictures(table, preparation), notes)
 
 
+def _assets(table: Table, roles: Roles) -> tuple[Table, np.ndarray, Roles, str, dict[str, Any]]:
+    """A table of returns, its usable rows, the columns' roles, what the file held, and flags to remember."""
+    parts = [
+        part.strip() for item in roles.drop for part in ([item] if table.find(item) else item.split(","))
+    ]
+    # In a file with a row for each date and asset, --drop may name a column or an asset.
+    columns = [name for name in map(table.find, parts) if name]
+    wide = widened(table, columns)
+    drop = (
+        roles.drop if wide is table else [part for part in parts if wide.find(part) or not table.find(part)]
+    )
+    dropped = locate_all(wide, drop, "--drop") | locate_all(wide, roles.text, "--text")
+    returns = training_returns(wide, dropped, locate_all(wide, roles.numeric, "--numeric"))
+    others = [name for name in wide.columns if name not in returns.assets]
+    remembered = {} if wide is table else {"drop": columns}
+    return (
+        returns.table,
+        returns.rows,
+        Roles(others, roles.immovable, (), returns.assets),
+        returns.values,
+        remembered,
+    )
+
+
 def _problem(table: Table, flags: Namespace) -> tuple[str, str, Target | None]:
     """The model's name, the task and the target."""
     task = flags.task if flags.model is None else kind_of(flags.model).task or flags.task
@@ -77,6 +108,10 @@ def _problem(table: Table, flags: Namespace) -> tuple[str, str, Target | None]:
         if flags.target is not None:
             raise ValueError("--target does not apply to a portfolio: every column is an asset's returns")
         return flags.model, task, None
+    if flags.values or flags.date_order:
+        raise ValueError(
+            f"{'--values' if flags.values else '--date-order'} applies to --model portfolio only"
+        )
     if flags.target is None:
         dropped = locate_all(table, flags.drop, "--drop")
         name = next((name for name in reversed(table.columns) if name not in dropped), "")

@@ -21,18 +21,20 @@ def run(flags: Namespace) -> None:
     )
     with redirect_stdout(sys.stderr):
         model, preparation = archive.load(flags.saved, flags.model)
-        with sources.opened(flags.data, preparation.reading(sources.read_options(flags))) as table:
+        with sources.opened(flags.data, sources.read_options(flags), preparation) as source:
+            table = preparation.arranged(source)
             kept = locate_all(table, flags.keep, "--keep")
-            features = preparation.features(table, np.arange(len(table)))
+            features, rows = preparation.usable(table)
         predictions, probabilities = model.predict(features)
     classes = preparation.target and preparation.target.classes
     columns: list[tuple[str, Any]] = []
     for name in filter(kept.__contains__, table.columns):
         codes, texts = table.spellings(name)
         columns.append((name, [texts[code] for code in codes]))
-    columns.append(
-        ("prediction", [classes[label] for label in predictions] if classes else predictions.tolist())
-    )
+    # The output lines up with the file, so a row that gives no return keeps an empty cell.
+    results = np.full(len(table), "", object)
+    results[rows] = [classes[label] for label in predictions] if classes else predictions.tolist()
+    columns.append(("prediction", results.tolist()))
     if classes and probabilities is not None:
         columns += zip((f"probability {label}" for label in classes), probabilities.T.tolist(), strict=True)
     header, values = zip(*columns, strict=True)

@@ -17,8 +17,10 @@ from drotorch.tables.target import Target
 
 MODEL_FILE = "model.npz"
 FORMAT = "drotorch model"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 PREPARATION_ARRAYS = ("indices", "center", "scale", "movable")
+# Keys that a file may lack. Version 1 remembers no flags, and takes a portfolio's numbers as they are.
+PREPARATION_DEFAULTS: dict[str, Any] = {"flags": {}, "values": None}
 
 
 def save(path: Path, model: Model, preparation: Preparation) -> None:
@@ -38,7 +40,7 @@ def load(
     path = Path(path) / MODEL_FILE if Path(path).is_dir() else Path(path)
     description, arrays = _read(path)
     try:
-        steps = description["preparation"]
+        steps = PREPARATION_DEFAULTS | description["preparation"]
         steps["target"] = steps["target"] and Target(**steps["target"])
         steps["columns"] = [Column(**column) for column in steps["columns"]]
         preparation = Preparation(**steps | {name: arrays.get(name) for name in PREPARATION_ARRAYS})

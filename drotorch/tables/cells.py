@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from collections.abc import Collection
 from typing import NamedTuple
 
 # "None" and "-" can be real labels, so they are gaps only where a number is due.
@@ -50,6 +51,11 @@ def folded(text: str) -> str:
     return " ".join(text.casefold().split())
 
 
+def spaced(name: str) -> str:
+    """PassengerId as "passenger id"."""
+    return folded(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).replace("_", " "))
+
+
 def read_number(text: str) -> Number:
     text = folded(text)
     if text.lstrip("+-") in ("inf", "infinity", "∞"):
@@ -83,13 +89,13 @@ def number_text(value: float) -> str:
     return "" if math.isnan(value) else repr(float(value) + 0.0).removesuffix(".0")
 
 
-def category(text: str) -> str:
-    """The one form of all spellings of a label. A gap is the empty string."""
+def category(text: str, kept: Collection[str] = ()) -> str:
+    """The one form of all spellings of a label. A gap is the empty string, unless its word is `kept`."""
     number = read_number(text)
     if number.exists:
         return number_text(number.comma if math.isnan(number.point) else number.point)
     word = folded(text)
-    return "" if word in GAPS else word.rstrip(". ") or word
+    return "" if word in GAPS and word not in kept else word.rstrip(". ") or word
 
 
 def shown(text: str) -> str:

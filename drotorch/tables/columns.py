@@ -7,12 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from drotorch.tables import cells
+from drotorch.tables import cells, date_numbers
 from drotorch.tables.table import Table, counted, listed
 
 MOST_CATEGORIES = 100
 _IDENTIFIER_NAME = re.compile(r"(.*[\W_])?(id|uuid|key|index)|id[\W_].*|row|no\.?|nr\.?|#|unnamed: 0")
-_DATE_NAME = re.compile(r"(.*[\W_])?(date|datum|datetime|timestamp)([\W_].*)?")
+_DAY_NUMBER = re.compile(r" *[1-7]\d{4}([.,]\d+)? *")
+# What data libraries write for a missing number.
+GAP_NUMBERS = (-99.99, -999.0, -99.0, -999.9, -999.99, -9999.0, -99999.0)
 
 
 @dataclass(frozen=True)
@@ -35,18 +37,23 @@ class Column:
             values = strict_numbers(table, name, rows)
             block[:, 0] = np.where(gaps := np.isnan(values), self.fill, values)
             if gaps.any():
+                lines = table.gather(topic := f"gaps in {name}", table.lines[rows[gaps]].tolist())
                 table.note(
-                    f"Filled {counted(gaps.sum(), 'gap')} in {cells.shown(name)} with the training median, "
-                    f"{self.fill:g} (line {listed(table.lines[rows[gaps]].tolist(), 3)})."
+                    f"Filled {counted(len(lines), 'gap')} in {cells.shown(name)} with the training median, "
+                    f"{self.fill:g} (line {listed(lines, 3)}).",
+                    topic,
                 )
             return
-        found = table.categories(name)[rows]
+        found = table.categories(name, self.categories)[rows]
         places = pd.Index(self.categories, object).get_indexer(found)
         block[:] = places[:, None] == np.arange(len(self.categories))
         if (places < 0).any():
+            new = table.gather(topic := f"new values in {name}", found[places < 0])
+            count = len(table.gather(f"rows of {topic}", rows[places < 0].tolist()))
             table.note(
-                f"In {cells.shown(name)}, rare or new values ({listed(sorted(set(found[places < 0])), 3)}) "
-                f"count as none of the known categories, in {counted((places < 0).sum(), 'row')}."
+                f"In {cells.shown(name)}, rare or new values ({listed(new, 3)}) "
+                f"count as none of the known categories, in {counted(count, 'row')}.",
+                topic,
             )
 
 
@@ -63,19 +70,41 @@ def strict_numbers(table: Table, name: str, rows: np.ndarray, advice: str = "") 
     return table.numbers(name)[rows]
 
 
-def fit_column(table: Table, name: str, rows: np.ndarray, kind: str | None) -> Column:
-    """`kind` is "text" or "numeric" where the user has said so."""
-    if kind == "text" or (kind is None and _is_text(table, name, rows)):
-        return _fit_text(table, name, rows, forced=kind is not None)
+def fit_column(table: Table, name: str, rows: np.ndarray, kind: str | None, asset: bool = False) -> Column:
+    """`kind` is "text" or "numeric" where the user has said so. An `asset` gets no notes here."""
+    declared = table.declared.get(name) if kind is None else None
+    if declared == "date":
+        raise LeftOut("it holds dates")
+    if kind == "text" or declared == "nominal" or (kind is None and _is_text(table, name, rows)):
+        return _fit_text(table, name, rows, forced=kind is not None or declared == "nominal")
     values = strict_numbers(table, name, rows, ", or the column to --text or --drop")
     present = values[~np.isnan(values)]
     if len(present) == 0:
         raise LeftOut("it is empty")
-    if kind is None and _are_date_numbers(name, present):
+    if kind is None and date_numbers.are_dates(name, _all_numbers(table, name)):
         raise LeftOut("it holds dates; --numeric keeps it")
     if kind is None and _are_identifiers(table, name, rows, values):
         raise LeftOut("it looks like an identifier; --numeric keeps it")
+    if kind is None and not asset:
+        _note_doubts(table, name, present)
     return Column(name, fill=float(np.median(present)))
+
+
+def _all_numbers(table: Table, name: str) -> np.ndarray:
+    """Of held-out rows too, whose absence would break a calendar's steps."""
+    values = table.numbers(name)
+    return values[~np.isnan(values)]
+
+
+def _note_doubts(table: Table, name: str, values: np.ndarray) -> None:
+    if date_numbers.may_be_days(values):
+        table.note(f"Kept {cells.shown(name)} as numbers. If they are a spreadsheet's dates, --drop it.")
+    lowest, others = values.min(), values[values > values.min()]
+    if lowest in GAP_NUMBERS and len(others) and others.min() > lowest / 2:
+        table.note(
+            f"Kept {lowest:g} in {cells.shown(name)} as a number. "
+            f"If it marks a gap, pass --missing={lowest:g}."
+        )
 
 
 def _is_text(table: Table, name: str, rows: np.ndarray) -> bool:
@@ -92,6 +121,9 @@ def _is_text(table: Table, name: str, rows: np.ndarray) -> bool:
     ):
         raise LeftOut("it holds dates")
     numbers = [text for text in set(texts[~words]) if cells.read_number(text).exists]
+    # Cells that lose their date format show the day's number.
+    if numbers and all(map(cells.is_date, distinct)) and all(map(_DAY_NUMBER.fullmatch, numbers)):
+        raise LeftOut("it holds dates")
     few_words = (
         words.sum() <= max(1, np.isin(texts, numbers).sum() / 4)
         if len(numbers) <= 10
@@ -110,22 +142,10 @@ def _fit_text(table: Table, name: str, rows: np.ndarray, forced: bool) -> Column
     return Column(name, categories=sorted(commonest))
 
 
-def _are_date_numbers(name: str, values: np.ndarray) -> bool:
-    """Spreadsheet serials, 20240131 or Unix times, under a name that says so."""
-    ranges = ((1e4, 8e4), (1.9e7, 2.2e7), (1e8, 5e12))
-    in_range = any(low <= values.min() and values.max() <= high for low, high in ranges)
-    return in_range and _DATE_NAME.fullmatch(_spaced(name)) is not None
-
-
 def _are_identifiers(table: Table, name: str, rows: np.ndarray, values: np.ndarray) -> bool:
     if (values != values.round()).any():
         return False
-    if _IDENTIFIER_NAME.fullmatch(_spaced(name)) and not _spaced(name).endswith(" index"):
+    if _IDENTIFIER_NAME.fullmatch(cells.spaced(name)) and not cells.spaced(name).endswith(" index"):
         return len(np.unique(values)) > len(values) / 2
     counts_rows = np.array_equal(values, rows) or np.array_equal(values, rows + 1)
     return counts_rows and len(rows) >= 10 and name == next(iter(table.columns)) and len(table.columns) > 2
-
-
-def _spaced(name: str) -> str:
-    """PassengerId as "passenger id"."""
-    return cells.folded(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).replace("_", " "))

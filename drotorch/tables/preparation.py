@@ -11,6 +11,8 @@ from sklearn.preprocessing import StandardScaler
 from drotorch.tables import limits
 from drotorch.tables.cells import shown
 from drotorch.tables.columns import Column, LeftOut, fit_column
+from drotorch.tables.returns.conversion import further_returns
+from drotorch.tables.returns.long_form import widened
 from drotorch.tables.table import ReadOptions, Table, counted, listed
 from drotorch.tables.target import Target
 
@@ -33,6 +35,9 @@ class Preparation:
         source_columns: All of the training file's columns, in order.
         indices: For LIBSVM data, in place of `columns`, the file's indices that are features.
         named, decimal, missing: How the training file was written.
+        flags: The other reading flags of training, by their names in `ReadOptions`. For a file with a row for
+            each date and asset, also "drop": the columns that were dropped before it was widened.
+        values: For a portfolio, what the training file held. None takes every row and number as it is.
     """
 
     target: Target | None
@@ -46,6 +51,8 @@ class Preparation:
     center: np.ndarray = field(default_factory=lambda: np.zeros(1))
     scale: np.ndarray = field(default_factory=lambda: np.ones(1))
     movable: np.ndarray = field(default_factory=lambda: np.ones(1, bool))
+    flags: dict[str, Any] = field(default_factory=dict)
+    values: str | None = None
 
     @property
     def feature_names(self) -> list[str]:
@@ -56,10 +63,47 @@ class Preparation:
     def reading(self, options: ReadOptions) -> ReadOptions:
         """The options for a further file, with what the training file suggests."""
         names = [column.name for column in self.columns] if self.named else []
-        missing = [*self.missing, *options.missing]
+        missing = [word for word in self.missing if word not in options.not_missing] + list(options.missing)
         return replace(
-            options, missing=missing, known_names=names, usual_header=self.named, usual_decimal=self.decimal
+            options,
+            missing=missing,
+            values=options.values or self.flags.get("values"),
+            known_names=names,
+            usual_encoding=self.flags.get("encoding"),
+            usual_header=self.named,
+            usual_decimal=self.decimal,
+            usual_date_order=self.flags.get("date_order"),
         )
+
+    def suits(self, table: Table) -> bool:
+        """Whether the table has the model's columns, and starts with a row of data."""
+        try:
+            sources = self._input_sources(self.arranged(table))
+        except ValueError:
+            return False
+        if self.named and table.named:
+            return True
+        numbers = [sources[column.name] for column in self.columns if column.categories is None]
+        if numbers:
+            return not any(table.words(name)[0] for name in numbers)
+        return any(table.categories(sources[c.name])[0] in (c.categories or ()) for c in self.columns)
+
+    def arranged(self, table: Table) -> Table:
+        """For a portfolio, the table with a column for each asset."""
+        if self.values is None or all(table.find(column.name) for column in self.columns):
+            return table
+        return widened(table, [name for name in map(table.find, self.flags.get("drop", ())) if name])
+
+    def usable(self, table: Table) -> tuple[Any, np.ndarray]:
+        """The features of a further file, and their rows: all, or for a portfolio those with returns."""
+        rows = np.arange(len(table))
+        if self.target is not None and table.options.values:
+            raise ValueError("--values applies to a portfolio only")
+        if (usual := self.values or table.options.values) and table.sparse is None:
+            sources = self._input_sources(table)
+            returns = further_returns(table, [sources[column.name] for column in self.columns], usual)
+            table, rows = returns.table, returns.rows
+        return self.features(table, rows), rows
 
     def features(self, table: Table, rows: np.ndarray) -> Any:
         return self.standardize(self.encode(table, rows))
@@ -67,7 +111,7 @@ class Preparation:
     def labelled(self, table: Table) -> tuple[Any, np.ndarray | None]:
         """The features and targets of a further file's rows that have a target."""
         if self.target is None:
-            return self.features(table, np.arange(len(table))), None
+            return self.usable(self.arranged(table))[0], None
         name = self._sources(table).get(self.target.name)
         if name is None:
             raise ValueError(f"it has no column {shown(self.target.name)}, which is the target")
@@ -89,16 +133,20 @@ class Preparation:
             raise ValueError("a model from a LIBSVM file reads LIBSVM files only, and no other model does")
         if self.indices is not None:
             return _selected(table, rows, self.indices)
-        sources, widths = self._sources(table), [len(column.feature_names) for column in self.columns]
-        if absent := [column.name for column in self.columns if column.name not in sources]:
-            raise ValueError(
-                f"it lacks the model's column {listed(absent)}. It has {listed(list(table.columns))}"
-            )
+        sources, widths = self._input_sources(table), [len(column.feature_names) for column in self.columns]
         limits.check_shape(len(rows), sum(widths))
         values = np.empty((len(rows), sum(widths)), order="F")
         for column, block in zip(self.columns, np.split(values, np.cumsum(widths)[:-1], 1), strict=True):
             column.write(table, sources[column.name], rows, block)
         return values
+
+    def _input_sources(self, table: Table) -> dict[str, str]:
+        sources = self._sources(table)
+        if absent := [column.name for column in self.columns if column.name not in sources]:
+            raise ValueError(
+                f"it lacks the model's column {listed(absent)}. It has {listed(list(table.columns))}"
+            )
+        return sources
 
     def _sources(self, table: Table) -> dict[str, str]:
         """The table's column for each of the training file's: by name, or by position without a header."""
@@ -157,7 +205,8 @@ def prepare(
         raise ValueError(" ".join(["no column is left to learn from.", *table.notes[-2:]]))
     values = result.encode(table, rows)
     owners = [column for column in columns for _ in column.feature_names] or list(map(Column, names))
-    result.decimal = [table.delimiter, table.decimal]
+    result.decimal = [table.delimiter, table.options.decimal or table.decimal]
+    result.flags = table.options.flags
     result.movable = np.array([column.name not in chosen["immovable"] for column in owners])
     result.center, result.scale = np.zeros(len(names)), np.ones(len(names))
     if standardize:
@@ -182,10 +231,7 @@ def _fit_columns(
             continue
         try:
             kind = next((kind for kind in ("text", "numeric") if name in chosen[kind]), None)
-            column = fit_column(table, name, rows, kind)
-            if target is None and column.categories is not None:
-                raise LeftOut("it holds text, not returns")
-            columns.append(column)
+            columns.append(fit_column(table, name, rows, kind))
         except LeftOut as reason:
             table.note(f"Left out the column {shown(name)}: {reason}.")
     if text := [column for column in columns if column.categories is not None]:
@@ -203,8 +249,8 @@ def _selected(table: Table, rows: np.ndarray, indices: np.ndarray) -> Any:
     places = np.searchsorted(indices, entries.col).clip(max=len(indices) - 1)
     known = indices[places] == entries.col
     if not known.all():
-        unused = np.unique(entries.col[~known]).tolist()
-        table.note(f"Ignored the indices that the model does not use: {listed(unused)}.")
+        unused = table.gather("indices", np.unique(entries.col[~known]).tolist())
+        table.note(f"Ignored the indices that the model does not use: {listed(unused)}.", "indices")
     return sparse.csr_array(
         (entries.data[known], (entries.row[known], places[known])), (len(rows), len(indices))
     )

@@ -1,6 +1,6 @@
 """A file's columns, and the numbers and categories in them."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,6 +10,18 @@ import pandas as pd
 from drotorch.tables import cells
 from drotorch.tables.cells import shown
 
+SINGLE_FLAGS = (
+    "encoding",
+    "delimiter",
+    "decimal",
+    "header",
+    "skip_rows",
+    "sheet",
+    "table",
+    "values",
+    "date_order",
+)
+
 
 @dataclass(frozen=True)
 class ReadOptions:
@@ -17,8 +29,9 @@ class ReadOptions:
 
     Attributes:
         known_names: Columns that are expected, which mark a row as the header.
-        usual_header, usual_decimal: The training file's ways, for a file that is too short to show its own.
-            The latter is a delimiter and its decimal mark.
+        usual_encoding: The training file's, for text that is not UTF-8.
+        usual_date_order, usual_header, usual_decimal: Its ways, for a file that does not show its own.
+            The last is a delimiter and its decimal mark.
     """
 
     encoding: str | None = None
@@ -28,9 +41,23 @@ class ReadOptions:
     skip_rows: int = 0
     sheet: str | None = None
     missing: Sequence[str] = ()
+    not_missing: Sequence[str] = ()
+    table: str | None = None
+    values: str | None = None
+    date_order: str | None = None
     known_names: Sequence[str] = ()
+    usual_encoding: str | None = None
+    usual_date_order: str | None = None
     usual_header: bool | None = None
     usual_decimal: Sequence[str | None] = (None, None)
+
+    @property
+    def flags(self) -> dict[str, Any]:
+        """What the user has settled, for a model to remember. `missing` has a place of its own there."""
+        unset = ReadOptions()
+        return {
+            name: value for name in SINGLE_FLAGS if (value := getattr(self, name)) != getattr(unset, name)
+        }
 
 
 @dataclass
@@ -39,6 +66,8 @@ class Table:
 
     A LIBSVM file has its features in `sparse`, at the file's own indices, and its label as the one column.
     `shape` is that of one sample, where the features are a flattened image. `notes` collects what was done.
+    `declared` has the file's own word on a column: nominal, string or date. `fault` is a flaw of the file
+    that may be behind a later error. `fixed_decimal` is the mark that the format prescribes.
     """
 
     columns: dict[str, np.ndarray]
@@ -50,14 +79,31 @@ class Table:
     shape: tuple[int, ...] | None = None
     notes: list[str] = field(default_factory=list)
     decimal: str | None = None
-    _readings: dict[str, tuple[np.ndarray, np.ndarray, list[cells.Number]]] = field(default_factory=dict)
+    declared: dict[str, str] = field(default_factory=dict)
+    fixed_decimal: str | None = None
+    fault: str | None = None
+    _readings: dict[str, tuple[np.ndarray, np.ndarray, list[cells.Number]]] = field(
+        default_factory=dict, init=False
+    )
+    _topics: dict[str, str] = field(default_factory=dict, init=False)
+    _gathered: dict[str, set[Any]] = field(default_factory=dict, init=False)
 
     def __len__(self) -> int:
         return len(self.lines)
 
-    def note(self, text: str) -> None:
-        if text not in self.notes:
+    def note(self, text: str, topic: str | None = None) -> None:
+        """A later note on a `topic` takes the place of the earlier one."""
+        if topic in self._topics:
+            self.notes[self.notes.index(self._topics[topic])] = text
+        elif text not in self.notes:
             self.notes.append(text)
+        if topic is not None:
+            self._topics[topic] = text
+
+    def gather(self, topic: str, items: Iterable[Any]) -> list[Any]:
+        """All items so far, so that one note can cover the training rows and the held-out ones."""
+        self._gathered.setdefault(topic, set()).update(items)
+        return sorted(self._gathered[topic])
 
     def find(self, name: str) -> str | None:
         """The column of that name, whatever its case and spacing."""
@@ -77,11 +123,21 @@ class Table:
         codes, values = pd.factorize(self.columns[name], use_na_sentinel=False)
         return codes, [value if isinstance(value, str) else cells.number_text(value) for value in values]
 
-    def categories(self, name: str) -> np.ndarray:
-        """Each row's category, which is the empty string for a gap."""
+    def categories(self, name: str, known: Collection[str] = ()) -> np.ndarray:
+        """Each row's category, which is the empty string for a gap. A `known` one, such as NA, is no gap."""
         codes, texts = self.spellings(name)
-        gaps = {cells.category(word) for word in self.options.missing}
-        return np.array(["" if key in gaps else key for key in map(cells.category, texts)], object)[codes]
+        words = cells.GAPS if self.declared.get(name) == "nominal" else (*known, *self.options.not_missing)
+        kept = {cells.folded(word) for word in words}
+        gaps = {cells.category(word, kept) for word in self.options.missing}
+        keys = (cells.category(text, kept) for text in texts)
+        return np.array(["" if key in gaps else key for key in keys], object)[codes]
+
+    def percentages(self, name: str) -> np.ndarray:
+        """Marks the rows that have a percent sign."""
+        if self.columns[name].dtype != object:
+            return np.zeros(len(self), bool)
+        codes, _, numbers = self._read(name)
+        return np.array([number.unit == "%" for number in numbers])[codes]
 
     def words(self, name: str) -> np.ndarray:
         """Marks the rows that hold neither a number nor a gap."""
@@ -108,11 +164,14 @@ class Table:
     def _read(self, name: str) -> tuple[np.ndarray, np.ndarray, list[cells.Number]]:
         if name not in self._readings:
             codes, texts = self.spellings(name)
-            words = cells.NUMBER_GAPS | {cells.folded(word) for word in self.options.missing}
+            words = cells.NUMBER_GAPS - {cells.folded(word) for word in self.options.not_missing}
+            words |= {cells.folded(word) for word in self.options.missing}
+            # -999 also marks -999.00.
+            marks = {cells.read_number(word).point for word in self.options.missing}
+            numbers = list(map(cells.read_number, texts))
             gaps = np.array([cells.folded(text) in words for text in texts])
-            numbers = [
-                cells.Number() if gap else cells.read_number(t) for t, gap in zip(texts, gaps, strict=True)
-            ]
+            gaps |= np.isin([number.point for number in numbers], list(marks))
+            numbers = [cells.Number() if gap else number for number, gap in zip(numbers, gaps, strict=True)]
             self._readings[name] = codes, gaps, numbers
         return self._readings[name]
 
@@ -125,7 +184,7 @@ class Table:
         if np.array_equal(point, comma, equal_nan=True):
             return point
         needs = {".": np.isnan(comma) & ~np.isnan(point), ",": np.isnan(point) & ~np.isnan(comma)}
-        mark = self.options.decimal
+        mark = self.options.decimal or self.fixed_decimal
         if mark is None and any(rows.any() for rows in needs.values()):
             mark = max(needs, key=lambda candidate: needs[candidate].sum())
         mark = self.decimal = mark or self._mark_of_other_columns() or self._likely_mark(name, point, comma)

@@ -1,6 +1,8 @@
 """The column to predict."""
 
+import re
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +13,7 @@ from drotorch.tables.columns import strict_numbers
 from drotorch.tables.table import Table, counted, listed
 
 MOST_NUMBERED_CLASSES = 20
+_ANSWERS = {"yes", "no", "true", "false"}
 
 
 @dataclass(frozen=True)
@@ -27,8 +30,9 @@ class Target:
             values = strict_numbers(table, name, everything, ". For labels, choose a classifier")
             absent, unknown = np.isnan(values), np.zeros(len(table), bool)
         else:
-            labels = _labels(table, name)
-            values = pd.Index(map(cells.category, self.classes), object).get_indexer(labels)
+            labels, kept = _labels(table, name, self.classes), set(map(cells.folded, self.classes))
+            known = [cells.category(label, kept) for label in self.classes]
+            values = pd.Index(known, object).get_indexer(labels)
             absent, unknown = labels == "", (values < 0) & (labels != "")
             if 2 * unknown.sum() > (~absent).sum():
                 cell = table.cell(name, int(unknown.argmax()))
@@ -38,12 +42,15 @@ class Target:
         for rows, reason in ((absent, "no target"), (unknown, "a label that the model has not seen")):
             if rows.any():
                 lines = listed(table.lines[rows].tolist())
-                table.note(f"Left out {counted(rows.sum(), 'row')} with {reason} (line {lines}).")
+                advice = _advice(table, name, rows) if self.classes and rows is absent else ""
+                table.note(f"Left out {counted(rows.sum(), 'row')} with {reason} (line {lines}).{advice}")
         return everything[~absent & ~unknown], values
 
 
 def holds_classes(table: Table, name: str) -> bool:
     """Text, two values, or a few whole numbers that each come often."""
+    if table.declared.get(name) == "nominal":
+        return True
     labels = _labels(table, name)
     distinct = set(labels) - {""}
     numbers = [number.point for label in distinct if (number := cells.read_number(label)).exists]
@@ -54,11 +61,14 @@ def holds_classes(table: Table, name: str) -> bool:
 
 
 def fit_classes(table: Table, name: str) -> Target:
-    labels = _labels(table, name)
+    labels = _labels(table, name, _gap_words_as_labels(table, name))
     counts = Counter(labels[labels != ""])
     if len(counts) < 2:
         found = f"only the label {listed(list(counts))}" if counts else "no labels"
-        raise ValueError(f"the target {cells.shown(name)} has {found}. Name another with --target")
+        advice = _advice(table, name, labels == "")
+        raise ValueError(
+            f"the target {cells.shown(name)} has {found}. Name another with --target.{advice}".rstrip(".")
+        )
     if len(counts) > min(limits.MOST_CLASSES, max(10, counts.total() / 2)):
         raise ValueError(
             f"the target {cells.shown(name)} has {len(counts):,} labels in {counts.total():,} rows, past "
@@ -66,7 +76,7 @@ def fit_classes(table: Table, name: str) -> Target:
         )
     numeric = {label for label in counts if cells.read_number(label).exists}
     odd = np.isin(labels, [label for label in counts if label not in numeric])
-    if len(numeric) > 1 and odd.sum() == 1:
+    if len(numeric) > 1 and odd.sum() == 1 and name not in table.declared:
         raise ValueError(
             f"{table.cell(name, int(odd.argmax()))}, but the other labels are numbers: "
             "correct it, or pass that text to --missing"
@@ -84,10 +94,41 @@ def fit_classes(table: Table, name: str) -> Target:
     return Target(name, [spellings[label][0] for label in order])
 
 
-def _labels(table: Table, name: str) -> np.ndarray:
+def _gap_words(table: Table, name: str, rows: np.ndarray) -> Counter[str]:
+    """The words in these rows that mark a gap by custom, and not by the user's word."""
+    codes, texts = table.spellings(name)
+    words = cells.GAPS - {"", "#n/a", "<na>", *map(cells.folded, table.options.missing)}
+    return Counter(texts[code].strip() for code in codes[rows] if cells.folded(texts[code]) in words)
+
+
+def _advice(table: Table, name: str, rows: np.ndarray) -> str:
+    words = list(_gap_words(table, name, rows))
+    return f" If {cells.shown(words[0])} is a label, pass --not-missing {words[0]!r}." if words else ""
+
+
+def _gap_words_as_labels(table: Table, name: str) -> list[str]:
+    """NA where it is common among codes such as EU, and NA or null where it is the only second label."""
     labels = table.categories(name)
+    others = {str(text).strip() for text in table.columns[name][labels != ""]}
+    if not others or any(cells.read_number(text).exists or cells.folded(text) in _ANSWERS for text in others):
+        return []
+    classes = len(set(labels) - {""})
+    among_codes = all(re.fullmatch("[A-Z]{2,5}", text) for text in others)
+    found = [
+        word
+        for word, count in _gap_words(table, name, labels == "").items()
+        if ((word == "NA" and among_codes) or (classes == 1 and cells.folded(word) in ("na", "null")))
+        and count >= (labels != "").sum() / classes / 4
+    ]
+    for word in found:
+        table.note(f"Took {cells.shown(word)} for a label. If it marks a gap, pass --missing {word}.")
+    return found
+
+
+def _labels(table: Table, name: str, known: Collection[str] = ()) -> np.ndarray:
+    labels = table.categories(name, known)
     numbers = {label for label in set(labels) if cells.read_number(label).exists}
-    if len(numbers) > 1 and not table.words(name).any():
+    if len(numbers) > 1 and name not in table.declared and not table.words(name).any():
         codes, values = pd.factorize(table.numbers(name), use_na_sentinel=False)
         return np.array([cells.number_text(value) for value in values], object)[codes]
     return labels

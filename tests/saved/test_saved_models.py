@@ -154,7 +154,7 @@ class Trap:
 
 def test_other_files_are_refused_and_no_pickle_runs(drotorch, trained):
     arrays = dict(np.load("run/model.npz"))
-    newer = json.loads(arrays["description"].tobytes()) | {"version": 2}
+    newer = json.loads(arrays["description"].tobytes()) | {"version": archive.FORMAT_VERSION + 1}
     np.savez("newer.npz", **arrays | {"description": np.frombuffer(json.dumps(newer).encode(), np.uint8)})
     np.savez("pickled.npz", **arrays | {"scale": np.array([Trap()])})
     Path("plain.npz").write_bytes(pickle.dumps(Trap()))

@@ -105,6 +105,7 @@ FORMS = {
             }
         ).join(FRAME)
     ),
+    "zip": lambda: zipped("data.csv"),
     "xlsx": lambda: workbook(data=FRAME),
     "Parquet": lambda: FRAME.to_parquet(),
     "npz of columns": lambda: written(
@@ -159,10 +160,11 @@ def test_an_ambiguous_file_names_the_flag_that_settles_it(drotorch, content, mes
     assert train(drotorch, content, flags).json["samples"] >= 60
 
 
-def zipped():
+def zipped(*names):
     def write(buffer):
         with zipfile.ZipFile(buffer, "w") as archive:
-            archive.writestr("data.csv", text())
+            for name in names:
+                archive.writestr(name, text())
 
     return written(write)
 
@@ -180,7 +182,7 @@ REFUSED = {
     "line 2 holds NaN": "1 1:1\n-1 2:nan\n",
     "gzip data is damaged": gzip.compress(text().encode())[:-30],
     "cannot be read as npz": written(lambda file: np.savez(file, X=np.array([{}, {}]))),
-    "neither xlsx nor npz": zipped(),
+    "neither xlsx nor npz": zipped("a.csv", "b.csv"),
     "old or encrypted Excel": b"\xd0\xcf\x11\xe0" + bytes(500),
     "it is not a CSV": np.random.default_rng(0).bytes(2000),
     "past the limit of 100,000": ("1," * 100_001 + "0\n") * 2,

@@ -7,31 +7,42 @@ import zlib
 from pathlib import Path
 
 from drotorch.tables import limits
-from drotorch.tables.readers import binary, libsvm
+from drotorch.tables.readers import arff, binary, libsvm, workbooks
 from drotorch.tables.readers.decoding import decode
 from drotorch.tables.readers.delimited import read_delimited
 from drotorch.tables.table import ReadOptions, Table
 
 
 def read_table(path: Path, options: ReadOptions) -> Table:
-    content = _content(path)
+    return parse_table(file_content(path), options)
+
+
+def parse_table(content: bytes, options: ReadOptions) -> Table:
     if content.startswith(b"PAR1") and content.endswith(b"PAR1"):
         table = binary.read_parquet(content, options)
     elif content.startswith(b"PK\x03\x04"):
         table = _read_archive(content, options)
     elif content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError("it is an old or encrypted Excel file: save it as plain xlsx or CSV")
+        table = workbooks.read_xls(content, options)
     else:
-        text, notes = decode(content, options.encoding)
+        text, notes = decode(content, options.encoding, options.usual_encoding)
         del content
-        table = libsvm.read(text, options) if libsvm.recognises(text) else read_delimited(text, options)
+        table = _read_text(text, options)
         table.notes[:0] = notes
     if len(table) == 0:
         raise ValueError("it has no rows of data")
     return table
 
 
-def _content(path: Path) -> bytes:
+def _read_text(text: str, options: ReadOptions) -> Table:
+    if text[:100].lstrip().lower().startswith(("<!doctype html", "<html", "<table", "<?xml")):
+        raise ValueError("it is a web page or XML, whatever its name: save it as xlsx or CSV")
+    if arff.recognises(text):
+        return arff.read(text, options)
+    return libsvm.read(text, options) if libsvm.recognises(text) else read_delimited(text, options)
+
+
+def file_content(path: Path) -> bytes:
     limits.check_bytes(path.stat().st_size)
     content = path.read_bytes()
     if not content.startswith(b"\x1f\x8b"):
@@ -51,7 +62,15 @@ def _read_archive(content: bytes, options: ReadOptions) -> Table:
         members = archive.infolist()
     limits.check_bytes(sum(member.file_size for member in members))
     if any(member.filename.startswith("xl/") for member in members):
-        return binary.read_workbook(content, options)
+        return workbooks.read_xlsx(content, options)
     if all(member.filename.endswith(".npy") for member in members):
         return binary.read_arrays(content, options)
-    raise ValueError("it is a zip archive, but neither xlsx nor npz: unpack it, or save it as CSV")
+    files = [member for member in members if not (member.is_dir() or member.filename.startswith("__MACOSX/"))]
+    if len(files) == 1:
+        with binary.refusing_damage("zip"), zipfile.ZipFile(io.BytesIO(content)) as archive:
+            inner = archive.read(files[0])
+        if not inner.startswith(b"PK"):
+            return parse_table(inner, options)
+    raise ValueError(
+        "it is a zip archive, but neither xlsx nor npz nor one table: unpack it, or save it as CSV"
+    )

@@ -1,20 +1,16 @@
-"""Excel workbooks, Parquet files and NumPy archives."""
+"""Parquet files and NumPy archives."""
 
 import io
 import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import chain, islice
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from drotorch.common.extras import require
 from drotorch.tables import cells, limits
-from drotorch.tables.readers.grid import tabulate
-from drotorch.tables.readers.heading import SAMPLE_ROWS, Row
 from drotorch.tables.table import ReadOptions, Table, listed, unique_names
 
 
@@ -27,52 +23,6 @@ def refusing_damage(kind: str) -> Iterator[None]:
             yield
     except Exception as error:
         raise ValueError(f"it cannot be read as {kind} ({error})") from error
-
-
-def read_workbook(content: bytes, options: ReadOptions) -> Table:
-    openpyxl = require("openpyxl", "excel", "reading xlsx")
-    with refusing_damage("xlsx"):
-        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-    sheet = _chosen_sheet(book.worksheets, options.sheet)
-    rows = (row for row in _sheet_rows(sheet) if row.line > options.skip_rows)
-    sample = list(islice(rows, SAMPLE_ROWS))
-    width = max((row.extent for row in sample), default=0)
-    table = tabulate(
-        (Row(line, (texts + [""] * width)[: max(width, len(texts))]) for line, texts in chain(sample, rows)),
-        options,
-    )
-    if len(book.worksheets) > 1:
-        table.note(f"Read the sheet {cells.shown(sheet.title)}.")
-    return table
-
-
-def _chosen_sheet(sheets: list[Any], name: str | None) -> Any:
-    if name is None:
-        visible = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
-        tables = [s for s in visible if sum(row.filled > 1 for row in islice(_sheet_rows(s), 50)) > 1]
-        matches = tables or visible[:1]
-    else:
-        matches = [sheet for sheet in sheets if cells.folded(sheet.title) == cells.folded(name)]
-    if len(matches) != 1:
-        raise ValueError(
-            f"pass --sheet with one of its sheets: {listed([s.title for s in matches or sheets])}"
-        )
-    return matches[0]
-
-
-def _sheet_rows(sheet: Any) -> Iterator[Row]:
-    sheet.reset_dimensions()  # Writers often state them wrongly.
-    with refusing_damage("xlsx"):
-        for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
-            row = Row(line, ["" if value is None else _cell_text(value) for value in values])
-            if row.extent:
-                yield Row(line, row.cells[: row.extent])
-
-
-def _cell_text(value: Any) -> str:
-    # A further zero keeps 1.234 from looking like a thousand and more.
-    text = str(value)
-    return f"{text}0" if isinstance(value, float) and text[-4:-3] == "." and "e" not in text else text
 
 
 def read_parquet(content: bytes, options: ReadOptions) -> Table:

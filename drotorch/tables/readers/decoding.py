@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from contextlib import suppress
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -18,8 +19,8 @@ _NOT_WESTERN = re.compile(
 _CONTROLS = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 
 
-def decode(content: bytes, encoding: str | None) -> tuple[str, list[str]]:
-    """The text with plain line ends, and notes on any guess."""
+def decode(content: bytes, encoding: str | None, usual: str | None = None) -> tuple[str, list[str]]:
+    """The text with plain line ends, and notes on any guess. `usual` serves where UTF-8 fails."""
     declared = next((name for mark, name in _MARKS.items() if content.startswith(mark)), encoding)
     notes = []
     try:
@@ -27,6 +28,9 @@ def decode(content: bytes, encoding: str | None) -> tuple[str, list[str]]:
     except LookupError:
         raise ValueError(f"--encoding {encoding} is not a known text encoding") from None
     except UnicodeDecodeError as error:
+        if usual and not declared:
+            with suppress(ValueError):
+                return decode(content, usual)[0], [f"Read the file as in training, with --encoding {usual}."]
         text = content.decode("cp1252", "replace")
         _refuse_binary(text)
         if declared or error.encoding != "utf-8" or not _is_western(content, text):
@@ -46,7 +50,7 @@ def _unmarked_utf16(content: bytes) -> str | None:
 
 def _refuse_binary(text: str) -> None:
     if len(_CONTROLS.findall(text[:4096])) > 4 + len(text[:4096]) / 50:
-        raise ValueError("it is not a CSV, TSV, xlsx, Parquet, LIBSVM or npz file")
+        raise ValueError("it is not a CSV, TSV, Excel, Parquet, ARFF, LIBSVM or npz file")
 
 
 def _is_western(content: bytes, text: str) -> bool:

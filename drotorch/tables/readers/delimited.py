@@ -9,6 +9,7 @@ from itertools import islice
 from drotorch.tables import cells
 from drotorch.tables.readers.grid import tabulate
 from drotorch.tables.readers.heading import SAMPLE_ROWS, Row, usual_length
+from drotorch.tables.readers.sections import chosen_lines
 from drotorch.tables.table import ReadOptions, Table
 
 DELIMITERS = "\t;|,"
@@ -20,10 +21,27 @@ def read_delimited(text: str, options: ReadOptions) -> Table:
     delimiter = options.delimiter
     if declared := re.fullmatch(r'"?sep=(.)"? *', lines[0], re.IGNORECASE):
         delimiter, lines[0] = delimiter or declared[1], ""
+    places, header, notes = chosen_lines(lines, options)
+    lines = [""] * places.start + lines[places.start : places.stop]
+    if header is not None and delimiter in (None, " ") and (names := _aligned_header(lines, header)):
+        delimiter, lines[: header + 1] = " ", [""] * header + [names]
     delimiter = delimiter or _likely_delimiter(lines, options)
     table = tabulate(_rows(lines, delimiter), options)
     table.delimiter = delimiter
+    table.notes[:0] = notes
     return table
+
+
+def _aligned_header(lines: list[str], header: int) -> str | None:
+    """A full header for columns that are lined up with spaces, where the dates have no name."""
+    text, row = lines[header].strip(), next(line for line in lines[header + 1 :] if line.strip())
+    if any(mark in row for mark in DELIMITERS) or '"' in text:
+        return None
+    # Names such as "Lo 30" hold a space themselves.
+    for names in (text.split(), re.split(" {2,}", text), re.findall(r"\S+ \S+", text)):
+        if len(names) == len(row.split()) - 1 and " ".join(names).split() == text.split():
+            return " ".join(f'"{name}"' for name in ["Date", *names])
+    return None
 
 
 def _rows(lines: list[str], delimiter: str) -> Iterator[Row]:

@@ -45,7 +45,7 @@ def tabulate(rows: Iterator[Row], options: ReadOptions) -> Table:
         joined = "\0".join(parts)
         parts.clear()
         if header is None or text.strip() or joined.strip("\0 \t"):
-            table.columns[name] = _column(joined, options)
+            table.columns[name] = packed_column(joined, options)
     for row in sorted(skipped)[:5]:
         table.note(
             f"Left out line {row.line}, which is not data: {listed([t for t in row.cells if t.strip()], 3)}."
@@ -102,7 +102,7 @@ def _packed_columns(
     return lines, packed
 
 
-def _column(joined: str, options: ReadOptions) -> np.ndarray:
+def packed_column(joined: str, options: ReadOptions) -> np.ndarray:
     """Floats if the text can mean nothing else, and otherwise the text."""
     texts, framed = joined.split("\0"), f"\0{joined}\0"
     plain = not (

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
-from drotorch.tables import cells
+from drotorch.tables import cells, quotes
 from drotorch.tables.table import ReadOptions
 
 SAMPLE_ROWS = 200
@@ -61,9 +61,23 @@ def find_heading(rows: list[Row], options: ReadOptions) -> Heading:
     start = first + 1
     while start < min(len(rows) - 1, first + 3) and (sample.is_wordy(start) or rows[start].is_dashes):
         start += 1
+    if quoted := _quote_header(rows[first:start]):
+        return Heading(quoted, start, rows[:first])
     # Of groups, names and units, the names are what differs from column to column.
     header = max(rows[first:start], key=lambda row: (sample.known(row), len(set(row.cells) - {""})))
     return Heading(header, start, [row for row in rows[:start] if row is not header])
+
+
+def _quote_header(rows: list[Row]) -> Row | None:
+    """One header for a price download's row of Open, Close and so on, and its row of tickers."""
+    fields = [
+        row for row in rows[:2] if len(set(row.cells[1:])) > 1 and all(map(quotes.is_field, row.cells[1:]))
+    ]
+    tickers = [row for row in rows[:2] if row not in fields and len(row.cells) == len(rows[0].cells)]
+    if len(fields) != 1 or not tickers or not all(tickers[0].cells[1:]):
+        return None
+    names = map(" ".join, zip(tickers[0].cells[1:], fields[0].cells[1:], strict=False))
+    return Row(rows[0].line, [rows[-1].cells[0], *names])
 
 
 class _Sample:
@@ -109,7 +123,8 @@ class _Sample:
         for index in fitting:
             row = self.rows[index]
             # A header may leave the column of row numbers unnamed.
-            unnamed = self.used > 2 and not row.cells[0].strip() and self.is_wordy(index)
+            numbered = self.used > 2 or self.numeric == [0, 1]
+            unnamed = numbered and not row.cells[0].strip() and self.is_wordy(index)
             if row.filled + unnamed >= self.used:
                 break
         if self.is_wordy(index) or self.known(self.rows[index]):

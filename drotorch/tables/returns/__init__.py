@@ -1,0 +1,1 @@
+"""From a file of returns or prices, as it is published, to the returns that a portfolio needs."""

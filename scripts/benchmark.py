@@ -16,12 +16,24 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 
 def main() -> None:
-    from scripts.benchmarks import brackets, fashion, fashion_data, linear, networks, ranks
+    from scripts.benchmarks import (
+        brackets,
+        fashion,
+        fashion_data,
+        groups,
+        linear,
+        networks,
+        ranks,
+        reweighting,
+    )
 
     suites = {
         "conic": linear.conic,
         "losses": linear.losses,
         "scaling": linear.scaling,
+        "risks": reweighting.risks,
+        "batches": reweighting.batches,
+        "groups": groups.groups,
         "fashion": fashion.fashion,
         "overhead": fashion.overhead,
         "anchor": fashion.anchor,
@@ -38,6 +50,9 @@ def main() -> None:
     parser.add_argument("--libsvm", type=Path, help="a LIBSVM file, such as a9a, to add to the conic suite")
     parser.add_argument(
         "--fashion", type=Path, default=fashion_data.USUAL_FOLDER, help="Fashion-MNIST's folder"
+    )
+    parser.add_argument(
+        "--shifts", type=Path, help="a folder of tables with a domain column, such as acs.csv"
     )
     parser.add_argument("--seeds", type=int, default=3, help="runs of each method on Fashion-MNIST")
     parser.add_argument("--timeout", type=float, default=120, help="seconds after which a solver is stopped")

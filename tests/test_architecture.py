@@ -12,11 +12,11 @@ from tests.test_manual import PUBLIC
 # A package may import only those of earlier layers.
 LAYERS = [
     {"common"},
-    {"halpern", "data", "tables"},
+    {"halpern", "data", "tables", "reweighting"},
     {"projections", "page"},
     {"optim", "inclusion", "linear"},
     {"objectives", "networks"},
-    {"wasserstein"},
+    {"wasserstein", "reweighted"},
     {"evaluation"},
     {"certification"},
     {"training"},

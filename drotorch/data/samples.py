@@ -1,7 +1,7 @@
 """A user's dataset, read with each sample's index."""
 
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,7 +51,7 @@ class Samples(data.Dataset):
     An input may be a tensor or a nest of them. `shape`, `dtype` and `device` are those of its first tensor.
     """
 
-    def __init__(self, dataset: Any) -> None:
+    def __init__(self, dataset: Any, collate_fn: Callable[[list[Any]], Any] | None = None) -> None:
         if isinstance(dataset, np.ndarray):
             dataset = torch.as_tensor(dataset)
         if isinstance(dataset, data.IterableDataset) or not hasattr(dataset, "__len__"):
@@ -63,11 +63,11 @@ class Samples(data.Dataset):
             raise TypeError("dataset is a pair of tensors: pass TensorDataset(inputs, targets)")
         if len(dataset) == 0:
             raise ValueError("the dataset is empty")
-        self.source = dataset
+        self.source, self.collate_fn = dataset, collate_fn
         self.tensors: Sequence[Tensor] | None = None
-        if isinstance(dataset, Tensor):
+        if isinstance(dataset, Tensor) and collate_fn is None:
             self.tensors = (dataset.detach(),)
-        elif type(dataset) is data.TensorDataset:
+        elif type(dataset) is data.TensorDataset and collate_fn is None:
             self.tensors = tuple(tensor.detach() for tensor in dataset.tensors)
         first = first_tensor(self.read([0]).inputs)
         self.shape, self.dtype, self.device = first.shape[1:], first.dtype, first.device
@@ -87,12 +87,12 @@ class Samples(data.Dataset):
         if self.tensors is None:
             items = [self.source[index] for index in positions.tolist()]
             try:
-                parts = data.default_collate(items)
+                parts = (self.collate_fn or data.default_collate)(items)
             except RuntimeError as error:
                 raise ValueError(
                     f"the dataset's samples must all have one shape ({error}). {ANY_LOADER}"
                 ) from error
-            parts = parts if isinstance(items[0], tuple | list) else [parts]
+            parts = parts if isinstance(parts if self.collate_fn else items[0], tuple | list) else [parts]
         elif isinstance(indices, range):
             # Copied, as a model may work in place.
             parts = [tensor[indices.start : indices.stop : indices.step].clone() for tensor in self.tensors]

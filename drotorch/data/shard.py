@@ -32,7 +32,8 @@ class Shard:
         size = len(self.samples) if batch_size is None else checks.count("batch_size", batch_size)
         if "collate_fn" in options:
             raise ValueError(
-                f"collate_fn is not supported, as each sample has its own variable. {ANY_LOADER}"
+                f"collate_fn is not supported, as each sample has its own variable. ReweightedDRO takes one "
+                f"itself. {ANY_LOADER}"
             )
         if self.ranks.size == 1:
             size = 1 if "batch_sampler" in options else size
@@ -71,7 +72,10 @@ class Shard:
         if not isinstance(batch, Batch) and isinstance(batch, tuple | list) and len(batch) in (2, 3):
             batch = Batch(*batch)
         indexed = isinstance(batch, Batch) and getattr(batch.indices, "dtype", None) == torch.int64
-        if not indexed or first_tensor(batch.inputs).shape != (*batch.indices.shape, *self.samples.shape):
+        ragged = self.samples.collate_fn is not None
+        if not indexed or not (
+            ragged or first_tensor(batch.inputs).shape == (*batch.indices.shape, *self.samples.shape)
+        ):
             raise TypeError(
                 f"the batch must come from dro.loader(...), whose batches carry their indices. {ANY_LOADER}"
             )

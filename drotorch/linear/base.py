@@ -16,6 +16,7 @@ from drotorch.common import checks, names
 from drotorch.linear import inputs
 from drotorch.linear.design import Design
 from drotorch.linear.losses.base import Loss
+from drotorch.linear.losses.reweighted import Reweighted
 from drotorch.linear.matrix import as_matrix, as_tensor
 from drotorch.linear.problem import Problem
 from drotorch.linear.solution import verdict
@@ -24,6 +25,8 @@ from drotorch.linear.weights import Weights
 from drotorch.linear.worst_case import WorstCaseDistribution, displacements, worst_case
 from drotorch.projections import Projection
 from drotorch.projections.proximal import as_set
+from drotorch.reweighting.base import Risk, as_risk
+from drotorch.reweighting.population import Population, population_of
 
 
 @dataclass(frozen=True)
@@ -34,11 +37,14 @@ class Data:
     targets: Any
     rows: np.ndarray
     design: Design
+    population: Population
 
 
 class LinearEstimator(BaseEstimator):
     """A subclass supplies its losses, one for each model that it fits, and stores the result."""
 
+    # Estimators that were pickled before this setting existed lack it.
+    reweighting: Risk | None = None
     radius: float
     norm: float
     feature_cost: Any
@@ -77,13 +83,18 @@ class LinearEstimator(BaseEstimator):
         """Not public. One over each feature's cost."""
         return inputs.mobility(self.feature_cost, features, self._labels())
 
+    def _risk(self) -> Risk | None:
+        return None if self.reweighting is None else as_risk("reweighting", self.reweighting)
+
     def _design(self, design: Design) -> Design:
         return design.without_offsets()
 
-    def _data(self, X: Any, y: Any, sample_weight: Any, *, reset: bool) -> Data:
+    def _data(self, X: Any, y: Any, sample_weight: Any, groups: Any = None, *, reset: bool) -> Data:
         device = inputs.device_of(X)
         inputs.check_row_order(X, y)
-        sample_weight = inputs.per_row("sample_weight", sample_weight, inputs.row_labels(X, y))
+        index, grouped = inputs.row_labels(X, y), getattr(self._risk(), "needs_groups", False)
+        sample_weight = inputs.per_row("sample_weight", sample_weight, index)
+        groups = inputs.per_row("groups", groups, index) if grouped else None
         if reset:
             self._columns = names.labels_of(X)
         X = inputs.in_column_order(X, self._labels()) if not reset else X
@@ -92,20 +103,29 @@ class LinearEstimator(BaseEstimator):
         rows = np.flatnonzero(weights)
         matrix = as_matrix(X, device, rows if len(rows) < len(weights) else None)
         intercept = bool(getattr(self, "fit_intercept", True))
-        design = Design(matrix, Weights(as_tensor(weights[rows], device)), intercept)
-        return Data(X, None if y is None else y[rows], rows, self._design(design))
+        masses = Weights(as_tensor(weights[rows], device))
+        population = population_of(masses.values, groups, len(weights), rows)
+        if grouped and groups is not None:
+            # The groups' own sizes do not matter, and equal ones give the solver its best metric.
+            masses = Weights(masses.values / population.group_masses[population.groups])
+            population = replace(population, masses=masses.values)
+        design = Design(matrix, masses, intercept)
+        return Data(X, None if y is None else y[rows], rows, self._design(design), population)
 
     def _problems(self, data: Data, radius: float | None = None) -> list[Problem]:
         radius = checks.number("radius", self.radius if radius is None else radius)
         matrix = data.design.matrix
         mobility = as_tensor(self.mobility(matrix.columns) * (radius > 0), matrix.device)
         norm, penalty = checks.ground_norm(self.norm), self._penalty(matrix.columns)
-        return [Problem(data.design, loss, norm, mobility, *penalty) for loss in self._losses(data, radius)]
+        losses = self._losses(data, radius)
+        if (risk := self._risk()) is not None:
+            losses = [Reweighted(loss, risk, risk.checked(data.population)) for loss in losses]
+        return [Problem(data.design, loss, norm, mobility, *penalty) for loss in losses]
 
-    def _fit(self, X: Any, y: Any, sample_weight: Any) -> None:
+    def _fit(self, X: Any, y: Any, sample_weight: Any, groups: Any = None) -> None:
         before = dict(vars(self))
         try:
-            message = self._solve(self._data(X, y, sample_weight, reset=True))
+            message = self._solve(self._data(X, y, sample_weight, groups, reset=True))
         except BaseException:
             # A refused refit must leave the earlier model whole.
             self.__dict__ = before
@@ -114,10 +134,10 @@ class LinearEstimator(BaseEstimator):
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
     def fit_each(
-        self, settings: Iterable[dict[str, Any]], X: Any, y: Any, sample_weight: Any
+        self, settings: Iterable[dict[str, Any]], X: Any, y: Any, sample_weight: Any, groups: Any = None
     ) -> Iterator[Any]:
         """Not public. Yields this estimator, fitted quietly with each of `settings` on one Gram matrix."""
-        data = self._data(X, y, sample_weight, reset=True)
+        data = self._data(X, y, sample_weight, groups, reset=True)
         for setting in settings:
             self.set_params(**setting)
             self._solve(data)
@@ -158,14 +178,21 @@ class LinearEstimator(BaseEstimator):
         return [(problem, problem.imported(model)) for problem, model in pairs]
 
     def worst_case_loss(
-        self, X: Any, y: Any = None, *, radius: float | None = None, sample_weight: Any = None
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        radius: float | None = None,
+        sample_weight: Any = None,
+        groups: Any = None,
     ) -> float:
         """The fitted model's exact worst-case mean loss around any data, without the ridge term.
 
-        `radius` defaults to the estimator's. At radius 0 this is the ordinary loss.
+        `radius` defaults to the estimator's. At radius 0 this is the ordinary loss, or with
+        `reweighting` its risk.
         """
         check_is_fitted(self)
-        pairs = self._fitted_problems(self._data(X, y, sample_weight, reset=False), radius)
+        pairs = self._fitted_problems(self._data(X, y, sample_weight, groups, reset=False), radius)
         losses = [
             item.objective(model, item.design.outputs(model)) - item.penalty(model[:-1])
             for item, model in pairs
@@ -179,11 +206,12 @@ class LinearEstimator(BaseEstimator):
         *,
         radius: float | None = None,
         sample_weight: Any = None,
+        groups: Any = None,
         tol: float = 1e-6,
     ) -> WorstCaseDistribution:
         """A distribution in the ball around the data, with a loss within the share `tol` of the worst."""
         check_is_fitted(self)
-        data = self._data(X, y, sample_weight, reset=False)
+        data = self._data(X, y, sample_weight, groups, reset=False)
         (problem, model), *others = self._fitted_problems(data, radius)
         if others:
             raise ValueError(
@@ -195,9 +223,9 @@ class LinearEstimator(BaseEstimator):
             found, sources=data.rows[found.sources], targets=self._decoded(found.targets, originals)
         )
 
-    def worst_case_moves(self, X: Any, y: Any) -> tuple[torch.Tensor, float]:
+    def worst_case_moves(self, X: Any, y: Any, groups: Any = None) -> tuple[torch.Tensor, float]:
         """Not public. How far the worst cases move their points, and the mean distance that they spend."""
-        pairs = self._fitted_problems(self._data(X, y, None, reset=False), None)
+        pairs = self._fitted_problems(self._data(X, y, None, groups, reset=False), None)
         lengths, distances = zip(*(displacements(*pair) for pair in pairs), strict=True)
         return torch.cat(lengths), float(np.mean(distances))
 

@@ -47,13 +47,15 @@ class Certificate:
             bound, _ = self._bound(repaired(problem, dual, outputs, (excess + 2 * left) * steepness))
         return bound
 
-    def thorough(self, goal: float) -> float:
+    def thorough(self, goal: float, tol: float) -> float:
         """Solves for the change that cancels the whole slope, in rounds, until `goal` is proven or hopeless.
 
         Each round costs a weighted Gram matrix, and is counted in `repairs`.
         """
         problem, loss, cone = self.problem, self.problem.loss, self.image.state.cone
-        dual = loss.with_budget(loss.tilted(self.image.dual, 0.0), -float(cone[-1]))
+        dual = loss.with_budget(
+            loss.tilted(loss.loosened(self.image.dual, min(tol, 0.1) / 3), 0.0), -float(cone[-1])
+        )
         cone_slope = cone[:-1] * (max(loss.budget(dual), 0.0) / -cone[-1]) if cone[-1] < 0 else cone[:-1]
         others, best = self.penalty_slope + problem.linear_term, -math.inf
         for _ in range(MOST_REPAIRS):

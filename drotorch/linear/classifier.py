@@ -1,7 +1,7 @@
 """The certified classifier."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.special import expit, log_expit, softmax
@@ -15,6 +15,7 @@ from drotorch.linear.losses.base import Loss
 from drotorch.linear.losses.custom import GLMLoss, Tabulated
 from drotorch.linear.losses.margin import Hinge, Logistic
 from drotorch.linear.matrix import as_tensor
+from drotorch.reweighting import Risk
 
 LOSSES = {"logistic": Logistic, "hinge": Hinge}
 
@@ -39,6 +40,8 @@ class WassersteinClassifier(ClassifierMixin, LinearEstimator):
         fit_intercept: The intercept is free of the penalty and the constraint.
         max_iter: The most steps for each model.
         warm_start: Start each fit from the last one's primal and dual solution.
+        reweighting: A set from `drotorch.reweighting`. The adversary reweights the samples within it, and
+            then moves and flips them. With `radius=0` it only reweights.
 
     Attributes:
         coef_: Shape (1, features) for two classes, and otherwise (classes, features).
@@ -56,6 +59,9 @@ class WassersteinClassifier(ClassifierMixin, LinearEstimator):
         True
     """
 
+    # Requested by default, so that routing groups to a splitter needs no word about this estimator.
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": True}
+
     def __init__(
         self,
         loss: str | GLMLoss = "logistic",
@@ -70,17 +76,22 @@ class WassersteinClassifier(ClassifierMixin, LinearEstimator):
         fit_intercept: bool = True,
         max_iter: int = 50_000,
         warm_start: bool = False,
+        reweighting: Risk | None = None,
     ) -> None:
         self.loss, self.radius, self.norm, self.label_cost, self.tol = loss, radius, norm, label_cost, tol
         self.feature_cost, self.ridge, self.constraint = feature_cost, ridge, constraint
         self.fit_intercept, self.max_iter, self.warm_start = fit_intercept, max_iter, warm_start
+        self.reweighting = reweighting
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "WassersteinClassifier":
-        self._fit(X, y, sample_weight)
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None
+    ) -> "WassersteinClassifier":
+        """`groups` label the rows for `WorstGroup`, and are otherwise ignored."""
+        self._fit(X, y, sample_weight, groups)
         return self
 
-    def _data(self, X: Any, y: Any, sample_weight: Any, *, reset: bool) -> Data:
-        data = super()._data(X, y, sample_weight, reset=reset)
+    def _data(self, X: Any, y: Any, sample_weight: Any, groups: Any = None, *, reset: bool) -> Data:
+        data = super()._data(X, y, sample_weight, groups, reset=reset)
         check_classification_targets(data.targets)
         labels = np.unique(data.targets)
         if reset:

@@ -46,9 +46,11 @@ def per_row(name: str, value: Any, index: Any) -> Any:
     own = row_labels(value)
     if own is None or (index is not None and own.equals(index)):
         return value
-    if index is not None and own.is_unique and len(own) >= len(index) and index.isin(own).all():
+    named = names.is_named(value) if value.ndim == 1 else names.is_named(own.to_series())
+    if index is not None and named and own.is_unique and index.isin(own).all():
         return value.loc[index]
-    if index is not None or not own.is_monotonic_increasing:
+    # Pandas's default index may mean either positions or the rows that X had before it was shuffled.
+    if named or (index is not None and index.isin(own).all()):
         warnings.warn(f"{name} is read by position, as its index does not match the rows of X", stacklevel=5)
     return value
 

@@ -43,7 +43,7 @@ class Judge:
         solution.lower_bound = max(solution.lower_bound, certificate.quick(outputs))
         settled = before - solution.objective <= 2 * allowed
         if settled and solution.steps >= self._next_thorough and not solution.is_within(self.tol):
-            bound = certificate.thorough(solution.objective - allowed)
+            bound = certificate.thorough(solution.objective - allowed, self.tol)
             solution.lower_bound = max(solution.lower_bound, bound)
             self._next_thorough = (
                 solution.steps + THOROUGH_SPACING * certificate.repairs * self._thorough_cost
@@ -106,7 +106,7 @@ class Judge:
 
     def _check_separation(self, model: Tensor) -> None:
         """Immovable features cost nothing, so a model that separates the classes by them gains by growing."""
-        problem, loss = self.problem, self.problem.loss
+        problem, loss = self.problem, self.problem.loss.plain
         if not isinstance(loss, LabelLoss):
             return
         model = problem.with_coefficients(model, model[:-1] * (problem.mobility == 0))

@@ -71,7 +71,7 @@ def radius_path(
     folds = list(check_cv(cv, y, classifier=is_classifier(estimator)).split(X, y, groups))
     if is_classifier(estimator):
         folds = scorable_folds(folds, np.asarray(y).ravel(), weights)
-    scores, converged = cross_validate(estimator, X, y, grid, folds, scorer, weights)
+    scores, converged = cross_validate(estimator, X, y, grid, folds, scorer, weights, groups)
     if not converged.all():
         message = f"{(~converged).sum()} of {converged.size} cross-validation fits did not converge"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
@@ -81,7 +81,11 @@ def radius_path(
         raise ValueError("every radius has a score of NaN: check the scoring and the size of the folds")
     best = float(grid[descending[np.nanargmax(means)]])
     return RadiusPath(
-        grid, scores, converged, best, clone(estimator).set_params(radius=best).fit(X, y, weights)
+        grid,
+        scores,
+        converged,
+        best,
+        clone(estimator).set_params(radius=best).fit(X, y, weights, **_grouped(estimator, groups)),
     )
 
 
@@ -105,8 +109,12 @@ def scorable_folds(folds: list[Any], labels: np.ndarray, weights: Any = None) ->
     return kept
 
 
-def _minus_loss(model: LinearEstimator, X: Any, y: Any, sample_weight: Any = None) -> float:
-    return -model.worst_case_loss(X, y, radius=0.0, sample_weight=sample_weight)
+def _grouped(estimator: Any, groups: Any) -> dict[str, Any]:
+    return {"groups": groups} if getattr(estimator.reweighting, "needs_groups", False) else {}
+
+
+def _minus_loss(model: LinearEstimator, X: Any, y: Any, **rows: Any) -> float:
+    return -model.worst_case_loss(X, y, radius=0.0, **rows)
 
 
 def cross_validate(
@@ -117,16 +125,18 @@ def cross_validate(
     folds: list[Any],
     scorer: Any = _minus_loss,
     weights: Any = None,
+    groups: Any = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each radius's score in each fold, and whether that fit converged."""
     scores, converged = np.empty((len(grid), len(folds))), np.empty((len(grid), len(folds)), dtype=bool)
     for fold, split in enumerate(folds):
         train, test = (
-            [None if part is None else _safe_indexing(part, rows) for part in (X, y, weights)]
+            [None if part is None else _safe_indexing(part, rows) for part in (X, y, weights, groups)]
             for rows in split
         )
         model = clone(estimator).set_params(warm_start=True)
         extra = {} if weights is None else {"sample_weight": test[2]}
+        extra |= _grouped(estimator, test[3]) if scorer is _minus_loss else {}
         places = np.argsort(-grid)
         for place, _ in zip(
             places, model.fit_each(({"radius": r} for r in grid[places]), *train), strict=True

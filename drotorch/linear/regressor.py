@@ -1,6 +1,6 @@
 """The certified regressor."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.base import RegressorMixin
@@ -14,6 +14,7 @@ from drotorch.linear.losses.base import Loss
 from drotorch.linear.losses.regression import Squared, TwoSlopes
 from drotorch.linear.matrix import as_tensor
 from drotorch.linear.weights import Weights
+from drotorch.reweighting import Risk
 
 
 class WassersteinRegressor(RegressorMixin, LinearEstimator):
@@ -35,6 +36,9 @@ class WassersteinRegressor(RegressorMixin, LinearEstimator):
         True
     """
 
+    # Requested by default, so that routing groups to a splitter needs no word about this estimator.
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": True}
+
     def __init__(
         self,
         loss: str = "absolute",
@@ -50,14 +54,17 @@ class WassersteinRegressor(RegressorMixin, LinearEstimator):
         fit_intercept: bool = True,
         max_iter: int = 50_000,
         warm_start: bool = False,
+        reweighting: Risk | None = None,
     ) -> None:
         self.loss, self.radius, self.norm, self.tol = loss, radius, norm, tol
         self.quantile, self.delta = quantile, delta
         self.feature_cost, self.ridge, self.constraint = feature_cost, ridge, constraint
         self.fit_intercept, self.max_iter, self.warm_start = fit_intercept, max_iter, warm_start
+        self.reweighting = reweighting
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "WassersteinRegressor":
-        self._fit(X, y, sample_weight)
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None) -> "WassersteinRegressor":
+        """`groups` label the rows for `WorstGroup`, and are otherwise ignored."""
+        self._fit(X, y, sample_weight, groups)
         return self
 
     def _losses(self, data: Data, radius: float) -> list[Loss]:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from drotorch.linear.losses.margin import LabelLoss
 from drotorch.linear.losses.regression import MeanCVaR, Squared
+from drotorch.linear.losses.reweighted import Reweighted
 from drotorch.linear.problem import Problem
 
 MOST_SPARSE_ENTRIES = 2**27
@@ -18,7 +19,8 @@ MOST_SPARSE_ENTRIES = 2**27
 
 @dataclass(frozen=True)
 class WorstCaseDistribution:
-    """Point k came from row `sources[k]` of X. A row that is split appears twice.
+    """Point k came from row `sources[k]` of X. A row that is split appears twice, and one without weight
+    not at all.
 
     `points` is sparse if X is. `loss` is the expected loss, and `gap` is how far that falls short of the
     supremum, which some losses approach by moving ever less mass ever farther. `distance` bounds the
@@ -77,8 +79,10 @@ def _plan(problem: Problem, model: Tensor, tol: float, few: bool) -> tuple[_Atom
     """The atoms, their loss, its gap to the supremum, and their distance."""
     loss, outputs, steepness = problem.loss, problem.design.outputs(model), problem.steepness(model[:-1])
     supremum = problem.objective(model, outputs) - problem.penalty(model[:-1])
-    rows = torch.arange(len(outputs), device=outputs.device)
-    atoms = _Atoms(rows, loss.weights.values.clone(), loss.targets.clone(), torch.zeros_like(outputs))
+    if isinstance(loss, Reweighted):
+        loss = loss.plain.with_weights(loss.worst_weights(outputs, steepness))
+    rows = loss.weights.values.nonzero()[:, 0]
+    atoms = _Atoms(rows, loss.weights.values[rows], loss.targets[rows], torch.zeros_like(outputs[rows]))
     flipping = _flip(loss, outputs, steepness, atoms) if isinstance(loss, LabelLoss) and loss.flips else 0.0
 
     def values(moved: Tensor, targets: Tensor) -> Tensor:
@@ -87,7 +91,7 @@ def _plan(problem: Problem, model: Tensor, tol: float, few: bool) -> tuple[_Atom
     if steepness > 0 and isinstance(loss, Squared):
         residuals = outputs - loss.targets
         error = loss.weights.norm(residuals)
-        atoms.shifts = loss.radius * (residuals / error if error else torch.ones_like(outputs))
+        atoms.shifts = loss.radius * (residuals / error if error else torch.ones_like(outputs))[rows]
     elif steepness > 0 and (left := loss.radius - flipping) > 1e-12 * loss.radius:
         # A sparse X must stay sparse, and a CVaR rises fully only if no more than its tail moves.
         few = few or isinstance(loss, MeanCVaR)
@@ -100,7 +104,7 @@ def _plan(problem: Problem, model: Tensor, tol: float, few: bool) -> tuple[_Atom
 
 def _flip(loss: LabelLoss, outputs: Tensor, steepness: float, atoms: _Atoms) -> float:
     """Flip labels in order of gain, while that beats moving features. Returns the budget spent."""
-    gains, order = loss.flip_gains(outputs).sort(descending=True)
+    gains, order = loss.flip_gains(outputs)[atoms.sources].sort(descending=True)
     order = order[gains > loss.price_factor * steepness]
     allowed = loss.radius / loss.label_cost
     whole = int((atoms.weights[order].cumsum(0) <= allowed).sum())

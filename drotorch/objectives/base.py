@@ -115,6 +115,10 @@ class Objective(nn.Module):
         """Optional, for proven bounds. One pass, which backpropagates this rank's share of the loss."""
         return None
 
+    def final_loss(self, assessed: float) -> float:
+        """What `fit` reports, given the loss against the adversary's variables."""
+        return assessed
+
     def can_respond(self) -> bool:
         """False for an adversary that is frozen or has no gradient to follow."""
         return True
@@ -214,6 +218,17 @@ class Objective(nn.Module):
     def _shared_tensors(self) -> list[Tensor]:
         of_loss = self.loss.parameters() if isinstance(self.loss, nn.Module) else ()
         return [*self.model.parameters(), *self.model.buffers(), *of_loss]
+
+
+def refuse_averaging(variable: Tensor) -> None:
+    wrapper: Any = DistributedDataParallel._get_active_ddp_module()  # noqa: SLF001
+    for name, parameter in () if wrapper is None else wrapper.module.named_parameters():
+        if parameter is variable and variable.requires_grad and name not in wrapper.parameters_to_ignore:
+            raise ValueError(
+                "DistributedDataParallel would average the variables of different samples. Wrap the model "
+                "or the "
+                "objective itself, and not a module around it"
+            )
 
 
 def _under_ddp(model: nn.Module) -> set[Tensor]:

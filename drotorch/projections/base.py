@@ -70,7 +70,7 @@ class Projection(nn.Module):
         then allows for that out to the point's own distance.
         """
         length = float(point.norm())
-        nearest = self(point, TIGHT * (length or 1.0))
+        nearest = self(point.clone(), TIGHT * (length or 1.0))
         normal = point - nearest
         if not normal.any():
             return normal, 0.0
@@ -151,7 +151,7 @@ class _Wrapped(Projection):
         self.function = function
 
     def forward(self, point: Tensor, tol: float = 1e-8) -> Tensor:
-        return self.function(point, tol)
+        return self.function(point.clone(), tol)  # It may work in place.
 
 
 def as_projection(name: str, candidate: Any) -> Projection:

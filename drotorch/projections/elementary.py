@@ -96,11 +96,16 @@ class Ball(BatchedProjection):
 class Halfspace(BatchedProjection):
     """a·x ≤ b."""
 
+    a: Tensor
+
     def __init__(self, a: Any, b: float) -> None:
         super().__init__()
         self.b = checks.number("b", b, minimum=-math.inf)
         if not self._constant("a", a).any() and self.b < 0:
             raise ValueError("Halfspace is empty: a is zero and b is negative")
+        if (size := float(self.a.abs().max())) and not 1e-15 < size < 1e15:
+            # The normal's square must neither vanish nor overflow, in float32 too.
+            self.a, self.b = self.a / size, self.b / size
 
     def project_batch(self, points: Tensor, tol: float = 1e-8) -> Tensor:
         normal = self._fitted("a", points).expand(points.shape[1:]).reshape(-1)

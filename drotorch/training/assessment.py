@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from drotorch.common.devices import autocast_dtype, cast_like, precise
+from drotorch.halpern.tolerances import TIGHT
 from drotorch.objectives.base import Objective
 from drotorch.objectives.precision import PreciseScorer
 from drotorch.optim import HalpernOptimizer
@@ -82,8 +83,12 @@ def _proven(dro: Objective, optimizer: HalpernOptimizer) -> Assessment | None:
     if any(fall < -1e-5 * terms for fall, terms in falls):
         return Assessment(found.attained, residual, flaw=CONTRADICTION)
     error = ROUNDINGS * rounding * (found.terms + sum(terms for _, terms in falls))
-    lower = found.attained - sum(max(fall, 0.0) for fall, _ in falls) - error
-    bounds = lower, max(found.greatest, found.attained) + error
+    lower = found.attained - sum(fall for fall, _ in falls) - error
+    # Rounding may leave the model just outside its set. Twice the tangent's rise stands for the way back.
+    upper = (
+        max(found.greatest, found.attained) + error + 2 * sum(_way_back(block, gradients) for block in blocks)
+    )
+    bounds = min(lower, upper), upper
     lower_bound, upper_bound = (bound if math.isfinite(bound) else None for bound in bounds)
     return Assessment(found.attained, residual, lower_bound, upper_bound)
 
@@ -96,3 +101,11 @@ def _greatest_fall(block: Block, gradients: dict[Tensor, Tensor]) -> tuple[float
     support = math.inf if block.projection is None else block.projection.support(-slope, point)
     terms = float((slope * point).abs().sum()) + (abs(support) if math.isfinite(support) else 0.0)
     return support + float((slope * point).sum()), terms
+
+
+def _way_back(block: Block, gradients: dict[Tensor, Tensor]) -> float:
+    if block.projection is None or block.params[0].dtype == torch.float64:
+        return 0.0
+    point = precise(flatten(block.params)).view(joint_shape(block.params))
+    move = block.projection(point.clone(), TIGHT) - point
+    return float(flatten([gradients[part] for part in block.params]).abs() @ move.flatten().abs())

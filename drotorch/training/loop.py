@@ -61,7 +61,7 @@ def fit(
     """
     started = time.perf_counter()
     if not isinstance(dro, Objective):
-        raise TypeError(f"fit needs a WassersteinDRO, got {type(dro).__name__}")
+        raise TypeError(f"fit needs a WassersteinDRO or a ReweightedDRO, got {type(dro).__name__}")
     passes = checks.number("passes", passes, minimum=1)
     tol, seed = checks.number("tol", tol), checks.count("seed", seed, minimum=0)
     batch_size = None if batch_size is None else checks.count("batch_size", batch_size)

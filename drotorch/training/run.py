@@ -1,7 +1,7 @@
 """The steps of one training run, within a budget of passes."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -93,7 +93,7 @@ class Run:
         ):
             self.dro.make_feasible()
             return Assessment(self.dro.attained_loss(), self.optimizer.residual)
-        return self.assessment
+        return replace(self.assessment, objective=self.dro.final_loss(self.assessment.objective))
 
     def _count_pass(self) -> None:
         self.tally.evaluations += self.samples

@@ -18,7 +18,7 @@ from drotorch.data.samples import Batch, Samples
 from drotorch.data.shard import NoDataset, Shard
 from drotorch.halpern.tolerances import TIGHT
 from drotorch.objectives import probes
-from drotorch.objectives.base import Bracket, Description, Objective, Readings, Scheme
+from drotorch.objectives.base import Bracket, Description, Objective, Readings, Scheme, refuse_averaging
 from drotorch.objectives.batches import split
 from drotorch.objectives.precision import PreciseScorer
 from drotorch.objectives.scorer import copied, refuse_unusable
@@ -181,7 +181,7 @@ class WassersteinDRO(Objective):
         learning, steps = torch.is_grad_enabled(), self.scheme.ascent_steps
         moving = learning and moves.requires_grad and not everything
         if learning and everything:
-            validation.refuse_averaging(moves)
+            refuse_averaging(moves)
         if moving and steps and not ball.in_exact_pass and not self._on_meta():
             shift, visit = kept.refreshed(scorer, ball, moves, batch, rows, steps, total)
             self.shard.evaluations += steps * total

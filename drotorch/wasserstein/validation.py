@@ -7,7 +7,6 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.parallel import DistributedDataParallel
 
 from drotorch.common import names
 from drotorch.common.ranks import Ranks
@@ -41,16 +40,6 @@ def refuse_mismatched(
         raise ValueError("with dataset=None or layer=, no moves are kept, so ascent_steps must be at least 1")
     if not keeps and convex_concave:
         raise ValueError("convex_concave needs the kept moves of a dataset, and no layer")
-
-
-def refuse_averaging(moves: Tensor) -> None:
-    wrapper: Any = DistributedDataParallel._get_active_ddp_module()  # noqa: SLF001
-    for name, parameter in () if wrapper is None else wrapper.module.named_parameters():
-        if parameter is moves and moves.requires_grad and name not in wrapper.parameters_to_ignore:
-            raise ValueError(
-                "DistributedDataParallel would average the moves of different samples. Wrap the model or the "
-                "WassersteinDRO itself, and not a module around it"
-            )
 
 
 def refuse_immovable(data: Samples) -> None:

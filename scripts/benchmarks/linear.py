@@ -34,7 +34,7 @@ def sparse_data(rows: int, columns: int, per_row: int) -> tuple[Any, np.ndarray]
     return X, np.sign(X @ rng.standard_normal(columns) / math.sqrt(per_row) + 0.5 * rng.standard_normal(rows))
 
 
-def _timed(solve: Callable[[Case], Model], case: Case) -> tuple[float, float]:
+def _timed(solve: Callable[[Any], Model], case: Any) -> tuple[float, float]:
     """The median time of up to five runs in three seconds, and the score."""
     times: list[float] = []
     while len(times) < 5 and sum(times) < 3:
@@ -44,7 +44,7 @@ def _timed(solve: Callable[[Case], Model], case: Case) -> tuple[float, float]:
     return statistics.median(times), case.score(model)
 
 
-def _compared(case: Case, solvers: dict[str, Callable[[Case], Model]], timeout: float) -> list[str]:
+def compared(case: Any, solvers: dict[str, Callable[[Any], Model]], timeout: float) -> list[str]:
     """A cell for each solver, then our speed-up over the faster conic solver."""
     results = {name: isolated(partial(_timed, solve, case), timeout) for name, solve in solvers.items()}
     solved = {name: result for name, result in results.items() if not isinstance(result, str)}
@@ -56,6 +56,8 @@ def _compared(case: Case, solvers: dict[str, Callable[[Case], Model]], timeout: 
     if "drotorch" not in solved:
         return [*cells, "none"]
     conic_times = [solved[name][0] for name in ("Clarabel", "SCS") if name in solved]
+    if not conic_times and not any(str(result).startswith("over") for result in results.values()):
+        return [*cells, ""]
     ratio = min(conic_times, default=timeout) / solved["drotorch"][0]
     return [*cells, f"{'' if conic_times else 'over '}{ratio:.3g}×"]
 
@@ -70,7 +72,7 @@ def conic(options: Namespace) -> None:
     header("Data", "Radius", *solvers, "Speed-up")
     for name, (X, y) in sets.items():
         for radius in (0.1, 0.01):
-            row(name, radius, *_compared(Case(X, y, "logistic", radius, 2, 1.0), solvers, options.timeout))
+            row(name, radius, *compared(Case(X, y, "logistic", radius, 2, 1.0), solvers, options.timeout))
 
 
 def losses(options: Namespace) -> None:
@@ -83,7 +85,7 @@ def losses(options: Namespace) -> None:
     for loss, cost in kinds + [(loss, math.inf) for loss in ("absolute", "huber", "quantile", "squared")]:
         X, y = dense_data(rows, columns, labels=(loss, cost) in kinds)
         for norm in (2,) if options.quick else (1, 2, math.inf):
-            cells = _compared(Case(X, y, loss, 0.02, norm, cost), SOLVERS, options.timeout)
+            cells = compared(Case(X, y, loss, 0.02, norm, cost), SOLVERS, options.timeout)
             row(loss + (", flips" if cost < math.inf else ""), norm, *cells)
 
 

@@ -17,6 +17,8 @@ def isolated(work: Callable[[], Any], timeout: float) -> Any:
         warnings.simplefilter("ignore")
         try:
             sender.send(work())
+        except NotImplementedError:
+            sender.send("")
         except Exception as error:
             sender.send(f"failed ({type(error).__name__})")
 

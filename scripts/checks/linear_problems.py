@@ -13,8 +13,9 @@ import numpy as np
 import torch
 from scipy import sparse
 
-from drotorch import projections
+from drotorch import projections, reweighting
 from drotorch.linear import GLMLoss, WassersteinClassifier, WassersteinPortfolio, WassersteinRegressor
+from scripts.checks.risk_reference import KINDS
 
 INF = math.inf
 LABELLED = ("logistic", "hinge", "glm")
@@ -45,6 +46,8 @@ class Twins:
     mobility: Any = 1.0
     ridges: Any = 0.0
     conditions: Conditions = lambda w: []
+    risk: tuple[str, Any] = ("mean", None)
+    groups: Any = None
     estimator: Any = None
     arguments: dict[str, Any] = field(default_factory=dict)
 
@@ -135,6 +138,8 @@ def draw(seed: int) -> Twins:
             shared["constraint"], twins.conditions = _constraint(
                 int(rng.integers(28)), size, twins.target_unit / unit
             )
+        if rng.random() < 0.35:
+            shared["reweighting"] = _risk(rng, twins)
         twins.estimator = _estimator(rng, twins, unit, shared)
     X = twins.X * twins.units + twins.offsets
     X = X.astype(np.float32) if rng.random() < 0.3 and (X.astype(np.float32) == X).all() else X
@@ -143,7 +148,23 @@ def draw(seed: int) -> Twins:
         "y": twins.y * twins.target_unit + twins.level,
         "sample_weight": twins.weights.copy(),
     }
+    if twins.groups is not None:
+        twins.arguments["groups"] = twins.groups
     return twins
+
+
+def _risk(rng: np.random.Generator, twins: Twins) -> reweighting.Risk:
+    kind = str(rng.choice(KINDS))
+    twins.risk = (
+        kind,
+        np.sort(rng.random(4) ** 2)
+        if kind == "Spectral"
+        else float(rng.uniform(0.1, 0.95) ** (1 if kind == "CVaR" else 3)),
+    )
+    if kind != "WorstGroup":
+        return getattr(reweighting, kind)(twins.risk[1])
+    twins.groups = rng.choice(3, len(twins.y), p=[0.6, 0.3, 0.1])
+    return reweighting.WorstGroup()
 
 
 def _estimator(rng: np.random.Generator, twins: Twins, unit: float, shared: dict[str, Any]) -> Any:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from scripts.checks.linear_problems import DELTA, QUANTILE, TAIL, Twins
+from scripts.checks.risk_reference import ReferenceRisk
 
 DUAL: dict[float, Any] = {1: np.inf, 2: 2, math.inf: 1}
 LIPSCHITZ = {"glm": 2.0, "huber": DELTA, "quantile": QUANTILE, "portfolio": 1 + 1 / TAIL}
@@ -18,6 +19,7 @@ class Reference:
 
     def __init__(self, twins: Twins) -> None:
         self.twins, self.base = twins, twins.weights / twins.weights.sum()
+        self._risk = ReferenceRisk(*twins.risk, self.base, twins.groups)
         self.lipschitz = LIPSCHITZ.get(twins.loss, 1.0)
         self.flips = twins.label_cost < math.inf and twins.radius > 0
 
@@ -61,14 +63,16 @@ class Reference:
         def at(price: float) -> float:
             return twins.radius * price + self._risk(np.maximum(own, other - twins.label_cost * price))
 
-        kinks = np.unique(np.maximum(np.append((other - own) / twins.label_cost, least), least))
+        kinks = np.unique(
+            np.maximum(np.append((other - own)[self.base > 0] / twins.label_cost, least), least)
+        )
+        kinks = kinks[np.append(True, np.diff(kinks) > 1e-10 * kinks[1:])]
         place = int(np.argmin([at(price) for price in kinks]))
         ends = kinks[max(place - 1, 0)], kinks[min(place + 1, len(kinks) - 1)]
+        if twins.risk[0] == "mean":
+            return at(kinks[place]) + penalty, violation
         between = minimize_scalar(at, bounds=ends, method="bounded", options={"xatol": 1e-13}).fun
         return min(at(kinks[place]), between) + penalty, violation
-
-    def _risk(self, losses: np.ndarray) -> float:
-        return float(self.base @ losses)
 
     def attained_by_solver(self) -> float:
         twins = self.twins
@@ -81,13 +85,19 @@ class Reference:
         conditions = [cp.norm(slope, DUAL[twins.norm]) <= bound for slope in self._slopes(w)]
         conditions += twins.conditions(w[0]) + ([] if twins.intercept else [b == 0])
         own, other = self._pieces(w, b)
+        price = self.lipschitz * bound
+        risk, needed = self._risk.expression(
+            cp.maximum(own, other - twins.label_cost * price) if self.flips else own
+        )
+        conditions += needed
+        objective = risk + twins.radius * price
         if twins.loss == "squared":
-            errors = cp.multiply(np.sqrt(self.base), twins.y - twins.X @ w[0] - b[0])
-            objective = cp.square(cp.pos(cp.norm2(errors) + twins.radius * bound))
-        else:
-            price = self.lipschitz * bound
-            losses = cp.maximum(own, other - twins.label_cost * price) if self.flips else own
-            objective = self.base @ losses + twins.radius * price
+            # (√risk + t)² is the least of risk/s + t²/(1 − s), and the risk is homogeneous.
+            share, errors, ratios = cp.Variable(), twins.y - twins.X @ w[0] - b[0], cp.Variable(len(twins.y))
+            risk, needed = self._risk.expression(ratios)
+            conditions = [*conditions[: len(conditions) - len(needed)], *needed]
+            conditions.append(cp.SOC(ratios + share, cp.vstack([2 * errors, ratios - share])))
+            objective = risk + cp.quad_over_lin(twins.radius * bound, 1 - share)
         objective += cp.sum_squares(cp.multiply(np.sqrt(twins.ridges / 2 * np.ones(w.shape)), w))
         scale = max(float(np.max(twins.ridges)), 1.0) if pinned else 1.0
         cp.Problem(cp.Minimize(objective / scale), conditions).solve(

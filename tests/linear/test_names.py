@@ -49,6 +49,9 @@ def test_sample_weights_follow_the_index():
     assert np.allclose(WassersteinClassifier().fit(frame, Y, weights[::-1]).coef_, expected)
     with pytest.warns(UserWarning, match="by position"):
         WassersteinClassifier().fit(frame, Y, weights.rename(lambda row: row + 1000))
+    with pytest.warns(UserWarning, match="by position"):
+        shuffled = WassersteinClassifier().fit(frame.set_axis(frame.index[::-1]), Y, weights)
+    assert np.allclose(shuffled.coef_, expected)
 
 
 @pytest.mark.filterwarnings("ignore:The least populated")

@@ -29,6 +29,20 @@ def test_a_float32_run_is_judged_in_float64(offset):
     assert result.converged and result.lower_bound <= best <= result.upper_bound
 
 
+def test_a_model_that_rounding_leaves_outside_its_set_still_bounds_the_optimum():
+    class Rising(nn.Linear):
+        def forward(self, x):
+            return x[:, 0] + 1e5 - self.weight[0]
+
+    box = projections.Box(1e5, 1e5 + 0.1)
+    result = fit(
+        WassersteinDRO(
+            Rising(1, 1, False), None, torch.zeros(4, 1), 0.025, constraint=box, convex_concave=True
+        )
+    )
+    assert result.lower_bound <= -0.075 <= result.upper_bound and not result.converged
+
+
 def test_low_precision_and_a_frozen_adversary_prove_nothing():
     with torch.autocast("cpu", torch.bfloat16):
         results = [fit(saddle(dtype=torch.float32)[0], passes=30)]

@@ -1,5 +1,6 @@
 """What the primal-dual map and the certificate need from a loss."""
 
+import copy
 from functools import cached_property
 from typing import NamedTuple
 
@@ -34,6 +35,8 @@ class Loss:
     price_factor = 0.0
     drift = 0.0
     level = 0.0
+    flips = False
+    has_kinks = False
     least_value = 0.0
 
     def __init__(self, targets: Tensor, weights: Weights, radius: float) -> None:
@@ -47,6 +50,25 @@ class Loss:
         """Each sample's loss where nothing moves."""
         raise NotImplementedError
 
+    @property
+    def plain(self) -> "Loss":
+        """The loss without any reweighting."""
+        return self
+
+    def with_weights(self, weights: Weights) -> "Loss":
+        other = copy.copy(self)
+        other.weights = weights
+        return other
+
+    def flip_gains(self, outputs: Tensor) -> Tensor:
+        """What a flipped label adds to each sample's loss, if the loss has `flips`."""
+        raise NotImplementedError
+
+    def weight_slopes(self, outputs: Tensor, price: float, dual: Dual) -> Tensor:
+        """The derivative in each sample's weight, at the result (u, t) of `prox` and its `dual`."""
+        values = self.values(outputs, self.targets)
+        return values.add_((self.flip_gains(outputs) - price).relu_()) if self.flips else values
+
     def worst_case(self, outputs: Tensor, norm: float) -> float:
         """The exact worst-case mean loss of a model with these outputs and this norm."""
         return self.weights.mean(self.values(outputs, self.targets)) + self.norm_cost * norm
@@ -55,10 +77,13 @@ class Loss:
         """A good constant output, and the typical sizes of an output's change and of a slope."""
         raise NotImplementedError
 
-    def prox(self, outputs: Tensor, weight: float, level: float, price_weight: float) -> tuple[Dual, float]:
+    def prox(
+        self, outputs: Tensor, weight: Tensor | float, level: float, price_weight: float
+    ) -> tuple[Dual, float]:
         """Minimise mean(f + weight·(u − outputs)²/2) + price_weight·(t − level)²/2.
 
-        Returns the subgradient there, and its mean price. `outputs` may be overwritten.
+        Returns the subgradient there, and its mean price. `outputs` may be overwritten, and each
+        sample may have a `weight` of its own.
         """
         raise NotImplementedError
 
@@ -69,6 +94,10 @@ class Loss:
     def tilted(self, dual: Dual, amounts: Tensor | float) -> Dual:
         """The dual with amounts·room added to its slopes, as far as it stays valid."""
         raise NotImplementedError
+
+    def loosened(self, dual: Dual, share: float) -> Dual:
+        """A dual with more room, at the cost of about this share of its bound."""
+        return dual
 
     def offset(self, dual: Dual) -> float:
         """The mean constant term of the minorants, which is minus the conjugate of f."""

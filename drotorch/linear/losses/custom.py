@@ -62,19 +62,36 @@ class Tabulated(LabelLoss):
     def start(self) -> tuple[float, float, float]:
         return 0.0, 1.0, 0.5
 
-    def prox(self, outputs: Tensor, weight: float, level: float, price_weight: float) -> tuple[Dual, float]:
+    def prox(
+        self, outputs: Tensor, weight: Tensor | float, level: float, price_weight: float
+    ) -> tuple[Dual, float]:
         pull, flip, price = weight * outputs + self.targets, self.no_prices(), 0.0
-        levels = self.tangents + weight * self.points
 
         def respond(price: float) -> tuple[Tensor, float]:
             kinks = pull.new_tensor([price / 2, -price / 2])
-            above, below = weight * kinks + _interpolated(self.points, self.tangents, kinks)
+            tangents = _interpolated(self.points, self.tangents, kinks)
+            above, below = weight * kinks[0] + tangents[0], weight * kinks[1] + tangents[1]
             return torch.where(self.targets > 0, pull - above, below - pull).div_(2).clamp_(0, 1), price
 
         if self.flips:
-            flip, price = self._search(respond, level, price_weight)
-        tangents = _interpolated(levels, self.tangents, pull - 2 * self.targets * flip)
+            flip, price = self._search(respond, self.weights, level, price_weight)
+        tangents = self._balancing(weight, pull - 2 * self.targets * flip)
         return Dual(tangents + self.targets * (2 * flip - 1), -flip), price
+
+    def _balancing(self, weight: Tensor | float, pull: Tensor) -> Tensor:
+        """Ψ′(t) at the t with Ψ′(t) + weight·t = pull."""
+        if not isinstance(weight, Tensor):
+            return _interpolated(self.tangents + weight * self.points, self.tangents, pull)
+
+        def level(places: Tensor) -> Tensor:
+            return self.tangents[places].addcmul_(self.points[places], weight)
+
+        left, last = torch.zeros_like(pull, dtype=torch.int64), len(self.points) - 2
+        for power in reversed(range(last.bit_length())):
+            further = (left + 2**power).clamp_max_(last)
+            left = torch.where(level(further) <= pull, further, left)
+        share = ((pull - level(left)) / (level(left + 1) - level(left))).nan_to_num_(0.0).clamp_(0, 1)
+        return torch.lerp(self.tangents[left], self.tangents[left + 1], share)
 
     def _psi_slopes(self, dual: Dual) -> Tensor:
         return dual.slopes + self.targets * (1 + 2 * dual.prices)

@@ -18,18 +18,22 @@ class PriceSearch:
     iteration agree on it: the many samples that never flip would hold it back.
     """
 
-    def __init__(self, weights: Weights) -> None:
-        self.weights, self.position, self.slope = weights, 0.0, 0.1
+    def __init__(self) -> None:
+        self.position, self.slope = 0.0, 0.1
 
     def __call__(
-        self, respond: Callable[[float], tuple[Tensor, float]], level: float, price_weight: float
+        self,
+        respond: Callable[[float], tuple[Tensor, float]],
+        weights: Weights,
+        level: float,
+        price_weight: float,
     ) -> tuple[Tensor, float]:
         """`respond` maps a position to the chances and the price. Returns the chances and −mean(chances)."""
         low, high, previous = -math.inf, math.inf, None
         position, goal = self.position, 0.0
         for evaluation in range(MOST_EVALUATIONS):
             chances, price = respond(position)
-            excess = self.weights.mean(chances) - price_weight * (price - level)
+            excess = weights.mean(chances) - price_weight * (price - level)
             if previous is None:
                 goal = REDUCTION * abs(excess) + 1e-15
             else:

@@ -30,7 +30,7 @@ class LabelLoss(Loss):
         self.label_cost = label_cost
         self.flips = radius > 0 and math.isfinite(label_cost)
         self.price_factor = label_cost * self.lipschitz if self.flips else 0.0
-        self._search = PriceSearch(weights)
+        self._search = PriceSearch()
 
     def flip_gains(self, outputs: Tensor) -> Tensor:
         return self.values(outputs, -self.targets) - self.values(outputs, self.targets)
@@ -76,7 +76,9 @@ class Logistic(LabelLoss):
         positive = min(max(self.weights.mean(self.targets + 1) / 2, 1e-9), 1 - 1e-9)
         return math.log(positive / (1 - positive)), 2.0, 0.25
 
-    def prox(self, outputs: Tensor, weight: float, level: float, price_weight: float) -> tuple[Dual, float]:
+    def prox(
+        self, outputs: Tensor, weight: Tensor | float, level: float, price_weight: float
+    ) -> tuple[Dual, float]:
         wanted = outputs.mul_(self.targets)
         margins = torch.zeros_like(wanted) if self._margins is None else self._margins
         flip, price = self.no_prices(), 0.0
@@ -84,9 +86,11 @@ class Logistic(LabelLoss):
             # The loss is linearised, and the flip term is kept exact.
             error = margins.neg().sigmoid_()
             stiffness = torch.addcmul(error, error, error, value=-1).add_(weight)
-            moved = torch.addcdiv(margins, error.add_(wanted - margins, alpha=weight), stiffness)
+            moved = torch.addcdiv(margins, error.add_((wanted - margins).mul_(weight)), stiffness)
             if self.flips:
-                flip, price = self._search(partial(_pushed_back, moved, stiffness), level, price_weight)
+                flip, price = self._search(
+                    partial(_pushed_back, moved, stiffness), self.weights, level, price_weight
+                )
                 moved.addcdiv_(flip, stiffness, value=-1)
             lowest, highest = (moved - margins).aminmax()
             if not max(-float(lowest), float(highest)) > NEWTON_REACH:
@@ -116,13 +120,17 @@ def _pushed_back(margins: Tensor, stiffness: Tensor, price: float) -> tuple[Tens
 class Hinge(LabelLoss):
     """max(0, 1 − margin), so f = max(0, 1 − margin, 1 + margin − t). The dual weighs the three pieces."""
 
+    has_kinks = True
+
     def values(self, outputs: Tensor, targets: Tensor) -> Tensor:
         return (1 - outputs * targets).relu_()
 
     def start(self) -> tuple[float, float, float]:
         return math.copysign(1.0, self.weights.mean(self.targets) + 1e-12), 1.0, 0.5
 
-    def prox(self, outputs: Tensor, weight: float, level: float, price_weight: float) -> tuple[Dual, float]:
+    def prox(
+        self, outputs: Tensor, weight: Tensor | float, level: float, price_weight: float
+    ) -> tuple[Dual, float]:
         margins = outputs.mul_(self.targets)
         error = (1 - margins).mul_(weight)
         if not self.flips:
@@ -135,7 +143,7 @@ class Hinge(LabelLoss):
             with_full_error = (weight * (2 - price) / 2 + 1 - error).div_(2)
             return torch.minimum(without_error, with_full_error).clamp_(0, 1), price
 
-        flip, price = self._search(respond, level, price_weight)
+        flip, price = self._search(respond, self.weights, level, price_weight)
         return self._dual(torch.minimum(error.add_(flip).relu_(), 1 - flip), flip), price
 
     def _flip_room(self, dual: Dual) -> Tensor:

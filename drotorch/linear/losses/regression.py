@@ -1,6 +1,7 @@
 """Losses of the residual, output − target."""
 
 import torch
+from scipy.optimize import brentq
 from torch import Tensor
 
 from drotorch.linear.losses.base import Dual, Loss, room_between
@@ -29,7 +30,7 @@ class TwoSlopes(Loss):
     ) -> None:
         super().__init__(targets, weights, radius)
         self.lower, self.upper, self.smoothing = lower, upper, smoothing
-        self.lipschitz = max(-lower, upper)
+        self.lipschitz, self.has_kinks = max(-lower, upper), smoothing == 0
 
     def values(self, outputs: Tensor, targets: Tensor) -> Tensor:
         residuals = outputs - targets
@@ -45,7 +46,9 @@ class TwoSlopes(Loss):
         slope = (-self.lower * self.upper) ** 0.5
         return middle, spread, min(slope, spread / self.smoothing) if self.smoothing else slope
 
-    def prox(self, outputs: Tensor, weight: float, level: float, price_weight: float) -> tuple[Dual, float]:
+    def prox(
+        self, outputs: Tensor, weight: Tensor | float, level: float, price_weight: float
+    ) -> tuple[Dual, float]:
         slopes = outputs.sub_(self.targets).div_(1 / weight + self.smoothing)
         return Dual(slopes.clamp_(self.lower, self.upper), self.no_prices()), 0.0
 
@@ -91,16 +94,41 @@ class Squared(Loss):
         spread = _middle_and_spread(self.targets, self.weights)[1]
         return self.weights.mean(self.targets - self.targets[0]) + float(self.targets[0]), spread, 2 * spread
 
-    def prox(self, outputs: Tensor, weight: float, level: float, price_weight: float) -> tuple[Dual, float]:
+    def prox(
+        self, outputs: Tensor, weight: Tensor | float, level: float, price_weight: float
+    ) -> tuple[Dual, float]:
         residuals = outputs.sub_(self.targets)
         error = self.weights.norm(residuals)
         softness = 0.5 + (1 / price_weight if self.radius else 0.0)
+        if isinstance(weight, Tensor):
+            return self._uneven_prox(residuals, 1 / weight, level, softness)
         price = max(error + level, 0.0) / (softness + 1 / weight)
         if price >= weight * error:
             price, stiffness = max(level, 0.0) / softness, weight
         else:
             stiffness = price / error
         return Dual(residuals.mul_(stiffness), self.no_prices() + price), price
+
+    def _uneven_prox(
+        self, residuals: Tensor, give: Tensor, level: float, softness: float
+    ) -> tuple[Dual, float]:
+        """The slopes are residuals/(ratio + give), where the ratio of the error to the price is a root."""
+
+        def excess(ratio: float) -> float:
+            return self.weights.norm(residuals / (ratio + give)) * (ratio - softness) + level
+
+        ratio, high = 0.0, softness
+        if excess(0.0) < 0:
+            while excess(high) < 0:
+                if (high := 16 * high) > 1e16 * softness:
+                    return Dual(residuals.zero_(), self.no_prices()), 0.0
+            ratio = brentq(excess, 0.0, high, xtol=1e-300, rtol=1e-12, disp=False)
+        slopes = residuals.div_(ratio + give)
+        price = self.weights.norm(slopes) if ratio else max(level, 0.0) / softness
+        return Dual(slopes, self.no_prices() + price), price
+
+    def weight_slopes(self, outputs: Tensor, price: float, dual: Dual) -> Tensor:
+        return (outputs - self.targets).mul_(dual.slopes).div_(2)
 
     def room(self, dual: Dual) -> Tensor:
         return torch.ones_like(dual.slopes)

@@ -1,0 +1,154 @@
+"""Any loss, with a risk in place of its mean."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from drotorch.linear.losses.base import Dual, Loss
+from drotorch.linear.weights import Weights
+from drotorch.reweighting import Risk
+from drotorch.reweighting.population import Population
+
+# This share of the samples' own weights is mixed in, so that every sample keeps a slope.
+FLOOR = 1e-10
+MOST_ASCENTS = 8
+# The ascent ends once its moves have shrunk to this share of the first.
+REDUCTION = 0.5
+MOST_CUTS = 100
+
+
+class Cut(NamedTuple):
+    """The objective at one flip price, its slope in that price, and the worst density there."""
+
+    price: float
+    value: float
+    slope: float
+    density: Tensor
+
+
+class Reweighted(Loss):
+    """At any density in the set, this is `plain` with other sample weights. That proves the lower bound.
+
+    The proximal map is a concave problem in the density, which each call ascends from where the last ended.
+    A dual is the plain loss's, times that density.
+    """
+
+    def __init__(self, plain: Loss, risk: Risk, population: Population) -> None:
+        super().__init__(plain.targets, plain.weights, plain.radius)
+        self._plain, self.risk, self.population = plain, risk, population
+        self.lipschitz, self.price_factor = plain.lipschitz, plain.price_factor
+        self.least_value, self.level = plain.least_value, plain.level
+        self._weighted, self._density = plain.with_weights(plain.weights), torch.ones_like(plain.targets)
+        self._pace = math.nan
+
+    @property
+    def plain(self) -> Loss:
+        return self._plain
+
+    @property
+    def norm_cost(self) -> float:
+        return self._plain.norm_cost
+
+    def start(self) -> tuple[float, float, float]:
+        """A risk may be least where all losses are equal, as at the output zero."""
+        constant, spread, slope = self._plain.start()
+        best = min(constant, 0.0, key=lambda output: self.worst_case(0 * self.targets + output, 0.0))
+        return best, spread, slope
+
+    def worst_case(self, outputs: Tensor, norm: float) -> float:
+        if not self._plain.flips:
+            return self._plain.with_weights(self.worst_weights(outputs, norm)).worst_case(outputs, norm)
+        return min(cut.value for cut in self._bracket(outputs, norm))
+
+    def worst_weights(self, outputs: Tensor, norm: float) -> Weights:
+        """The weights after which moves and flips do most harm."""
+        if not self._plain.flips:
+            density = self.risk.maximiser(self._plain.values(outputs, self.targets), self.population)
+        else:
+            low, high = self._bracket(outputs, norm)
+            share = low.slope / (low.slope - high.slope) if low.slope < 0 else 0.0
+            density = torch.lerp(low.density, high.density, share)
+        return Weights(density * self.population.masses)
+
+    def _bracket(self, outputs: Tensor, norm: float) -> tuple[Cut, Cut]:
+        """Cuts on both sides of the best flip price, found by intersecting their tangents."""
+        plain, population = self._plain, self.population
+        values, gains = plain.values(outputs, self.targets), plain.flip_gains(outputs)
+        share = self.norm_cost / self.price_factor
+
+        def cut(price: float) -> Cut:
+            losses = (excess := (gains - price).relu_()) + values
+            density = self.risk.maximiser(losses, population)
+            flipped = population.mean(density * excess.sign_())
+            return Cut(price, share * price + population.mean(density * losses), share - flipped, density)
+
+        low = cut(self.price_factor * norm)
+        high = cut(float(gains.max())) if low.slope < 0 else low
+        for _ in range(MOST_CUTS if low.slope < 0 else 0):
+            step = (high.value - low.value - high.slope * (high.price - low.price)) / (low.slope - high.slope)
+            best = min(low.value, high.value)
+            if not best - (low.value + low.slope * step) > 1e-12 * abs(best):
+                break
+            new = cut(low.price + step)
+            low, high = (new, high) if new.slope < 0 else (low, new)
+        return low, high
+
+    def prox(
+        self, outputs: Tensor, weight: Tensor | float, level: float, price_weight: float
+    ) -> tuple[Dual, float]:
+        own = self.weights
+
+        def respond() -> tuple[Dual, float, Tensor]:
+            self._weighted.weights = Weights(self._density * own.values)
+            stiffness = weight / self._density
+            dual, price = self._weighted.prox(outputs.clone(), stiffness, level, price_weight)
+            moved = torch.addcdiv(outputs, dual.slopes, stiffness, value=-1)
+            return dual, price, self._weighted.weight_slopes(moved, level - price / price_weight, dual)
+
+        dual, price, slopes = respond()
+        if math.isnan(self._pace):
+            self._pace = 1 / (float(dual.slopes.square().max()) or 1.0)
+        first = 0.0
+        for _ in range(MOST_ASCENTS):
+            before, step = self._density, self._pace * float(weight)
+            nearest = self.risk.nearest(before.add(slopes, alpha=step), self.population)
+            self._density = nearest.mul(1 - FLOOR).add_(FLOOR)
+            earlier, (dual, price, slopes) = slopes, respond()
+            move, change = self._density - before, earlier - slopes
+            length, bend = own.norm(move), own.dot(move, change)
+            if not length > 1e-12:
+                break
+            strain = step * bend / length**2
+            self._pace *= min(1 / strain, 2.0) if strain > 0 else 1.0
+            first = first or length
+            if abs(1 - strain) * length <= REDUCTION * first:
+                break
+        return self._outer(dual), price
+
+    def _inner(self, dual: Dual) -> Dual:
+        return dual.scaled(1 / self._density)
+
+    def _outer(self, dual: Dual) -> Dual:
+        return dual.scaled(self._density)
+
+    def room(self, dual: Dual) -> Tensor:
+        return self._weighted.room(self._inner(dual)).mul_(self._density)
+
+    def tilted(self, dual: Dual, amounts: Tensor | float) -> Dual:
+        return self._outer(self._weighted.tilted(self._inner(dual), amounts))
+
+    def loosened(self, dual: Dual, share: float) -> Dual:
+        """The slack of a piecewise-linear problem may all lie in the weights, which a repair leaves alone."""
+        return dual.scaled(1 - share) if self._plain.has_kinks else dual
+
+    def offset(self, dual: Dual) -> float:
+        return self._weighted.offset(self._inner(dual))
+
+    def with_budget(self, dual: Dual, budget: float) -> Dual:
+        return self._outer(self._weighted.with_budget(self._inner(dual), budget))
+
+    def affording(self, dual: Dual, demand: float) -> tuple[Dual, float]:
+        scaled, scale = self._weighted.affording(self._inner(dual), demand)
+        return self._outer(scaled), scale

@@ -1,0 +1,78 @@
+"""What every set of weights offers, to a user's loop and to the two solvers."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from drotorch.common.devices import cast_like, precise
+from drotorch.reweighting.population import Population, masses_of, population_of
+
+
+class Risk:
+    """A set of weights q around the samples' own probabilities p, which are 1/N without `sample_weight`.
+
+    Inside, weights are densities q/p in float64, and distances are root mean squares under p.
+
+    Example:
+        >>> from drotorch.reweighting import CVaR
+        >>> losses = torch.tensor([1.0, 2.0, 3.0, 4.0])
+        >>> CVaR(0.5)(losses), CVaR(0.5).weights(losses)
+        (tensor(3.5000), tensor([0.0000, 0.0000, 0.5000, 0.5000]))
+    """
+
+    needs_groups = False
+
+    def __call__(self, losses: Tensor, groups: Any = None, *, sample_weight: Any = None) -> Tensor:
+        """The greatest Σ qᵢ·lossᵢ in the set. Its gradient in the losses is the maximising q."""
+        losses = _as_vector(losses)
+        return (self.weights(losses, groups, sample_weight=sample_weight) * losses).sum()
+
+    def weights(self, losses: Tensor, groups: Any = None, *, sample_weight: Any = None) -> Tensor:
+        """The maximising q. Equal losses get equal shares, in proportion to their p."""
+        losses = _as_vector(losses)
+        values = precise(losses.detach())
+        if not values.isfinite().all():
+            raise ValueError(f"loss {int((~values.isfinite()).nonzero()[0])} is NaN or infinite")
+        masses = masses_of(sample_weight, len(values))
+        kept = masses > 0
+        population = self.checked(population_of(masses[kept].to(values), groups, len(values), kept.numpy()))
+        kept = kept.to(values.device)
+        found = population.masses * self.maximiser(values[kept], population)
+        return cast_like(torch.zeros_like(values).masked_scatter_(kept, found), losses)
+
+    def checked(self, population: Population) -> Population:
+        if self.needs_groups and population.groups is None:
+            raise ValueError(f"{type(self).__name__} needs groups: a label for each sample")
+        return population
+
+    def maximiser(self, losses: Tensor, population: Population) -> Tensor:
+        """The density of the greatest mean loss."""
+        raise NotImplementedError
+
+    def nearest(self, point: Tensor, population: Population) -> Tensor:
+        """The density in the set that is nearest to `point`."""
+        raise NotImplementedError
+
+
+def _as_vector(losses: Any) -> Tensor:
+    losses = torch.as_tensor(losses)
+    if losses.ndim == 0 or len(losses) == 0 or losses.numel() != len(losses):
+        raise ValueError(
+            f"losses must hold one value for each sample, got shape {tuple(losses.shape)}. "
+            'With a torch loss, pass reduction="none"'
+        )
+    return losses.reshape(-1).to(torch.promote_types(losses.dtype, torch.float32))
+
+
+def as_risk(name: str, candidate: Any) -> Risk:
+    if not isinstance(candidate, Risk):
+        raise TypeError(f"{name} must be a set such as reweighting.CVaR(0.2), got {candidate!r}")
+    return candidate
+
+
+def below_the_top(losses: Tensor) -> Tensor:
+    """The losses, shifted and scaled into [−1, 0]. That changes no maximiser, and nothing can overflow."""
+    halved = losses / 2
+    lowest, highest = halved.aminmax()
+    return (halved - highest) / (float(highest - lowest) or 1.0)

@@ -1,0 +1,98 @@
+"""The samples' own probabilities and their groups."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Population:
+    """`masses` are positive and sum to 1. `groups` number the samples' groups, as places in `names`."""
+
+    masses: Tensor
+    groups: Tensor | None = None
+    names: tuple[Any, ...] = ()
+
+    def mean(self, values: Tensor) -> float:
+        return float(self.masses @ values)
+
+    @cached_property
+    def group_masses(self) -> Tensor:
+        return self.group_sums(self.masses)
+
+    def group_sums(self, values: Tensor) -> Tensor:
+        assert self.groups is not None
+        return values.new_zeros(len(self.names)).index_add_(0, self.groups, values)
+
+    def group_means(self, values: Tensor) -> Tensor:
+        return self.group_sums(self.masses * values) / self.group_masses
+
+
+def masses_of(sample_weight: Any, samples: int) -> Tensor:
+    """Probabilities in float64, on the host. Some may be zero."""
+    if sample_weight is None:
+        return torch.full((samples,), 1 / samples, dtype=torch.float64)
+    masses = torch.tensor(np.array(_on_host(sample_weight), dtype=np.float64))
+    if masses.shape != (samples,):
+        raise ValueError(f"sample_weight has shape {tuple(masses.shape)}, but there are {samples} samples")
+    if not (masses.isfinite().all() and (masses >= 0).all() and masses.any()):
+        raise ValueError("sample_weight must be finite, not negative, and not all zero")
+    masses /= masses.max()
+    return masses / masses.sum()
+
+
+def population_of(masses: Tensor, groups: Any, samples: int, kept: Any = slice(None)) -> Population:
+    """`masses` are those of the `kept` ones among the `samples` that `groups` label."""
+    if groups is None:
+        return Population(masses)
+    codes, names = _numbered(groups, samples)
+    present, codes = np.unique(codes[kept], return_inverse=True)
+    return Population(
+        masses, torch.from_numpy(codes).to(masses.device), tuple(names[code] for code in present)
+    )
+
+
+def _on_host(values: Any) -> Any:
+    if not isinstance(values, Tensor):
+        return values
+    values = values.detach().cpu()
+    return (values.double() if values.is_floating_point() else values).numpy()
+
+
+def _numbered(groups: Any, samples: int) -> tuple[np.ndarray, list[Any]]:
+    """Labels may be of any hashable kind. The entries of a row, as of several columns, are one label."""
+    if isinstance(groups, str | dict) or not hasattr(groups, "__len__"):
+        raise TypeError(f"groups must hold a label for each sample, got {type(groups).__name__}")
+    if len(groups) != samples:
+        raise ValueError(f"groups has {len(groups)} labels, but there are {samples} samples")
+    groups = groups.to_numpy() if hasattr(groups, "iloc") else _on_host(groups)
+    if isinstance(groups, np.ndarray) and groups.ndim == 1 and groups.dtype.kind in "iub":
+        values, codes = np.unique(groups, return_inverse=True)
+        return codes, values.tolist()
+    listed = groups.tolist() if isinstance(groups, np.ndarray) else groups
+    numbers: dict[Any, int] = {}
+    codes = np.array([numbers.setdefault(_label(label), len(numbers)) for label in listed])
+    for label, code in numbers.items():
+        if any(map(_is_missing, label if isinstance(label, tuple) else [label])):
+            raise ValueError(f"groups has a missing label, for sample {int(np.argmax(codes == code))}")
+    try:
+        names = sorted(numbers)
+    except TypeError:
+        names = sorted(numbers, key=str)
+    return np.argsort([numbers[name] for name in names])[codes], names
+
+
+def _label(label: Any) -> Any:
+    label = label.tolist() if isinstance(label, Tensor | np.ndarray | np.generic) else label
+    if isinstance(label, list | tuple):
+        return _label(label[0]) if len(label) == 1 else tuple(map(_label, label))
+    return label
+
+
+def _is_missing(label: Any) -> bool:
+    # Pandas's NA is not even unequal to itself.
+    return label is None or (label != label) is not False

@@ -22,7 +22,9 @@ def main() -> None:
         fashion_data,
         groups,
         linear,
+        multinomial,
         networks,
+        portfolio,
         ranks,
         reweighting,
     )
@@ -30,6 +32,11 @@ def main() -> None:
     suites = {
         "conic": linear.conic,
         "losses": linear.losses,
+        "hinge": linear.hinge,
+        "multinomial": multinomial.multinomial,
+        "pixels": multinomial.pixels,
+        "portfolio": portfolio.portfolio,
+        "shards": ranks.shards,
         "scaling": linear.scaling,
         "risks": reweighting.risks,
         "batches": reweighting.batches,

@@ -1,6 +1,7 @@
 """The few collective operations that the package needs. With one process each is the identity."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -39,6 +40,25 @@ class Ranks:
 
     def sum(self, value: float) -> float:
         return value if self.size == 1 else self.sums(value)[0]
+
+    def greatest(self, value: float) -> float:
+        if self.size == 1:
+            return value
+        values = torch.zeros(self.size, dtype=torch.float64)
+        values[self.rank] = value
+        return float(self.sum_(values).max())
+
+    @contextmanager
+    def agreeing(self) -> Iterator[None]:
+        """An error on one rank is raised on all, which would otherwise wait for it. No exchanges inside."""
+        try:
+            yield
+        except Exception as error:
+            self.gather(f"{type(error).__name__}: {error}")
+            raise
+        for rank, message in enumerate(self.gather(None)):
+            if message is not None:
+                raise ValueError(f"rank {rank} failed with {message}")
 
     def mean(self, value: float) -> float:
         return self.sum(value) / self.size

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,38 +13,28 @@ from sklearn.utils.extmath import safe_sparse_dot
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from drotorch.common import checks, names
+from drotorch.common.ranks import ALONE, Ranks
 from drotorch.linear import inputs
+from drotorch.linear.data import Data, weighted_data, with_population
 from drotorch.linear.design import Design
 from drotorch.linear.losses.base import Loss
 from drotorch.linear.losses.reweighted import Reweighted
-from drotorch.linear.matrix import as_matrix, as_tensor
+from drotorch.linear.matrix import as_matrix, as_tensor, is_mapped
 from drotorch.linear.problem import Problem
-from drotorch.linear.solution import verdict
+from drotorch.linear.solution import Solution, verdict
 from drotorch.linear.solver import solve
-from drotorch.linear.weights import Weights
 from drotorch.linear.worst_case import WorstCaseDistribution, displacements, worst_case
 from drotorch.projections import Projection
 from drotorch.projections.proximal import as_set
 from drotorch.reweighting.base import Risk, as_risk
-from drotorch.reweighting.population import Population, population_of
-
-
-@dataclass(frozen=True)
-class Data:
-    """Checked data. `targets` and `design` hold only the `rows` of `features` that have weight."""
-
-    features: Any
-    targets: Any
-    rows: np.ndarray
-    design: Design
-    population: Population
 
 
 class LinearEstimator(BaseEstimator):
     """A subclass supplies its losses, one for each model that it fits, and stores the result."""
 
-    # Estimators that were pickled before this setting existed lack it.
+    # Estimators that were pickled before these settings existed lack them.
     reweighting: Risk | None = None
+    distributed = False
     radius: float
     norm: float
     feature_cost: Any
@@ -72,7 +62,7 @@ class LinearEstimator(BaseEstimator):
         return np.column_stack([np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_)])
 
     def _checked(self, X: Any, y: Any, reset: bool) -> tuple[Any, Any]:
-        return validate_data(self, X, y, reset=reset, **inputs.ARRAY_RULES)
+        return validate_data(self, X, y, reset=reset, **inputs.array_rules(X))
 
     def _labels(self) -> list[Any] | None:
         """The columns' labels in the fit, of any type."""
@@ -89,28 +79,41 @@ class LinearEstimator(BaseEstimator):
     def _design(self, design: Design) -> Design:
         return design.without_offsets()
 
-    def _data(self, X: Any, y: Any, sample_weight: Any, groups: Any = None, *, reset: bool) -> Data:
-        device = inputs.device_of(X)
-        inputs.check_row_order(X, y)
-        index, grouped = inputs.row_labels(X, y), getattr(self._risk(), "needs_groups", False)
-        sample_weight = inputs.per_row("sample_weight", sample_weight, index)
-        groups = inputs.per_row("groups", groups, index) if grouped else None
-        if reset:
-            self._columns = names.labels_of(X)
-        X = inputs.in_column_order(X, self._labels()) if not reset else X
-        X, y = self._checked(inputs.from_torch(X), inputs.from_torch(y), reset)
-        weights = inputs.sample_weights(sample_weight, X.shape[0])
-        rows = np.flatnonzero(weights)
-        matrix = as_matrix(X, device, rows if len(rows) < len(weights) else None)
+    def _reweighed(self, y: Any, weights: np.ndarray, ranks: Ranks, reset: bool) -> np.ndarray:
+        """The rows' final weights. A classifier finds its classes here."""
+        return weights
+
+    def _data(
+        self, X: Any, y: Any, sample_weight: Any, groups: Any, *, reset: bool, shared: bool = False
+    ) -> Data:
+        """`shared` says that the ranks of the default process group each pass their own rows."""
+        device, ranks, risk = inputs.device_of(X), Ranks.current() if shared else ALONE, self._risk()
+        with ranks.agreeing():
+            inputs.check_row_order(X, y)
+            index = inputs.row_labels(X, y)
+            sample_weight = inputs.per_row("sample_weight", sample_weight, index)
+            groups = (
+                inputs.per_row("groups", groups, index) if risk is not None and risk.needs_groups else None
+            )
+            if reset:
+                self._columns = names.labels_of(X)
+            X = X if reset else inputs.in_column_order(X, self._labels())
+            X, y = self._checked(inputs.from_torch(X), inputs.from_torch(y), reset)
+            weights = inputs.sample_weights(sample_weight, X.shape[0])
+        if ranks.size > 1:
+            self._refuse_differing(ranks, X.shape[1])
         intercept = bool(getattr(self, "fit_intercept", True))
-        masses = Weights(as_tensor(weights[rows], device))
-        population = population_of(masses.values, groups, len(weights), rows)
-        if grouped and groups is not None:
-            # The groups' own sizes do not matter, and equal ones give the solver its best metric.
-            masses = Weights(masses.values / population.group_masses[population.groups])
-            population = replace(population, masses=masses.values)
-        design = Design(matrix, masses, intercept)
-        return Data(X, None if y is None else y[rows], rows, self._design(design), population)
+        data = weighted_data(X, y, self._reweighed(y, weights, ranks, reset), intercept, device, ranks)
+        data = data if risk is None else with_population(data, risk, groups)
+        return replace(data, design=self._design(data.design))
+
+    def _refuse_differing(self, ranks: Ranks, features: int) -> None:
+        settings = {name: value for name, value in self.get_params(deep=False).items() if np.isscalar(value)}
+        first, *others = ranks.gather(
+            {"number of columns": features, "column labels": self._labels(), **settings}
+        )
+        for name in (name for other in others for name in first if other.get(name) != first[name]):
+            raise ValueError(f"the ranks differ in their {name}")
 
     def _problems(self, data: Data, radius: float | None = None) -> list[Problem]:
         radius = checks.number("radius", self.radius if radius is None else radius)
@@ -118,14 +121,16 @@ class LinearEstimator(BaseEstimator):
         mobility = as_tensor(self.mobility(matrix.columns) * (radius > 0), matrix.device)
         norm, penalty = checks.ground_norm(self.norm), self._penalty(matrix.columns)
         losses = self._losses(data, radius)
-        if (risk := self._risk()) is not None:
-            losses = [Reweighted(loss, risk, risk.checked(data.population)) for loss in losses]
+        if (risk := self._risk()) is not None and data.population is not None:
+            losses = [Reweighted(loss, risk, data.population) for loss in losses]
         return [Problem(data.design, loss, norm, mobility, *penalty) for loss in losses]
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, groups: Any = None) -> None:
         before = dict(vars(self))
         try:
-            message = self._solve(self._data(X, y, sample_weight, groups, reset=True))
+            message = self._solve(
+                self._data(X, y, sample_weight, groups, reset=True, shared=self.distributed)
+            )
         except BaseException:
             # A refused refit must leave the earlier model whole.
             self.__dict__ = before
@@ -137,7 +142,7 @@ class LinearEstimator(BaseEstimator):
         self, settings: Iterable[dict[str, Any]], X: Any, y: Any, sample_weight: Any, groups: Any = None
     ) -> Iterator[Any]:
         """Not public. Yields this estimator, fitted quietly with each of `settings` on one Gram matrix."""
-        data = self._data(X, y, sample_weight, groups, reset=True)
+        data = self._data(X, y, sample_weight, groups, reset=True, shared=self.distributed)
         for setting in settings:
             self.set_params(**setting)
             self._solve(data)
@@ -149,11 +154,12 @@ class LinearEstimator(BaseEstimator):
         tol, max_iter = checks.number("tol", self.tol), checks.count("max_iter", self.max_iter)
         problems = self._problems(data)
         starts = getattr(self, "_warm_starts", []) if self.warm_start else []
-        width = data.design.matrix.columns + 1
-        if len(starts) != len(problems) or any(start and len(start[0].model) != width for start in starts):
+        shape = (*problems[0].loss.targets.shape[:-1], data.design.matrix.columns + 1)
+        if len(starts) != len(problems) or any(start and start[0].model.shape != shape for start in starts):
             starts = [None] * len(problems)
         solutions = [
-            solve(problem, tol, max_iter, start) for problem, start in zip(problems, starts, strict=True)
+            self._solution(problem, tol, max_iter, start)
+            for problem, start in zip(problems, starts, strict=True)
         ]
         self._warm_starts = [solution.warm_start for solution in solutions] if self.warm_start else []
         self.objective_ = float(np.mean([solution.objective for solution in solutions]))
@@ -161,20 +167,35 @@ class LinearEstimator(BaseEstimator):
         self.converged_ = all(solution.is_within(tol) for solution in solutions)
         self.n_iter_ = max(solution.steps for solution in solutions)
         self.history_ = [solution.history for solution in solutions]
-        self.adopt_models(np.stack([solution.model.cpu().numpy() for solution in solutions]))
+        self.adopt_models(np.vstack([solution.model.cpu().numpy() for solution in solutions]))
         self.message_ = verdict(solutions, tol)
         return None if self.converged_ else self.message_
+
+    def _solution(self, problem: Problem, tol: float, max_iter: int, start: Any) -> Solution:
+        return solve(problem, tol, max_iter, start)
+
+    def _loss_of(self, problem: Problem, model: torch.Tensor) -> float:
+        return problem.objective(model, problem.design.outputs(model)) - problem.penalty(model[..., :-1])
+
+    def _worst_case(
+        self, problem: Problem, model: torch.Tensor, data: Data, tol: float
+    ) -> WorstCaseDistribution:
+        return worst_case(problem, model, data.features, data.rows, tol)
 
     def _outputs(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
         X = inputs.in_column_order(X, self._labels())
-        X = validate_data(self, inputs.from_torch(X), reset=False, **inputs.ARRAY_RULES)
+        X = validate_data(self, inputs.from_torch(X), reset=False, **inputs.array_rules(X))
         models = self.stacked_models()
+        if is_mapped(X):
+            cpu = torch.device("cpu")
+            return as_matrix(X, cpu).times(as_tensor(models[:, :-1].T, cpu)).numpy() + models[:, -1]
         return safe_sparse_dot(X, models[:, :-1].T, dense_output=True) + models[:, -1]
 
     def _fitted_problems(self, data: Data, radius: float | None) -> list[tuple[Problem, torch.Tensor]]:
         models = as_tensor(self.stacked_models(), data.design.matrix.device)
-        pairs = zip(self._problems(data, radius), models, strict=True)
+        problems = self._problems(data, radius)
+        pairs = zip(problems, models if problems[0].loss.targets.ndim == 1 else [models], strict=True)
         return [(problem, problem.imported(model)) for problem, model in pairs]
 
     def worst_case_loss(
@@ -185,19 +206,17 @@ class LinearEstimator(BaseEstimator):
         radius: float | None = None,
         sample_weight: Any = None,
         groups: Any = None,
+        distributed: bool = False,
     ) -> float:
         """The fitted model's exact worst-case mean loss around any data, without the ridge term.
 
         `radius` defaults to the estimator's. At radius 0 this is the ordinary loss, or with
-        `reweighting` its risk.
+        `reweighting` its risk. With `distributed`, every rank calls this on its own rows, and gets the loss
+        of all.
         """
         check_is_fitted(self)
-        pairs = self._fitted_problems(self._data(X, y, sample_weight, groups, reset=False), radius)
-        losses = [
-            item.objective(model, item.design.outputs(model)) - item.penalty(model[:-1])
-            for item, model in pairs
-        ]
-        return float(np.mean(losses))
+        data = self._data(X, y, sample_weight, groups, reset=False, shared=distributed)
+        return float(np.mean([self._loss_of(*pair) for pair in self._fitted_problems(data, radius)]))
 
     def worst_case(
         self,
@@ -215,9 +234,9 @@ class LinearEstimator(BaseEstimator):
         (problem, model), *others = self._fitted_problems(data, radius)
         if others:
             raise ValueError(
-                "one-vs-rest has a separate worst case for each class: fit two classes at a time"
+                "one-vs-rest has a separate worst case for each class: use multi_class='multinomial'"
             )
-        found = worst_case(problem, model, data.features, data.rows, checks.number("tol", tol, strict=True))
+        found = self._worst_case(problem, model, data, checks.number("tol", tol, strict=True))
         originals = None if data.targets is None else data.targets[found.sources]
         return replace(
             found, sources=data.rows[found.sources], targets=self._decoded(found.targets, originals)

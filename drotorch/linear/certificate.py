@@ -10,11 +10,12 @@ import math
 import torch
 from torch import Tensor
 
+from drotorch.linear.cones import length
 from drotorch.linear.design import Design
 from drotorch.linear.losses.base import Dual
 from drotorch.linear.primal_dual import Image, PrimalDualMap
-from drotorch.linear.problem import length
 from drotorch.linear.repair import cancelled, repaired, without_intercept_slope
+from drotorch.linear.weights import inner
 from drotorch.projections.elementary import project_norm_ball
 
 # The relative error allowed for in a sum over the samples.
@@ -47,6 +48,10 @@ class Certificate:
             bound, _ = self._bound(repaired(problem, dual, outputs, (excess + 2 * left) * steepness))
         return bound
 
+    def as_it_is(self) -> float:
+        """For a dual that is feasible but for rounding."""
+        return self._bound(without_intercept_slope(self.problem, self.image.dual))[0]
+
     def thorough(self, goal: float, tol: float) -> float:
         """Solves for the change that cancels the whole slope, in rounds, until `goal` is proven or hopeless.
 
@@ -75,11 +80,14 @@ class Certificate:
         if problem.constraint is None:
             return problem.ridge * point, -problem.penalty(point)
         normal, offset = problem.constraint.supporting_halfspace(point)
-        nearest, weight = point - normal, self.map.weights.penalty + problem.ridge
+        nearest, weight = point - normal, self.map.penalty_weight + problem.ridge
+        if isinstance(weight, Tensor):
+            offset = problem.constraint.support(weight * normal)
+            return problem.ridge * nearest + weight * normal, -problem.penalty(nearest) - offset
         return problem.ridge * nearest + weight * normal, -problem.penalty(nearest) - weight * offset
 
     def _slope(self, gradient: Tensor) -> Tensor:
-        return gradient[:-1] - self.problem.design.center * gradient[-1] + self.problem.linear_term
+        return gradient[..., :-1] - self.problem.design.center * gradient[..., -1:] + self.problem.linear_term
 
     def _in_transport_units(self, slope: Tensor) -> Tensor:
         mobility = self.problem.mobility
@@ -107,7 +115,7 @@ class Certificate:
         """The dual's offset and `rest`, less what rounding in them or in the slopes may be worth."""
         problem, model = self.problem, self.image.state.model
         offset, slopes = problem.loss.offset(dual), problem.design.weights.norm(dual.slopes)
-        outputs = float(problem.design.sizes @ model[:-1].abs() + model[-1].abs())
+        outputs = float((model[..., :-1].abs() @ problem.design.sizes + model[..., -1].abs()).sum())
         terms = (
             (slopes + abs(problem.loss.drift)) * (outputs + problem.loss.target_size)
             + abs(offset)
@@ -129,7 +137,7 @@ class Certificate:
         """An upper bound on the greatest direction·w − penalty(w)."""
         constraint, ridge = self.problem.constraint, self.problem.ridge
         if constraint is None:
-            return float(direction @ direction) / (2 * ridge)
+            return inner(direction, direction) / (2 * ridge)
         near = self.image.state.model[:-1]
         rest = direction - ridge * near
         reach = FARTHEST_CUT * float(near.norm()) / (float(rest.norm()) or 1.0)

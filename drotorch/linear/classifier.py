@@ -9,23 +9,26 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 
-from drotorch.common import checks
-from drotorch.linear.base import Data, LinearEstimator
+from drotorch.common import checks, names
+from drotorch.common.ranks import Ranks
+from drotorch.linear.base import LinearEstimator
+from drotorch.linear.data import Data
 from drotorch.linear.losses.base import Loss
 from drotorch.linear.losses.custom import GLMLoss, Tabulated
 from drotorch.linear.losses.margin import Hinge, Logistic
+from drotorch.linear.losses.multinomial import Multinomial
 from drotorch.linear.matrix import as_tensor
 from drotorch.reweighting import Risk
 
 LOSSES = {"logistic": Logistic, "hinge": Hinge}
+MOST_PAIR_ENTRIES = 2**26
 
 
 class WassersteinClassifier(ClassifierMixin, LinearEstimator):
     """Minimises the worst-case mean loss over an order-1 Wasserstein ball, with a proven lower bound.
 
     Moving a sample by δ costs ‖feature_cost·δ‖, flipping its label costs `label_cost`, and the mean cost is
-    at most `radius`. X is never rescaled. More than two classes are fitted one-vs-rest: each class has its
-    own model and adversary, and `objective_` and `lower_bound_` are means over the classes.
+    at most `radius`. X is never rescaled.
 
     Args:
         loss: "logistic", "hinge" or a `GLMLoss`.
@@ -42,6 +45,13 @@ class WassersteinClassifier(ClassifierMixin, LinearEstimator):
         warm_start: Start each fit from the last one's primal and dual solution.
         reweighting: A set from `drotorch.reweighting`. The adversary reweights the samples within it, and
             then moves and flips them. With `radius=0` it only reweights.
+        distributed: Every rank of the default process group calls `fit` on its own rows, and gets the model
+            of all.
+        multi_class: For more than two classes. "multinomial" is the exact robust model for the logistic
+            loss. With "ovr", each class has its own model and adversary, and `objective_` and
+            `lower_bound_` are means over the classes.
+        class_weight: "balanced", or a dict of factors by class. It multiplies the sample weights, also in
+            `worst_case_loss` and `worst_case`.
 
     Attributes:
         coef_: Shape (1, features) for two classes, and otherwise (classes, features).
@@ -59,6 +69,8 @@ class WassersteinClassifier(ClassifierMixin, LinearEstimator):
         True
     """
 
+    multi_class = "ovr"
+    class_weight: Any = None
     # Requested by default, so that routing groups to a splitter needs no word about this estimator.
     __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": True}
 
@@ -77,11 +89,15 @@ class WassersteinClassifier(ClassifierMixin, LinearEstimator):
         max_iter: int = 50_000,
         warm_start: bool = False,
         reweighting: Risk | None = None,
+        distributed: bool = False,
+        multi_class: str = "ovr",
+        class_weight: Any = None,
     ) -> None:
         self.loss, self.radius, self.norm, self.label_cost, self.tol = loss, radius, norm, label_cost, tol
         self.feature_cost, self.ridge, self.constraint = feature_cost, ridge, constraint
         self.fit_intercept, self.max_iter, self.warm_start = fit_intercept, max_iter, warm_start
-        self.reweighting = reweighting
+        self.distributed = distributed
+        self.reweighting, self.multi_class, self.class_weight = reweighting, multi_class, class_weight
 
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None
@@ -90,22 +106,42 @@ class WassersteinClassifier(ClassifierMixin, LinearEstimator):
         self._fit(X, y, sample_weight, groups)
         return self
 
-    def _data(self, X: Any, y: Any, sample_weight: Any, groups: Any = None, *, reset: bool) -> Data:
-        data = super()._data(X, y, sample_weight, groups, reset=reset)
-        check_classification_targets(data.targets)
-        labels = np.unique(data.targets)
+    def _reweighed(self, y: Any, weights: np.ndarray, ranks: Ranks, reset: bool) -> np.ndarray:
+        with ranks.agreeing():
+            check_classification_targets(y[weights > 0])
+        own, codes = np.unique(y, return_inverse=True)
+        parts = ranks.gather((own, np.bincount(codes, weights / ranks.greatest(float(weights.max())))))
+        labels, places = np.unique(np.concatenate([part[0] for part in parts]), return_inverse=True)
+        totals = np.bincount(places, np.concatenate([part[1] for part in parts]))
+        factors = self._class_factors(labels, totals, reset)
+        labels, weights = labels[totals * factors > 0], weights * factors[np.searchsorted(labels, own)][codes]
         if reset:
             if len(labels) < 2:
                 raise ValueError(
-                    f"y needs two classes of positive weight, but has only one class: {labels[0]}"
+                    f"y needs two classes of positive weight, but has only one class: {labels.tolist()}"
                 )
             self.classes_ = labels
         elif unknown := set(labels.tolist()) - set(self.classes_.tolist()):
             raise ValueError(f"y has the label {unknown.pop()!r}, which the fit did not see")
-        return data
+        return weights
+
+    def _class_factors(self, labels: np.ndarray, totals: np.ndarray, reset: bool) -> np.ndarray:
+        if self.class_weight is None:
+            return np.ones(len(labels))
+        if isinstance(self.class_weight, str) and self.class_weight == "balanced":
+            return totals.max() / np.where(totals > 0, totals, np.inf)
+        if (keys := names.labels_of(self.class_weight)) is None:
+            raise ValueError(f"class_weight must be 'balanced' or a dict by class, got {self.class_weight!r}")
+        # As in scikit-learn, a key may name a class that these rows lack, if every class has a weight.
+        present = labels.tolist()
+        absent = [key for key in keys if key not in present and (not reset or set(present) <= set(keys))]
+        factors = names.matched("class_weight", self.class_weight, present + absent, "a class of y", 1.0)
+        return np.array([checks.number("class_weight", factor) for factor in factors[: len(labels)]])
 
     def _losses(self, data: Data, radius: float) -> list[Loss]:
         cost = checks.number("label_cost", self.label_cost, strict=True, finite=False)
+        if self._is_multinomial():
+            return [self._multinomial(data, radius, cost)]
         positives = self.classes_[1:] if len(self.classes_) == 2 else self.classes_
         weights, device = data.design.weights, data.design.matrix.device
         signs = [as_tensor(np.where(data.targets == label, 1.0, -1.0), device) for label in positives]
@@ -114,8 +150,26 @@ class WassersteinClassifier(ClassifierMixin, LinearEstimator):
         checks.choice("loss", self.loss, LOSSES)
         return [LOSSES[self.loss](targets, weights, radius, cost) for targets in signs]
 
+    def _is_multinomial(self) -> bool:
+        checks.choice("multi_class", self.multi_class, ("ovr", "multinomial"))
+        if self.multi_class == "multinomial" and self.loss != "logistic":
+            raise ValueError(f"multi_class='multinomial' needs the logistic loss, got {self.loss!r}")
+        return self.multi_class == "multinomial" and len(self.classes_) > 2
+
+    def _multinomial(self, data: Data, radius: float, cost: float) -> Loss:
+        classes, matrix = len(self.classes_), data.design.matrix
+        if self.constraint is not None:
+            raise ValueError("the multinomial model takes no constraint: use a ridge, or multi_class='ovr'")
+        if classes**2 * matrix.columns > 2 * MOST_PAIR_ENTRIES:
+            raise MemoryError(
+                f"the pairs of {classes} classes are too many for {matrix.columns} features: use "
+                f"multi_class='ovr'"
+            )
+        targets = as_tensor(1.0 * (data.targets == self.classes_[:, None]), matrix.device)
+        return Multinomial(targets, data.design.weights, radius, cost)
+
     def _decoded(self, targets: Any, originals: Any = None) -> Any:
-        return self.classes_[(targets > 0).astype(int)]
+        return self.classes_[targets if self._is_multinomial() else (targets > 0).astype(int)]
 
     def decision_function(self, X: Any) -> np.ndarray:
         outputs = self._outputs(X)
@@ -129,6 +183,6 @@ class WassersteinClassifier(ClassifierMixin, LinearEstimator):
     def predict_proba(self, X: Any) -> np.ndarray:
         """For the logistic loss only. One-vs-rest probabilities are rescaled to sum to 1."""
         scores = self.decision_function(X)
-        return (
-            expit(np.column_stack([-scores, scores])) if scores.ndim == 1 else softmax(log_expit(scores), 1)
-        )
+        if scores.ndim == 1:
+            return expit(np.column_stack([-scores, scores]))
+        return softmax(scores if self._is_multinomial() else log_expit(scores), 1)

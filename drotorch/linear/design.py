@@ -22,6 +22,7 @@ Solve = Callable[[Tensor], Tensor]
 
 class Design:
     """A model is one vector: the coefficients, then the intercept, which stays 0 without `intercept`.
+    A model of several classes has a row for each, and so have its outputs.
 
     `origin` has been taken from every row of the user's data, and a model's intercept goes with that.
     """
@@ -30,6 +31,11 @@ class Design:
         self, matrix: Matrix, weights: Weights, intercept: bool, origin: Tensor | None = None
     ) -> None:
         self.matrix, self.weights, self.intercept, self.origin = matrix, weights, intercept, origin
+        self.ranks, self.rows, self.entries = (
+            weights.ranks,
+            weights.count,
+            int(weights.ranks.sum(matrix.entries)),
+        )
         self.is_wide = matrix.columns > WIDEST_GRAM
 
     def without_offsets(self) -> "Design":
@@ -37,43 +43,53 @@ class Design:
         far = self.center.square() > FAR**2 * self.variances
         if not far.any():
             return self
-        origin = self.weights.heaviest(self.matrix.row) * far
+        origin = self.weights.heaviest(self.matrix.taken) * far
         return Design(self.matrix.shifted(origin), self.weights, self.intercept, origin)
 
     def rebased(self, model: Tensor, level: float, sign: int) -> Tensor:
         """With sign 1, the model for the user's data, with targets higher by `level`. −1 undoes that."""
         if (self.origin is None and level == 0) or not model.isfinite().all():
             return model
+        if model.ndim == 2:
+            return torch.stack([self.rebased(row, level, sign) for row in model])
         pairs = () if self.origin is None else zip(self.origin.tolist(), model.tolist(), strict=False)
         change = Fraction(level) - sum(Fraction(a) * Fraction(b) for a, b in pairs if a)
         return torch.cat([model[:-1], model.new_tensor([float(Fraction(float(model[-1])) + sign * change)])])
 
     def outputs(self, model: Tensor) -> Tensor:
-        return self.matrix.times(model[:-1]).add_(model[-1])
+        times = self.matrix.times if model.ndim == 1 else self.matrix.times_rows
+        return times(model[..., :-1]).add_(model[..., -1:])
 
     def gradient(self, slopes: Tensor) -> Tensor:
         """The gradient of mean(slopes · outputs)."""
         weighted = slopes * self.weights.values
-        return torch.cat([self.matrix.transposed_times(weighted), weighted.sum()[None] * self.intercept])
+        times = self.matrix.transposed_times if slopes.ndim == 1 else self.matrix.rows_times
+        return self.ranks.sum_(
+            torch.cat([times(weighted), weighted.sum(-1, keepdim=True) * self.intercept], -1)
+        )
 
     @cached_property
     def center(self) -> Tensor:
-        return self.matrix.transposed_times(self.weights.values) * self.intercept
+        return self.ranks.sum_(self.matrix.transposed_times(self.weights.values)) * self.intercept
 
     @cached_property
     def _gram(self) -> Tensor:
-        return self.matrix.gram(self.weights.values, self.center)
+        return self.ranks.sum_(self.matrix.gram(self.weights.values, self.center))
 
     @cached_property
     def variances(self) -> Tensor:
         """Exactly zero for constant columns."""
         values = self.weights.values
-        found = self.matrix.gram_diagonal(values, self.center) if self.is_wide else self._gram.diagonal()
+        found = (
+            self.ranks.sum_(self.matrix.gram_diagonal(values, self.center))
+            if self.is_wide
+            else self._gram.diagonal()
+        )
         if not found.isfinite().all():
             raise ValueError("X has values too large to square in float64: rescale it")
         if (faint := found < 1e-290).any():
             values = self.matrix.times(faint * torch.linspace(1, 2, len(found)).to(found)).abs()
-            if ((values > 0) & (values < 1e-140)).any():
+            if self.weights.greatest((values > 0) & (values < 1e-140)):
                 raise ValueError("X has values too small to square in float64: rescale it")
         return torch.where(found > 1e-15 * self.center.square(), found, 0.0)
 
@@ -94,15 +110,16 @@ class Design:
         solve = (self._low_rank_solver if self.is_wide else self._gram_solver)(weight, diagonal)
 
         def with_intercept(gradient: Tensor) -> Tensor:
-            coefficients = solve(gradient[:-1] - self.center * gradient[-1])
-            return torch.cat([coefficients, gradient[-1:] / weight - self.center @ coefficients])
+            last = gradient[..., -1:]
+            coefficients = solve(gradient[..., :-1] - self.center * last)
+            return torch.cat([coefficients, last / weight - (coefficients @ self.center)[..., None]], -1)
 
         return with_intercept
 
     def _gram_solver(self, weight: float, diagonal: Tensor) -> Solve:
         metric = weight * self._gram
         metric.diagonal().clamp_min_(0).add_(diagonal)
-        factor = _cholesky(metric)
+        factor = cholesky(metric)
         return lambda gradient: _solved(factor, gradient)
 
     def _low_rank_solver(self, weight: float, diagonal: Tensor) -> Solve:
@@ -110,9 +127,9 @@ class Design:
         inverse = 1 / (diagonal + weight * rest * self.variances)
         core = weight * basis.T @ (basis * inverse[:, None])
         core.diagonal().add_(1)
-        factor = _cholesky(core)
+        factor = cholesky(core)
         return lambda gradient: (
-            inverse * (gradient - basis @ _solved(factor, weight * (basis.T @ (inverse * gradient))))
+            inverse * (gradient - _solved(factor, weight * ((inverse * gradient) @ basis)) @ basis.T)
         )
 
     @cached_property
@@ -127,13 +144,13 @@ class Design:
 
         def backward(block: Tensor) -> Tensor:
             block = (block * roots).contiguous()
-            return (matrix.transposed_times(block) - center * block.sum(0)) * scales
+            return self.ranks.sum_(matrix.transposed_times(block) - center * block.sum(0)) * scales
 
-        rank = min(matrix.rows, GREATEST_RANK, max(matrix.entries // matrix.columns, 8))
+        rank = min(self.rows, GREATEST_RANK, max(self.entries // matrix.columns, 8))
         random = np.random.default_rng(0)
         sketch = as_tensor(random.standard_normal((matrix.columns, rank)), matrix.device)
-        sketch = torch.linalg.qr(forward(sketch)).Q
-        basis = backward(torch.linalg.qr(forward(backward(sketch))).Q if rank < matrix.rows else sketch)
+        sketch = self._orthonormal(forward(sketch))
+        basis = backward(self._orthonormal(forward(backward(sketch))) if rank < self.rows else sketch)
 
         def remainder(vector: np.ndarray) -> np.ndarray:
             column = as_tensor(vector.reshape(-1, 1), matrix.device)
@@ -145,8 +162,15 @@ class Design:
         (largest,) = eigsh(operator, 1, which="LA", v0=start, tol=1e-2, return_eigenvectors=False)
         return basis * self.variances.sqrt()[:, None], 1.05 * float(largest)
 
+    def _orthonormal(self, block: Tensor) -> Tensor:
+        """A basis of the columns, whose rows the ranks share."""
+        if self.ranks.size == 1:
+            return torch.linalg.qr(block).Q
+        values, vectors = torch.linalg.eigh(self.ranks.sum_(block.T @ block))
+        return block @ (vectors * torch.where(values > 1e-10 * values[-1], values.rsqrt(), 0.0))
 
-def _cholesky(metric: Tensor) -> Tensor:
+
+def cholesky(metric: Tensor) -> Tensor:
     """Enlarges the diagonal in place until it covers rounding. A larger metric only shortens steps."""
     for exponent in range(-13, 1):
         metric.diagonal().mul_(1 + 10.0**exponent)
@@ -156,6 +180,6 @@ def _cholesky(metric: Tensor) -> Tensor:
     raise FloatingPointError("the Gram matrix of X cannot be factored in float64: rescale X")
 
 
-def _solved(factor: Tensor, vector: Tensor) -> Tensor:
-    half = torch.linalg.solve_triangular(factor, vector[:, None], upper=False)
-    return torch.linalg.solve_triangular(factor.T, half, upper=True)[:, 0]
+def _solved(factor: Tensor, vectors: Tensor) -> Tensor:
+    half = torch.linalg.solve_triangular(factor, vectors.reshape(-1, len(factor)).T, upper=False)
+    return torch.linalg.solve_triangular(factor.T, half, upper=True).T.reshape(vectors.shape)

@@ -11,8 +11,12 @@ from torch import Tensor
 
 from drotorch.common import names
 from drotorch.common.devices import has_float64
+from drotorch.linear.matrix import is_mapped
 
-ARRAY_RULES: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
+
+def array_rules(X: Any) -> dict[str, Any]:
+    """Scikit-learn would convert a memory-mapped array whole."""
+    return {"accept_sparse": "csr", "dtype": "numeric" if is_mapped(X) else [np.float64, np.float32]}
 
 
 def from_torch(data: Any) -> Any:

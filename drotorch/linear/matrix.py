@@ -1,5 +1,6 @@
 """Products with a dense or sparse data matrix, in float64 and without a dense copy of it."""
 
+import math
 import mmap
 import warnings
 from collections.abc import Iterator
@@ -10,7 +11,8 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-CHUNK_ENTRIES = 2**18
+CHUNK_ENTRIES = 2**16
+GRAM_BLOCK = 64
 # Above this share of nonzeros, a Gram matrix is built faster from a few dense rows at a time.
 DENSE_GRAM_SHARE = 0.15
 # Up to this size, data that is not ready for products is converted once, and not in every product.
@@ -40,7 +42,16 @@ class Matrix:
     def transposed_times(self, values: Tensor) -> Tensor:
         raise NotImplementedError
 
-    def row(self, index: int) -> Tensor:
+    def times_rows(self, coefficients: Tensor) -> Tensor:
+        """The product with each row of `coefficients`, as rows."""
+        return self.times(coefficients.T.contiguous()).T.contiguous()
+
+    def rows_times(self, values: Tensor) -> Tensor:
+        """Each row of `values` times X."""
+        return self.transposed_times(values.T.contiguous()).T
+
+    def taken(self, rows: Tensor) -> Tensor:
+        """A dense copy of these rows."""
         raise NotImplementedError
 
     def shifted(self, origin: Tensor) -> "Matrix":
@@ -54,13 +65,19 @@ class Matrix:
         size = max(CHUNK_ENTRIES // self.columns, min(256, 2**23 // self.columns), 1)
         return (slice(start, start + size) for start in range(0, self.rows, size))
 
-    def gram(self, weights: Tensor, center: Tensor) -> Tensor:
-        """Σ weightᵢ·(xᵢ − center)(xᵢ − center)ᵀ, where `center` is the weighted mean or zero."""
-        gram, roots = center.new_zeros(self.columns, self.columns), weights.sqrt()
+    def gram(self, weights: Tensor, center: Tensor | None) -> Tensor:
+        """Σ weightᵢ·(xᵢ − center)(xᵢ − center)ᵀ. Only the blocks on and below the diagonal are multiplied."""
+        gram, roots = weights.new_zeros(self.columns, self.columns), weights.sqrt()
+        width = max(GRAM_BLOCK, math.ceil(self.columns / 32) * 8)
         for rows, chunk in self._chunks():
-            scaled = (chunk - center).mul_(roots[rows, None])
-            gram.addmm_(scaled.T, scaled)
-        return gram
+            scaled = chunk * roots[rows, None] if center is None else (chunk - center).mul_(roots[rows, None])
+            for start in range(0, self.columns, width):
+                part = slice(start, start + width)
+                gram[start:, part].addmm_(scaled[:, start:].T, scaled[:, part])
+        return gram.tril() + gram.tril(-1).T
+
+    def lowest(self) -> Tensor:
+        return torch.stack([chunk.amin(0) for _, chunk in self._chunks()]).amin(0)
 
     def gram_diagonal(self, weights: Tensor, center: Tensor) -> Tensor:
         parts = (weights[rows] @ (chunk - center).square_() for rows, chunk in self._chunks())
@@ -92,7 +109,7 @@ class DenseMatrix(Matrix):
             values = self._read(slice(None))
             self.values = values if laid_out else values.contiguous()
 
-    def _read(self, rows: slice) -> Tensor:
+    def _read(self, rows: Any) -> Tensor:
         if self.values is not None:
             return self.values[rows]
         part = self.array[rows if self.kept is None else self.kept[rows]]
@@ -102,8 +119,8 @@ class DenseMatrix(Matrix):
     def _chunks(self) -> Iterator[tuple[slice, Tensor]]:
         return ((rows, self._read(rows)) for rows in self._slices())
 
-    def row(self, index: int) -> Tensor:
-        return self._read(slice(index, index + 1))[0]
+    def taken(self, rows: Tensor) -> Tensor:
+        return self._read(rows.cpu().numpy()) if self.values is None else self.values.index_select(0, rows)
 
     def shifted(self, origin: Tensor) -> Matrix:
         return DenseMatrix(self.array, self.device, self.kept, origin)
@@ -112,6 +129,9 @@ class DenseMatrix(Matrix):
         if self.values is not None:
             return self.values @ coefficients
         return torch.cat([chunk @ coefficients for _, chunk in self._chunks()])
+
+    def rows_times(self, values: Tensor) -> Tensor:
+        return super().rows_times(values) if self.values is None else values @ self.values
 
     def transposed_times(self, values: Tensor) -> Tensor:
         if self.values is not None:
@@ -144,8 +164,8 @@ class SparseMatrix(Matrix):
     def _chunks(self) -> Iterator[tuple[slice, Tensor]]:
         return ((rows, as_tensor(self.source[rows].toarray(), self.device)) for rows in self._slices())
 
-    def row(self, index: int) -> Tensor:
-        return as_tensor(self.source[[index]].toarray()[0], self.device)
+    def taken(self, rows: Tensor) -> Tensor:
+        return as_tensor(self.source[rows.cpu().numpy()].toarray(), self.device)
 
     def shifted(self, origin: Tensor) -> Matrix:
         ones = sparse.csr_array(np.ones((self.rows, 1)))
@@ -157,17 +177,21 @@ class SparseMatrix(Matrix):
     def transposed_times(self, values: Tensor) -> Tensor:
         return self._backward @ values
 
-    def gram(self, weights: Tensor, center: Tensor) -> Tensor:
+    def gram(self, weights: Tensor, center: Tensor | None) -> Tensor:
         if self.entries > DENSE_GRAM_SHARE * self.rows * self.columns:
             return super().gram(weights, center)
         values, positions, starts = self._transposed.data, self._transposed.indices, self._transposed.indptr
         weighted = values * weights.cpu().numpy()[positions]
         product = sparse.csr_array((weighted, positions, starts), self._transposed.shape) @ self.source
-        return as_tensor(product.toarray(), self.device).addr(center, center, alpha=-1)
+        gram = as_tensor(product.toarray(), self.device)
+        if center is None:
+            return gram
+        half = torch.outer(self.transposed_times(weights) - weights.sum() / 2 * center, center)
+        return gram - half - half.T
 
     def gram_diagonal(self, weights: Tensor, center: Tensor) -> Tensor:
         squares = as_tensor(self.source.power(2).T @ weights.cpu().numpy(), self.device)
-        return (squares - center * center).clamp_min_(0)
+        return squares - center * (2 * self.transposed_times(weights) - weights.sum() * center)
 
 
 def as_matrix(data: Any, device: torch.device, kept: np.ndarray | None = None) -> Matrix:

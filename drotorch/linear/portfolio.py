@@ -9,11 +9,15 @@ from torch import Tensor
 
 from drotorch.common import checks
 from drotorch.linear import inputs
-from drotorch.linear.base import Data, LinearEstimator
+from drotorch.linear.base import LinearEstimator
+from drotorch.linear.data import Data
 from drotorch.linear.design import Design
+from drotorch.linear.floor import FlooredPortfolio
 from drotorch.linear.losses.base import Loss
 from drotorch.linear.losses.regression import MeanCVaR
 from drotorch.linear.problem import Problem
+from drotorch.linear.solution import Solution
+from drotorch.linear.worst_case import WorstCaseDistribution
 from drotorch.projections import BoxedSimplex, Projection
 
 
@@ -28,6 +32,8 @@ class WassersteinPortfolio(LinearEstimator):
         tail: The CVaR is the mean loss over this share of the worst outcomes.
         lower, upper: Bounds on the weights, as numbers, one for each asset, or a dict or Series by asset.
         The weights sum to 1.
+        lowest_return: No shift takes a return below this, as −1 for a total loss. It may be given by asset,
+            where the others get −1. It needs `norm=1`.
 
     Attributes:
         weights_: The portfolio.
@@ -39,6 +45,8 @@ class WassersteinPortfolio(LinearEstimator):
         >>> float(portfolio.weights_.sum().round(6))
         1.0
     """
+
+    lowest_return: Any = None
 
     def __init__(
         self,
@@ -53,10 +61,13 @@ class WassersteinPortfolio(LinearEstimator):
         tol: float = 1e-4,
         max_iter: int = 50_000,
         warm_start: bool = False,
+        lowest_return: Any = None,
+        distributed: bool = False,
     ) -> None:
         self.radius, self.norm, self.risk_aversion, self.tail = radius, norm, risk_aversion, tail
         self.lower, self.upper, self.feature_cost = lower, upper, feature_cost
         self.tol, self.max_iter, self.warm_start = tol, max_iter, warm_start
+        self.lowest_return, self.distributed = lowest_return, distributed
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> "WassersteinPortfolio":
         self._fit(X, None, sample_weight)
@@ -67,7 +78,7 @@ class WassersteinPortfolio(LinearEstimator):
         return design
 
     def _checked(self, X: Any, y: Any, reset: bool) -> tuple[Any, Any]:
-        return validate_data(self, X, reset=reset, **inputs.ARRAY_RULES), None
+        return validate_data(self, X, reset=reset, **inputs.array_rules(X)), None
 
     def _losses(self, data: Data, radius: float) -> list[Loss]:
         aversion = checks.number("risk_aversion", self.risk_aversion, strict=True)
@@ -77,6 +88,41 @@ class WassersteinPortfolio(LinearEstimator):
         lower = inputs.per_column("lower", self.lower, features, self._labels(), 0.0)
         upper = inputs.per_column("upper", self.upper, features, self._labels(), 1.0)
         return 0.0, BoxedSimplex(lower, upper)
+
+    def _floored(self, problem: Problem) -> FlooredPortfolio | None:
+        if self.lowest_return is None or problem.loss.radius == 0:
+            return None
+        matrix = problem.design.matrix
+        floor = inputs.per_column("lowest_return", self.lowest_return, matrix.columns, self._labels(), -1.0)
+        if problem.norm != 1:
+            raise ValueError(f"lowest_return needs norm=1, got norm={self.norm}")
+        if not np.isfinite(floor).all():
+            raise ValueError("lowest_return must be finite, or None for no limit")
+        lowest = np.min(problem.design.ranks.gather(matrix.lowest().cpu().numpy()), 0)
+        if (below := np.flatnonzero(lowest < floor)).size:
+            name = (self._labels() or range(matrix.columns))[below[0]]
+            raise ValueError(f"asset {name!r} has a return of {lowest[below[0]]:g}, below lowest_return")
+        return FlooredPortfolio(problem, floor + 0 * lowest, float(self.risk_aversion), float(self.tail))
+
+    def _solution(self, problem: Problem, tol: float, max_iter: int, start: Any) -> Solution:
+        floored = self._floored(problem)
+        return (
+            super()._solution(problem, tol, max_iter, start)
+            if floored is None
+            else floored.solve(tol, max_iter)
+        )
+
+    def _loss_of(self, problem: Problem, model: Tensor) -> float:
+        floored = self._floored(problem)
+        return (
+            super()._loss_of(problem, model) if floored is None else floored.worst_case_loss(self.weights_)[0]
+        )
+
+    def _worst_case(self, problem: Problem, model: Tensor, data: Data, tol: float) -> WorstCaseDistribution:
+        if (floored := self._floored(problem)) is None:
+            return super()._worst_case(problem, model, data, tol)
+        returns = problem.design.matrix.taken(torch.arange(len(data.rows), device=model.device))
+        return floored.worst_case(self.weights_, returns.cpu().numpy(), tol)
 
     def adopt_models(self, models: np.ndarray) -> None:
         self.weights_, self.value_at_risk_ = models[0, :-1].copy(), float(models[0, -1])
@@ -88,7 +134,7 @@ class WassersteinPortfolio(LinearEstimator):
         """On other data, the CVaR has another threshold."""
         ((problem, model),) = super()._fitted_problems(data, radius)
         losses = -data.design.matrix.times(model[:-1])
-        threshold = data.design.weights.upper_quantile(losses, self.tail, float(losses.min()))
+        threshold = data.design.weights.upper_quantile(losses, self.tail, data.design.weights.least(losses))
         return [(problem, torch.cat([model[:-1], model.new_tensor([threshold])]))]
 
     def _decoded(self, targets: Any, originals: Any) -> None:

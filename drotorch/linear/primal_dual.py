@@ -9,7 +9,7 @@ from torch import Tensor
 
 from drotorch.linear.losses.base import Dual
 from drotorch.linear.problem import Problem
-from drotorch.projections.cones import project_norm_cone
+from drotorch.linear.weights import inner
 
 GREATEST_REWEIGHTING = 10.0
 WEIGHT_RANGE = 1e8
@@ -53,15 +53,16 @@ def first_state(problem: Problem) -> tuple[State, BlockWeights]:
     """The best constant model, and weights that follow the units of the features and the targets."""
     design, loss, mobility = problem.design, problem.loss, problem.mobility
     constant, spread, slope = loss.start()
-    model, zeros = mobility.new_zeros(len(mobility) + 1), torch.zeros_like(mobility)
-    model[-1] = constant * design.intercept
+    model = mobility.new_zeros(*loss.targets.shape[:-1], len(mobility) + 1)
+    zeros, bound = model[..., :-1].clone(), model.new_zeros(1)
+    model[..., -1:] = constant * design.intercept
     state = State(
         model,
-        model.new_zeros(1),
+        bound,
         torch.zeros_like(loss.targets),
-        loss.no_prices(),
+        bound,
         0 * model,
-        0 * model,
+        problem.cone.lifted(zeros, bound),
         zeros,
     )
     scale = _typical(design.variances)
@@ -77,8 +78,8 @@ def first_state(problem: Problem) -> tuple[State, BlockWeights]:
     return state, BlockWeights(
         weight,
         cone / (loss.price_factor**2 or 1.0),
-        cone,
-        max(0.1 * weight * scale**2, problem.ridge),
+        cone / problem.cone.multiplicity,
+        max(0.1 * weight * scale**2, 0.0 if isinstance(problem.penalty_metric, Tensor) else problem.ridge),
     )
 
 
@@ -101,14 +102,23 @@ class PrimalDualMap:
 
     def _use(self, weights: BlockWeights) -> None:
         problem, self.weights = self.problem, weights
-        diagonal = weights.cone * problem.mobility**2 + weights.penalty * problem.has_penalty
+        self.penalty_weight = weights.penalty * problem.penalty_metric
+        if isinstance(self.penalty_weight, Tensor):
+            self.penalty_weight = self.penalty_weight.clamp_min(0.1 * problem.ridge)
+        cone = problem.cone
+        diagonal = (
+            weights.cone * cone.multiplicity * problem.mobility**2 + self.penalty_weight * problem.has_penalty
+        )
         self.solve = problem.design.inverse_metric(weights.loss, diagonal)
-        self._bound_metric = weights.cone + weights.price * problem.loss.price_factor**2
+        self._bound_metric = (
+            weights.cone * cone.height_scale**2 + weights.price * problem.loss.price_factor**2
+        )
+        self._penalty_roots = (self.penalty_weight / weights.penalty) ** 0.5
 
     def __call__(self, state: State, tol: float) -> Image:
         """`tol` is the accuracy, in the map's metric, that a constraint's projection needs."""
         problem, weights = self.problem, self.weights
-        design, loss, coefficients = problem.design, problem.loss, state.model[:-1]
+        design, loss, coefficients = problem.design, problem.loss, state.model[..., :-1]
 
         outputs = design.outputs(state.model).add_(state.slopes, alpha=1 / weights.loss)
         level = 0.0
@@ -117,19 +127,17 @@ class PrimalDualMap:
         dual, price = loss.prox(outputs, weights.loss, level, weights.price)
         gradient = design.gradient(dual.slopes)
 
-        target = torch.cat([coefficients * problem.mobility, state.bound]).add_(
-            state.cone, alpha=1 / weights.cone
-        )
-        inside = torch.cat(project_norm_cone(target[None, :-1], target[None, -1:], problem.dual_norm), 1)[0]
+        target = problem.cone.lifted(coefficients, state.bound).add_(state.cone, alpha=1 / weights.cone)
+        inside = problem.cone.nearest(target)
         cone = (target - inside).mul_(weights.cone)
 
         penalty = penalty_point = state.penalty
         if problem.has_penalty:
-            target = coefficients + state.penalty / weights.penalty
-            nearest = penalty_point = target / (1 + problem.ridge / weights.penalty)
+            target = coefficients + state.penalty / self.penalty_weight
+            nearest = penalty_point = target / (1 + problem.ridge / self.penalty_weight)
             if problem.constraint is not None:
                 nearest = problem.constraint(penalty_point, tol / math.sqrt(weights.penalty))
-            penalty = (target - nearest).mul_(weights.penalty)
+            penalty = (target - nearest).mul_(self.penalty_weight)
 
         new = State(
             state.model, state.bound, dual.slopes, state.price.new_full((1,), price), gradient, cone, penalty
@@ -137,7 +145,7 @@ class PrimalDualMap:
         (force, bound_force), (old_force, old_bound_force) = self._forces(new), self._forces(state)
         change, bound_change = force - old_force, bound_force - old_bound_force
         step, bound_step = self.solve(force + change), (bound_force + bound_change) / self._bound_metric
-        squared = float(step @ (force - change)) + bound_step * (bound_force - bound_change)
+        squared = inner(step, force - change) + bound_step * (bound_force - bound_change)
         squared += sum(
             length**2 / weight
             for length, weight in zip(self._dual_distances(new, state), weights, strict=True)
@@ -148,9 +156,11 @@ class PrimalDualMap:
     def _forces(self, state: State) -> tuple[Tensor, float]:
         """The Lagrangian's gradient in the model and in λ."""
         problem, force = self.problem, state.gradient.clone()
-        force[:-1].addcmul_(state.cone[:-1], problem.mobility).add_(state.penalty).add_(problem.linear_term)
+        force[..., :-1].add_(problem.cone.pulled_back(state.cone))
+        if problem.has_penalty:
+            force[..., :-1].add_(state.penalty).add_(problem.linear_term)
         budget = problem.loss.norm_cost + problem.loss.price_factor * float(state.price)
-        return force, budget + float(state.cone[-1])
+        return force, budget + problem.cone.height_scale * float(state.cone[-1])
 
     def _dual_distances(self, a: State, b: State) -> list[float]:
         samples = self.problem.design.weights
@@ -158,7 +168,9 @@ class PrimalDualMap:
             samples.norm(a.slopes - b.slopes),
             abs(float(a.price - b.price)) if self.problem.loss.price_factor else 0.0,
             float(torch.dist(a.cone, b.cone)),
-            float(torch.dist(a.penalty, b.penalty)),
+            float(((a.penalty - b.penalty) / self._penalty_roots).norm())
+            if self.problem.has_penalty
+            else 0.0,
         ]
 
     def rebalance(self, state: State, anchor: State) -> None:
@@ -167,8 +179,8 @@ class PrimalDualMap:
         primal = (
             problem.design.weights.norm(problem.design.outputs(move)),
             problem.loss.price_factor * rise,
-            math.hypot(float((move[:-1] * problem.mobility).norm()), rise),
-            float(move[:-1].norm()) * problem.has_penalty,
+            float(problem.cone.lifted(move[..., :-1], state.bound - anchor.bound).norm()),
+            float((move[..., :-1] * self._penalty_roots).norm()) * problem.has_penalty,
         )
         blocks = list(
             zip(self.weights, primal, self._dual_distances(state, anchor), self._first_weights, strict=True)

@@ -1,6 +1,5 @@
 """One linear Wasserstein problem, and the exact objective of any model."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,17 +8,13 @@ from torch import Tensor
 
 from drotorch.common import checks
 from drotorch.halpern.tolerances import TIGHT
+from drotorch.linear.cones import NormCone, PairCone
 from drotorch.linear.design import Design
 from drotorch.linear.losses.base import Loss
-from drotorch.projections import Projection
+from drotorch.linear.weights import inner
+from drotorch.projections import Box, Projection
 
-
-def length(vector: Tensor, norm: float) -> float:
-    """A norm whose squares neither overflow nor vanish."""
-    found = float(torch.linalg.vector_norm(vector, norm))
-    if 1e-140 < found < 1e140 or not 0 < (largest := float(vector.abs().max())) < math.inf:
-        return found
-    return largest * float(torch.linalg.vector_norm(vector / largest, norm))
+UNEVEN = 1e4
 
 
 @dataclass(frozen=True)
@@ -53,23 +48,48 @@ class Problem:
     def linear_term(self) -> Tensor:
         return self.loss.drift * self.design.center
 
+    @cached_property
+    def cone(self) -> NormCone:
+        targets = self.loss.targets
+        if targets.ndim == 1:
+            return NormCone(self.mobility, self.dual_norm)
+        return PairCone(
+            self.mobility, self.dual_norm, (self.design.weights.means(targets) > 0) | self.loss.plain.flips
+        )
+
+    @cached_property
+    def penalty_metric(self) -> Tensor | float:
+        """Columns of very different scales need their own steps, which only a separable penalty allows."""
+        variances = self.design.variances
+        positive = variances[variances > 0]
+        if (
+            not isinstance(self.constraint, Box | None)
+            or not len(positive)
+            or positive.max() < UNEVEN * positive.min()
+        ):
+            return 1.0
+        return torch.where(variances > 0, variances / positive.median(), 1.0)
+
     def steepness(self, coefficients: Tensor) -> float:
         """The most that the output changes for one unit of transport."""
-        return length(coefficients * self.mobility, self.dual_norm)
+        return self.cone.steepness(coefficients)
 
     def penalty(self, coefficients: Tensor) -> float:
-        return self.ridge / 2 * float(coefficients @ coefficients)
+        return self.ridge / 2 * inner(coefficients, coefficients) if self.ridge else 0.0
 
     def objective(self, model: Tensor, outputs: Tensor) -> float:
-        coefficients = model[:-1]
-        rest = self.penalty(coefficients) + float(self.linear_term @ coefficients)
+        coefficients = model[..., :-1]
+        rest = self.penalty(coefficients) + (
+            float(self.linear_term @ coefficients) if self.loss.drift else 0.0
+        )
         return self.loss.worst_case(outputs, self.steepness(coefficients)) + rest
 
     def with_coefficients(self, model: Tensor, coefficients: Tensor) -> Tensor:
         """A feasible model near these coefficients, with the mean output of `model`."""
         if self.constraint is not None:
             coefficients = self._feasible(self.constraint, coefficients)
-        return torch.cat([coefficients, model[-1:] + self.design.center @ (model[:-1] - coefficients)])
+        change = (model[..., :-1] - coefficients) @ self.design.center
+        return torch.cat([coefficients, model[..., -1:] + change[..., None]], -1)
 
     def _feasible(self, constraint: Projection, point: Tensor) -> Tensor:
         """Projects to an accuracy that follows the outputs' scale, and again if that scale has shrunk."""

@@ -8,7 +8,8 @@ from sklearn.utils import check_array
 from torch import Tensor
 
 from drotorch.common import checks
-from drotorch.linear.base import Data, LinearEstimator
+from drotorch.linear.base import LinearEstimator
+from drotorch.linear.data import Data
 from drotorch.linear.design import FAR
 from drotorch.linear.losses.base import Loss
 from drotorch.linear.losses.regression import Squared, TwoSlopes
@@ -55,11 +56,13 @@ class WassersteinRegressor(RegressorMixin, LinearEstimator):
         max_iter: int = 50_000,
         warm_start: bool = False,
         reweighting: Risk | None = None,
+        distributed: bool = False,
     ) -> None:
         self.loss, self.radius, self.norm, self.tol = loss, radius, norm, tol
         self.quantile, self.delta = quantile, delta
         self.feature_cost, self.ridge, self.constraint = feature_cost, ridge, constraint
         self.fit_intercept, self.max_iter, self.warm_start = fit_intercept, max_iter, warm_start
+        self.distributed = distributed
         self.reweighting = reweighting
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None) -> "WassersteinRegressor":
@@ -68,7 +71,8 @@ class WassersteinRegressor(RegressorMixin, LinearEstimator):
         return self
 
     def _losses(self, data: Data, radius: float) -> list[Loss]:
-        values = check_array(data.targets, ensure_2d=False, dtype=np.float64, input_name="y")
+        with data.design.ranks.agreeing():
+            values = check_array(data.targets, ensure_2d=False, dtype=np.float64, input_name="y")
         targets, weights = as_tensor(values, data.design.matrix.device), data.design.weights
         level = float(weights.heaviest(targets.__getitem__))
         far = data.design.intercept and abs(level) > FAR * weights.mean((targets - level).abs())

@@ -9,7 +9,7 @@ from drotorch.linear.design import Design, Solve
 from drotorch.linear.losses.base import Dual
 from drotorch.linear.primal_dual import Image, PrimalDualMap
 from drotorch.linear.problem import Problem
-from drotorch.linear.weights import Weights
+from drotorch.linear.weights import inner
 
 MOST_CG_STEPS = 20
 MOST_EXACT_CG_STEPS = 300
@@ -22,9 +22,10 @@ def repaired(problem: Problem, dual: Dual, outputs: Tensor, gain: float) -> Dual
     total = weights.mean(room)
     if total > 0:
         shift = -weights.mean(dual.slopes) / total * intercept
-        centred = outputs - weights.dot(room, outputs) / total * intercept
+        middle = weights.dot(room, outputs) / total * intercept
+        centred = outputs - middle
         spread = weights.dot(room.mul_(centred), centred)
-        gain -= shift * total * (float(outputs[0] - centred[0]) - weights.mean(outputs))
+        gain -= shift * total * (middle - weights.mean(outputs))
         return without_intercept_slope(
             problem, loss.tilted(dual, centred.mul_(gain / spread if spread else 0.0).add_(shift))
         )
@@ -60,12 +61,16 @@ def cancelled(
     give, normal = _cone_room(cone, problem.norm, bool(image.cone_point[:-1].any()))
     give *= block.cone
     diagonal = (give + 1e-6 * block.cone) * problem.mobility**2 + problem.ridge
-    reweighted = Design(design.matrix, Weights(room * design.weights.values), design.intercept)
+    reweighted = Design(design.matrix, design.weights.times(room), design.intercept)
     if design.is_wide:
         limit = MOST_CG_STEPS if diagonal.all() else MOST_EXACT_CG_STEPS
-        solve: Solve = partial(
-            _conjugate_gradients, reweighted, block.loss, diagonal, primal_dual.solve, limit
-        )
+
+        def metric(model: Tensor) -> Tensor:
+            image = block.loss * reweighted.gradient(reweighted.outputs(model))
+            image[:-1].addcmul_(diagonal, model[:-1])
+            return image
+
+        solve: Solve = partial(conjugate_gradients, metric, primal_dual.solve, limit)
     else:
         solve = reweighted.inverse_metric(block.loss, diagonal)
     change, pressure = solve(residual), 0.0
@@ -89,20 +94,17 @@ def _cone_room(slope: Tensor, norm: float, on_sphere: bool) -> tuple[Tensor, Ten
     return (slope.abs() / largest, slope.sign()) if norm == 1 else (1 - (slope / largest) ** 2, zeros)
 
 
-def _conjugate_gradients(
-    design: Design, weight: float, diagonal: Tensor, precondition: Solve, limit: int, residual: Tensor
-) -> Tensor:
+def conjugate_gradients(metric: Solve, precondition: Solve, limit: int, residual: Tensor) -> Tensor:
     change, direction = torch.zeros_like(residual), precondition(residual)
-    size = first = float(residual @ direction)
+    size = first = inner(residual, direction)
     for _ in range(limit):
-        image = weight * design.gradient(design.outputs(direction))
-        image[:-1].addcmul_(diagonal, direction[:-1])
-        curvature = float(direction @ image)
+        image = metric(direction)
+        curvature = inner(direction, image)
         if not (size > 1e-24 * first and curvature > 0):
             break
         change.add_(direction, alpha=size / curvature)
         residual = residual - size / curvature * image
         smoothed = precondition(residual)
-        size, previous = float(residual @ smoothed), size
+        size, previous = inner(residual, smoothed), size
         direction = smoothed + size / previous * direction
     return change

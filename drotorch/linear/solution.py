@@ -6,6 +6,8 @@ from typing import Any
 
 from torch import Tensor
 
+# The gap is relative to the objective, but to no less than this share of the constant model's.
+OBJECTIVE_FLOOR = 1e-6
 # A bound may pass the objective by this share, as the objective has rounding errors too.
 OBJECTIVE_ROUNDING = 1e-10
 
@@ -47,6 +49,15 @@ class Solution:
             )
         self.lower_bound = min(self.lower_bound, self.objective)
 
+    def record(self, residual: float, **effort: Any) -> None:
+        entry = {
+            "step": self.steps,
+            "objective": self.objective,
+            "lower_bound": self.lower_bound,
+            "residual": residual,
+        }
+        self.history.append({**entry, "restarts": 0, "step_sizes": {}, "projection_iterations": 0, **effort})
+
     def withdraw(self, flaw: str) -> None:
         self.lower_bound, self.flaw = -math.inf, flaw
         for entry in self.history:
@@ -67,5 +78,6 @@ def verdict(solutions: list[Solution], tol: float) -> str:
     if all(solution.is_within(tol) for solution in solutions):
         return f"Converged to a proven relative gap of {gap:.2g} in {steps} steps."
     if not math.isfinite(gap):
-        return f"Not converged: no lower bound after {steps} steps. There may be no minimiser: try a ridge."
+        advice = "There may be no minimiser: try a ridge, or finite bounds."
+        return f"Not converged: no lower bound after {steps} steps. {advice}"
     return f"Not converged: the proven relative gap is {gap:.2g} after {steps} steps. Raise max_iter or tol."

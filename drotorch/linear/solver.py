@@ -9,11 +9,9 @@ from drotorch.halpern.tolerances import TIGHT, relative_tolerance
 from drotorch.linear.judge import Judge
 from drotorch.linear.primal_dual import BlockWeights, PrimalDualMap, State, first_state
 from drotorch.linear.problem import Problem
-from drotorch.linear.solution import Solution
+from drotorch.linear.solution import OBJECTIVE_FLOOR, Solution
 
 CHECK_SPACING = 5
-# The gap is relative to the objective, but to no less than this share of the constant model's.
-OBJECTIVE_FLOOR = 1e-6
 
 WarmStart = tuple[State, BlockWeights]
 
@@ -37,8 +35,9 @@ def solve(problem: Problem, tol: float, max_steps: int, warm_start: WarmStart | 
         solution.steps = step
         if step in (next_check, max_steps):
             next_check += max(CHECK_SPACING, int(math.sqrt(step)))
-            judge.check(image, halpern.restarts)
+            final = judge.check(image, halpern.restarts)
             if solution.is_final(tol):
+                image = final
                 break
         anchor = halpern.anchor or state
         state = State(*halpern.advance(state, image.state, image.residual))
@@ -56,7 +55,7 @@ def _resumed(problem: Problem, fresh: State, saved: State) -> State:
     state = State(
         *(old.to(new) if old.shape == new.shape else new for new, old in zip(fresh, saved, strict=True))
     )
-    model = torch.cat([state.model[:-1], state.model[-1:] * problem.design.intercept])
+    model = torch.cat([state.model[..., :-1], state.model[..., -1:] * problem.design.intercept], -1)
     price = state.price if problem.loss.price_factor else fresh.price
     penalty = state.penalty if problem.has_penalty else fresh.penalty
     return state._replace(

@@ -8,7 +8,9 @@ import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
+from torch.nn.functional import cross_entropy
 
+from drotorch.linear.cones import PairCone
 from drotorch.linear.losses.margin import LabelLoss
 from drotorch.linear.losses.regression import MeanCVaR, Squared
 from drotorch.linear.losses.reweighted import Reweighted
@@ -65,7 +67,9 @@ def worst_case(
     """
     atoms, attained, gap, distance = _plan(problem, model, tol, sparse.issparse(data))
     sources, weights, targets, shifts = (part.cpu().numpy() for part in vars(atoms).values())
-    points = _shifted(data[rows[sources]], shifts, _steepest_move(problem, model[:-1]).cpu().numpy())
+    points = _shifted(
+        data[rows[sources]], shifts, _steepest_move(problem, _steepest(problem, model)).cpu().numpy()
+    )
     return WorstCaseDistribution(points, weights, targets, sources, attained, gap, distance)
 
 
@@ -77,16 +81,27 @@ def displacements(problem: Problem, model: Tensor) -> tuple[Tensor, float]:
 
 def _plan(problem: Problem, model: Tensor, tol: float, few: bool) -> tuple[_Atoms, float, float, float]:
     """The atoms, their loss, its gap to the supremum, and their distance."""
-    loss, outputs, steepness = problem.loss, problem.design.outputs(model), problem.steepness(model[:-1])
-    supremum = problem.objective(model, outputs) - problem.penalty(model[:-1])
+    loss, outputs, steepness = problem.loss, problem.design.outputs(model), problem.steepness(model[..., :-1])
+    supremum = problem.objective(model, outputs) - problem.penalty(model[..., :-1])
     if isinstance(loss, Reweighted):
         loss = loss.plain.with_weights(loss.worst_weights(outputs, steepness))
     rows = loss.weights.values.nonzero()[:, 0]
-    atoms = _Atoms(rows, loss.weights.values[rows], loss.targets[rows], torch.zeros_like(outputs[rows]))
+    # With several classes, targets are class numbers, and a move raises one score above another.
+    many = outputs.ndim == 2
+    targets = loss.targets.argmax(0) if many else loss.targets
+    direction = model[..., :-1] @ _steepest_move(problem, _steepest(problem, model))
+    atoms = _Atoms(
+        rows, loss.weights.values[rows], targets[rows], torch.zeros_like(rows, dtype=outputs.dtype)
+    )
     flipping = _flip(loss, outputs, steepness, atoms) if isinstance(loss, LabelLoss) and loss.flips else 0.0
 
-    def values(moved: Tensor, targets: Tensor) -> Tensor:
-        return loss.values(moved, targets) + loss.drift * (moved - model[-1])
+    def values(shifts: Tensor) -> Tensor:
+        """The atoms' losses after these shifts."""
+        if many:
+            moved = outputs[:, atoms.sources] + direction[:, None] * shifts
+            return cross_entropy(moved.T, atoms.targets, reduction="none")
+        moved = outputs[atoms.sources] + steepness * shifts
+        return loss.values(moved, atoms.targets) + loss.drift * (moved - model[-1])
 
     if steepness > 0 and isinstance(loss, Squared):
         residuals = outputs - loss.targets
@@ -95,8 +110,11 @@ def _plan(problem: Problem, model: Tensor, tol: float, few: bool) -> tuple[_Atom
     elif steepness > 0 and (left := loss.radius - flipping) > 1e-12 * loss.radius:
         # A sparse X must stay sparse, and a CVaR rises fully only if no more than its tail moves.
         few = few or isinstance(loss, MeanCVaR)
-        _move(values, loss.lipschitz, outputs, atoms, left, steepness, tol * abs(supremum), few)
-    attained = float(atoms.weights @ values(outputs[atoms.sources] + steepness * atoms.shifts, atoms.targets))
+        if many and loss.flips:
+            left -= _lend_a_label(int(direction.argmin()), atoms, loss, tol * left)
+            flipping = loss.radius - left
+        _move(values, loss.lipschitz, atoms, left, steepness, tol * abs(supremum), few)
+    attained = float(atoms.weights @ values(atoms.shifts))
     order = 2 if isinstance(loss, Squared) else 1
     distance = flipping + float(atoms.weights @ atoms.shifts.abs() ** order) ** (1 / order)
     return atoms, attained, max(supremum - attained, 0.0), distance
@@ -109,18 +127,29 @@ def _flip(loss: LabelLoss, outputs: Tensor, steepness: float, atoms: _Atoms) -> 
     allowed = loss.radius / loss.label_cost
     whole = int((atoms.weights[order].cumsum(0) <= allowed).sum())
     flipped = float(atoms.weights[order[:whole]].sum())
-    atoms.targets[order[:whole]] *= -1
+    worst = outputs.argmin(0)[atoms.sources] if outputs.ndim == 2 else -atoms.targets
+    atoms.targets[order[:whole]] = worst[order[:whole]]
     if whole < len(order) and flipped < allowed:
         part = atoms.split(int(order[whole]), allowed - flipped)
-        atoms.targets[part] *= -1
+        atoms.targets[part] = worst[order[whole]]
         flipped = allowed
     return flipped * loss.label_cost
+
+
+def _lend_a_label(label: int, atoms: _Atoms, loss: Any, budget: float) -> float:
+    """The steepest move may need a class that no atom has. Returns what a tiny flip to it has cost."""
+    if (atoms.targets == label).any():
+        return 0.0
+    heaviest = int(atoms.weights.argmax())
+    mass = min(budget / loss.label_cost, float(atoms.weights[heaviest])) / 100
+    part = atoms.split(heaviest, mass)
+    atoms.targets[part] = label
+    return mass * loss.label_cost
 
 
 def _move(
     values: Any,
     lipschitz: float,
-    outputs: Tensor,
     atoms: _Atoms,
     budget: float,
     steepness: float,
@@ -128,13 +157,11 @@ def _move(
     few: bool,
 ) -> None:
     """Spend `budget` on the atoms whose loss rises fastest. With `few`, only one of them moves."""
-    outputs, signs = outputs[atoms.sources], outputs.new_tensor([[1.0], [-1.0]])
-    base = values(outputs, atoms.targets)
+    signs, base = atoms.shifts.new_tensor([[1.0], [-1.0]]), values(atoms.shifts)
 
     def shortfalls(masses: Tensor | float) -> tuple[Tensor, Tensor]:
         """What is lost against the supremum if such a mass of an atom takes the whole budget."""
-        moved = outputs + signs * (budget * steepness / masses)
-        rises, sides = (torch.stack([values(side, atoms.targets) for side in moved]) - base).max(0)
+        rises, sides = (torch.stack([values(side) for side in signs * (budget / masses)]) - base).max(0)
         return (lipschitz * budget * steepness - masses * rises).nan_to_num(math.inf), signs[sides, 0]
 
     lost, directions = shortfalls(1.0)
@@ -150,6 +177,13 @@ def _move(
     best = int(base.masked_fill(lost > max(allowed_gap, float(lost.min())), -math.inf).argmax())
     part = atoms.split(best, float(masses[best]))
     atoms.shifts[part] = directions[best] * budget / masses[best]
+
+
+def _steepest(problem: Problem, model: Tensor) -> Tensor:
+    """The coefficients, or of several classes their steepest difference."""
+    if not isinstance(cone := problem.cone, PairCone):
+        return model[:-1]
+    return cone.differences(model[:, :-1])[cone.pair_steepness(model[:, :-1]).argmax()]
 
 
 def _steepest_move(problem: Problem, coefficients: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""How the adversary weighs a minibatch: by what it has seen of the whole dataset, never by the batch alone."""
+"""How the adversary weighs a minibatch: by what it has seen of the dataset, never by the batch alone."""
 
 import math
 from typing import Any

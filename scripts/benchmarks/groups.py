@@ -43,7 +43,7 @@ def census_task(options: Namespace) -> Task | None:
 
 
 def marked_task(options: Namespace) -> Task | None:
-    """Is it a T-shirt or pullover, or else a coat or shirt? In training, a corner mark tells 95% of the time."""
+    """T-shirts and pullovers against coats and shirts. In training, a corner mark agrees on 95% of them."""
     if (sets := fashion_data.both(options, 30_000, 10_000)) is None:
         return None
     random, parts = torch.Generator().manual_seed(0), []

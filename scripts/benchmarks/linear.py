@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 from sklearn.datasets import load_svmlight_file
 
+from scripts.benchmarks import shift_data
 from scripts.benchmarks.linear_solvers import SOLVERS, Case, Model, estimator, installed_peers, ordinary
 from scripts.benchmarks.measure import header, isolated, peak_megabytes, row
 
@@ -34,10 +35,10 @@ def sparse_data(rows: int, columns: int, per_row: int) -> tuple[Any, np.ndarray]
     return X, np.sign(X @ rng.standard_normal(columns) / math.sqrt(per_row) + 0.5 * rng.standard_normal(rows))
 
 
-def _timed(solve: Callable[[Any], Model], case: Any) -> tuple[float, float]:
-    """The median time of up to five runs in three seconds, and the score."""
+def _timed(solve: Callable[[Any], Model], case: Any, patience: float) -> tuple[float, float]:
+    """The median time of up to five runs in `patience` seconds, and the score."""
     times: list[float] = []
-    while len(times) < 5 and sum(times) < 3:
+    while not times or (len(times) < 5 and sum(times) < patience):
         start = time.perf_counter()
         model = solve(case)
         times.append(time.perf_counter() - start)
@@ -46,7 +47,12 @@ def _timed(solve: Callable[[Any], Model], case: Any) -> tuple[float, float]:
 
 def compared(case: Any, solvers: dict[str, Callable[[Any], Model]], timeout: float) -> list[str]:
     """A cell for each solver, then our speed-up over the faster conic solver."""
-    results = {name: isolated(partial(_timed, solve, case), timeout) for name, solve in solvers.items()}
+    results: dict[str, Any] = {}
+    for name, solve in solvers.items():
+        # Only the faster conic solver counts, so SCS is stopped once it has clearly lost.
+        rival = results.get("Clarabel") if name == "SCS" else None
+        limit = min(timeout, math.ceil(max(1.2 * rival[0], 4))) if isinstance(rival, tuple) else timeout
+        results[name] = isolated(partial(_timed, solve, case, 0 if isinstance(rival, tuple) else 3), limit)
     solved = {name: result for name, result in results.items() if not isinstance(result, str)}
     best = min(score for _, score in solved.values())
     cells = [
@@ -87,6 +93,22 @@ def losses(options: Namespace) -> None:
         for norm in (2,) if options.quick else (1, 2, math.inf):
             cells = compared(Case(X, y, loss, 0.02, norm, cost), SOLVERS, options.timeout)
             row(loss + (", flips" if cost < math.inf else ""), norm, *cells)
+
+
+def hinge(options: Namespace) -> None:
+    """The hinge loss with flips on data that is discrete or heavy-tailed."""
+    rng, shape = np.random.default_rng(0), (60, 3) if options.quick else (5_000, 50)
+    X = rng.standard_t(2, shape)
+    sets = {"heavy-tailed": (X, np.sign(X @ rng.normal(size=shape[1]) / 4 + rng.normal(size=shape[0])))}
+    if not options.quick and (census := shift_data.census(options)) is not None:
+        sets["census"] = sparse.csr_array(census[0]), 2.0 * census[1] - 1
+    if options.libsvm:
+        sets[options.libsvm.name] = load_svmlight_file(options.libsvm)
+    solvers = {name: SOLVERS[name] for name in ("drotorch", "Clarabel", "SCS")}
+    header("Data", "Norm", *solvers, "Speed-up")
+    for name, (X, y) in sets.items():
+        for norm in (2,) if options.quick else (1, 2, math.inf):
+            row(name, norm, *compared(Case(X, y, "hinge", 0.02, norm, 1.0), solvers, options.timeout))
 
 
 def _footprint(make: Callable[[], tuple[Any, np.ndarray]], radius: float) -> list[Any]:

@@ -1,15 +1,18 @@
 """One process against two, over gloo on loopback."""
 
 import tempfile
+import time
 from argparse import Namespace
 from pathlib import Path
 
+import numpy as np
 import torch
 import torch.distributed as dist
 from torch.utils.data import TensorDataset
 
 from drotorch import WassersteinDRO, fit
-from scripts.benchmarks.measure import header, row
+from drotorch.linear import WassersteinClassifier
+from scripts.benchmarks.measure import header, peak_megabytes, row
 from scripts.benchmarks.networks import LOSS, RADIUS, cnn, split_digits
 
 
@@ -33,3 +36,35 @@ def ranks(options: Namespace) -> None:
         with tempfile.TemporaryDirectory() as folder:
             store = (Path(folder) / "store").as_uri()
             torch.multiprocessing.spawn(_rank, (size, store, batch_size, copies), size)
+
+
+def _shard(rank: int, size: int, store: str, rows: int) -> None:
+    dist.init_process_group("gloo", init_method=store, rank=rank, world_size=size)
+    before, truth = peak_megabytes(), np.random.default_rng(0).normal(size=100) / 5
+    X, y = np.empty((rows // size, 100)), np.empty(rows // size, bool)
+    # The data is made in ten seeded parts, so that it is the same however it is shared out.
+    for place, part in enumerate(np.split(np.arange(len(X)), 10 // size)):
+        rng, block = np.random.default_rng(1 + rank * (10 // size) + place), slice(part[0], part[-1] + 1)
+        rng.standard_normal(out=X[block])
+        y[block] = X[block] @ truth + rng.standard_normal(len(part)) > 0
+    dist.barrier()
+    start = time.perf_counter()
+    model = WassersteinClassifier(label_cost=1.0, distributed=True).fit(X, y)
+    if rank == 0:
+        row(
+            size,
+            time.perf_counter() - start,
+            model.n_iter_,
+            f"{model.objective_:.6f}",
+            round(peak_megabytes() - before),
+        )
+    dist.destroy_process_group()
+
+
+def shards(options: Namespace) -> None:
+    rows = 1000 if options.quick else 2_000_000
+    print(f"Logistic with flips on {rows:,}×100, radius 0.1.\n")
+    header("Ranks", "Seconds", "Steps", "Objective", "MB a rank, with its data")
+    for size in (2,) if options.quick else (1, 2):
+        with tempfile.TemporaryDirectory() as folder:
+            torch.multiprocessing.spawn(_shard, (size, (Path(folder) / "store").as_uri(), rows), size)

@@ -1,4 +1,4 @@
-"""Reweighted linear models against conic and smooth solvers, and whole-dataset risks against batch-wise ones."""
+"""Reweighted linear models against other solvers, and whole-dataset risks against batch-wise ones."""
 
 import math
 from argparse import Namespace
@@ -147,7 +147,7 @@ def _batchwise(
 
 
 def batches(options: Namespace) -> None:
-    """Least squares with skewed noise, in batches of 16. Cells are the relative excess over CVXPY's optimum."""
+    """Least squares with skewed noise, in batches of 16. Cells are the excess over CVXPY's optimum."""
     rng, rows, budgets = (
         np.random.default_rng(0),
         32 if options.quick else 320,
@@ -164,7 +164,7 @@ def batches(options: Namespace) -> None:
         reference, w, b = ReferenceRisk(kind, setting, np.full(rows, 1 / rows)), cp.Variable(8), cp.Variable()
         objective, conditions = reference.expression(cp.square(X @ w + b - y))
         cp.Problem(cp.Minimize(objective), conditions).solve(solver="CLARABEL")
-        best, cells = reference((X @ w.value + b.value - y) ** 2), []
+        best, cells = reference(np.square((X @ w + b - y).value)), []
         for method in ("page", "minibatch", "batch-wise"):
             for passes in budgets:
                 torch.manual_seed(0)

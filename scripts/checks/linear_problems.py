@@ -18,7 +18,7 @@ from drotorch.linear import GLMLoss, WassersteinClassifier, WassersteinPortfolio
 from scripts.checks.risk_reference import KINDS
 
 INF = math.inf
-LABELLED = ("logistic", "hinge", "glm")
+LABELLED = ("logistic", "hinge", "glm", "multinomial")
 LOSSES = (*LABELLED, "absolute", "huber", "quantile", "squared", "portfolio")
 QUANTILE, DELTA, TAIL = 0.8, 0.5, 0.2
 Conditions = Callable[[Any], list[Any]]
@@ -48,6 +48,7 @@ class Twins:
     conditions: Conditions = lambda w: []
     risk: tuple[str, Any] = ("mean", None)
     groups: Any = None
+    floor: Any = None
     estimator: Any = None
     arguments: dict[str, Any] = field(default_factory=dict)
 
@@ -91,13 +92,17 @@ def _data(rng: np.random.Generator, loss: str) -> Twins:
         X[:, -1] = X[:, 0] if rng.random() < 0.5 else 1.0
     y = (X - X.mean(0)) @ rng.normal(size=columns) + rng.choice([0.5, 3]) * rng.normal(size=rows)
     X, y = np.round(256 * X) / 256, np.round(256 * y) / 256
-    if loss in LABELLED:
+    if loss == "multinomial":
+        classes = int(rng.integers(3, 5))
+        y = (X @ rng.normal(size=(columns, classes)) + 3 * rng.gumbel(size=(rows, classes))).argmax(1) * 1.0
+        y[:classes] = range(classes)
+    elif loss in LABELLED:
         y = np.where(y > np.quantile(y, rng.choice([0.5, 0.8])) - 1e-9, 1.0, -1.0)
         y[:2] = -1, 1
     weights = [np.ones(rows), rng.integers(1, 4, rows) * 1e200, 10 ** rng.uniform(-12, 0, rows)][
         rng.choice(3, p=[0.6, 0.15, 0.25])
     ]
-    weights[2:] *= rng.random(rows - 2) < rng.choice([0.8, 1, 1])
+    weights[4:] *= rng.random(rows - 4) < rng.choice([0.8, 1, 1])
     return Twins(loss, X, y, weights, np.ones(columns), np.zeros(columns))
 
 
@@ -107,7 +112,7 @@ def draw(seed: int) -> Twins:
     twins = _data(rng, loss)
     size, portfolio = twins.X.shape[1], loss == "portfolio"
     unit = 2.0 ** rng.integers(-27, 28) if rng.random() < 0.7 else 1.0
-    constrained = portfolio or rng.random() < 0.5
+    constrained = portfolio or (rng.random() < 0.5 and loss != "multinomial")
     spread: Any = np.ones(size) if constrained or rng.random() < 0.6 else 2.0 ** rng.integers(-13, 14, size)
     twins.units, twins.intercept = unit * spread, portfolio or bool(rng.random() < 0.85)
     shifted = twins.intercept and not portfolio and rng.random() < 0.3
@@ -129,6 +134,9 @@ def draw(seed: int) -> Twins:
     if portfolio:
         lower, upper = [(0.0, 1.0), (-0.5, 0.6), (-INF, INF)][rng.choice(3, p=[0.5, 0.4, 0.1])]
         twins.conditions = lambda w: [cp.sum(w) == 1, *([w >= lower, w <= upper] if upper < INF else [])]
+        if rng.random() < 0.3:
+            twins.floor, twins.norm = twins.X.min(0) - rng.choice([0, 1]), 1
+            shared.update(lowest_return=twins.floor * unit, norm=1)
         twins.estimator = WassersteinPortfolio(tail=TAIL, lower=lower, upper=upper, **shared)
     else:
         ridge = 0.0 if rng.random() < 0.4 else 10 ** rng.uniform(-8, 3)
@@ -172,4 +180,6 @@ def _estimator(rng: np.random.Generator, twins: Twins, unit: float, shared: dict
         return WassersteinRegressor(twins.loss, quantile=QUANTILE, delta=DELTA * twins.target_unit, **shared)
     twins.label_cost = INF if rng.random() < 0.5 else 10 ** rng.uniform(-1, 1)
     loss: Any = GLMLoss(lambda t: torch.sqrt(1 + t * t), 1.0) if twins.loss == "glm" else twins.loss
+    if loss == "multinomial":
+        loss, shared = "logistic", {**shared, "multi_class": "multinomial"}
     return WassersteinClassifier(loss, label_cost=twins.label_cost * unit, **shared)

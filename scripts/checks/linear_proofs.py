@@ -52,10 +52,10 @@ def check(seed: int) -> Outcome:
             best = reference.attained_by_solver()
         except cp.SolverError:
             best = math.inf
-    own, violation = reference.score(*plain_model(twins))
+    own, violation = reference.score(*(model := plain_model(twins)))
     objective, bound = fitted.objective_ / twins.loss_unit, fitted.lower_bound_ / twins.loss_unit
     # The tolerance has a floor, a millionth of the constant model's objective.
-    slack = SLACK * abs(own) + 1e-8
+    slack = SLACK * abs(own) + 1e-8 + 1e-14 * float(np.abs(model[0]).max())
     faults = {
         "a bound above the optimum": bound > min(best, own) + slack,
         "false convergence": fitted.converged_ and own > best + fitted.tol * abs(own) + slack,

@@ -39,11 +39,16 @@ class Reference:
     def _pieces(self, w: Any, b: Any) -> tuple[Any, Any]:
         """Each sample's loss, and its greatest loss under another label."""
         twins = self.twins
+        if twins.loss == "multinomial":
+            scores = twins.X @ w.T + cp.vstack([b] * len(twins.y))
+            totals, labels = cp.log_sum_exp(scores, axis=1), np.eye(w.shape[0])[twins.y.astype(int)]
+            return totals - cp.sum(cp.multiply(labels, scores), axis=1), totals + cp.max(-scores, axis=1)
         outputs = twins.X @ w[0] + b[0]
         return self._losses(outputs, b[0], twins.y), self._losses(outputs, b[0], -twins.y)
 
     def _slopes(self, w: Any) -> list[Any]:
-        return [cp.multiply(self.twins.mobility, w[0])]
+        rows = [w[0]] if w.shape[0] == 1 else [w[j] - w[k] for j in range(w.shape[0]) for k in range(j)]
+        return [cp.multiply(self.twins.mobility, row) for row in rows]
 
     def score(self, w: np.ndarray, b: np.ndarray) -> tuple[float, float]:
         """A model's objective, and how far it lies outside the constraint."""
@@ -55,6 +60,10 @@ class Reference:
         violation = max(
             (np.max(item.violation()) / size for item in twins.conditions(cp.Constant(w[0]))), default=0.0
         )
+        if twins.floor is not None and twins.radius > 0:
+            objective, conditions = self._floored(w[0])
+            cp.Problem(cp.Minimize(objective), conditions).solve(solver="SCIPY")
+            return float(objective.value), violation
         if twins.loss == "squared":
             return (math.sqrt(self._risk(own)) + twins.radius * least) ** 2 + penalty, violation
         if not self.flips:
@@ -74,13 +83,37 @@ class Reference:
         between = minimize_scalar(at, bounds=ends, method="bounded", options={"xatol": 1e-13}).fun
         return min(at(kinks[place]), between) + penalty, violation
 
+    def _floored(self, w: Any) -> tuple[Any, list[Any]]:
+        """The program for a polyhedral support, with multipliers for every sample."""
+        twins, level, price, losses = (
+            self.twins,
+            cp.Variable(),
+            cp.Variable(nonneg=True),
+            cp.Variable(len(self.base)),
+        )
+        ones, conditions = np.ones((len(self.base), 1)), []
+        for slope, offset in ((1, 1), (1 + 1 / TAIL, 1 - 1 / TAIL)):
+            gains = cp.Variable(twins.X.shape, nonneg=True)
+            rates = cp.multiply(ones * twins.mobility, gains - slope * ones @ cp.vstack([w]))
+            falls = cp.sum(cp.multiply(gains, twins.X - twins.floor), axis=1)
+            conditions += [
+                offset * level - slope * twins.X @ w + falls <= losses,
+                rates <= price,
+                rates >= -price,
+            ]
+        return twins.radius * price + self.base @ losses, conditions
+
     def attained_by_solver(self) -> float:
         twins = self.twins
         # A huge ridge would otherwise leave the solver with tiny variables.
-        scales = 1 / np.sqrt(np.maximum(twins.ridges, 1.0)) * np.ones((1, twins.X.shape[1]))
+        scales = (
+            1
+            / np.sqrt(np.maximum(twins.ridges, 1.0))
+            * np.ones((len(np.unique(twins.y)) if twins.loss == "multinomial" else 1, twins.X.shape[1]))
+        )
         pinned = bool(twins.conditions(cp.Variable(twins.X.shape[1])))
         w: Any = cp.multiply(1.0 if pinned else scales, cp.Variable(scales.shape))
-        b: Any = cp.Variable(1)
+        b: Any = cp.Variable(len(scales))
         bound = cp.Variable()
         conditions = [cp.norm(slope, DUAL[twins.norm]) <= bound for slope in self._slopes(w)]
         conditions += twins.conditions(w[0]) + ([] if twins.intercept else [b == 0])
@@ -98,6 +131,9 @@ class Reference:
             conditions = [*conditions[: len(conditions) - len(needed)], *needed]
             conditions.append(cp.SOC(ratios + share, cp.vstack([2 * errors, ratios - share])))
             objective = risk + cp.quad_over_lin(twins.radius * bound, 1 - share)
+        if twins.floor is not None and twins.radius > 0:
+            objective, needed = self._floored(w[0])
+            conditions = [*needed, *twins.conditions(w[0])]
         objective += cp.sum_squares(cp.multiply(np.sqrt(twins.ridges / 2 * np.ones(w.shape)), w))
         scale = max(float(np.max(twins.ridges)), 1.0) if pinned else 1.0
         cp.Problem(cp.Minimize(objective / scale), conditions).solve(
@@ -105,5 +141,7 @@ class Reference:
         )
         if w.value is None:
             return math.inf
-        value, violation = self.score(w.value, b.value * twins.intercept)
+        value, violation = self.score(
+            w.value, (np.zeros(1) if b.value is None else b.value) * twins.intercept
+        )
         return value if violation <= 1e-9 else math.inf

@@ -29,7 +29,14 @@ from tests.support.linear_references import INF, LOSSES, data, estimator
 from tests.support.references import solve
 
 
-@parametrize_with_checks([WassersteinClassifier(), WassersteinRegressor(), WassersteinPortfolio()])
+@parametrize_with_checks(
+    [
+        WassersteinClassifier(),
+        WassersteinClassifier(multi_class="multinomial"),
+        WassersteinRegressor(),
+        WassersteinPortfolio(),
+    ]
+)
 def test_scikit_learn_conventions(estimator, check):
     check(estimator)
 

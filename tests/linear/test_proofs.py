@@ -64,6 +64,16 @@ def test_timestamps_fit_as_well_as_centred_columns(form, level):
     assert np.array_equal(worst.targets, y) and np.abs(worst.points - X).max() < 1e3
 
 
+def test_a_box_on_columns_of_very_different_scales():
+    (X, y), scales = data("absolute", columns=3), np.array([1e3, 1, 1e-3])
+    plain = WassersteinRegressor("huber", constraint=projections.Box(-0.5, 0.5)).fit(X, y)
+    box = projections.Box(-0.5 / scales, 0.5 / scales)
+    scaled = WassersteinRegressor("huber", constraint=box, feature_cost=1 / scales, max_iter=500).fit(
+        X * scales, y
+    )
+    assert scaled.lower_bound_ <= plain.objective_ == pytest.approx(scaled.objective_, rel=1e-4)
+
+
 def test_values_whose_squares_vanish_are_refused():
     X, y = data("logistic")
     with pytest.raises(ValueError, match="too small"):

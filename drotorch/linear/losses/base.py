@@ -13,15 +13,30 @@ from drotorch.linear.weights import Weights
 class Dual(NamedTuple):
     """An affine minorant of each sample's loss: slopes·u + prices·t + an offset that the loss knows.
 
-    `prices` has a single entry where all samples share it.
+    `prices` is a scalar where all samples share it.
     """
 
     slopes: Tensor
     prices: Tensor
 
     def scaled(self, factor: Tensor | float) -> "Dual":
-        shared = isinstance(factor, Tensor) and factor.shape != self.prices.shape
+        shared = isinstance(factor, Tensor) and self.prices.ndim == 0
         return Dual(self.slopes * factor, self.prices if shared else self.prices * factor)
+
+
+class Pieces(NamedTuple):
+    """f as the greatest of slopes[k]·m + prices[k]·t + offsets[k], where m = signs·u − shifts."""
+
+    slopes: list[float]
+    prices: list[float]
+    offsets: list[float]
+    signs: Tensor | float = 1.0
+    shifts: Tensor | float = 0.0
+
+    def values(self, signed: Tensor, price: float) -> Tensor:
+        """A row for each piece. `signed` is signs·u."""
+        slopes, prices, offsets = (signed.new_tensor(part)[:, None] for part in self[:3])
+        return slopes * (signed - self.shifts) + (offsets + price * prices)
 
 
 class Loss:
@@ -29,6 +44,7 @@ class Loss:
 
     It is norm_cost·λ + mean f(u, t), with t = price_factor·λ. Most losses are Lipschitz and ignore t.
     `drift` adds drift·(u − intercept) to every sample's loss. `level` has been taken from the targets.
+    A loss that `never_levels_off` falls with the margin forever, and so has no minimiser on separable data.
     """
 
     lipschitz = 1.0
@@ -36,7 +52,7 @@ class Loss:
     drift = 0.0
     level = 0.0
     flips = False
-    has_kinks = False
+    never_levels_off = False
     least_value = 0.0
 
     def __init__(self, targets: Tensor, weights: Weights, radius: float) -> None:
@@ -64,6 +80,18 @@ class Loss:
         """What a flipped label adds to each sample's loss, if the loss has `flips`."""
         raise NotImplementedError
 
+    def margins(self, outputs: Tensor) -> Tensor | None:
+        """For a classifier, by how much each sample is right."""
+        return None
+
+    def flip_price(self, outputs: Tensor, norm: float) -> float:
+        """The best t for a model with these outputs and this norm."""
+        return self.price_factor * norm
+
+    def pieces(self) -> Pieces | None:
+        """The loss as linear pieces, if it has no others."""
+        return None
+
     def weight_slopes(self, outputs: Tensor, price: float, dual: Dual) -> Tensor:
         """The derivative in each sample's weight, at the result (u, t) of `prox` and its `dual`."""
         values = self.values(outputs, self.targets)
@@ -73,7 +101,7 @@ class Loss:
         """The exact worst-case mean loss of a model with these outputs and this norm."""
         return self.weights.mean(self.values(outputs, self.targets)) + self.norm_cost * norm
 
-    def start(self) -> tuple[float, float, float]:
+    def start(self) -> tuple[Tensor | float, float, float]:
         """A good constant output, and the typical sizes of an output's change and of a slope."""
         raise NotImplementedError
 
@@ -122,7 +150,7 @@ class Loss:
         return dual if scale == 1 else dual.scaled(scale), scale
 
     def no_prices(self) -> Tensor:
-        return self.targets.new_zeros(1)
+        return self.targets.new_zeros(())
 
 
 def room_between(values: Tensor, lower: Tensor | float, upper: Tensor | float) -> Tensor:

@@ -107,7 +107,7 @@ class Tabulated(LabelLoss):
     def offset(self, dual: Dual) -> float:
         slopes = self._psi_slopes(dual)
         inside = slopes.clamp(self.lowest, self.highest)
-        if (slopes - inside).abs().max() > 1e-14 * self.lipschitz:
+        if self.weights.greatest((slopes - inside).abs()) > 1e-14 * self.lipschitz:
             return -math.inf
         return self.weights.mean(_interpolated(self.tangents, self.offsets, inside))
 

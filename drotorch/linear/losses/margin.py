@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from drotorch.linear.losses.base import Dual, Loss, entropy
+from drotorch.linear.losses.base import Dual, Loss, Pieces, entropy
 from drotorch.linear.losses.flip_price import PriceSearch
 from drotorch.linear.weights import Weights
 
@@ -18,11 +18,9 @@ MOST_NEWTON_STEPS = 50
 class LabelLoss(Loss):
     """f is the greater of a sample's loss, and its loss with the label flipped less the price t.
 
-    A dual's `prices` are minus the chances of a flip. A loss that `never_levels_off` falls with the margin
-    forever, and so has no minimiser on separable data. A flip adds `flip_slope` to the slope in the margin.
+    A dual's `prices` are minus the chances of a flip. A flip adds `flip_slope` to the slope in the margin.
     """
 
-    never_levels_off = False
     flip_slope = 1.0
 
     def __init__(self, targets: Tensor, weights: Weights, radius: float, label_cost: float) -> None:
@@ -34,6 +32,16 @@ class LabelLoss(Loss):
 
     def flip_gains(self, outputs: Tensor) -> Tensor:
         return self.values(outputs, -self.targets) - self.values(outputs, self.targets)
+
+    def margins(self, outputs: Tensor) -> Tensor:
+        return outputs * self.targets
+
+    def flip_price(self, outputs: Tensor, norm: float) -> float:
+        if not self.flips:
+            return 0.0
+        return self.weights.upper_quantile(
+            self.flip_gains(outputs), self.radius / self.label_cost, self.price_factor * norm
+        )
 
     def worst_case(self, outputs: Tensor, norm: float) -> float:
         if not self.flips:
@@ -93,7 +101,7 @@ class Logistic(LabelLoss):
                 )
                 moved.addcdiv_(flip, stiffness, value=-1)
             lowest, highest = (moved - margins).aminmax()
-            if not max(-float(lowest), float(highest)) > NEWTON_REACH:
+            if not self.weights.ranks.greatest(max(-float(lowest), float(highest))) > NEWTON_REACH:
                 break
             # Newton's method cannot cycle if it stops at the sigmoid's inflection on its way past.
             margins = moved.mul_(moved * margins >= 0)
@@ -120,7 +128,11 @@ def _pushed_back(margins: Tensor, stiffness: Tensor, price: float) -> tuple[Tens
 class Hinge(LabelLoss):
     """max(0, 1 − margin), so f = max(0, 1 − margin, 1 + margin − t). The dual weighs the three pieces."""
 
-    has_kinks = True
+    def pieces(self) -> Pieces:
+        count = 2 + self.flips
+        return Pieces(
+            [0.0, -1.0, 1.0][:count], [0.0, 0.0, -1.0][:count], [0.0, 1.0, 1.0][:count], self.targets
+        )
 
     def values(self, outputs: Tensor, targets: Tensor) -> Tensor:
         return (1 - outputs * targets).relu_()

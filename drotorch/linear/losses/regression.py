@@ -4,12 +4,12 @@ import torch
 from scipy.optimize import brentq
 from torch import Tensor
 
-from drotorch.linear.losses.base import Dual, Loss, room_between
+from drotorch.linear.losses.base import Dual, Loss, Pieces, room_between
 from drotorch.linear.weights import Weights
 
 
 def _middle_and_spread(targets: Tensor, weights: Weights, share_above: float = 0.5) -> tuple[float, float]:
-    middle = weights.upper_quantile(targets, share_above, float(targets.min()))
+    middle = weights.upper_quantile(targets, share_above, weights.least(targets))
     return middle, weights.mean((targets - middle).abs()) or 1.0
 
 
@@ -30,7 +30,10 @@ class TwoSlopes(Loss):
     ) -> None:
         super().__init__(targets, weights, radius)
         self.lower, self.upper, self.smoothing = lower, upper, smoothing
-        self.lipschitz, self.has_kinks = max(-lower, upper), smoothing == 0
+        self.lipschitz = max(-lower, upper)
+
+    def pieces(self) -> Pieces | None:
+        return None if self.smoothing else Pieces([self.lower, self.upper], [0, 0], [0, 0], 1.0, self.targets)
 
     def values(self, outputs: Tensor, targets: Tensor) -> Tensor:
         residuals = outputs - targets
@@ -92,7 +95,8 @@ class Squared(Loss):
 
     def start(self) -> tuple[float, float, float]:
         spread = _middle_and_spread(self.targets, self.weights)[1]
-        return self.weights.mean(self.targets - self.targets[0]) + float(self.targets[0]), spread, 2 * spread
+        first = float(self.weights.heaviest(self.targets.__getitem__))
+        return self.weights.mean(self.targets - first) + first, spread, 2 * spread
 
     def prox(
         self, outputs: Tensor, weight: Tensor | float, level: float, price_weight: float

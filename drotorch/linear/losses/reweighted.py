@@ -32,7 +32,7 @@ class Reweighted(Loss):
     """At any density in the set, this is `plain` with other sample weights. That proves the lower bound.
 
     The proximal map is a concave problem in the density, which each call ascends from where the last ended.
-    A dual is the plain loss's, times that density.
+    A dual is the plain loss's, times that density. `population` holds the samples of all ranks.
     """
 
     def __init__(self, plain: Loss, risk: Risk, population: Population) -> None:
@@ -40,7 +40,10 @@ class Reweighted(Loss):
         self._plain, self.risk, self.population = plain, risk, population
         self.lipschitz, self.price_factor = plain.lipschitz, plain.price_factor
         self.least_value, self.level = plain.least_value, plain.level
-        self._weighted, self._density = plain.with_weights(plain.weights), torch.ones_like(plain.targets)
+        self._weighted, self._density = (
+            plain.with_weights(plain.weights),
+            torch.ones_like(plain.weights.values),
+        )
         self._pace = math.nan
 
     @property
@@ -51,10 +54,10 @@ class Reweighted(Loss):
     def norm_cost(self) -> float:
         return self._plain.norm_cost
 
-    def start(self) -> tuple[float, float, float]:
+    def start(self) -> tuple[Tensor | float, float, float]:
         """A risk may be least where all losses are equal, as at the output zero."""
         constant, spread, slope = self._plain.start()
-        best = min(constant, 0.0, key=lambda output: self.worst_case(0 * self.targets + output, 0.0))
+        best = min(constant, 0 * constant, key=lambda output: self.worst_case(0 * self.targets + output, 0.0))
         return best, spread, slope
 
     def worst_case(self, outputs: Tensor, norm: float) -> float:
@@ -65,27 +68,30 @@ class Reweighted(Loss):
     def worst_weights(self, outputs: Tensor, norm: float) -> Weights:
         """The weights after which moves and flips do most harm."""
         if not self._plain.flips:
-            density = self.risk.maximiser(self._plain.values(outputs, self.targets), self.population)
+            density = self._maximiser(self._plain.values(outputs, self.targets))
         else:
             low, high = self._bracket(outputs, norm)
             share = low.slope / (low.slope - high.slope) if low.slope < 0 else 0.0
             density = torch.lerp(low.density, high.density, share)
-        return Weights(density * self.population.masses)
+        return self.weights.times(density)
+
+    def _maximiser(self, losses: Tensor) -> Tensor:
+        return self.risk.maximiser(self.weights.whole(losses), self.population)[self.weights.own]
 
     def _bracket(self, outputs: Tensor, norm: float) -> tuple[Cut, Cut]:
         """Cuts on both sides of the best flip price, found by intersecting their tangents."""
-        plain, population = self._plain, self.population
+        plain, weights = self._plain, self.weights
         values, gains = plain.values(outputs, self.targets), plain.flip_gains(outputs)
         share = self.norm_cost / self.price_factor
 
         def cut(price: float) -> Cut:
             losses = (excess := (gains - price).relu_()) + values
-            density = self.risk.maximiser(losses, population)
-            flipped = population.mean(density * excess.sign_())
-            return Cut(price, share * price + population.mean(density * losses), share - flipped, density)
+            density = self._maximiser(losses)
+            flipped = weights.dot(density, excess.sign_())
+            return Cut(price, share * price + weights.dot(density, losses), share - flipped, density)
 
         low = cut(self.price_factor * norm)
-        high = cut(float(gains.max())) if low.slope < 0 else low
+        high = cut(weights.greatest(gains)) if low.slope < 0 else low
         for _ in range(MOST_CUTS if low.slope < 0 else 0):
             step = (high.value - low.value - high.slope * (high.price - low.price)) / (low.slope - high.slope)
             best = min(low.value, high.value)
@@ -101,7 +107,7 @@ class Reweighted(Loss):
         own = self.weights
 
         def respond() -> tuple[Dual, float, Tensor]:
-            self._weighted.weights = Weights(self._density * own.values)
+            self._weighted.weights = own.times(self._density)
             stiffness = weight / self._density
             dual, price = self._weighted.prox(outputs.clone(), stiffness, level, price_weight)
             moved = torch.addcdiv(outputs, dual.slopes, stiffness, value=-1)
@@ -109,11 +115,11 @@ class Reweighted(Loss):
 
         dual, price, slopes = respond()
         if math.isnan(self._pace):
-            self._pace = 1 / (float(dual.slopes.square().max()) or 1.0)
+            self._pace = 1 / (own.greatest(dual.slopes.square()) or 1.0)
         first = 0.0
         for _ in range(MOST_ASCENTS):
             before, step = self._density, self._pace * float(weight)
-            nearest = self.risk.nearest(before.add(slopes, alpha=step), self.population)
+            nearest = self.risk.nearest(own.whole(before.add(slopes, alpha=step)), self.population)[own.own]
             self._density = nearest.mul(1 - FLOOR).add_(FLOOR)
             earlier, (dual, price, slopes) = slopes, respond()
             move, change = self._density - before, earlier - slopes
@@ -141,7 +147,7 @@ class Reweighted(Loss):
 
     def loosened(self, dual: Dual, share: float) -> Dual:
         """The slack of a piecewise-linear problem may all lie in the weights, which a repair leaves alone."""
-        return dual.scaled(1 - share) if self._plain.has_kinks else dual
+        return dual.scaled(1 - share) if self._plain.pieces() else dual
 
     def offset(self, dual: Dual) -> float:
         return self._weighted.offset(self._inner(dual))

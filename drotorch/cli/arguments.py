@@ -201,5 +201,7 @@ def _add_reading(group: Any) -> None:
     add("--table", metavar="N|TITLE", help="which of several dated tables in one file (default: the first)")
     add("--missing", action="append", default=[], metavar="TEXT", help="further text that marks a gap")
     add("--not-missing", action="append", default=[], metavar="TEXT", help="text such as NA that is a value")
-    add("--values", choices=("returns", "percent", "gross", "prices"), help="portfolio: what the file holds")
+    kinds = ("returns", "percent", "gross", "prices", "cumulative", "cumulative-percent")
+    add("--values", choices=kinds, help="portfolio: what the file holds")
+    add("--row-order", choices=("oldest-first", "newest-first"), help="portfolio: how the rows run")
     add("--date-order", choices=("dmy", "mdy", "ymd"), help="portfolio: how to read 01/02/03")

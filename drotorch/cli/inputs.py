@@ -84,14 +84,14 @@ def _assets(table: Table, roles: Roles) -> tuple[Table, np.ndarray, Roles, str, 
     ]
     # In a file with a row for each date and asset, --drop may name a column or an asset.
     columns = [name for name in map(table.find, parts) if name]
-    wide = widened(table, columns)
+    wide = widened(table, columns, [name for name in map(table.find, roles.numeric) if name])
     drop = (
         roles.drop if wide is table else [part for part in parts if wide.find(part) or not table.find(part)]
     )
     dropped = locate_all(wide, drop, "--drop") | locate_all(wide, roles.text, "--text")
     returns = training_returns(wide, dropped, locate_all(wide, roles.numeric, "--numeric"))
     others = [name for name in wide.columns if name not in returns.assets]
-    remembered = {} if wide is table else {"drop": columns}
+    remembered = {"drop": columns} if columns or wide is not table else {}
     return (
         returns.table,
         returns.rows,
@@ -108,10 +108,9 @@ def _problem(table: Table, flags: Namespace) -> tuple[str, str, Target | None]:
         if flags.target is not None:
             raise ValueError("--target does not apply to a portfolio: every column is an asset's returns")
         return flags.model, task, None
-    if flags.values or flags.date_order:
-        raise ValueError(
-            f"{'--values' if flags.values else '--date-order'} applies to --model portfolio only"
-        )
+    for option in ("values", "date_order", "row_order"):
+        if getattr(flags, option):
+            raise ValueError(f"--{option.replace('_', '-')} applies to --model portfolio only")
     if flags.target is None:
         dropped = locate_all(table, flags.drop, "--drop")
         name = next((name for name in reversed(table.columns) if name not in dropped), "")

@@ -97,7 +97,7 @@ def _all_numbers(table: Table, name: str) -> np.ndarray:
 
 
 def _note_doubts(table: Table, name: str, values: np.ndarray) -> None:
-    if date_numbers.may_be_days(values):
+    if date_numbers.may_be_dates(name, values):
         table.note(f"Kept {cells.shown(name)} as numbers. If they are a spreadsheet's dates, --drop it.")
     lowest, others = values.min(), values[values > values.min()]
     if lowest in GAP_NUMBERS and len(others) and others.min() > lowest / 2:

@@ -14,7 +14,12 @@ ORDERS = ("dmy", "mdy", "ymd")
 # Day 0 of a spreadsheet, and of the time line here.
 _ORIGIN = datetime.date(1899, 12, 30).toordinal()
 _UNIX_DAY = 25569
-_MONTHS = ("jan", "feb", "m[aä]r", "apr", "ma[iy]", "jun", "jul", "aug", "sep", "o[ck]t", "nov", "de[cz]")
+_MATLAB_DAY = 693960
+# How the names start in English, German, French, Spanish, Italian, Portuguese and Dutch.
+_MONTHS = (
+    *("jan|ene|gen", "f[eé][bv]", "m[aä]r|mr[tz]|maa", "a[pbv]r", "ma[iyg]|mei", "jun|juin|giu"),
+    *("jul|juil|lug", "aug|ago|ao[uû]", "se[pt]", "o[cktu]t", "nov", "d[eé][cz]|dic"),
+)
 _MONTH = re.compile("|".join(rf"(?<![a-z])({month})" for month in _MONTHS))
 _CLOCK = re.compile(r"(?<!\d)(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?.*")
 _PERIOD = re.compile(r"(\d{4})[-:/ ]?([qmw])(\d\d?)|(?:q([1-4])|([1-4])q)[-/ ]?(\d{4}|\d\d)")
@@ -37,6 +42,34 @@ def readings(texts: list[str], order: str | None = None) -> list[np.ndarray]:
     found = [np.array([_or_nan(way, text) for text in texts]) for way in ways]
     counts = [np.isfinite(days).sum() for days in found]
     return [days for days, count in zip(found, counts, strict=True) if count == max(counts) > 0]
+
+
+def rare_readings(texts: list[str]) -> list[np.ndarray]:
+    """As `readings`, for spellings that other numbers share, so that only their order can confirm them."""
+    texts = [cells.folded(text).replace(",", ".") for text in texts]
+    ways: list[Callable[[str], float]] = [partial(_short_month, year_first=each) for each in (True, False)]
+    ways += [_year_and_count, _matlab_day, _decimal_year]
+    found = [np.array([_or_nan(way, text) for text in texts]) for way in ways]
+    return [days for days in found if np.isfinite(days).any()]
+
+
+def numbered_periods(texts: list[str]) -> np.ndarray:
+    """Day numbers for a whole column of 1980.1, 1980.2 and so on: half years, quarters, months or weeks."""
+    matches = [re.fullmatch(r" *(\d{4})[.,]([1-9]\d?) *", text) for text in texts]
+    years = np.array([_or_nan(lambda year: _day(int(year)), m[1]) if m else math.nan for m in matches])
+    periods = np.array([int(match[2]) if match else 0 for match in matches])
+    # Read as a number, 1980.10 has lost its zero, which only its neighbours show.
+    for shift in (1, -1):
+        beside = (abs(np.roll(periods, shift) - 10 * periods) == 1) & (np.roll(years, shift) == years)
+        beside[0 if shift == 1 else -1] = False
+        periods = np.where(beside, 10 * periods, periods)
+    count = next((count for count in (2, 4, 12, 53) if periods.max() <= count), math.nan)
+    return years + (periods - 1) * 365 / count
+
+
+def written_out(days: np.ndarray) -> np.ndarray:
+    moments = np.round((days - _UNIX_DAY) * 86400).astype("int64").astype("datetime64[s]")
+    return np.datetime_as_string(moments, "s" if (days % 1).any() else "D").astype(object)
 
 
 def month_number(text: str) -> float:
@@ -96,6 +129,32 @@ def _year_point_month(text: str) -> float:
     return _day(int(year) if len(year) == 4 else 9999, int(month.ljust(2, "0")))
 
 
+def _short_month(text: str, year_first: bool) -> float:
+    """2401, 24/01 or 01/24. Read as a number, 0501 has lost its zero."""
+    digits = text.zfill(4) if text.isdecimal() else text
+    if (match := re.fullmatch(r"(\d\d?)[-/ m']?(\d\d)", digits)) is None:
+        return math.nan
+    return _day(*map(int, match.groups()[:: 1 if year_first else -1]))
+
+
+def _year_and_count(text: str) -> float:
+    """The week in 202452, or the day in 2024366."""
+    if (match := re.fullmatch(r"(\d{4})[-/ ]?(\d{2,3})", text)) is None:
+        return math.nan
+    length, most = (7, 53) if len(match[2]) == 2 else (1, 366)
+    return _day(int(match[1])) + length * (int(match[2]) - 1) if int(match[2]) <= most else math.nan
+
+
+def _matlab_day(text: str) -> float:
+    day = float(text) - _MATLAB_DAY
+    return day if -4e4 <= day <= 8e4 else math.nan
+
+
+def _decimal_year(text: str) -> float:
+    year = float(text)
+    return _day(1900) + (year - 1900) * 365.2425 if 1700 <= year < 2200 else math.nan
+
+
 def _counted(text: str) -> float:
     """A spreadsheet's day number, or a Unix time in seconds down to nanoseconds."""
     value = float(text)
@@ -123,9 +182,10 @@ def _written(text: str, order: str) -> float:
 def _calendar_day(text: str, order: str) -> float:
     numbers = re.findall(r"\d+", text)
     parts = list(map(int, numbers))
-    if (named := _MONTH.search(text)) and len(parts) in (1, 2):
+    # The last name, as a weekday such as mardi may come before it.
+    if (names := list(_MONTH.finditer(text))) and len(parts) in (1, 2):
         year, *day = parts if parts[0] > 31 else parts[::-1]
-        return _day(year, named.lastindex or 0, *day)
+        return _day(year, names[-1].lastindex or 0, *day)
     if len(parts) == 2 and max(parts) > 99:
         return _day(max(parts), min(parts))
     if len(parts) == 1 and len(numbers[0]) == 8:

@@ -11,6 +11,7 @@ from sklearn.preprocessing import StandardScaler
 from drotorch.tables import limits
 from drotorch.tables.cells import shown
 from drotorch.tables.columns import Column, LeftOut, fit_column
+from drotorch.tables.returns.calendars import on_one_calendar
 from drotorch.tables.returns.conversion import further_returns
 from drotorch.tables.returns.long_form import widened
 from drotorch.tables.table import ReadOptions, Table, counted, listed
@@ -35,8 +36,8 @@ class Preparation:
         source_columns: All of the training file's columns, in order.
         indices: For LIBSVM data, in place of `columns`, the file's indices that are features.
         named, decimal, missing: How the training file was written.
-        flags: The other reading flags of training, by their names in `ReadOptions`. For a file with a row for
-            each date and asset, also "drop": the columns that were dropped before it was widened.
+        flags: The other reading flags of training, by their names in `ReadOptions`. For a portfolio, also
+            "drop": the columns that were dropped before the file was brought to a row for each date.
         values: For a portfolio, what the training file held. None takes every row and number as it is.
     """
 
@@ -73,6 +74,7 @@ class Preparation:
             usual_header=self.named,
             usual_decimal=self.decimal,
             usual_date_order=self.flags.get("date_order"),
+            usual_row_order=self.flags.get("row_order"),
         )
 
     def suits(self, table: Table) -> bool:
@@ -90,15 +92,20 @@ class Preparation:
 
     def arranged(self, table: Table) -> Table:
         """For a portfolio, the table with a column for each asset."""
-        if self.values is None or all(table.find(column.name) for column in self.columns):
+        if self.values is None:
             return table
-        return widened(table, [name for name in map(table.find, self.flags.get("drop", ())) if name])
+        dropped = [name for name in map(table.find, self.flags.get("drop", ())) if name]
+        assets = [name for column in self.columns if (name := table.find(column.name))]
+        if len(assets) == len(self.columns):
+            return on_one_calendar(table, {*dropped, *assets})
+        return widened(table, dropped)
 
     def usable(self, table: Table) -> tuple[Any, np.ndarray]:
         """The features of a further file, and their rows: all, or for a portfolio those with returns."""
         rows = np.arange(len(table))
-        if self.target is not None and table.options.values:
-            raise ValueError("--values applies to a portfolio only")
+        if self.target is not None and (table.options.values or table.options.row_order):
+            flag = "--values" if table.options.values else "--row-order"
+            raise ValueError(f"{flag} applies to a portfolio only")
         if (usual := self.values or table.options.values) and table.sparse is None:
             sources = self._input_sources(table)
             returns = further_returns(table, [sources[column.name] for column in self.columns], usual)

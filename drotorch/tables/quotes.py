@@ -10,6 +10,11 @@ _PRICES = ("adj close", "adjusted close", "adjclose", "adjusted", "close/last", 
 _OTHERS = ("open", "high", "low", "volume", "vol", "change %", "dividends", "stock splits", "capital gains")
 _FIELD = "|".join(_PRICES + _OTHERS)
 _NAME = re.compile(rf"({_FIELD})(?: (.*))?|(.*?) ({_FIELD})")
+_VOLUME = re.compile(r"(.* )?(volumen?|turnover|umsatz|open interest|shares traded)( .*)?|vol")
+
+
+def names_volume(name: str) -> bool:
+    return _VOLUME.fullmatch(_words(name)) is not None
 
 
 def is_field(text: str) -> bool:

@@ -1,7 +1,7 @@
 """A file's columns, and the numbers and categories in them."""
 
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ SINGLE_FLAGS = (
     "table",
     "values",
     "date_order",
+    "row_order",
 )
 
 
@@ -30,8 +31,8 @@ class ReadOptions:
     Attributes:
         known_names: Columns that are expected, which mark a row as the header.
         usual_encoding: The training file's, for text that is not UTF-8.
-        usual_date_order, usual_header, usual_decimal: Its ways, for a file that does not show its own.
-            The last is a delimiter and its decimal mark.
+        usual_date_order, usual_row_order, usual_header, usual_decimal: Its ways, for a file that does not
+            show its own. The last is a delimiter and its decimal mark.
     """
 
     encoding: str | None = None
@@ -45,9 +46,11 @@ class ReadOptions:
     table: str | None = None
     values: str | None = None
     date_order: str | None = None
+    row_order: str | None = None
     known_names: Sequence[str] = ()
     usual_encoding: str | None = None
     usual_date_order: str | None = None
+    usual_row_order: str | None = None
     usual_header: bool | None = None
     usual_decimal: Sequence[str | None] = (None, None)
 
@@ -91,6 +94,10 @@ class Table:
     def __len__(self) -> int:
         return len(self.lines)
 
+    def with_columns(self, columns: dict[str, np.ndarray], lines: np.ndarray) -> "Table":
+        """Other columns from the same file. The two tables share their notes."""
+        return replace(self, columns=columns, lines=lines)
+
     def note(self, text: str, topic: str | None = None) -> None:
         """A later note on a `topic` takes the place of the earlier one."""
         if topic in self._topics:
@@ -118,10 +125,12 @@ class Table:
         text = value.strip() if isinstance(value, str) else cells.number_text(value)
         return f"line {self.lines[row]}, column {shown(name)} holds {shown(text)}"
 
-    def spellings(self, name: str) -> tuple[np.ndarray, list[str]]:
-        """The column's distinct texts, and each row's index into them."""
+    def spellings(self, name: str, most: int | None = None) -> tuple[np.ndarray, list[str]]:
+        """Each row's index into the column's distinct texts, and those, or the first `most` of them."""
         codes, values = pd.factorize(self.columns[name], use_na_sentinel=False)
-        return codes, [value if isinstance(value, str) else cells.number_text(value) for value in values]
+        return codes, [
+            value if isinstance(value, str) else cells.number_text(value) for value in values[:most]
+        ]
 
     def categories(self, name: str, known: Collection[str] = ()) -> np.ndarray:
         """Each row's category, which is the empty string for a gap. A `known` one, such as NA, is no gap."""

@@ -1,18 +1,22 @@
 """Chooses a table's assets, and turns their columns into returns as fractions."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from drotorch.tables import quotes
+from drotorch.tables import cells, quotes
 from drotorch.tables.cells import shown
-from drotorch.tables.columns import GAP_NUMBERS, LeftOut, fit_column, strict_numbers
-from drotorch.tables.returns import history
-from drotorch.tables.returns.timeline import Timeline, find_timeline, oldest_first
+from drotorch.tables.columns import LeftOut, fit_column
+from drotorch.tables.returns import doubts, history
+from drotorch.tables.returns.marks import find_marks, without_marks
+from drotorch.tables.returns.timeline import Timeline, find_timeline, note_assumed_order, oldest_first
 from drotorch.tables.returns.units import guess_values
-from drotorch.tables.table import Table, counted, listed
+from drotorch.tables.table import Table, listed
 
+# What 100% is written as, in returns since the start.
+_CUMULATIVE = {"cumulative": 1, "cumulative-percent": 100}
+_DATE_NAMES = ("date", "dates", "datum", "fecha", "datetime", "timestamp")
 _NOTES = {
     "percent": "Read the returns as percentages, and divided them by 100",
     "prices": "Read the values as prices or index levels, and used the returns from row to row",
@@ -42,8 +46,11 @@ def training_returns(table: Table, dropped: Collection[str], numeric: Collection
                 raise LeftOut("it holds dates or period numbers; --numeric keeps it")
             if fit_column(table, name, rows, "numeric" if name in numeric else None, asset=True).categories:
                 raise LeftOut("it holds text, not returns")
-            if np.isin(table.numbers(name)[rows], GAP_NUMBERS).all():
+            values = table.numbers(name)[rows]
+            if find_marks(values).all():
                 raise LeftOut("it holds only marks for gaps")
+            if name not in numeric:
+                _leave_out_by_name(name, values[np.isfinite(values)])
             assets.append(name)
         except LeftOut as reason:
             table.note(f"Left out the column {shown(name)}: {reason}.")
@@ -59,6 +66,17 @@ def training_returns(table: Table, dropped: Collection[str], numeric: Collection
     return _converted(table, assets, timeline, rows, None)
 
 
+def _leave_out_by_name(name: str, values: np.ndarray) -> None:
+    """The values must agree, as a factor's returns may be called Volume."""
+    if cells.folded(name) in _DATE_NAMES and values.min() >= 1:
+        raise LeftOut("it holds dates or period numbers; --numeric keeps it")
+    if quotes.names_volume(name) and values.min() >= 0:
+        traded = values[values > 0]
+        leaps = len(traded) > 1 and np.median(abs(np.diff(np.log(traded)))) > 0.1
+        if leaps or cells.folded(name) == "volume":
+            raise LeftOut("it holds volumes, not prices; --numeric keeps it")
+
+
 def further_returns(table: Table, assets: list[str], usual: str) -> Returns:
     """For a trained model, whose own file held `usual` values."""
     timeline = find_timeline(table, assets)
@@ -68,31 +86,36 @@ def further_returns(table: Table, assets: list[str], usual: str) -> Returns:
 def _converted(
     table: Table, assets: list[str], timeline: Timeline, rows: np.ndarray, usual: str | None
 ) -> Returns:
-    values = np.column_stack([_without_marks(table, name, rows) for name in assets])
+    values = np.column_stack([without_marks(table, name, rows) for name in assets])
     # A cell with a percent sign is a fraction already.
     marked = np.column_stack([table.percentages(name)[rows] for name in assets])
     bare = np.where(marked, np.nan, values)
-    kind = table.options.values
+    kind, doubted = table.options.values, []
     if kind is None:
+        doubted = doubts.check_cumulative(table, dict(zip(assets, values.T, strict=True)))
         kind = _guessed(table, assets, bare, marked, timeline, usual)
-    if kind == "prices":
+    undoubted = {name: column for name, column in zip(assets, bare.T, strict=True) if name not in doubted}
+    doubts.check_units(table, undoubted, kind, timeline.periods_a_year)
+    levels = kind == "prices" or kind in _CUMULATIVE
+    note_assumed_order(table, timeline, assets, matters=levels)
+    if kind in _CUMULATIVE:
+        values = 1 + np.where(marked, values, bare / _CUMULATIVE[kind])
+    if levels:
         values = _positive_prices(table, assets, values, rows)
-        if timeline.days is None:
-            table.note("Found no dates, so the prices are taken to run from the oldest to the newest.")
         returns = history.price_returns(values)
     else:
         returns = np.where(marked, values, {"percent": bare / 100, "gross": bare - 1}.get(kind, bare))
     history.report_gaps(table, assets, values, table.lines[rows], training=usual is None)
     usable = np.isfinite(returns).all(1)
     if not usable.any():
-        needs = "two rows of prices" if kind == "prices" else "a row"
+        needs = "two rows of prices" if levels else "a row"
         raise ValueError(
             f"it gives no return, which needs {needs} with a value for every asset (see --values)"
         )
-    history.report_oddities(table, assets, returns[usable], table.lines[rows[usable]], kind == "prices")
+    history.report_oddities(table, assets, returns[usable], table.lines[rows[usable]], levels)
     columns = np.full((len(assets), len(table)), np.nan)
     columns[:, rows] = returns.T
-    converted = replace(table, columns=table.columns | dict(zip(assets, columns, strict=True)))
+    converted = table.with_columns(table.columns | dict(zip(assets, columns, strict=True)), table.lines)
     return Returns(converted, rows[usable], assets, kind)
 
 
@@ -109,29 +132,14 @@ def _guessed(
         return "percent"
     kind = guess_values(table, dict(zip(assets, bare.T, strict=True)), timeline.periods_a_year, usual)
     if marked.any() and kind in ("prices", "gross"):
-        signed = [name for name, cells in zip(assets, marked.T, strict=True) if cells.any()]
+        signed = [name for name, signs in zip(assets, marked.T, strict=True) if signs.any()]
         raise ValueError(f"it seems to mix prices with percentages ({listed(signed, 3)}): --drop one kind")
     if kind in _NOTES:
-        table.note(f"{_NOTES[kind]}. --values returns takes them as they are.")
+        reason = ", as in training" if kind == usual else ""
+        table.note(f"{_NOTES[kind]}{reason}. --values returns takes them as they are.")
     elif marked.any() or usual not in (None, kind):
         table.note("Read the numbers without a percent sign as returns in fractions. If not, pass --values.")
     return kind
-
-
-def _without_marks(table: Table, name: str, rows: np.ndarray) -> np.ndarray:
-    values = strict_numbers(table, name, rows)
-    kept = [number for number in GAP_NUMBERS if f"{number:g}" not in table.options.not_missing]
-    # With a percent sign, -99.99 has been divided.
-    written = np.where(table.percentages(name)[rows], (100 * values).round(6), values)
-    if (marks := np.isclose(written[:, None], kept, rtol=1e-7).any(1)).any():
-        found = table.gather("marks", written[marks].round(2).tolist())
-        assets = table.gather("marked assets", [name])
-        table.note(
-            f"Took {listed([f'{mark:g}' for mark in found])} for a gap, in {counted(len(assets), 'asset')} "
-            f"({listed(assets, 3)}); --not-missing keeps it.",
-            "marks",
-        )
-    return np.where(marks, np.nan, values)
 
 
 def _positive_prices(table: Table, assets: list[str], values: np.ndarray, rows: np.ndarray) -> np.ndarray:

@@ -21,14 +21,20 @@ _PARTS = {
     "day|dd|tag": 1,
 }
 _COUNTER_NAME = re.compile(r"t|time|obs|step|column 1")
+# Longer steps show a wrong reading, as from the year 1912 to 2001 for yymm.
+LONGEST_STEP = 50 * 365
 
 
 @dataclass(frozen=True)
 class Timeline:
-    """`days` has each row's time, which is NaN for a row such as "Average", or is None if nothing tells."""
+    """`days` has each row's time, which is NaN for a row such as "Average", or is None if nothing tells.
+
+    Without days, a `counter` is a column that numbers the rows.
+    """
 
     columns: list[str]
     days: np.ndarray | None = None
+    counter: str | None = None
 
     @property
     def periods_a_year(self) -> float | None:
@@ -53,16 +59,58 @@ def find_timeline(table: Table, assets: Collection[str]) -> Timeline:
         return Timeline(columns, _chosen_reading(table, name, found[name]))
     if any(re.fullmatch(_YEAR, cells.folded(name)) for name in parts):
         return Timeline(columns, np.sum(list(parts.values()), 0))
-    return Timeline(columns)
+    # A column that is called a date says more than a row number does.
+    return Timeline(columns, counter=max(counters, key=date_numbers.has_date_name, default=None))
+
+
+def column_days(table: Table, name: str) -> np.ndarray | None:
+    """Each row's time, with NaN where the cell gives none, if the column surely holds dates."""
+    ways = _date_readings(table, name)
+    ways = [days for days in ways if dates.is_ordered(days)] or ways[: len(ways) == 1]
+    return min(ways, key=_span) if ways and np.nanmax(ways[0]) > 1 else None
+
+
+def _is_newest_first(table: Table, timeline: Timeline) -> bool:
+    """For a table without readable dates."""
+    order = table.options.row_order or table.options.usual_row_order
+    if order is None and timeline.counter is not None:
+        return bool(np.diff(table.numbers(timeline.counter))[0] < 0)
+    return order == "newest-first"
+
+
+def note_assumed_order(table: Table, timeline: Timeline, assets: list[str], matters: bool) -> None:
+    """Say what stood in for dates. The order `matters` where it decides the returns themselves."""
+    if timeline.days is not None or table.options.row_order:
+        return
+    unread = [
+        name
+        for place, name in enumerate(table.columns)
+        if name not in assets
+        and (date_numbers.has_date_name(name) or (place == 0 and table.words(name).any()))
+    ]
+    backwards = _is_newest_first(table, timeline)
+    if table.options.usual_row_order:
+        cause = "As in training"
+    elif timeline.counter is not None and (backwards or set(unread) <= {timeline.counter}):
+        cause, unread = f"As {shown(timeline.counter)} counts {'down' if backwards else 'up'}", []
+    else:
+        cause = f"As {shown(unread[0])} could not be put in order" if unread else "As there are no dates"
+    if matters or backwards or any(map(date_numbers.has_date_name, unread)):
+        first, other = ("newest", "oldest") if backwards else ("oldest", "newest")
+        table.note(
+            f"{cause}, the rows are taken to be {first} first. If not, pass --row-order {other}-first."
+        )
 
 
 def oldest_first(table: Table, timeline: Timeline) -> np.ndarray:
     if (days := timeline.days) is None:
-        return np.arange(len(table))
+        return np.arange(len(table))[:: -1 if _is_newest_first(table, timeline) else 1]
     rows = np.flatnonzero(np.isfinite(days))
     if len(rows) < len(table):
         lines = table.lines[np.isnan(days)].tolist()
         table.note(f"Left out {counted(len(lines), 'row')} with a word for a date (line {listed(lines)}).")
+    if table.options.row_order:
+        return rows[::-1] if table.options.row_order == "newest-first" else rows
     steps = np.diff(days[rows])
     if (steps < 0).any():
         newest_first = (steps <= 0).all()
@@ -96,24 +144,82 @@ def _is_whole(table: Table, name: str, most: float = np.inf) -> bool:
 
 def _counts(table: Table, name: str) -> bool:
     """Whether the column numbers the periods."""
-    if len(table) < 3 or not _is_whole(table, name):
+    if len(table) < 3 or table.words(name).any():
         return False
-    steps = set(np.diff(table.numbers(name)).tolist())
-    labelled = date_numbers.has_date_name(name) or _COUNTER_NAME.fullmatch(cells.folded(name))
-    return steps in ({1}, {-1}) or bool(labelled and (min(steps) > 0 or max(steps) < 0))
+    if _is_whole(table, name):
+        steps = np.diff(table.numbers(name))
+        if (steps == 1).all() or (steps == -1).all():
+            return True
+    elif name == "column 1":
+        return False  # Without a header, this may be a price that only rises.
+    if not _is_labelled(name):
+        return False
+    try:
+        steps = np.diff(table.numbers(name))
+    except ValueError:
+        return False
+    return bool((steps > 0).all() or (steps < 0).all())
+
+
+def _is_labelled(name: str) -> bool:
+    return date_numbers.has_date_name(name) or bool(_COUNTER_NAME.fullmatch(cells.folded(name)))
+
+
+def _span(days: np.ndarray) -> float:
+    return np.nanmax(days) - np.nanmin(days)
 
 
 def _date_readings(table: Table, name: str, order: str | None = None) -> list[np.ndarray]:
+    usual = _usual_readings(table, name, order)
+    sound = max((np.isfinite(days).sum() for days in usual if _is_sound(days)), default=0)
+    if sound == len(table) or not (_is_labelled(name) or name == next(iter(table.columns))):
+        return usual
+    if usual and (order or table.options.date_order):
+        return usual
+    rare = [days for days in _rare_readings(table, name, bool(usual)) if np.isfinite(days).sum() > sound]
+    return rare[:1] or usual
+
+
+def _is_sound(days: np.ndarray) -> bool:
+    """Whether the dates run in order, once or for each asset anew."""
+    distinct = pd.unique(days[np.isfinite(days)])
+    return dates.is_ordered(distinct) and abs(np.diff(distinct)).max(initial=0) < LONGEST_STEP
+
+
+def _rare_readings(table: Table, name: str, has_rival: bool) -> list[np.ndarray]:
+    """The likeliest comes first."""
+    head = table.spellings(name, 10)[1]
+    if not dates.rare_readings(head):
+        return []
     codes, texts = table.spellings(name)
-    has_words = table.words(name).mean() > 0.2
+    ways = sorted((days[codes] for days in dates.rare_readings(texts)), key=_span)
+    if np.isfinite(dates.numbered_periods(head)).any():
+        ways.insert(0, dates.numbered_periods([texts[code] for code in codes]))
+    filled = np.array([any(map(str.isdecimal, text)) for text in texts])[codes]
+    named = date_numbers.has_date_name(name)
+
+    def is_confirmed(days: np.ndarray) -> bool:
+        known = days[np.isfinite(days)]
+        if len(known) < 0.95 * filled.sum() or len(steps := np.diff(np.unique(known))) == 0:
+            return False
+        if _is_sound(days):
+            # A price near 2000 can rise evenly too, but hardly by under a point a row.
+            paced = np.median(steps) < 200 and _keeps_pace(known, 10)
+            return bool(named or paced or table.words(name).any())
+        return named and not has_rival and steps.max() <= max(6, 1.5 * np.median(steps))
+
+    return list(filter(is_confirmed, ways))
+
+
+def _usual_readings(table: Table, name: str, order: str | None) -> list[np.ndarray]:
     # The first few settle most columns, and a wide file has many.
-    for sample in (texts[:10], texts):
-        ways = dates.readings(sample, order or table.options.date_order)
-        if not ways or np.isfinite(ways[0]).mean() < (0.8 if sample is texts and len(texts) > 10 else 0.5):
+    for most in (10, None):
+        codes, texts = table.spellings(name, most)
+        ways = dates.readings(texts, order or table.options.date_order)
+        if not ways or np.isfinite(ways[0]).mean() < (0.8 if len(texts) > 10 else 0.5):
             return []
     ways = [days[codes] for days in ways]
-    labelled = date_numbers.has_date_name(name) or _COUNTER_NAME.fullmatch(cells.folded(name))
-    if has_words or labelled:
+    if table.words(name).mean() > 0.2 or _is_labelled(name):
         return ways
     if len(texts) >= 10 and all(text.isdecimal() and len(text) >= 6 for text in texts):
         return [days for days in ways if dates.is_ordered(days) or _keeps_pace(days[np.isfinite(days)], 10)]
@@ -134,13 +240,13 @@ def _chosen_reading(table: Table, name: str, ways: list[np.ndarray]) -> np.ndarr
     """Files run in order, so a reading that leaves them so is the right one."""
     ways = [days for days in ways if dates.is_ordered(days)] or ways
     orders = {np.argsort(days, kind="stable").tobytes() for days in ways}
-    if len(orders) > 1 and not dates.is_ordered(ways[0]):
+    if len(orders) > 1 and not dates.is_ordered(ways[0]) and not table.options.row_order:
         if (usual := table.options.usual_date_order) and not table.options.date_order:
             return _chosen_reading(table, name, _date_readings(table, name, usual)[:1] or ways[:1])
         raise ValueError(
             f"the dates in {shown(name)} can be read in several ways: pass --date-order dmy, mdy or ymd"
         )
-    days = min(ways, key=lambda days: np.nanmax(days) - np.nanmin(days))
+    days = min(ways, key=_span)
     # A blank or mistyped date stays beside its neighbour. A word marks a row of totals.
     codes, texts = table.spellings(name)
     words = table.words(name) & ~np.array([any(map(str.isdecimal, text)) for text in texts])[codes]

@@ -18,8 +18,8 @@ def guess_values(
     present = {name: values for name, values in present.items() if values.any()}
     if not present:
         return usual or "returns"
-    signed = [values for values in present.values() if np.mean(values < 0) > 0.02]
-    levels = {name: values[values > 0] for name, values in present.items() if np.mean(values < 0) <= 0.02}
+    signed = [values for values in present.values() if has_losses(values)]
+    levels = {name: values[values > 0] for name, values in present.items() if not has_losses(values)}
     short = max(map(len, present.values())) < FEWEST_ROWS
     if short and usual is not None and _is_plausible(usual, bool(signed), list(present.values())):
         return usual
@@ -43,6 +43,15 @@ def guess_values(
     return kind
 
 
+def has_losses(values: np.ndarray) -> bool:
+    return bool(np.mean(values < 0) > 0.02)
+
+
+def roughness(values: np.ndarray) -> float:
+    """Near 0 for a price, which stays near the one before it, and √2 for independent returns."""
+    return float(np.diff(values).std() / values.std()) if np.ptp(values) > 0 else 0.0
+
+
 def _is_plausible(usual: str, signed: bool, columns: list[np.ndarray]) -> bool:
     size = float(np.median(abs(np.concatenate(columns))))
     if usual == "prices":
@@ -52,9 +61,12 @@ def _is_plausible(usual: str, signed: bool, columns: list[np.ndarray]) -> bool:
 
 def _positive_kind(table: Table, columns: list[np.ndarray], usual: str | None) -> str:
     moving = [values for values in columns if np.ptp(values) > 0]
-    # A price stays near the one before it. Independent returns have a ratio of √2.
-    wanders = bool(moving) and np.median([np.diff(values).std() / values.std() for values in moving]) < 0.9
+    wanders = bool(moving) and np.median(list(map(roughness, moving))) < 0.9
     medians = np.array([np.median(values) for values in columns])
+    changes = [np.median(abs(np.diff(np.log(values)))) for values in moving]
+    steady = bool(changes) and np.median(changes) < 0.25
+    if usual in ("percent", "returns") and not (steady or wanders) and _is_plausible(usual, False, columns):
+        return usual
     if medians.max() < 0.5:
         if wanders and min(map(len, columns)) >= FEWEST_ROWS:
             return "prices"  # Such as exchange rates.
@@ -63,8 +75,7 @@ def _positive_kind(table: Table, columns: list[np.ndarray], usual: str | None) -
     near_one = (abs(medians - 1) < 0.3).all()
     if near_one and not wanders and min(map(len, columns)) >= FEWEST_ROWS:
         return "gross"
-    changes = [np.median(abs(np.diff(np.log(values)))) for values in moving]
-    if wanders or (not near_one and changes and np.median(changes) < 0.25):
+    if wanders or (not near_one and steady):
         return "prices"
     raise ValueError(
         "no value is negative, so it may hold prices or returns: "
@@ -77,11 +88,12 @@ def _signed_kind(table: Table, columns: list[np.ndarray], periods: float | None,
     spread = np.median([np.ptp(np.quantile(values, [0.1, 0.9])) / 2.56 for values in columns])
     volatility = spread * np.sqrt(min(periods, 365) if periods else 4)
     ruinous = np.median([np.mean(values < -1) for values in columns])
+    # A calm or a wild spell is likelier than a change of unit. Only losses past everything prove one.
+    if ruinous > 0.01 or usual == "percent":
+        return "percent"
     # The dates may be arbitrary, so a spread that is usual for fractions is never overruled by them.
-    if ruinous > 0.01 or (volatility > ABSURD_VOLATILITY and spread > 0.15):
+    if volatility > ABSURD_VOLATILITY and spread > 0.15 and usual != "returns":
         return "percent"
     if volatility > HIGH_VOLATILITY or (periods is None and spread > 0.15):
-        if usual == "percent":
-            return usual
         table.note("The returns are large for fractions. If they are percentages, pass --values percent.")
     return "returns"

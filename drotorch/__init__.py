@@ -1,18 +1,24 @@
 """Distributionally robust training for PyTorch, on one Halpern engine.
 
-The certified linear models are in `drotorch.linear`, which is not imported here as it loads scikit-learn.
+The certified linear models are in `drotorch.linear`. Every name is imported on its first use, so that the
+command line can answer --help without waiting for torch.
 """
 
-from drotorch import projections, reweighting
-from drotorch.certification import Proof, certify
-from drotorch.evaluation import RobustnessCurve, robustness_curve
-from drotorch.inclusion import InclusionResult, solve_inclusion
-from drotorch.networks import OrthogonalMLP
-from drotorch.optim import HalpernOptimizer
-from drotorch.page import PAGE
-from drotorch.reweighted import ReweightedDRO, WorstWeights
-from drotorch.training import FitResult, Monitor, Status, fit
-from drotorch.wasserstein import WassersteinDRO, WorstCase
+import importlib
+import pkgutil
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from drotorch import projections, reweighting
+    from drotorch.certification import Proof, certify
+    from drotorch.evaluation import RobustnessCurve, robustness_curve
+    from drotorch.inclusion import InclusionResult, solve_inclusion
+    from drotorch.networks import OrthogonalMLP
+    from drotorch.optim import HalpernOptimizer
+    from drotorch.page import PAGE
+    from drotorch.reweighted import ReweightedDRO, WorstWeights
+    from drotorch.training import FitResult, Monitor, Status, fit
+    from drotorch.wasserstein import WassersteinDRO, WorstCase
 
 __version__ = "0.1.0"
 
@@ -37,3 +43,36 @@ __all__ = [
     "robustness_curve",
     "solve_inclusion",
 ]
+
+# The module that defines each of those names, as imported for type checkers above.
+_HOMES = {
+    **dict.fromkeys(("Proof", "certify"), "certification"),
+    **dict.fromkeys(("RobustnessCurve", "robustness_curve"), "evaluation"),
+    **dict.fromkeys(("InclusionResult", "solve_inclusion"), "inclusion"),
+    "OrthogonalMLP": "networks",
+    "HalpernOptimizer": "optim",
+    "PAGE": "page",
+    **dict.fromkeys(("ReweightedDRO", "WorstWeights"), "reweighted"),
+    **dict.fromkeys(("FitResult", "Monitor", "Status", "fit"), "training"),
+    **dict.fromkeys(("WassersteinDRO", "WorstCase"), "wasserstein"),
+}
+
+
+def _subpackages() -> list[str]:
+    return [module.name for module in pkgutil.iter_modules(__path__) if not module.name.startswith("_")]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__, *_subpackages()})
+
+
+# Hidden from type checkers, which would otherwise accept any misspelt name.
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name in _HOMES:
+            globals()[name] = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+            return globals()[name]
+        if name in _subpackages():
+            return importlib.import_module(f"{__name__}.{name}")
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -26,6 +26,7 @@ def main() -> None:
         networks,
         portfolio,
         ranks,
+        reading,
         reweighting,
     )
 
@@ -49,6 +50,7 @@ def main() -> None:
         "digits": networks.digits,
         "epochs": networks.epochs,
         "ranks": ranks.ranks,
+        "reading": reading.reading,
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(

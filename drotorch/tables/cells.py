@@ -3,8 +3,11 @@
 import math
 import re
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from itertools import repeat
 from typing import NamedTuple
+
+import numpy as np
 
 # "None" and "-" can be real labels, so they are gaps only where a number is due.
 GAPS = {"", "?", "na", "n/a", "nan", "null", "<na>", "#n/a"}
@@ -30,6 +33,12 @@ _DATES = (
 )
 _DATE = re.compile(rf"(?:[a-z]{{3,9}},? )?(?:{'|'.join(_DATES)})(?:(?:t|,? ){_TIME})?|{_TIME}")
 _LONGEST_NUMBER = 400
+_TEXTS_AT_ONCE = 2000
+# Of folded text: what may be a number, and the commonest kinds that surely are.
+_NUMBER_LIKE = re.compile(r"[-+$€£¥₹\d.,' ()][-+$€£¥₹\d.,' ()e%]*|[+-]*(?:inf|infinity|∞)", re.ASCII)
+_DASHED = re.compile(r"\d+-\d", re.ASCII)
+_WHOLE = re.compile(r"-?\d{1,30}", re.ASCII)
+_POINTED = re.compile(r"-?(?![1-9]\d{0,2}\.\d{3}$)\d{1,30}\.\d{1,30}", re.ASCII)
 
 
 class Number(NamedTuple):
@@ -44,11 +53,33 @@ class Number(NamedTuple):
         return not (math.isnan(self.point) and math.isnan(self.comma))
 
 
+class Numbers(NamedTuple):
+    """The fields of `Number`, for many texts."""
+
+    point: np.ndarray
+    comma: np.ndarray
+    units: np.ndarray
+
+    @property
+    def exist(self) -> np.ndarray:
+        return ~(np.isnan(self.point) & np.isnan(self.comma))
+
+
 def folded(text: str) -> str:
     """The text without differences of case, spacing and Unicode form."""
     if not text.isascii() or "\0" in text:
         text = unicodedata.normalize("NFKC", text).translate(_LOOKALIKES)
     return " ".join(text.casefold().split())
+
+
+def all_folded(texts: list[str]) -> list[str]:
+    """`folded` for many texts, which is quicker on a few long strings."""
+    words: list[str] = []
+    for start in range(0, len(texts), _TEXTS_AT_ONCE):
+        part = texts[start : start + _TEXTS_AT_ONCE]
+        found = folded("\1".join(part)).replace(" \1", "\1").replace("\1 ", "\1").split("\1")
+        words += found if len(found) == len(part) else map(folded, part)
+    return words
 
 
 def spaced(name: str) -> str:
@@ -76,6 +107,29 @@ def read_number(text: str) -> Number:
     return Number(values[0], values[1], before + after)
 
 
+def read_numbers(words: np.ndarray) -> Numbers:
+    """`read_number` for an array of folded texts, which spares most of them the full reading."""
+    point, comma = np.full((2, len(words)), np.nan)
+    units = np.full(len(words), "", "U2")
+    places = np.flatnonzero(_matching(_NUMBER_LIKE.fullmatch, words))
+    for pattern, readings in ((_POINTED, [point]), (_WHOLE, [point, comma])):
+        simple = _matching(pattern.fullmatch, words[places])
+        for reading in readings:
+            reading[places[simple]] = words[places[simple]].astype(float)
+        places = places[~simple]
+    for place in places[~_matching(_DASHED.match, words[places])].tolist():
+        point[place], comma[place], units[place] = read_number(words[place])
+    return Numbers(point, comma, units)
+
+
+def _matching(test: Callable[[str], object], words: np.ndarray) -> np.ndarray:
+    return np.fromiter(map(bool, map(test, words)), bool, len(words))
+
+
+def among(words: np.ndarray, chosen: Collection[str]) -> np.ndarray:
+    return _matching(set(chosen).__contains__, words)
+
+
 def is_date(text: str) -> bool:
     return _DATE.fullmatch(folded(text)) is not None
 
@@ -96,6 +150,17 @@ def category(text: str, kept: Collection[str] = ()) -> str:
         return number_text(number.comma if math.isnan(number.point) else number.point)
     word = folded(text)
     return "" if word in GAPS and word not in kept else word.rstrip(". ") or word
+
+
+def categories(words: np.ndarray, numbers: Numbers, kept: Collection[str]) -> np.ndarray:
+    """`category` for an array of folded texts, and their numbers."""
+    keys = words.copy()
+    stopped = np.fromiter(map(str.endswith, words, repeat(".")), bool, len(words))
+    keys[stopped] = [word.rstrip(". ") or word for word in words[stopped]]
+    keys[among(words, GAPS.difference(kept))] = ""
+    values = np.where(np.isnan(numbers.point), numbers.comma, numbers.point)[numbers.exist]
+    keys[numbers.exist] = list(map(number_text, values.tolist()))
+    return keys
 
 
 def shown(text: str) -> str:

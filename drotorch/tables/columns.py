@@ -1,7 +1,7 @@
 """How one column becomes features, decided from the training rows."""
 
+import heapq
 import re
-from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +11,7 @@ from drotorch.tables import cells, date_numbers
 from drotorch.tables.table import Table, counted, listed
 
 MOST_CATEGORIES = 100
+DATE_SAMPLE = 2000
 _IDENTIFIER_NAME = re.compile(r"(.*[\W_])?(id|uuid|key|index)|id[\W_].*|row|no\.?|nr\.?|#|unnamed: 0")
 _DAY_NUMBER = re.compile(r" *[1-7]\d{4}([.,]\d+)? *")
 # What data libraries write for a missing number.
@@ -37,19 +38,21 @@ class Column:
             values = strict_numbers(table, name, rows)
             block[:, 0] = np.where(gaps := np.isnan(values), self.fill, values)
             if gaps.any():
-                lines = table.gather(topic := f"gaps in {name}", table.lines[rows[gaps]].tolist())
+                lines = table.gather_lines(topic := f"gaps in {name}", rows[gaps])
                 table.note(
                     f"Filled {counted(len(lines), 'gap')} in {cells.shown(name)} with the training median, "
                     f"{self.fill:g} (line {listed(lines, 3)}).",
                     topic,
                 )
             return
-        found = table.categories(name, self.categories)[rows]
-        places = pd.Index(self.categories, object).get_indexer(found)
-        block[:] = places[:, None] == np.arange(len(self.categories))
+        codes, keys = table.coded_categories(name, self.categories)
+        codes = codes[rows]
+        places = pd.Index(self.categories, object).get_indexer(pd.Index(keys, object))
+        places = places.astype(np.int32).take(codes)
+        np.equal(np.arange(len(self.categories), dtype=np.int32)[:, None], places, out=block.T)
         if (places < 0).any():
-            new = table.gather(topic := f"new values in {name}", found[places < 0])
-            count = len(table.gather(f"rows of {topic}", rows[places < 0].tolist()))
+            new = table.gather(topic := f"new values in {name}", keys[pd.unique(codes[places < 0])])
+            count = len(table.gather_lines(topic, rows[places < 0]))
             table.note(
                 f"In {cells.shown(name)}, rare or new values ({listed(new, 3)}) "
                 f"count as none of the known categories, in {counted(count, 'row')}.",
@@ -112,40 +115,50 @@ def _is_text(table: Table, name: str, rows: np.ndarray) -> bool:
     words = table.words(name)[rows]
     if not words.any():
         return False
-    texts = table.columns[name][rows]
-    distinct = Counter(texts[words])
-    if (
-        2 * sum(count for text, count in distinct.items() if cells.is_date(text))
-        > words.sum()
-        > len(rows) / 5
-    ):
+    codes, spellings = table.spellings(name)
+    codes, texts = codes[rows], np.array(spellings, object)
+    if words.sum() > len(rows) / 5 and _are_mostly_dates(texts, codes[words]):
         raise LeftOut("it holds dates")
-    numbers = [text for text in set(texts[~words]) if cells.read_number(text).exists]
+    counts = np.bincount(codes[~words], minlength=len(texts)) * table.numeric_spellings(name)
+    if len(numbers := texts[counts > 0]) == 0:
+        return True
+    distinct = texts[np.bincount(codes[words], minlength=len(texts)) > 0]
     # Cells that lose their date format show the day's number.
-    if numbers and all(map(cells.is_date, distinct)) and all(map(_DAY_NUMBER.fullmatch, numbers)):
+    if all(map(_DAY_NUMBER.fullmatch, numbers)) and all(map(cells.is_date, distinct)):
         raise LeftOut("it holds dates")
-    few_words = (
-        words.sum() <= max(1, np.isin(texts, numbers).sum() / 4)
-        if len(numbers) <= 10
-        else (words.mean() <= 0.2 or len(distinct) <= 3)
-    )
-    return not (numbers and few_words)
+    if len(numbers) <= 10:
+        return bool(words.sum() > max(1, counts.sum() / 4))
+    return bool(words.mean() > 0.2 and len(distinct) > 3)
+
+
+def _are_mostly_dates(texts: np.ndarray, codes: np.ndarray) -> bool:
+    def share(chosen: np.ndarray) -> float:
+        places, counts = np.unique(chosen, return_counts=True)
+        return float(counts @ list(map(cells.is_date, texts[places]))) / len(chosen)
+
+    if len(codes) > DATE_SAMPLE:
+        # A margin of nine standard errors, so that the sample never decides otherwise than all rows would.
+        sampled = share(np.random.default_rng(0).choice(codes, DATE_SAMPLE))
+        if abs(sampled - 0.5) > 0.1:
+            return sampled > 0.5
+    return share(codes) > 0.5
 
 
 def _fit_text(table: Table, name: str, rows: np.ndarray, forced: bool) -> Column:
-    counts = Counter(table.categories(name)[rows])
-    filled = len(rows) - counts[""]
-    distinct = len(counts) - ("" in counts)
+    codes, keys = table.coded_categories(name)
+    counts = np.bincount(codes[rows], minlength=len(keys))
+    filled, distinct = counts[keys != ""].sum(), np.count_nonzero(counts[keys != ""])
     if not forced and distinct > filled / 2 and (distinct > 20 or distinct == filled > 4):
         raise LeftOut("it looks like an identifier or free text; --text keeps its commonest values")
-    commonest = sorted(counts, key=lambda category: (-counts[category], category))[:MOST_CATEGORIES]
-    return Column(name, categories=sorted(commonest))
+    common = counts >= max(1, np.sort(counts)[-MOST_CATEGORIES:][0])
+    commonest = heapq.nsmallest(MOST_CATEGORIES, zip((-counts[common]).tolist(), keys[common], strict=True))
+    return Column(name, categories=sorted(category for _, category in commonest))
 
 
 def _are_identifiers(table: Table, name: str, rows: np.ndarray, values: np.ndarray) -> bool:
     if (values != values.round()).any():
         return False
     if _IDENTIFIER_NAME.fullmatch(cells.spaced(name)) and not cells.spaced(name).endswith(" index"):
-        return len(np.unique(values)) > len(values) / 2
+        return len(pd.unique(values)) > len(values) / 2
     counts_rows = np.array_equal(values, rows) or np.array_equal(values, rows + 1)
     return counts_rows and len(rows) >= 10 and name == next(iter(table.columns)) and len(table.columns) > 2

@@ -1,6 +1,6 @@
 """Everything between a table and a model's inputs. It is fitted on training rows only."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -16,6 +16,8 @@ from drotorch.tables.returns.conversion import further_returns
 from drotorch.tables.returns.long_form import widened
 from drotorch.tables.table import ReadOptions, Table, counted, listed
 from drotorch.tables.target import Target
+
+RUN_CELLS = 2**20
 
 
 @dataclass(frozen=True)
@@ -130,8 +132,10 @@ class Preparation:
         if sparse.issparse(values):
             values.data /= self.scale[values.indices]
         else:
-            values -= self.center
-            values /= self.scale
+            # Indicators are most of a wide table, and stay as they are.
+            for part in _runs((self.center != 0) | (self.scale != 1), len(values)):
+                values[:, part] -= self.center[part]
+                values[:, part] /= self.scale[part]
         return values
 
     def encode(self, table: Table, rows: np.ndarray) -> Any:
@@ -219,14 +223,29 @@ def prepare(
     if standardize:
         # Indicators keep their 0 and 1. Scaled up, a rare category would escape the adversary.
         numeric = np.array([column.categories is None for column in owners])
-        with np.errstate(all="ignore"):
-            scaler = StandardScaler(with_mean=indices is None).fit(values)
-        if not (finite := np.isfinite(scaler.var_)).all():
-            raise ValueError(f"column {shown(names[finite.argmin()])} holds numbers too large to square")
-        result.scale[numeric] = scaler.scale_[numeric]
-        if indices is None:
-            result.center[numeric] = scaler.mean_[numeric]
+        for part in _runs(numeric, len(rows)) if indices is None else [slice(0, len(names))]:
+            with np.errstate(all="ignore"):
+                scaler = StandardScaler(with_mean=indices is None).fit(
+                    values[:, part] if indices is None else values
+                )
+            if not (finite := np.isfinite(scaler.var_)).all():
+                raise ValueError(
+                    f"column {shown(names[part][finite.argmin()])} holds numbers too large to square"
+                )
+            result.scale[part] = scaler.scale_
+            if indices is None:
+                result.center[part] = scaler.mean_
     return result, result.standardize(values)
+
+
+def _runs(marked: np.ndarray, rows: int) -> Iterator[slice]:
+    """The marked columns as slices, each small enough to copy."""
+    edges, most = (
+        np.flatnonzero(np.diff(marked, prepend=False, append=False)),
+        max(1, RUN_CELLS // max(rows, 1)),
+    )
+    for start, stop in edges.reshape(-1, 2):
+        yield from (slice(place, min(place + most, stop)) for place in range(start, stop, most))
 
 
 def _fit_columns(

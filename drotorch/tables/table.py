@@ -9,6 +9,7 @@ import pandas as pd
 
 from drotorch.tables import cells
 from drotorch.tables.cells import shown
+from drotorch.tables.storage import Coded, Parsed
 
 SINGLE_FLAGS = (
     "encoding",
@@ -55,6 +56,12 @@ class ReadOptions:
     usual_decimal: Sequence[str | None] = (None, None)
 
     @property
+    def number_gaps(self) -> set[str]:
+        """The folded texts that mark a gap where a number is due."""
+        words = cells.NUMBER_GAPS - set(map(cells.folded, self.not_missing))
+        return words | set(map(cells.folded, self.missing))
+
+    @property
     def flags(self) -> dict[str, Any]:
         """What the user has settled, for a model to remember. `missing` has a place of its own there."""
         unset = ReadOptions()
@@ -85,9 +92,10 @@ class Table:
     declared: dict[str, str] = field(default_factory=dict)
     fixed_decimal: str | None = None
     fault: str | None = None
-    _readings: dict[str, tuple[np.ndarray, np.ndarray, list[cells.Number]]] = field(
-        default_factory=dict, init=False
-    )
+    _coded: dict[str, Coded] = field(default_factory=dict, init=False)
+    _parsed: dict[str, Parsed] = field(default_factory=dict, init=False)
+    _readings: dict[str, tuple[np.ndarray, cells.Numbers]] = field(default_factory=dict, init=False)
+    _marked: dict[str, np.ndarray] = field(default_factory=dict, init=False)
     _topics: dict[str, str] = field(default_factory=dict, init=False)
     _gathered: dict[str, set[Any]] = field(default_factory=dict, init=False)
 
@@ -96,7 +104,21 @@ class Table:
 
     def with_columns(self, columns: dict[str, np.ndarray], lines: np.ndarray) -> "Table":
         """Other columns from the same file. The two tables share their notes."""
-        return replace(self, columns=columns, lines=lines)
+        table = replace(self, columns=dict(columns), lines=lines)
+        for name, column in (self._coded | self._parsed).items():
+            if columns.get(name) is self.columns[name] and (
+                name in self._parsed or columns[name].dtype == object
+            ):
+                table.add(name, column)
+        return table
+
+    def add(self, name: str, column: np.ndarray | Coded | Parsed) -> None:
+        if isinstance(column, Coded):
+            self._coded[name], self.columns[name] = column, column.texts.take(column.codes)
+        elif isinstance(column, Parsed):
+            self._parsed[name], self.columns[name] = column, column.values
+        else:
+            self.columns[name] = column
 
     def note(self, text: str, topic: str | None = None) -> None:
         """A later note on a `topic` takes the place of the earlier one."""
@@ -112,6 +134,12 @@ class Table:
         self._gathered.setdefault(topic, set()).update(items)
         return sorted(self._gathered[topic])
 
+    def gather_lines(self, topic: str, rows: np.ndarray) -> np.ndarray:
+        """As `gather`, for the lines of rows, which may be many."""
+        marked = self._marked.setdefault(topic, np.zeros(len(self), bool))
+        marked[rows] = True
+        return np.sort(self.lines[marked])
+
     def find(self, name: str) -> str | None:
         """The column of that name, whatever its case and spacing."""
         if name in self.columns:
@@ -121,73 +149,91 @@ class Table:
 
     def cell(self, name: str, row: int) -> str:
         """A cell's place and text, for a message."""
-        value = self.columns[name][row]
-        text = value.strip() if isinstance(value, str) else cells.number_text(value)
+        coded = self._written(name)
+        text = coded.spelled(coded.codes[row : row + 1])[0].strip()
         return f"line {self.lines[row]}, column {shown(name)} holds {shown(text)}"
 
     def spellings(self, name: str, most: int | None = None) -> tuple[np.ndarray, list[str]]:
         """Each row's index into the column's distinct texts, and those, or the first `most` of them."""
-        codes, values = pd.factorize(self.columns[name], use_na_sentinel=False)
-        return codes, [
-            value if isinstance(value, str) else cells.number_text(value) for value in values[:most]
-        ]
+        coded = self._written(name)
+        return coded.codes, coded.spelled(slice(most))
 
     def categories(self, name: str, known: Collection[str] = ()) -> np.ndarray:
         """Each row's category, which is the empty string for a gap. A `known` one, such as NA, is no gap."""
-        codes, texts = self.spellings(name)
+        codes, keys = self.coded_categories(name, known)
+        return keys[codes]
+
+    def coded_categories(self, name: str, known: Collection[str] = ()) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's index into the distinct `categories`, and those, in the order of their first rows."""
+        coded = self._written(name)
         words = cells.GAPS if self.declared.get(name) == "nominal" else (*known, *self.options.not_missing)
         kept = {cells.folded(word) for word in words}
-        gaps = {cells.category(word, kept) for word in self.options.missing}
-        keys = (cells.category(text, kept) for text in texts)
-        return np.array(["" if key in gaps else key for key in keys], object)[codes]
+        keys = cells.categories(coded.words, coded.numbers, kept)
+        if gaps := {cells.category(word, kept) for word in self.options.missing}:
+            keys[cells.among(keys, gaps)] = ""
+        merged, keys = pd.factorize(keys)
+        return (coded.codes if len(keys) == len(merged) else merged.take(coded.codes)), keys
 
     def percentages(self, name: str) -> np.ndarray:
         """Marks the rows that have a percent sign."""
         if self.columns[name].dtype != object:
             return np.zeros(len(self), bool)
-        codes, _, numbers = self._read(name)
-        return np.array([number.unit == "%" for number in numbers])[codes]
+        return (self._read(name)[1].units == "%")[self._written(name).codes]
 
     def words(self, name: str) -> np.ndarray:
         """Marks the rows that hold neither a number nor a gap."""
         if self.columns[name].dtype != object:
             return np.zeros(len(self), bool)
-        codes, gaps, numbers = self._read(name)
-        return (~gaps & ~np.array([number.exists for number in numbers]))[codes]
+        gaps, numbers = self._read(name)
+        return (~gaps & ~numbers.exist).take(self._written(name).codes)
+
+    def numeric_spellings(self, name: str) -> np.ndarray:
+        """Marks the `spellings` that are numbers, even if --missing makes gaps of them."""
+        return self._written(name).numbers.exist
 
     def numbers(self, name: str) -> np.ndarray:
         """The column's values, with NaN for gaps and words."""
         values = self.columns[name]
         if values.dtype == object:
-            numbers = self._read(name)[2]
-            if len(units := sorted({number.unit for number in numbers} - {""})) > 1:
+            found = self._read(name)[1].units
+            if len(units := sorted(set(found[found != ""].tolist()))) > 1:
                 raise ValueError(
                     f"column {shown(name)} mixes {' and '.join(units)}: convert it, or --drop it"
                 )
             values = self._with_decimal_mark(name, *self._both_readings(name))
+        elif name in self._parsed and (mark := self._parsed[name].mark):
+            self._settle_mark(mark)
         if np.isinf(values).any():
             cell = self.cell(name, int(np.isinf(values).argmax()))
             raise ValueError(f"{cell}, which is not finite: correct it, or pass it to --missing")
         return values
 
-    def _read(self, name: str) -> tuple[np.ndarray, np.ndarray, list[cells.Number]]:
+    def _written(self, name: str) -> Coded:
+        if name not in self._coded:
+            column = self._parsed[name].as_written() if name in self._parsed else self.columns[name]
+            self._coded[name] = column if isinstance(column, Coded) else Coded.of(column)
+        return self._coded[name]
+
+    def _read(self, name: str) -> tuple[np.ndarray, cells.Numbers]:
+        """Of the distinct texts, marks for the gaps, and the numbers of the others."""
         if name not in self._readings:
-            codes, texts = self.spellings(name)
-            words = cells.NUMBER_GAPS - {cells.folded(word) for word in self.options.not_missing}
-            words |= {cells.folded(word) for word in self.options.missing}
+            coded = self._written(name)
+            point, comma, units = coded.numbers
             # -999 also marks -999.00.
-            marks = {cells.read_number(word).point for word in self.options.missing}
-            numbers = list(map(cells.read_number, texts))
-            gaps = np.array([cells.folded(text) in words for text in texts])
-            gaps |= np.isin([number.point for number in numbers], list(marks))
-            numbers = [cells.Number() if gap else number for number, gap in zip(numbers, gaps, strict=True)]
-            self._readings[name] = codes, gaps, numbers
+            marks = [cells.read_number(word).point for word in self.options.missing]
+            gaps = cells.among(coded.words, self.options.number_gaps) | np.isin(point, marks)
+            point, comma = np.where(gaps, np.nan, [point, comma])
+            self._readings[name] = gaps, cells.Numbers(point, comma, np.where(gaps, "", units))
         return self._readings[name]
 
     def _both_readings(self, name: str) -> tuple[np.ndarray, np.ndarray]:
-        codes, _, numbers = self._read(name)
-        both = np.array([number[:2] for number in numbers])[codes]
-        return both[:, 0], both[:, 1]
+        codes, numbers = self._written(name).codes, self._read(name)[1]
+        return numbers.point[codes], numbers.comma[codes]
+
+    def _settle_mark(self, mark: str) -> None:
+        self.decimal = mark
+        if mark == ",":
+            self.note("Read numbers with a decimal comma.")
 
     def _with_decimal_mark(self, name: str, point: np.ndarray, comma: np.ndarray) -> np.ndarray:
         if np.array_equal(point, comma, equal_nan=True):
@@ -196,20 +242,21 @@ class Table:
         mark = self.options.decimal or self.fixed_decimal
         if mark is None and any(rows.any() for rows in needs.values()):
             mark = max(needs, key=lambda candidate: needs[candidate].sum())
-        mark = self.decimal = mark or self._mark_of_other_columns() or self._likely_mark(name, point, comma)
+        mark = mark or self._mark_of_other_columns() or self._likely_mark(name, point, comma)
         if (against := needs["," if mark == "." else "."]).any():
             raise ValueError(
                 f"{self.cell(name, int(against.argmax()))}, but the column's decimal mark is {mark!r}: "
                 "correct the cell or --decimal, or pass the column to --text"
             )
-        if mark == ",":
-            self.note("Read numbers with a decimal comma.")
+        self._settle_mark(mark)
         return point if mark == "." else comma
 
     def _mark_of_other_columns(self) -> str | None:
         marks = set()
         for name, values in self.columns.items():
-            if values.dtype != object:
+            if name in self._parsed and (shown_mark := self._parsed[name].mark):
+                marks.add(shown_mark)
+            elif values.dtype != object:
                 marks |= {"."} if (np.modf(values)[0] ** 2 > 0).any() else set()
             elif not self.words(name).any():
                 point, comma = map(np.isnan, self._both_readings(name))
@@ -237,7 +284,7 @@ class Table:
         )
 
 
-def listed(items: Sequence[Any], most: int = 6) -> str:
+def listed(items: Sequence[Any] | np.ndarray, most: int = 6) -> str:
     texts = [shown(item) if isinstance(item, str) else str(item) for item in items[:most]]
     return ", ".join(texts) + (f" and {len(items) - most:,} more" if len(items) > most else "")
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from drotorch.tables import limits
 from drotorch.tables.cells import shown
-from drotorch.tables.readers.grid import packed_column
+from drotorch.tables.readers.plain import packed_column
 from drotorch.tables.table import ReadOptions, Table, unique_names
 
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""

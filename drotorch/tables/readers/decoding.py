@@ -38,7 +38,11 @@ def decode(content: bytes, encoding: str | None, usual: str | None = None) -> tu
         notes.append("The file is not UTF-8. Read it as Western European (cp1252); --encoding names another.")
     _refuse_binary(text)
     text = text.lstrip("\ufeff").rstrip("\x1a").replace("\0", "")
-    return (re.sub(r"\r\r?\n|\r", "\n", text) if "\r" in text else text), notes
+    if "\r" not in text:
+        return text, notes
+    if "\r\r" in text:
+        return re.sub(r"\r\r?\n|\r", "\n", text), notes
+    return text.replace("\r\n", "\n").replace("\r", "\n"), notes
 
 
 def _unmarked_utf16(content: bytes) -> str | None:

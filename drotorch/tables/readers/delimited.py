@@ -1,13 +1,15 @@
-"""CSV, TSV and their relatives, through the standard library's reader."""
+"""CSV, TSV and their relatives, through the standard library's reader, or in bulk if they are long."""
 
 import csv
 import re
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from itertools import islice
 
 from drotorch.tables import cells
-from drotorch.tables.readers.grid import tabulate
+from drotorch.tables.readers.bulk import read_in_bulk
+from drotorch.tables.readers.grid import find_form, tabulate
 from drotorch.tables.readers.heading import SAMPLE_ROWS, Row, usual_length
 from drotorch.tables.readers.sections import chosen_lines
 from drotorch.tables.table import ReadOptions, Table
@@ -26,7 +28,11 @@ def read_delimited(text: str, options: ReadOptions) -> Table:
     if header is not None and delimiter in (None, " ") and (names := _aligned_header(lines, header)):
         delimiter, lines[: header + 1] = " ", [""] * header + [names]
     delimiter = delimiter or _likely_delimiter(lines, options)
-    table = tabulate(_rows(lines, delimiter), options)
+    rows = _rows(lines, delimiter)
+    form = find_form(rows, options)
+    table = read_in_bulk(lines, delimiter, partial(_rows, lines, delimiter), form, options)
+    if table is None:
+        table = tabulate(form, rows, options)
     table.delimiter = delimiter
     table.notes[:0] = notes
     return table
@@ -44,19 +50,20 @@ def _aligned_header(lines: list[str], header: int) -> str | None:
     return None
 
 
-def _rows(lines: list[str], delimiter: str) -> Iterator[Row]:
-    """The rows that are not blank."""
-    source = (f"{line.strip() if delimiter == ' ' else line}\n" for line in lines)
-    reader, start = csv.reader(source, delimiter=delimiter, skipinitialspace=True), 0
+def _rows(lines: list[str], delimiter: str, places: range | None = None) -> Iterator[Row]:
+    """The rows that are not blank, in all lines or in those at `places`."""
+    places = places or range(len(lines))
+    source = (f"{line.strip() if delimiter == ' ' else line}\n" for line in map(lines.__getitem__, places))
+    reader, start = csv.reader(source, delimiter=delimiter, skipinitialspace=True), places.start
     try:
         for row in reader:
-            if reader.line_num > start + 1:
+            if (stop := places.start + reader.line_num) > start + 1:
                 # A lenient reader lets a stray quote swallow the rows after it.
-                record = (f"{line}\n" for line in lines[start : reader.line_num])
+                record = (f"{line}\n" for line in lines[start:stop])
                 next(csv.reader(record, delimiter=delimiter, skipinitialspace=True, strict=True))
             if any(map(str.strip, row)):
                 yield Row(start + 1, row)
-            start = reader.line_num
+            start = stop
     except csv.Error:
         raise ValueError(
             f"line {start + 1} has a quotation mark that is never closed, "

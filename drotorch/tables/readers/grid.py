@@ -2,26 +2,35 @@
 
 import re
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from itertools import chain, islice
 
 import numpy as np
-import pandas as pd
 
 from drotorch.tables import cells, limits
 from drotorch.tables.readers.heading import SAMPLE_ROWS, Row, find_heading, usual_length
+from drotorch.tables.readers.plain import packed_column
+from drotorch.tables.storage import Coded, Parsed
 from drotorch.tables.table import ReadOptions, Table, listed, unique_names
 
 CHUNK_CELLS = 500_000
 MOST_FOOTER_ROWS = 10
 _TOTAL = re.compile(r"(grand |sub)?totals?:?|sum(me)?:?|gesamt(summe)?:?|average:?|mean:?|合计|合計|итого:?")
-_NOT_PLAIN = re.compile(r"[^-+.\deE\0 ]", re.ASCII)
-# Codes such as 007, and integers that a float would round, keep their text.
-_CODE = re.compile(r"\0(?:0\d|\d{16})")
-_CLEAR_POINT = re.compile(r"\.(?!\d{3} *\0)|\0-?0\.")
 
 
-def tabulate(rows: Iterator[Row], options: ReadOptions) -> Table:
+@dataclass(frozen=True)
+class Form:
+    """What a table's first rows show. `rows` are those of them below the heading."""
+
+    header: Row | None
+    width: int
+    rows: list[Row]
+    skipped: list[Row]
+
+
+def find_form(rows: Iterator[Row], options: ReadOptions) -> Form:
+    """Takes a sample from `rows`."""
     sample = []
     for row in islice(rows, SAMPLE_ROWS):
         limits.check_shape(1, len(row.cells))
@@ -32,20 +41,36 @@ def tabulate(rows: Iterator[Row], options: ReadOptions) -> Table:
     header, length = heading.header, usual_length(sample)
     even = [row for row in sample[heading.start :] if len(row.cells) == length]
     width = max((row.extent for row in ([header] if header else []) + even), default=length)
-    skipped = list(heading.skipped)
-    body = _without_footer(chain(sample[heading.start :], rows), width, skipped)
-    lines, packed = _packed_columns(body, header, width, skipped)
+    return Form(header, width, sample[heading.start :], heading.skipped)
 
+
+def tabulate(form: Form, rest: Iterator[Row], options: ReadOptions) -> Table:
+    """`rest` has the rows after the sample."""
+    skipped = list(form.skipped)
+    lines, packed = _packed_columns(
+        without_footer(chain(form.rows, rest), form.width, skipped), form, skipped
+    )
+    # Each column's parts go as soon as it is made.
+    columns = (packed_column("\0".join(packed.popleft()), options) for _ in range(form.width))
+    return assemble(form, columns, np.array(lines), skipped, options)
+
+
+def assemble(
+    form: Form,
+    columns: Iterable[np.ndarray | Coded | Parsed],
+    lines: np.ndarray,
+    skipped: list[Row],
+    options: ReadOptions,
+) -> Table:
+    header, width = form.header, form.width
     given = [*(header.cells if header else []), *[""] * width][:width]
     given[0] = given[0].removeprefix("# ")  # As numpy.savetxt writes it.
-    table = Table({}, np.array(lines), options, named=header is not None)
+    table = Table({}, lines, options, named=header is not None)
     if header is None:
         table.note("Found no header, so the columns go by number. If there is one, pass --header.")
-    for name, text, parts in zip(unique_names(given), given, packed, strict=True):
-        joined = "\0".join(parts)
-        parts.clear()
-        if header is None or text.strip() or joined.strip("\0 \t"):
-            table.columns[name] = packed_column(joined, options)
+    for name, text, column in zip(unique_names(given), given, columns, strict=True):
+        if header is None or text.strip() or not _is_blank(column):
+            table.add(name, column)
     for row in sorted(skipped)[:5]:
         table.note(
             f"Left out line {row.line}, which is not data: {listed([t for t in row.cells if t.strip()], 3)}."
@@ -57,7 +82,27 @@ def tabulate(rows: Iterator[Row], options: ReadOptions) -> Table:
     return table
 
 
-def _without_footer(rows: Iterator[Row], width: int, skipped: list[Row]) -> Iterator[Row]:
+def _is_blank(column: np.ndarray | Coded | Parsed) -> bool:
+    if isinstance(column, Parsed):
+        return False
+    values = column.texts if isinstance(column, Coded) else column
+    return not "".join(values).strip(" \t") if values.dtype == object else bool(np.isnan(values).all())
+
+
+def is_data(row: Row, form: Form, skipped: list[Row]) -> bool:
+    """A repeated header joins `skipped`, and a ragged row is refused."""
+    if form.header is not None and row.cells == form.header.cells and not all(map(cells.is_value, row.cells)):
+        skipped.append(row)
+        return False
+    if len(row.cells) < form.width or (len(row.cells) > form.width and row.extent > form.width):
+        raise ValueError(
+            f"line {row.line} has {len(row.cells)} cells, but the table has {form.width} columns: "
+            "correct it, quote cells that hold the delimiter, or pass --delimiter or --skip-rows"
+        )
+    return True
+
+
+def without_footer(rows: Iterator[Row], width: int, skipped: list[Row]) -> Iterator[Row]:
     held: deque[Row] = deque()
     for row in rows:
         held.append(row)
@@ -78,40 +123,15 @@ def _is_footer(row: Row, data: Row, width: int) -> bool:
 
 
 def _packed_columns(
-    rows: Iterator[Row], header: Row | None, width: int, skipped: list[Row]
-) -> tuple[list[int], list[list[str]]]:
+    rows: Iterator[Row], form: Form, skipped: list[Row]
+) -> tuple[list[int], deque[list[str]]]:
     """Each column as a few long strings, which take a tenth of the memory of one string a cell."""
     lines: list[int] = []
-    packed: list[list[str]] = [[] for _ in range(width)]
-    while chunk := list(islice(rows, max(1, CHUNK_CELLS // width))):
-        kept = []
-        for row in chunk:
-            if header is not None and row.cells == header.cells and not all(map(cells.is_value, row.cells)):
-                skipped.append(row)
-            elif len(row.cells) < width or (len(row.cells) > width and row.extent > width):
-                raise ValueError(
-                    f"line {row.line} has {len(row.cells)} cells, but the table has {width} columns: "
-                    "correct it, quote cells that hold the delimiter, or pass --delimiter or --skip-rows"
-                )
-            else:
-                lines.append(row.line)
-                kept.append(row.cells)
-        limits.check_shape(len(lines), width)
-        for parts, texts in zip(packed, zip(*kept, strict=False), strict=False):
+    packed: deque[list[str]] = deque([] for _ in range(form.width))
+    while chunk := list(islice(rows, max(1, CHUNK_CELLS // form.width))):
+        kept = [row for row in chunk if is_data(row, form, skipped)]
+        lines += [row.line for row in kept]
+        limits.check_shape(len(lines), form.width)
+        for parts, texts in zip(packed, zip(*(row.cells for row in kept), strict=False), strict=False):
             parts.append("\0".join(texts))
     return lines, packed
-
-
-def packed_column(joined: str, options: ReadOptions) -> np.ndarray:
-    """Floats if the text can mean nothing else, and otherwise the text."""
-    texts, framed = joined.split("\0"), f"\0{joined}\0"
-    plain = not (
-        options.missing or options.decimal == "," or _NOT_PLAIN.search(joined) or _CODE.search(framed)
-    )
-    if plain and ("." not in joined or _CLEAR_POINT.search(framed)):
-        try:
-            return np.array([text or "nan" for text in texts] if "\0\0" in framed else texts, np.float64)
-        except ValueError:
-            pass  # Such as 2024-01-31.
-    codes, distinct = pd.factorize(np.array(texts, object))
-    return distinct[codes]

@@ -2,18 +2,23 @@
 
 import re
 from dataclasses import dataclass, field
+from itertools import chain, compress, count, repeat
+from operator import not_
 
 from drotorch.tables import cells
 from drotorch.tables.table import ReadOptions
 
+_PLAIN = r'[-+\d.,;|\t "%e]*'
 _DATED = re.compile(
     r'[ \t"]*((?:1[89]|2[01])\d\d(?:[-/]?\d\d){0,2}|\d\d?[-/.]\d\d?[-/.]\d{4})(?: 00:00:00)?[ "]*[,;|\t ]'
-    r'(?:[-+\d.,;|\t "%e]|na|null)*',
+    rf"{_PLAIN}(?:n(?:a|ull){_PLAIN})*",
     re.IGNORECASE,
 )
 _MARKS = ",;|\t"
+_BLANK = f'{_MARKS}" '
 _HEADER_START = re.compile(r'[\s,;|]|"?(date|""|observation_date)', re.IGNORECASE)
 MOST_LINES_BETWEEN = 12
+MOST_TITLE_LINES = 36
 
 
 @dataclass
@@ -77,10 +82,23 @@ def _menu(titles: list[str]) -> str:
 
 
 def _is_blank(line: str) -> bool:
-    return not line.strip(f'{_MARKS}" ')
+    return not line.strip(_BLANK)
+
+
+def _may_have_sections(lines: list[str]) -> bool:
+    """The first table starts soon after a blank line or the top, so a long file needs few looks."""
+    blanks, seen = compress(count(), map(not_, map(str.strip, lines, repeat(_BLANK)))), 0
+    for start in chain([0], blanks):
+        stop = start + MOST_TITLE_LINES + 3
+        if any(map(_DATED.fullmatch, lines[max(start, seen) : stop])):
+            return True
+        seen = stop
+    return False
 
 
 def _sections(lines: list[str]) -> list[_Section]:
+    if not _may_have_sections(lines):
+        return []
     sections: list[_Section] = []
     for place, line in enumerate(lines):
         if (match := _DATED.fullmatch(line)) is None:
@@ -96,7 +114,7 @@ def _sections(lines: list[str]) -> list[_Section]:
             top = header
             while top > floor and not _is_blank(lines[top - 1]):
                 top -= 1
-            if header - top > 3 * MOST_LINES_BETWEEN or re.search(
+            if header - top > MOST_TITLE_LINES or re.search(
                 r"[,;|\t] *-?\d*\.\d+ *([,;|\t]|$)", lines[header]
             ):
                 return []  # Rows of another shape, so this is no such file.

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from drotorch.common.extras import require
 from drotorch.tables import cells, limits
 from drotorch.tables.readers.binary import refusing_damage
-from drotorch.tables.readers.grid import tabulate
+from drotorch.tables.readers.grid import find_form, tabulate
 from drotorch.tables.readers.heading import SAMPLE_ROWS, Row
 from drotorch.tables.readers.sections import chosen_lines
 from drotorch.tables.table import ReadOptions, Table, counted, listed
@@ -131,7 +131,8 @@ def _table(sheet: _Sheet, sheets: int, options: ReadOptions) -> Table:
     filled = [place for place in places if lines[place]]
     width = max((lines[place].count("\t") + 1 for place in filled[:SAMPLE_ROWS]), default=0)
     split = ((place + 1, lines[place].split("\t")) for place in filled)
-    table = tabulate((Row(line, texts + [""] * (width - len(texts))) for line, texts in split), options)
+    rows = (Row(line, texts + [""] * (width - len(texts))) for line, texts in split)
+    table = tabulate(find_form(rows, options), rows, options)
     table.notes[:0] = notes
     if sheets > 1:
         table.note(f"Read the sheet {cells.shown(sheet.title)}.")

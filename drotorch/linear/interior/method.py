@@ -45,6 +45,9 @@ def iterate(program: Program) -> Iterator[float]:
 def _step(program: Program, gap: float, first: float) -> float:
     point, blocks = program.point, program.blocks
     hessian = sum((block.hessian(point) for block in blocks), np.diag(program.curvature))
+    if program.sums is not None:
+        # This changes no step, but stiffens a direction that only the sum holds.
+        hessian += np.outer(program.sums, program.sums) * float(np.abs(program.sums * hessian.diagonal()).max())
     factor = _factored(hessian)
     gradient = program.cost + program.curvature * point
 

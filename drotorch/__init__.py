@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from drotorch.optim import HalpernOptimizer
     from drotorch.page import PAGE
     from drotorch.reweighted import ReweightedDRO, WorstWeights
+    from drotorch.saved.predictor import SavedModel, load
     from drotorch.training import FitResult, Monitor, Status, fit
     from drotorch.wasserstein import WassersteinDRO, WorstCase
 
@@ -32,12 +33,14 @@ __all__ = [
     "Proof",
     "ReweightedDRO",
     "RobustnessCurve",
+    "SavedModel",
     "Status",
     "WassersteinDRO",
     "WorstCase",
     "WorstWeights",
     "certify",
     "fit",
+    "load",
     "projections",
     "reweighting",
     "robustness_curve",
@@ -52,6 +55,7 @@ _HOMES = {
     "OrthogonalMLP": "networks",
     "HalpernOptimizer": "optim",
     "PAGE": "page",
+    **dict.fromkeys(("SavedModel", "load"), "saved.predictor"),
     **dict.fromkeys(("ReweightedDRO", "WorstWeights"), "reweighted"),
     **dict.fromkeys(("FitResult", "Monitor", "Status", "fit"), "training"),
     **dict.fromkeys(("WassersteinDRO", "WorstCase"), "wasserstein"),

@@ -46,6 +46,10 @@ def _radius(text: str) -> float | str:
     return text if text == "auto" else _nonnegative(text)
 
 
+def _label_cost(text: str) -> float | str:
+    return text if text == "auto" else _checked(checks.number, float, strict=True, finite=False)(text)
+
+
 def _test_fraction(text: str) -> float:
     return _nonnegative(text) and _share(text)
 
@@ -99,13 +103,14 @@ def _add_train(parser: argparse.ArgumentParser) -> None:
         "--radius",
         type=_radius,
         metavar="R|auto",
-        help="the shift to withstand (default: 0.1; portfolio 0.001)",
+        help="the shift to withstand (default: 0.1, or less where that is useless; portfolio 0.001)",
     )
     add("--norm", choices=("1", "2", "inf"), default="2", help="how a row's move is measured (default: 2)")
     add("--no-standardize", action="store_true", help="keep the columns' own units")
     held_out = parser.add_mutually_exclusive_group().add_argument
     held_out("--test-fraction", type=_test_fraction, default=0.2, metavar="F", help="held out (default: 0.2)")
     held_out("--test", metavar="FILE", help="a file of held-out rows")
+    add("--validate", metavar="FILE", help="labelled rows from after the shift, on which settings are chosen")
     add("--seed", type=_whole, default=0, metavar="S", help="fixes the split and the training (default: 0)")
     add("--out", type=Path, metavar="DIR", help="the run's folder (default: a new one under runs)")
     add("--resume", action="store_true", help="continue a network from its checkpoint in --out")
@@ -115,6 +120,7 @@ def _add_train(parser: argparse.ArgumentParser) -> None:
     for flag, purpose in (
         ("--drop", "leave out"),
         ("--immovable", "use, but let no shift change"),
+        ("--group", "the rows' groups or times, to choose settings on and to report by"),
         ("--text", "treat as categories"),
         ("--numeric", "treat as numbers, even if they look like identifiers"),
     ):
@@ -132,11 +138,12 @@ def _add_model_options(group: Any) -> None:
 
     unbounded: dict[str, Any] = {"check": checks.number, "convert": float, "finite": False}
     add("tol", "the relative gap to prove, or a network's residual", type=_nonnegative, metavar="T")
+    add("label_cost", "linear classifiers: the cost of one wrong label", type=_label_cost, metavar="K|auto")
+    add("class_weight", "linear classifiers: give every class the same total weight", choices=("balanced",))
     add(
-        "label_cost",
-        "logistic, svm: the cost of one wrong label",
-        type=_checked(**unbounded, strict=True),
-        metavar="K",
+        "reweight",
+        "reweight the rows: cvar:TAIL, chi2:R, kl:R, tv:R, spectral:A,B,... or group",
+        metavar="SET",
     )
     add("ridge", "linear models: the weight of a ridge term", type=_nonnegative)
     add("max_iter", "linear models: the most steps", type=_count, metavar="N")
@@ -146,6 +153,12 @@ def _add_model_options(group: Any) -> None:
     add("tail", "portfolio: the share of outcomes in the CVaR", type=_share)
     add("min_weight", "portfolio: each asset's least weight", type=_real, metavar="W")
     add("max_weight", "portfolio: each asset's greatest weight", type=_real, metavar="W")
+    add(
+        "lowest_return",
+        "portfolio, with --norm 1: no shift takes a return below this",
+        type=_real,
+        metavar="R",
+    )
     add(
         "task",
         "networks: what the target is, if not what it looks like",

@@ -1,5 +1,6 @@
 """From the train command's flags to prepared rows and a model's specification."""
 
+import math
 from argparse import Namespace
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,7 +9,8 @@ import numpy as np
 import torch
 
 from drotorch.cli import sources, splits
-from drotorch.saved.base import Pictures, Spec
+from drotorch.cli.groups import Groups, read_groups
+from drotorch.saved.base import Pictures, Rows, Spec, risk_named
 from drotorch.saved.catalogue import BUILT_IN_DATA, kind_of, model_options
 from drotorch.tables.cells import shown
 from drotorch.tables.preparation import Preparation, Roles, locate, locate_all, prepare
@@ -20,20 +22,30 @@ from drotorch.tables.target import Target, fit_classes, holds_classes
 
 @dataclass(frozen=True)
 class Inputs:
-    """`train` and `test` are features with targets. `features` counts a LIBSVM file's unused indices too."""
+    """`features` counts a LIBSVM file's unused indices too. `lines` and `times` are the training rows'.
+
+    Groups are domains if they say where rows come from, so that leaving one out mimics a shift.
+    """
 
     spec: Spec
     preparation: Preparation
-    train: tuple[Any, Any]
-    test: tuple[Any, Any] | None
+    train: Rows
+    test: Rows | None
+    validation: Rows | None
     features: int
     pictures: Pictures
     notes: list[str]
+    lines: np.ndarray
+    times: np.ndarray | None
+    groups_are_domains: bool
 
 
 def read_inputs(flags: Namespace) -> Inputs:
     if flags.model is not None:
         model_options(flags.model, vars(flags))  # A slip in a flag should not wait for a large file.
+    needs_groups = bool(flags.reweight) and risk_named(flags.reweight).needs_groups
+    if needs_groups and not flags.group:
+        raise ValueError("--reweight group needs --group, the column that holds the groups")
     options = sources.read_options(flags)
     with sources.opened(
         flags.data, replace(options, known_names=[flags.target] if flags.target else [])
@@ -46,35 +58,86 @@ def read_inputs(flags: Namespace) -> Inputs:
             table, rows, roles, values, remembered = _assets(table, roles)
         if len(rows) < 2:
             raise ValueError("it has only one row to learn from")
+        grouping = _group_columns(table, task, flags)
+        groups = read_groups(table, grouping, rows) if grouping else None
+        if dropped := [name for name in grouping if target and name != target.name]:
+            table.note(f"Took {listed(dropped)} for the groups, and not for a feature.")
+            roles = replace(roles, drop=[*roles.drop, *dropped])
+        times = None if groups is None or needs_groups else groups.times
         fraction = 0.0 if flags.test else flags.test_fraction
         marks = splits.held_out(task, len(rows), None if y is None else y[rows], fraction, flags.seed)
+        if times is not None and fraction and y is not None:
+            late = splits.latest(times, fraction)
+            # Every class must be trained on.
+            if task == "regression" or set(y[rows[~late]]) == set(y[rows]):
+                marks = late
+                table.note(f"{shown(grouping[0])} is a time, so the latest rows are held out.")
         train_rows, test_rows = rows[~marks], rows[marks]
         preparation, X = prepare(table, train_rows, target, roles, not flags.no_standardize and y is not None)
         preparation.values = values
         preparation.flags |= remembered
         test = None
         if len(test_rows):
-            test = preparation.features(table, test_rows), None if y is None else y[test_rows]
+            test = Rows(
+                preparation.features(table, test_rows),
+                None if y is None else y[test_rows],
+                _labels(groups, marks),
+            )
     notes = table.notes
-    if flags.test:
-        with sources.opened(flags.test, replace(options, table=None), preparation) as other:
-            test = preparation.labelled(other)
-        notes += [f"{flags.test}: {note}" for note in other.notes if note not in notes]
+
+    def further(path: str) -> Rows:
+        with sources.opened(path, replace(options, table=None), preparation) as other:
+            found, names = Rows(*preparation.labelled(other)), [other.find(name) or "" for name in grouping]
+            if target and grouping and all(names):
+                usable = target.read(other, preparation.target_in(other))[0]
+                found = found._replace(groups=read_groups(other, names, usable).labels)
+            elif needs_groups:
+                raise ValueError(f"it lacks the groups' column {listed(grouping)}")
+        notes.extend([f"{path}: {note}" for note in other.notes if note not in notes])
+        return found
+
+    test = further(flags.test) if flags.test else test
+    validation = further(flags.validate) if flags.validate else None
+    settings = model_options(name, vars(flags))
+    settings |= {"label_cost": math.inf} if flags.label_cost == "auto" else {}
+    usual_radius = 0.0 if flags.reweight else kind_of(name).radius
     if not preparation.movable.any():
         notes.append("Every column is immovable, so no shift can change a feature.")
     spec = Spec(
         name=name,
         task=task,
         outputs=len(target.classes) if target and target.classes else 1,
-        radius=kind_of(name).radius if flags.radius in (None, "auto") else flags.radius,
+        radius=usual_radius if flags.radius in (None, "auto") else flags.radius,
         norm=float(flags.norm),
         movable=preparation.movable,
         seed=flags.seed,
-        options=model_options(name, vars(flags)),
+        options=settings,
     )
     features = X.shape[1] if table.sparse is None else table.sparse.shape[1] - (0 not in table.sparse.indices)
-    train = X, None if y is None else y[train_rows]
-    return Inputs(spec, preparation, train, test, features, _pictures(table, preparation), notes)
+    return Inputs(
+        spec=spec,
+        preparation=preparation,
+        train=Rows(X, None if y is None else y[train_rows], _labels(groups, ~marks)),
+        test=test,
+        validation=validation,
+        features=features,
+        pictures=_pictures(table, preparation),
+        notes=notes,
+        lines=table.lines[train_rows],
+        times=None if times is None else times[~marks],
+        groups_are_domains=bool(grouping) and grouping == dropped and not needs_groups,
+    )
+
+
+def _group_columns(table: Table, task: str, flags: Namespace) -> list[str]:
+    if flags.group and (task == "portfolio" or table.sparse is not None):
+        raise ValueError("--group applies neither to a portfolio nor to a LIBSVM file")
+    chosen = locate_all(table, flags.group, "--group")
+    return [name for name in table.columns if name in chosen]
+
+
+def _labels(groups: Groups | None, marks: np.ndarray) -> np.ndarray | None:
+    return None if groups is None else groups.labels[marks]
 
 
 def _assets(table: Table, roles: Roles) -> tuple[Table, np.ndarray, Roles, str, dict[str, Any]]:

@@ -7,14 +7,22 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
+import torch
 
-from drotorch.saved.base import Model, Point
+from drotorch.reweighting import Risk
+from drotorch.saved.base import Model, Point, Rows
 from drotorch.tables.preparation import Preparation
 
 CURVE_MULTIPLES = (0, 0.25, 0.5, 1, 2, 4)
+# Classes are uneven if the largest has this many times the rows of the smallest.
+UNEVEN = 2
+# A smaller change of a loss is reported as none.
+NOTICEABLE = 0.005
 HEADINGS = {
     "radius": "Radius",
     "accuracy": "Accuracy",
+    "balanced_accuracy": "Balanced accuracy",
+    "risk": "Risk",
     "rmse": "RMSE",
     "mae": "MAE",
     "mean_return": "Mean return",
@@ -35,6 +43,11 @@ def scores(model: Model, X: Any, y: Any, clean: Point, shifted: Point) -> dict[s
     result: dict[str, Any]
     if model.spec.task == "classification":
         result = {"accuracy": np.mean(predictions == y)}
+        sizes = np.bincount(y)
+        if sizes.max() >= UNEVEN * sizes[sizes > 0].min():
+            result["balanced_accuracy"] = np.mean(
+                np.bincount(y, predictions == y)[sizes > 0] / sizes[sizes > 0]
+            )
     elif model.spec.task == "regression":
         result = {"rmse": np.sqrt(np.mean((predictions - y) ** 2)), "mae": np.mean(abs(predictions - y))}
     else:
@@ -46,6 +59,46 @@ def scores(model: Model, X: Any, y: Any, clean: Point, shifted: Point) -> dict[s
     )
 
 
+def risk_scores(model: Model, risk: Risk | None, rows: Rows) -> dict[str, float]:
+    return (
+        {}
+        if risk is None
+        else {"risk": float(risk(torch.from_numpy(model.losses(rows.X, rows.y)), rows.groups))}
+    )
+
+
+def group_scores(models: dict[str, Model], rows: Rows) -> list[dict[str, Any]]:
+    """For each group, its rows and each model's loss, and a classifier's accuracy."""
+    labels, codes, sizes = np.unique(rows.groups.astype(str), return_inverse=True, return_counts=True)
+    results = [
+        {"group": label, "rows": size} for label, size in zip(labels.tolist(), sizes.tolist(), strict=True)
+    ]
+    for name, model in models.items():
+        values = {"loss": model.losses(rows.X, rows.y)}
+        if model.spec.task == "classification":
+            values["accuracy"] = model.predict(rows.X)[0] == rows.y
+        means = {kind: np.bincount(codes, part) / sizes for kind, part in values.items()}
+        for place, result in enumerate(results):
+            result[name] = {kind: float(part[place]) for kind, part in means.items()}
+    return results
+
+
+def verdict(robust: dict[str, float], rival: dict[str, float], name: str) -> str:
+    """One sentence on what robustness cost and bought."""
+    measures = {"loss": "held-out loss", "risk": "risk", "worst_case_loss": "worst-case loss"}
+    costs: list[str] = []
+    gains: list[str] = []
+    for key in filter(robust.__contains__, measures):
+        change = (robust[key] - rival[key]) / (abs(rival[key]) or 1.0)
+        if abs(change) >= NOTICEABLE:
+            size = f"{abs(change):.{0 if abs(change) >= 0.1 else 1}%}"
+            (costs if change > 0 else gains).append(
+                f"{size} {'more' if change > 0 else 'less'} {measures[key]}"
+            )
+    cost, bought = (" and ".join(parts) or "nothing" for parts in (costs, gains))
+    return f"Against the {name} model, robustness cost {cost}, and bought {bought}."
+
+
 def worst_case_scores(point: Point) -> dict[str, float]:
     scores = {"worst_case_accuracy": point.accuracy, "worst_case_loss": point.loss}
     scores |= {"proven_accuracy": point.proven_accuracy, "proven_loss": point.proven_loss}
@@ -54,7 +107,13 @@ def worst_case_scores(point: Point) -> dict[str, float]:
 
 def format_table(rows: Sequence[dict[str, Any]]) -> str:
     def cell(name: str, value: Any) -> str:
-        return value if isinstance(value, str) else f"{value:.4f}" if "accuracy" in name else f"{value:.5g}"
+        return (
+            str(value)
+            if isinstance(value, str | int)
+            else f"{value:.4f}"
+            if "accuracy" in name
+            else f"{value:.5g}"
+        )
 
     columns = [[HEADINGS.get(name, name), *(cell(name, row[name]) for row in rows)] for name in rows[0]]
     padded = [[text.rjust(max(map(len, column))) for text in column] for column in columns]
@@ -78,7 +137,11 @@ def radius_meaning(model: Model, preparation: Preparation) -> str:
 
 
 def worst_case_meaning(model: Model) -> str:
-    one_vs_rest = ", averaged over one-vs-rest models" if model.exact and model.spec.outputs > 2 else ""
+    one_vs_rest = (
+        ", averaged over one-vs-rest models"
+        if model.exact and model.spec.outputs > 2 and model.spec.name != "multinomial"
+        else ""
+    )
     searched = "comes from a search: its loss is a lower bound, and its accuracy an upper bound"
     how = f"The worst case {'is exact' if model.exact else searched}."
     if not model.exact:

@@ -2,12 +2,13 @@
 
 import itertools
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from drotorch.saved.archive import MODEL_FILE
 
-RUNS = ("robust", "ordinary")
+RUNS = ("robust", "tuned", "ordinary")
 
 
 @dataclass(frozen=True)
@@ -32,9 +33,9 @@ class RunFolder:
     def checkpoint(self, run: str) -> Path:
         return self.path / f"{run}-checkpoint.pt"
 
-    def _progress_files(self) -> list[Path]:
-        events = [file for run in RUNS for file in self.events(run).glob("events.out.tfevents.*")]
-        return [file for file in map(self.checkpoint, RUNS) if file.exists()] + events
+    def _progress_files(self, runs: Sequence[str] = RUNS) -> list[Path]:
+        events = [file for run in runs for file in self.events(run).glob("events.out.tfevents.*")]
+        return [file for file in map(self.checkpoint, runs) if file.exists()] + events
 
     def refuse_if_taken(self, resume: bool) -> None:
         if resume and self.checkpoint("robust").exists():
@@ -48,9 +49,9 @@ class RunFolder:
                 f"{self.path} holds an earlier run: pass --overwrite{resumable} or another --out"
             )
 
-    def clear_progress(self) -> None:
+    def clear_progress(self, runs: Sequence[str] = RUNS) -> None:
         """The earlier model stays until the new one is ready to take its place."""
-        for file in self._progress_files():
+        for file in self._progress_files(runs):
             file.unlink()
 
 

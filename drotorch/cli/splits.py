@@ -1,11 +1,13 @@
-"""Held-out rows, and the choice of a radius by cross-validation."""
+"""Held-out rows, and the folds on which settings are chosen."""
 
 from typing import Any
 
 import numpy as np
-from sklearn.preprocessing import StandardScaler
 
-from drotorch.saved.base import Folds, Model
+from drotorch.saved.base import Folds, Spec
+
+# More groups are left out several at a time.
+MOST_GROUP_FOLDS = 10
 
 
 def _groups(count: int, classes: np.ndarray | None, seed: int) -> list[np.ndarray]:
@@ -26,25 +28,41 @@ def held_out(task: str, count: int, targets: Any, fraction: float, seed: int) ->
     return marks
 
 
-def _folds(model: Model, count: int, targets: Any) -> Folds:
-    spec, everything = model.spec, np.arange(count)
+def latest(times: np.ndarray, fraction: float) -> np.ndarray:
+    """Marks the latest rows."""
+    marks = np.zeros(len(times), bool)
+    marks[np.argsort(times, kind="stable")[::-1][: min(round(fraction * len(times)), len(times) - 2)]] = True
+    return marks
+
+
+def _complements(tests: list[np.ndarray], count: int) -> Folds:
+    return [(np.delete(np.arange(count), test), test) for test in tests]
+
+
+def random_folds(spec: Spec, folds: int, count: int, targets: Any) -> Folds:
+    """There are none if the rows are too few."""
     if spec.task == "portfolio":
-        tests = np.array_split(everything, model.folds)
+        tests = np.array_split(np.arange(count), folds)
     else:
         # A class of one row stays in every training part.
         groups = _groups(count, targets if spec.task == "classification" else None, spec.seed)
         order = np.concatenate([rows if len(rows) > 1 else rows[:0] for rows in groups])
-        tests = [order[fold :: model.folds] for fold in range(model.folds)]
-    if min(map(len, tests)) < 2:
-        raise ValueError(f"--radius auto needs at least {2 * model.folds} training rows")
-    return [(np.setdiff1d(everything, test), test) for test in tests]
+        tests = [order[fold::folds] for fold in range(folds)]
+    return _complements(tests, count) if min(map(len, tests)) >= 2 else []
 
 
-def choose_radius(model: Model, X: Any, y: Any, standardized: bool) -> tuple[float, list[dict[str, float]]]:
-    """The radius with the least held-out loss, and every radius's loss. A tie goes to the larger radius."""
-    spread = 1.0 if standardized else np.sqrt(StandardScaler(with_mean=False).fit(X).var_)
-    unit = float(np.median(spread[spread > 0])) if isinstance(spread, np.ndarray) and spread.any() else 1.0
-    radii = [float(f"{unit * radius:.2g}") for radius in model.radius_grid]
-    losses = model.cross_validate(X, y, radii, _folds(model, X.shape[0], y))
-    best = min(zip(losses, radii, strict=True), key=lambda pair: (pair[0], -pair[1]))[1]
-    return best, [{"radius": radius, "loss": float(loss)} for radius, loss in zip(radii, losses, strict=True)]
+def group_folds(groups: np.ndarray) -> Folds:
+    codes = np.unique(groups, return_inverse=True)[1] % MOST_GROUP_FOLDS
+    return (
+        _complements([np.flatnonzero(codes == code) for code in range(codes.max() + 1)], len(codes))
+        if codes.any()
+        else []
+    )
+
+
+def time_folds(periods: np.ndarray, times: np.ndarray) -> Folds:
+    """Each period after the first is held out from a model of the earlier ones."""
+    tests = sorted(
+        (np.flatnonzero(periods == period) for period in np.unique(periods)), key=lambda rows: times[rows[0]]
+    )
+    return [(np.concatenate(tests[:place]), tests[place]) for place in range(1, len(tests))]

@@ -5,6 +5,7 @@ from drotorch.linear.losses.custom import GLMLoss
 from drotorch.linear.path import RadiusPath, radius_path
 from drotorch.linear.portfolio import WassersteinPortfolio
 from drotorch.linear.regressor import WassersteinRegressor
+from drotorch.linear.search import WassersteinSearchCV
 from drotorch.linear.worst_case import WorstCaseDistribution
 
 __all__ = [
@@ -13,6 +14,7 @@ __all__ = [
     "WassersteinClassifier",
     "WassersteinPortfolio",
     "WassersteinRegressor",
+    "WassersteinSearchCV",
     "WorstCaseDistribution",
     "radius_path",
 ]

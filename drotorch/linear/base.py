@@ -23,7 +23,7 @@ from drotorch.linear.matrix import as_matrix, as_tensor, is_mapped
 from drotorch.linear.problem import Problem
 from drotorch.linear.solution import Solution, verdict
 from drotorch.linear.solver import solve
-from drotorch.linear.worst_case import WorstCaseDistribution, displacements, worst_case
+from drotorch.linear.worst_case import Moves, WorstCaseDistribution, displacements, worst_case
 from drotorch.projections import Projection
 from drotorch.projections.proximal import as_set
 from drotorch.reweighting.base import Risk, as_risk
@@ -76,8 +76,8 @@ class LinearEstimator(BaseEstimator):
     def _risk(self) -> Risk | None:
         return None if self.reweighting is None else as_risk("reweighting", self.reweighting)
 
-    def _design(self, design: Design) -> Design:
-        return design.without_offsets()
+    def _design(self, design: Design, fitting: bool) -> Design:
+        return design.without_offsets(fitting)
 
     def _reweighed(self, y: Any, weights: np.ndarray, ranks: Ranks, reset: bool) -> np.ndarray:
         """The rows' final weights. A classifier finds its classes here."""
@@ -105,7 +105,7 @@ class LinearEstimator(BaseEstimator):
         intercept = bool(getattr(self, "fit_intercept", True))
         data = weighted_data(X, y, self._reweighed(y, weights, ranks, reset), intercept, device, ranks)
         data = data if risk is None else with_population(data, risk, groups)
-        return replace(data, design=self._design(data.design))
+        return replace(data, design=self._design(data.design, reset))
 
     def _refuse_differing(self, ranks: Ranks, features: int) -> None:
         settings = {name: value for name, value in self.get_params(deep=False).items() if np.isscalar(value)}
@@ -137,6 +137,15 @@ class LinearEstimator(BaseEstimator):
             raise
         if message:
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        elif self.is_constant_ and (self.radius or self.reweighting):
+            causes = [f"radius={self.radius:g}"] * bool(self.radius) + [repr(self.reweighting)] * bool(
+                self.reweighting
+            )
+            warnings.warn(
+                f"the model is constant: at {' and '.join(causes)}, no use of the features pays. Try less "
+                f"robustness, such as a smaller radius or a larger tail",
+                stacklevel=3,
+            )
 
     def fit_each(
         self, settings: Iterable[dict[str, Any]], X: Any, y: Any, sample_weight: Any, groups: Any = None
@@ -165,6 +174,9 @@ class LinearEstimator(BaseEstimator):
         self.objective_ = float(np.mean([solution.objective for solution in solutions]))
         self.lower_bound_ = float(np.mean([solution.lower_bound for solution in solutions]))
         self.converged_ = all(solution.is_within(tol) for solution in solutions)
+        self.is_constant_ = all(solution.is_constant for solution in solutions)
+        reached = [item.loss.reached_weights for item in problems if isinstance(item.loss, Reweighted)]
+        self._reached_weights = torch.stack(reached).mean(0).cpu().numpy() if reached else None
         self.n_iter_ = max(solution.steps for solution in solutions)
         self.history_ = [solution.history for solution in solutions]
         self.adopt_models(np.vstack([solution.model.cpu().numpy() for solution in solutions]))
@@ -242,11 +254,24 @@ class LinearEstimator(BaseEstimator):
             found, sources=data.rows[found.sources], targets=self._decoded(found.targets, originals)
         )
 
-    def worst_case_moves(self, X: Any, y: Any, groups: Any = None) -> tuple[torch.Tensor, float]:
-        """Not public. How far the worst cases move their points, and the mean distance that they spend."""
-        pairs = self._fitted_problems(self._data(X, y, None, groups, reset=False), None)
-        lengths, distances = zip(*(displacements(*pair) for pair in pairs), strict=True)
-        return torch.cat(lengths), float(np.mean(distances))
+    def _moves(self, problem: Problem, model: torch.Tensor, data: Data) -> Moves:
+        return displacements(problem, model)
+
+    def worst_case_moves(self, X: Any, y: Any, groups: Any = None) -> Moves:
+        """Not public. The worst case on the training rows in brief, as the mean over the models."""
+        data = self._data(X, y, None, groups, reset=False)
+        parts = [self._moves(*pair, data) for pair in self._fitted_problems(data, None)]
+        distance, columns, flipped = (np.mean(column, 0) for column in list(zip(*parts, strict=True))[1:4])
+        lengths = np.concatenate([part.lengths for part in parts])
+        return Moves(lengths, float(distance), columns, float(flipped), self._reached_weights)
+
+    def sample_losses(self, X: Any, y: Any) -> np.ndarray:
+        """Not public. Each row's loss, as the mean over the models."""
+        pairs = self._fitted_problems(self._data(X, y, None, None, reset=False), 0.0)
+        losses = [
+            item.loss.plain.values(item.design.outputs(model), item.loss.targets) for item, model in pairs
+        ]
+        return torch.stack(losses).mean(0).cpu().numpy()
 
     def _decoded(self, targets: Any, originals: Any) -> Any:
         """The worst case's targets in the user's terms. `originals` are those of its source rows."""

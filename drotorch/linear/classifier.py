@@ -59,6 +59,7 @@ class WassersteinClassifier(ClassifierMixin, LinearEstimator):
         objective_: The exact objective of the returned model.
         lower_bound_: A proven bound on the optimum, whether or not the fit converged.
         converged_: Whether `tol` holds. If not, `fit` warns, and `message_` says why.
+        is_constant_: Whether the model is no better than a constant. If so, `fit` warns.
         history_: For each model, the objective and the bound along the run.
 
     Example:

@@ -38,9 +38,10 @@ class Design:
         )
         self.is_wide = matrix.columns > WIDEST_GRAM
 
-    def without_offsets(self) -> "Design":
+    def without_offsets(self, fitting: bool) -> "Design":
         """Products with a column such as a timestamp would cancel. A difference of near values is exact."""
-        far = self.center.square() > FAR**2 * self.variances
+        variances = self.variances if fitting else self._gram_diagonal()
+        far = self.center.square() > FAR**2 * variances
         if not far.any():
             return self
         origin = self.weights.heaviest(self.matrix.taken) * far
@@ -76,15 +77,13 @@ class Design:
     def _gram(self) -> Tensor:
         return self.ranks.sum_(self.matrix.gram(self.weights.values, self.center))
 
+    def _gram_diagonal(self) -> Tensor:
+        return self.ranks.sum_(self.matrix.gram_diagonal(self.weights.values, self.center))
+
     @cached_property
     def variances(self) -> Tensor:
         """Exactly zero for constant columns."""
-        values = self.weights.values
-        found = (
-            self.ranks.sum_(self.matrix.gram_diagonal(values, self.center))
-            if self.is_wide
-            else self._gram.diagonal()
-        )
+        found = self._gram_diagonal() if self.is_wide else self._gram.diagonal()
         if not found.isfinite().all():
             raise ValueError("X has values too large to square in float64: rescale it")
         if (faint := found < 1e-290).any():

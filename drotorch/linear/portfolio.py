@@ -17,7 +17,7 @@ from drotorch.linear.losses.base import Loss
 from drotorch.linear.losses.regression import MeanCVaR
 from drotorch.linear.problem import Problem
 from drotorch.linear.solution import Solution
-from drotorch.linear.worst_case import WorstCaseDistribution
+from drotorch.linear.worst_case import Moves, WorstCaseDistribution
 from drotorch.projections import BoxedSimplex, Projection
 
 
@@ -73,7 +73,7 @@ class WassersteinPortfolio(LinearEstimator):
         self._fit(X, None, sample_weight)
         return self
 
-    def _design(self, design: Design) -> Design:
+    def _design(self, design: Design, fitting: bool) -> Design:
         """The mean return is part of the objective, so the origin must stay."""
         return design
 
@@ -123,6 +123,21 @@ class WassersteinPortfolio(LinearEstimator):
             return super()._worst_case(problem, model, data, tol)
         returns = problem.design.matrix.taken(torch.arange(len(data.rows), device=model.device))
         return floored.worst_case(self.weights_, returns.cpu().numpy(), tol)
+
+    def _moves(self, problem: Problem, model: Tensor, data: Data) -> Moves:
+        if self._floored(problem) is None:
+            return super()._moves(problem, model, data)
+        worst = self._worst_case(problem, model, data, 0.01)
+        moves = np.abs(
+            worst.points - problem.design.matrix.taken(torch.from_numpy(worst.sources)).cpu().numpy()
+        )
+        return Moves(
+            moves.sum(1),
+            worst.distance,
+            worst.weights @ moves,
+            0.0,
+            np.bincount(worst.sources, worst.weights),
+        )
 
     def adopt_models(self, models: np.ndarray) -> None:
         self.weights_, self.value_at_risk_ = models[0, :-1].copy(), float(models[0, -1])

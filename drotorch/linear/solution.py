@@ -26,6 +26,7 @@ class Solution:
     floor: float
     steps: int = 0
     has_minimiser: bool = True
+    is_constant: bool = False
     flaw: str | None = None
     history: list[dict[str, Any]] = field(default_factory=list)
     warm_start: Any = None

@@ -47,6 +47,11 @@ def solve(problem: Problem, tol: float, max_steps: int, warm_start: WarmStart | 
             # The residual's norm depends on the weights.
             halpern.forget_anchor()
     judge.finish(image if math.isfinite(image.residual) else None)
+    # The start is the best constant model.
+    gainless = (
+        objective - solution.objective <= solution.allowed_gap(min(tol, 1e-3)) and problem.constraint is None
+    )
+    solution.is_constant = gainless and objective != 0 and solution.is_within(tol)
     return solution
 
 

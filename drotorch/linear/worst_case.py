@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -36,6 +36,16 @@ class WorstCaseDistribution:
     loss: float
     gap: float
     distance: float
+
+
+class Moves(NamedTuple):
+    """A worst case in brief: its moves' `lengths`, each column's mean move, and each row's weight."""
+
+    lengths: np.ndarray
+    distance: float
+    columns: np.ndarray
+    flipped: float
+    weights: np.ndarray | None = None
 
 
 @dataclass
@@ -73,10 +83,13 @@ def worst_case(
     return WorstCaseDistribution(points, weights, targets, sources, attained, gap, distance)
 
 
-def displacements(problem: Problem, model: Tensor) -> tuple[Tensor, float]:
-    """The length of each move in a distribution within 1% of the worst, and its distance from the data."""
+def displacements(problem: Problem, model: Tensor) -> Moves:
+    """Of a distribution within 1% of the worst."""
     atoms, _, _, distance = _plan(problem, model, 0.01, few=False)
-    return atoms.shifts.abs(), distance
+    lengths, targets = atoms.shifts.abs(), problem.loss.targets
+    flipped = atoms.targets != (targets.argmax(0) if targets.ndim == 2 else targets)[atoms.sources]
+    columns = _steepest_move(problem, _steepest(problem, model)).abs() * (atoms.weights @ lengths)
+    return Moves(lengths.cpu().numpy(), distance, columns.cpu().numpy(), float(atoms.weights[flipped].sum()))
 
 
 def _plan(problem: Problem, model: Tensor, tol: float, few: bool) -> tuple[_Atoms, float, float, float]:

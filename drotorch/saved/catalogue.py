@@ -5,6 +5,14 @@ from dataclasses import dataclass
 from typing import Any
 
 BUILT_IN_DATA = ("breast-cancer", "digits", "diabetes")
+RISKS = {
+    "cvar": "CVaR",
+    "chi2": "ChiSquare",
+    "kl": "KL",
+    "tv": "TotalVariation",
+    "spectral": "Spectral",
+    "group": "WorstGroup",
+}
 
 OPTION_DEFAULTS: dict[str, Any] = {
     "tol": 1e-4,
@@ -25,6 +33,9 @@ OPTION_DEFAULTS: dict[str, Any] = {
     "lr": None,
     "hidden": [128],
     "loss": None,
+    "reweight": None,
+    "class_weight": None,
+    "lowest_return": None,
 }
 
 
@@ -38,17 +49,23 @@ class Kind:
     radius: float = 0.1
 
 
-_LINEAR = ("tol", "max_iter", "ridge")
-_OWN_NETWORK = Kind(None, ("tol", "task", "order", "passes", "batch_size", "estimator", "lr", "loss"))
+_LINEAR = ("tol", "max_iter", "ridge", "reweight")
+_CLASSIFIER = (*_LINEAR, "label_cost", "class_weight")
+_OWN_NETWORK = Kind(
+    None, ("tol", "task", "order", "passes", "batch_size", "estimator", "lr", "loss", "reweight")
+)
 MODELS = {
-    "logistic": Kind("classification", (*_LINEAR, "label_cost"), "logistic"),
-    "svm": Kind("classification", (*_LINEAR, "label_cost"), "hinge"),
+    "logistic": Kind("classification", _CLASSIFIER, "logistic"),
+    "multinomial": Kind("classification", _CLASSIFIER, "logistic"),
+    "svm": Kind("classification", _CLASSIFIER, "hinge"),
     "lad": Kind("regression", _LINEAR, "absolute"),
     "huber": Kind("regression", (*_LINEAR, "delta"), "huber"),
     "quantile": Kind("regression", (*_LINEAR, "quantile"), "quantile"),
     "least-squares": Kind("regression", _LINEAR, "squared"),
     "portfolio": Kind(
-        "portfolio", ("tol", "max_iter", "risk_aversion", "tail", "min_weight", "max_weight"), radius=0.001
+        "portfolio",
+        ("tol", "max_iter", "risk_aversion", "tail", "min_weight", "max_weight", "lowest_return"),
+        radius=0.001,
     ),
     "mlp": Kind(None, (*_OWN_NETWORK.options, "hidden")),
     "orthogonal": Kind(None, (*_OWN_NETWORK.options, "hidden")),

@@ -1,5 +1,6 @@
 """The certified linear models."""
 
+import copy
 import math
 import time
 import warnings
@@ -9,13 +10,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 from drotorch.linear import WassersteinClassifier, WassersteinPortfolio, WassersteinRegressor
 from drotorch.linear.accuracy import worst_case_accuracy
-from drotorch.linear.path import cross_validate
-from drotorch.saved.base import Folds, Model, Pictures, Point, Spec, Training
+from drotorch.linear.folds import cross_validate, grouped
+from drotorch.linear.search import RADII
+from drotorch.saved.base import Folds, Model, Pictures, Point, Portrait, Rows, Spec, Training
 from drotorch.saved.catalogue import MODELS
 from drotorch.training.board import Board
 
@@ -27,56 +30,111 @@ ESTIMATORS = {
 RENAMED = {"min_weight": "lower", "max_weight": "upper"}
 # Choosing between radii a factor of three apart needs no tight proof.
 SEARCH_SETTINGS = {"tol": 1e-3, "max_iter": 1000}
+RIDGES = (10.0, 1.0, 0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4, 1e-4, 1e-5, 1e-6)
 
 
 class LinearModel(Model):
-    exact, folds = True, 5
-    radius_grid = np.array([1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3, 1.0])
+    exact, folds, penalty = True, 5, "ridge"
+    radius_grid = np.array(RADII)
 
     def __init__(self, spec: Spec) -> None:
         super().__init__(spec)
         loss = MODELS[spec.name].loss
         self.order, self.loss_name = 2 if loss == "squared" else 1, f"{loss or 'mean-CVaR'} loss"
-        settings = {RENAMED.get(name, name): value for name, value in spec.options.items()}
-        settings |= {} if loss is None else {"loss": loss}
+        settings = {
+            RENAMED.get(name, name): value for name, value in spec.options.items() if name != "reweight"
+        }
+        settings |= {} if loss is None else {"loss": loss, "reweighting": spec.risk}
+        settings |= {"multi_class": spec.name} if spec.name == "multinomial" else {}
+        self.loss_name += ", with balanced classes" * bool(settings.get("class_weight"))
         self.estimator: Any = ESTIMATORS[spec.task](
             radius=spec.radius, norm=spec.norm, feature_cost=spec.feature_cost, **settings
         )
 
-    def check(self, X: Any, y: Any) -> None:
-        options, assets = self.spec.options, X.shape[1]
+    def check(self, rows: Rows) -> None:
+        options, assets = self.spec.options, rows.X.shape[1]
+        if (floor := options.get("lowest_return")) is not None and (
+            self.spec.norm != 1 or rows.X.min() < floor
+        ):
+            raise ValueError(
+                f"--lowest-return needs --norm 1, and must not exceed the least return, {rows.X.min():g}"
+            )
         if self.spec.task == "portfolio" and not options["min_weight"] <= 1 / assets <= options["max_weight"]:
             raise ValueError(f"no {assets} weights between --min-weight and --max-weight sum to 1")
 
-    def train(self, X: Any, y: Any, events: Path | None = None, checkpoint: Path | None = None) -> Training:
+    def train(self, rows: Rows, events: Path | None = None, checkpoint: Path | None = None) -> Training:
         started = time.perf_counter()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # The result says so.
-            fitted = self.estimator.fit(X, y)
+            warnings.filterwarnings("ignore", "the model is constant")  # A note does.
+            fitted = self.estimator.fit(rows.X, rows.y, **grouped(self.estimator, rows.groups))
         seconds = time.perf_counter() - started
         if events is not None:
-            self._log(X, y, events)
+            self._log(rows, events)
         bound = fitted.lower_bound_ if math.isfinite(fitted.lower_bound_) else None
         return Training(fitted.objective_, bound, fitted.converged_, fitted.message_, seconds)
 
-    def _log(self, X: Any, y: Any, events: Path) -> None:
+    def _log(self, rows: Rows, events: Path) -> None:
         spec, histories = self.spec, self.estimator.history_
         settings = {"model": spec.name, "radius": spec.radius, "order": self.order, "norm": spec.norm}
-        settings |= {**spec.options, "samples": X.shape[0]}
+        settings |= {**spec.options, "samples": rows.X.shape[0]}
         with closing(Board(events)) as board:
             board.table("settings", ("setting", "value"), list(settings.items()))
             # One-vs-rest shows the mean over the classes. All check at the same steps, until they are done.
             for place, entry in enumerate(max(histories, key=len)):
-                rows = [_scalars(history[min(place, len(history) - 1)]) for history in histories]
-                board.scalars({tag: np.mean([row[tag] for row in rows]) for tag in rows[0]}, entry["step"])
-            lengths, distance = self.estimator.worst_case_moves(X, y)
-            share = (distance / spec.radius) ** self.order if spec.radius else 0.0
+                entries = [_scalars(history[min(place, len(history) - 1)]) for history in histories]
+                board.scalars(
+                    {tag: np.mean([row[tag] for row in entries]) for tag in entries[0]}, entry["step"]
+                )
+            if spec.radius == 0 and spec.risk is None:
+                return
+            moves = self.estimator.worst_case_moves(*rows)
+            self.portrait = Portrait(
+                moves.columns, float(moves.flipped), moves.weights if spec.risk else None
+            )
+            share = (moves.distance / spec.radius) ** self.order if spec.radius else 0.0
             board.scalars({"adversary/budget_used": share}, self.estimator.n_iter_)
-            board.histogram("adversary/displacement", lengths, self.estimator.n_iter_)
+            board.histogram("adversary/displacement", torch.from_numpy(moves.lengths), self.estimator.n_iter_)
 
-    def cross_validate(self, X: Any, y: Any, radii: Sequence[float], folds: Folds) -> np.ndarray:
+    def cross_validate(
+        self, rows: Rows, settings: Sequence[dict[str, Any]], folds: Folds, patience: int | None = None
+    ) -> np.ndarray:
         estimator = clone(self.estimator).set_params(**SEARCH_SETTINGS)
-        return -cross_validate(estimator, X, y, np.array(radii), folds)[0].mean(1)
+        return -cross_validate(
+            estimator, (rows.X, rows.y, None, rows.groups), settings, folds, patience=patience
+        )[0].mean(1)
+
+    def penalties(self, rows: Rows, unit: float) -> list[float]:
+        scale = 1.0
+        if self.spec.task == "regression":
+            # A ridge is measured against the loss, and the coefficients grow with the targets.
+            spread = float(np.abs(rows.y - np.median(rows.y)).mean())
+            scale = self.constant_loss(rows.y) / spread**2 if spread else 1.0
+        return [float(f"{ridge * scale * unit**2:.2g}") for ridge in RIDGES]
+
+    def _plain(self) -> Any:
+        """The fitted model, judged by its mean loss."""
+        plain = copy.copy(self.estimator)
+        plain.reweighting = None
+        return plain
+
+    def losses(self, X: Any, y: Any) -> np.ndarray:
+        return self._plain().sample_losses(X, y)
+
+    def mean_loss(self, X: Any, y: Any) -> float:
+        return self._plain().worst_case_loss(X, y, radius=0.0)
+
+    def is_constant(self, X: Any) -> bool:
+        return self.estimator.is_constant_
+
+    def constant_loss(self, y: Any) -> float:
+        values, counts = np.unique(y, return_counts=True)
+        plain = clone(self.estimator).set_params(
+            radius=0.0, feature_cost=None, reweighting=None, **SEARCH_SETTINGS
+        )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return plain.fit(np.zeros((len(values), 1)), values, counts).objective_
 
     def predict(self, X: Any) -> tuple[np.ndarray, np.ndarray | None]:
         probabilities = self.estimator.predict_proba(X) if hasattr(self.estimator, "predict_proba") else None
@@ -85,7 +143,7 @@ class LinearModel(Model):
     def curve(
         self, X: Any, y: Any, radii: Sequence[float], events: Path | None = None, pictures: Pictures = None
     ) -> list[Point]:
-        losses = [self.estimator.worst_case_loss(X, y, radius=radius) for radius in radii]
+        losses = [self._plain().worst_case_loss(X, y, radius=radius) for radius in radii]
         classifies = self.spec.task == "classification"
         accuracies: list[Any] = (
             worst_case_accuracy(self.estimator, X, y, radii) if classifies else [None] * len(radii)

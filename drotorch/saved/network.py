@@ -16,17 +16,23 @@ from torch.utils.data import TensorDataset
 
 from drotorch.certification import certify
 from drotorch.evaluation import robustness_curve
+from drotorch.linear.folds import progress_bar
 from drotorch.networks import OrthogonalMLP
-from drotorch.saved.base import Folds, Model, Pictures, Point, Spec, Training
+from drotorch.reweighted import ReweightedDRO
+from drotorch.saved.base import Folds, Model, Pictures, Point, Portrait, Rows, Spec, Training
 from drotorch.saved.user_code import imported
 from drotorch.tables import limits
 from drotorch.training import Monitor, fit
+from drotorch.training.checkpoint import identity_in
 from drotorch.wasserstein import WassersteinDRO
 
 PREDICTION_ROWS = 4096
 USUAL_PASSES = 100
 # On few rows, the usual passes would be only a handful of steps.
 FEWEST_BATCHES = 1000
+# A network whose probabilities, or standardised outputs, spread less is as good as constant.
+LEAST_SPREAD = 0.01
+WEIGHT_DECAYS = (0.1, 0.01, 1e-3, 1e-4)
 
 
 class _InTargetUnits(nn.Module):
@@ -50,7 +56,7 @@ class _InTargetUnits(nn.Module):
 
 
 class NetworkModel(Model):
-    exact, folds = False, 3
+    exact, folds, penalty = False, 3, "weight_decay"
     radius_grid = np.array([0.01, 0.03, 0.1, 0.3, 1.0])
 
     def __init__(self, spec: Spec) -> None:
@@ -94,16 +100,30 @@ class NetworkModel(Model):
             self._inputs(X), torch.tensor(y, dtype=torch.int64 if self.classifies else torch.float64)
         )
 
-    def _problem(self, X: Any, y: Any) -> WassersteinDRO:
-        spec, data = self.spec, self._dataset(X, y)
-        return WassersteinDRO(
-            self.network, self.loss, data, spec.radius, self.order, spec.norm, feature_cost=spec.feature_cost
-        )
+    def _problem(self, rows: Rows) -> WassersteinDRO | ReweightedDRO:
+        spec, data = self.spec, self._dataset(rows.X, rows.y)
+        if spec.risk is None:
+            return WassersteinDRO(
+                self.network,
+                self.loss,
+                data,
+                spec.radius,
+                self.order,
+                spec.norm,
+                feature_cost=spec.feature_cost,
+            )
+        if spec.radius:
+            raise ValueError("a network takes --reweight or a --radius, not both")
+        return ReweightedDRO(self.network, self.loss, data, spec.risk, rows.groups)
 
-    def check(self, X: Any, y: Any) -> None:
-        self._problem(X, y)
+    def check(self, rows: Rows) -> None:
+        self._problem(rows)
 
-    def train(self, X: Any, y: Any, events: Path | None = None, checkpoint: Path | None = None) -> Training:
+    def radius_in(self, checkpoint: Path) -> float | None:
+        return identity_in(checkpoint).get("radius") if checkpoint.exists() else None
+
+    def train(self, rows: Rows, events: Path | None = None, checkpoint: Path | None = None) -> Training:
+        X, y, _ = rows
         if not self.classifies:
             self.network.center.fill_(y.mean())
             self.network.scale.fill_(y.std() or 1.0)
@@ -113,25 +133,73 @@ class NetworkModel(Model):
         batches = math.ceil(X.shape[0] / settings["batch_size"])
         settings["passes"] = settings["passes"] or max(USUAL_PASSES, FEWEST_BATCHES // batches)
         result = fit(
-            self._problem(X, y),
+            problem := self._problem(rows),
+            weight_decay=self.spec.options.get("weight_decay", 0.0),
+            progress=events is not None,
             seed=self.spec.seed,
             log_dir=events,
             checkpoint=checkpoint,
             resume=checkpoint is not None,
             **settings,
         )
+        if events is not None and isinstance(problem, ReweightedDRO):
+            self.portrait = Portrait(np.zeros(X.shape[1]), weights=problem.worst_case().weights.numpy())
+        elif events is not None and isinstance(problem, WassersteinDRO) and problem.radius:
+            self.portrait = Portrait((problem.worst_case().points - self._inputs(X)).abs().mean(0).numpy())
         usual = f"Not converged, as is usual for a network: it ran its {settings['passes']} passes."
         message = result.message if result.converged else f"{usual} Judge it on held-out rows."
         return Training(result.objective, None, result.converged, message, result.seconds)
 
-    def cross_validate(self, X: Any, y: Any, radii: Sequence[float], folds: Folds) -> np.ndarray:
-        losses = np.zeros(len(radii))
-        for place, radius in enumerate(radii):
-            for train, test in folds:
-                model = NetworkModel(replace(self.spec, radius=radius))
-                model.train(X[train], y[train])
-                losses[place] += model.curve(X[test], y[test], [0.0])[0].loss / len(folds)
-        return losses
+    def cross_validate(
+        self, rows: Rows, settings: Sequence[dict[str, Any]], folds: Folds, patience: int | None = None
+    ) -> np.ndarray:
+        losses: list[float] = []
+        with progress_bar(len(settings) * len(folds), True) as bar:
+            for setting in settings:
+                losses.append(0.0)
+                for train, test in folds:
+                    model = NetworkModel(self.spec.changed(setting))
+                    model.train(rows.taken(train))
+                    losses[-1] += model.mean_loss(*rows.taken(test)[:2]) / len(folds)
+                    bar.update()
+                if patience and len(losses) - 1 - np.argmin(losses) >= patience:
+                    break
+        return np.array(losses)
+
+    def penalties(self, rows: Rows, unit: float) -> list[float]:
+        scale = 1.0 if self.classifies else self.constant_loss(rows.y) or 1.0
+        return [float(f"{decay * scale:.2g}") for decay in WEIGHT_DECAYS]
+
+    @torch.no_grad()
+    def losses(self, X: Any, y: Any) -> np.ndarray:
+        self.network.eval()
+        parts = (
+            self._dataset(X[start : start + PREDICTION_ROWS], y[start : start + PREDICTION_ROWS]).tensors
+            for start in range(0, len(y), PREDICTION_ROWS)
+        )
+        return (
+            torch.cat([self.loss(self.network(inputs), targets).reshape(-1) for inputs, targets in parts])
+            .double()
+            .numpy()
+        )
+
+    def is_constant(self, X: Any) -> bool:
+        values, probabilities = self.predict(X)
+        spread = (
+            values.std() / float(self.network.scale) if probabilities is None else probabilities.std(0).max()
+        )
+        return bool(spread < LEAST_SPREAD)
+
+    def constant_loss(self, y: Any) -> float:
+        targets = torch.tensor(y, dtype=torch.int64 if self.classifies else torch.float64)
+        if self.classifies:
+            outputs = [(targets.bincount(minlength=self.spec.outputs) + 1e-9).log().expand(len(y), -1)]
+        else:
+            outputs = [
+                torch.full_like(targets, level)
+                for level in (y.mean(), *np.quantile(y, np.linspace(0, 1, 21)))
+            ]
+        return min(float(self.loss(output.contiguous(), targets).mean()) for output in outputs)
 
     @torch.no_grad()
     def predict(self, X: Any) -> tuple[np.ndarray, np.ndarray | None]:

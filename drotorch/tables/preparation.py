@@ -121,11 +121,14 @@ class Preparation:
         """The features and targets of a further file's rows that have a target."""
         if self.target is None:
             return self.usable(self.arranged(table))[0], None
-        name = self._sources(table).get(self.target.name)
-        if name is None:
-            raise ValueError(f"it has no column {shown(self.target.name)}, which is the target")
-        rows, values = self.target.read(table, name)
+        rows, values = self.target.read(table, self.target_in(table))
         return self.features(table, rows), values[rows]
+
+    def target_in(self, table: Table) -> str:
+        assert self.target is not None
+        if (name := self._sources(table).get(self.target.name)) is None:
+            raise ValueError(f"it has no column {shown(self.target.name)}, which is the target")
+        return name
 
     def standardize(self, values: Any) -> Any:
         """In place."""

@@ -79,16 +79,7 @@ class Checkpoint:
         return part["loop"]
 
     def _read(self) -> dict[str, Any]:
-        try:
-            saved = torch.load(self.path, map_location="cpu", weights_only=True)
-        except Exception as error:
-            raise ValueError(f"{self.path} is damaged, or is not a drotorch checkpoint") from error
-        if not isinstance(saved, dict) or saved.get("format") != FORMAT:
-            raise ValueError(f"{self.path} is not a drotorch checkpoint")
-        if saved["version"] > FORMAT_VERSION:
-            raise ValueError(
-                f"{self.path} has format version {saved['version']}: upgrade drotorch to load it"
-            )
+        saved = _loaded(self.path)
         differences = [
             name if name in self.hashes else f"{name} ({then} then, {self.identity.get(name)} now)"
             for name, then in {"weight_decay": 0.0, **saved["identity"]}.items()
@@ -97,6 +88,22 @@ class Checkpoint:
         if differences:
             raise ValueError(f"{self.path} was saved with different {', '.join(differences)}")
         return saved
+
+
+def identity_in(path: Path) -> dict[str, Any]:
+    return _loaded(path)["identity"]
+
+
+def _loaded(path: Path) -> dict[str, Any]:
+    try:
+        saved = torch.load(path, map_location="cpu", weights_only=True)
+    except Exception as error:
+        raise ValueError(f"{path} is damaged, or is not a drotorch checkpoint") from error
+    if not isinstance(saved, dict) or saved.get("format") != FORMAT:
+        raise ValueError(f"{path} is not a drotorch checkpoint")
+    if saved["version"] > FORMAT_VERSION:
+        raise ValueError(f"{path} has format version {saved['version']}: upgrade drotorch to load it")
+    return saved
 
 
 def _plain(value: Any) -> Any:

@@ -51,6 +51,11 @@ class Reweighted(Loss):
         return self._plain
 
     @property
+    def reached_weights(self) -> Tensor:
+        """The solver's own weights. Near the optimum several are almost worst, and these hold it in place."""
+        return self._weighted.weights.values
+
+    @property
     def norm_cost(self) -> float:
         return self._plain.norm_cost
 

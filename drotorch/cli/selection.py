@@ -1,0 +1,129 @@
+"""Choosing settings on held-out rows: the radius, the flip cost, and the ordinary model's penalty."""
+
+import warnings
+from argparse import Namespace
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sklearn.preprocessing import StandardScaler
+
+from drotorch.cli import splits
+from drotorch.cli.inputs import Inputs
+from drotorch.linear.folds import scorable_folds
+from drotorch.linear.search import candidates
+from drotorch.saved.base import Folds, Model, Rows
+from drotorch.tables.table import counted
+
+# Each part of a fold is cut to this many rows. A file with more needs only one random fold.
+MOST_ROWS = 50_000
+# The search for a penalty stops after this many values without a gain.
+PATIENCE = 3
+
+
+@dataclass(frozen=True)
+class Choice:
+    """`trials` hold each setting that was tried, with its held-out `loss`."""
+
+    settings: dict[str, Any]
+    loss: float
+    trials: list[dict[str, float]]
+
+
+@dataclass(frozen=True)
+class Procedure:
+    """`how` ends the sentence "It had the least loss …". `unit` is a feature's typical spread."""
+
+    rows: Rows
+    folds: Folds
+    how: str
+    unit: float
+
+    def choose(self, model: Model, settings: list[dict[str, Any]], patience: int | None = None) -> Choice:
+        """A tie goes to the earlier setting."""
+        losses = np.nan_to_num(model.cross_validate(self.rows, settings, self.folds, patience), nan=np.inf)
+        trials = [{**setting, "loss": float(loss)} for setting, loss in zip(settings, losses, strict=False)]
+        return Choice(settings[int(losses.argmin())], float(losses.min()), trials)
+
+
+def searches_radius(flags: Namespace) -> bool:
+    """Rows or groups to choose on ask for a choice, unless the groups are there to be reweighted."""
+    implied = flags.validate or flags.label_cost == "auto" or (flags.group and not flags.reweight)
+    return flags.radius == "auto" or (flags.radius is None and bool(implied) and not flags.reweight)
+
+
+def procedure_for(flags: Namespace, inputs: Inputs, model: Model) -> Procedure | None:
+    """None if there are too few rows, and nothing has to be chosen."""
+    rows, spec, count = inputs.train, model.spec, inputs.train.X.shape[0]
+    searching, folds = searches_radius(flags) or flags.label_cost == "auto", []
+    if inputs.validation is not None:
+        more = inputs.validation.X.shape[0]
+        rows = Rows(*(_stacked(*parts) for parts in zip(rows, inputs.validation, strict=True)))
+        folds, how = (
+            [(np.arange(count), np.arange(count, count + more))],
+            f"on the {counted(more, 'row')} of {flags.validate}",
+        )
+    elif inputs.times is not None:
+        folds, how = (
+            splits.time_folds(rows.groups, inputs.times),
+            "on later rows, when trained on earlier ones",
+        )
+    elif inputs.groups_are_domains:
+        folds, how = splits.group_folds(rows.groups), "on groups that were left out in turn"
+    if not folds:
+        if inputs.times is not None or inputs.groups_are_domains:
+            inputs.notes.append("The training rows form one group, so settings are chosen on random folds.")
+        folds, how = (
+            splits.random_folds(spec, model.folds, count, rows.y),
+            f"in {model.folds}-fold cross-validation",
+        )
+        if count > MOST_ROWS or not (model.exact or searching):
+            folds, how = folds[:1], "on a held-out part of the training rows"
+    if not folds:
+        if searching:
+            raise ValueError(f"--radius auto needs at least {2 * model.folds} training rows")
+        return None
+    random = np.random.default_rng(spec.seed)
+    folds = [(_thinned(train, random), _thinned(test, random)) for train, test in folds]
+    if spec.task == "classification":
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            folds = scorable_folds(folds, rows.y)
+        inputs.notes.extend(f"In the search, {warning.message}." for warning in caught)
+    return Procedure(rows, folds, how, 1.0 if inputs.preparation.standardized else _spread(inputs.train.X))
+
+
+def _stacked(first: Any, second: Any) -> Any:
+    if first is None or second is None:
+        return None
+    return (
+        sparse.vstack([first, second], "csr") if sparse.issparse(first) else np.concatenate([first, second])
+    )
+
+
+def _thinned(rows: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    return rows if len(rows) <= MOST_ROWS else np.sort(random.choice(rows, MOST_ROWS, replace=False))
+
+
+def _spread(X: Any) -> float:
+    spreads = np.sqrt(StandardScaler(with_mean=False).fit(X).var_)
+    return float(np.median(spreads[spreads > 0])) if spreads.any() else 1.0
+
+
+def robust_choice(flags: Namespace, model: Model, procedure: Procedure | None) -> Choice | None:
+    by_cost = flags.label_cost == "auto"
+    if procedure is None or not (searches_radius(flags) or by_cost):
+        return None
+    radii = [model.spec.radius]
+    if searches_radius(flags):
+        radii = [float(f"{procedure.unit * radius:.2g}") for radius in model.radius_grid]
+    elif radii == [0]:
+        raise ValueError("--label-cost auto needs a radius above 0, or --radius auto")
+    choice = procedure.choose(model, candidates(radii, "auto" if by_cost else None))
+    return replace(choice, trials=sorted(choice.trials, key=lambda trial: trial["radius"]))
+
+
+def tuned_choice(ordinary: Model, procedure: Procedure) -> Choice:
+    values = ordinary.penalties(procedure.rows, procedure.unit)
+    return procedure.choose(ordinary, [{ordinary.penalty: value} for value in values], PATIENCE)

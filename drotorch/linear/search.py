@@ -1,0 +1,212 @@
+"""Choosing the radius, the flip cost and the ridge on held-out rows."""
+
+import itertools
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone, is_classifier
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.metrics import check_scoring
+from sklearn.model_selection import check_cv
+from sklearn.utils import get_tags, indexable
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.validation import check_is_fitted
+
+from drotorch.common import checks
+from drotorch.linear import inputs
+from drotorch.linear.base import LinearEstimator
+from drotorch.linear.folds import cross_validate, grouped, minus_loss, scorable_folds
+
+RADII = (1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3, 1.0)
+# The shares of the labels that the whole budget could flip. At one half, no model beats a constant.
+FLIP_SHARES = (0.0, 0.003, 0.01, 0.03, 0.06, 0.1, 0.15, 0.2, 0.3)
+
+
+def candidates(radii: Sequence[float], label_costs: Any = None, ridges: Any = None) -> list[dict[str, float]]:
+    """The most robust come first. Each sweep of the flip costs turns back, so that warm starts are near."""
+    settings = []
+    others = (
+        [{}]
+        if ridges is None
+        else [{"ridge": checks.number("ridge", ridge)} for ridge in sorted(ridges)[::-1]]
+    )
+    for turn, (radius, other) in enumerate(itertools.product(sorted(set(radii))[::-1], others)):
+        if isinstance(label_costs, str):
+            checks.choice("label_costs", label_costs, ["auto"])
+            costs = [
+                float(f"{radius / share:.3g}") if share and radius else math.inf for share in FLIP_SHARES
+            ]
+        else:
+            costs = (
+                []
+                if label_costs is None
+                else [checks.number("label_cost", cost, strict=True, finite=False) for cost in label_costs]
+            )
+        sweep = [{"label_cost": cost} for cost in sorted(set(costs), reverse=turn % 2 == 1)] or [{}]
+        settings += [{"radius": radius, **flips, **other} for flips in sweep]
+    if not settings:
+        raise ValueError("ridges is empty")
+    return settings
+
+
+def _has(name: str) -> Any:
+    return lambda search: hasattr(getattr(search, "best_estimator_", search.estimator), name)
+
+
+class WassersteinSearchCV(MetaEstimatorMixin, BaseEstimator):
+    """Fits `estimator` with the settings that score best on held-out rows. Fits warm-start each other.
+
+    Folds that mimic the expected shift choose best: `LeaveOneGroupOut`, `TimeSeriesSplit`, or labelled rows
+    from after the shift, as `validation`. A tie goes to the larger radius.
+
+    Args:
+        estimator: An estimator from `drotorch.linear`.
+        radii: By default nine from 1e-4 to 1, which suit standardised features.
+        label_costs: A list, or "auto": at each radius, the costs at which the budget flips 0 to 30% of the
+            labels. None keeps the estimator's.
+        ridges: A list. None keeps the estimator's.
+        cv, scoring: As in scikit-learn. The default score is minus the estimator's own loss.
+        progress: Show a progress bar during a long search, if standard error is a terminal.
+
+    Attributes:
+        best_params_, best_score_, best_estimator_: As in scikit-learn's `GridSearchCV`.
+        cv_results_: `params` and `mean_test_score`, and for each fold the `scores` and whether they
+            `converged`.
+
+    Example:
+        >>> from sklearn.datasets import load_diabetes
+        >>> from drotorch.linear import WassersteinRegressor
+        >>> search = WassersteinSearchCV(WassersteinRegressor(), radii=[0.001, 0.1])
+        >>> search.fit(*load_diabetes(return_X_y=True)).best_params_
+        {'radius': 0.001}
+    """
+
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": True}
+
+    def __init__(
+        self,
+        estimator: Any,
+        *,
+        radii: Any = RADII,
+        label_costs: Any = None,
+        ridges: Any = None,
+        cv: Any = 5,
+        scoring: Any = None,
+        progress: bool = True,
+    ) -> None:
+        self.estimator, self.radii, self.label_costs, self.ridges = estimator, radii, label_costs, ridges
+        self.cv, self.scoring, self.progress = cv, scoring, progress
+
+    def fit(
+        self, X: Any, y: Any = None, sample_weight: Any = None, *, groups: Any = None, validation: Any = None
+    ) -> "WassersteinSearchCV":
+        """`groups` go to the splitter, and to a `WorstGroup`. `validation` is a pair (X, y) that takes the
+        place of the folds. No model is trained on it.
+        """
+        estimator, settings = (
+            self._checked_estimator(),
+            candidates(checks.radii(self.radii), self.label_costs, self.ridges),
+        )
+        if unknown := settings[0].keys() - estimator.get_params().keys():
+            raise ValueError(f"{type(estimator).__name__} has no {unknown.pop()} to search")
+        index = inputs.row_labels(X, y)
+        named = inputs.per_row("sample_weight", sample_weight, index), inputs.per_row("groups", groups, index)
+        rows = X, y, weights, groups = indexable(*map(inputs.from_torch, (X, y, *named)))
+        if validation is None:
+            folds = list(check_cv(self.cv, y, classifier=is_classifier(estimator)).split(X, y, groups))
+        elif grouped(estimator, groups):
+            raise ValueError(
+                "validation has no groups for WorstGroup: join the rows, and pass a PredefinedSplit"
+            )
+        else:
+            rows, folds = _joined(X, y, weights, validation)
+        if is_classifier(estimator):
+            folds = scorable_folds(folds, np.asarray(rows[1]).ravel(), rows[2])
+        scorer = minus_loss if self.scoring is None else check_scoring(estimator, self.scoring)
+        scores, converged = cross_validate(
+            estimator, rows, settings, folds, scorer=scorer, progress=self.progress
+        )
+        if not converged.all():
+            message = f"{(~converged).sum()} of {converged.size} cross-validation fits did not converge"
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        if np.isnan(means := scores.mean(1)).all():
+            raise ValueError("every radius has a score of NaN: check the scoring and the size of the folds")
+        best = int(np.nanargmax(means))
+        self.best_estimator_ = (
+            clone(estimator).set_params(**settings[best]).fit(X, y, weights, **grouped(estimator, groups))
+        )
+        self.best_params_, self.best_score_ = settings[best], float(means[best])
+        self.cv_results_: dict[str, Any] = {
+            "params": settings,
+            "mean_test_score": means,
+            "scores": scores,
+            "converged": converged,
+        }
+        return self
+
+    def _checked_estimator(self) -> Any:
+        if not isinstance(self.estimator, LinearEstimator):
+            raise TypeError(
+                f"the search needs an estimator from drotorch.linear, got {type(self.estimator).__name__}. "
+                "Put the search inside a pipeline, not around it"
+            )
+        return self.estimator
+
+    @property
+    def _best(self) -> Any:
+        check_is_fitted(self)
+        return self.best_estimator_
+
+    @property
+    def classes_(self) -> np.ndarray:
+        return self.best_estimator_.classes_
+
+    @property
+    def n_features_in_(self) -> int:
+        return self.best_estimator_.n_features_in_
+
+    def predict(self, X: Any) -> np.ndarray:
+        return self._best.predict(X)
+
+    @available_if(_has("predict_proba"))
+    def predict_proba(self, X: Any) -> np.ndarray:
+        return self._best.predict_proba(X)
+
+    @available_if(_has("decision_function"))
+    def decision_function(self, X: Any) -> np.ndarray:
+        return self._best.decision_function(X)
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """By `scoring`, or without one by the best estimator's own `score`."""
+        extra = {} if sample_weight is None else {"sample_weight": sample_weight}
+        return check_scoring(self._best, self.scoring)(self._best, X, y, **extra)
+
+    def __sklearn_tags__(self) -> Any:
+        return get_tags(self.estimator)
+
+
+def _joined(X: Any, y: Any, weights: Any, validation: Any) -> tuple[Any, list[Any]]:
+    """The training rows and then the validation rows, and the one fold that parts them."""
+    if not (isinstance(validation, tuple | list) and len(validation) == 2):
+        raise TypeError("validation must be a pair (X, y)")
+    later, labels = indexable(*map(inputs.from_torch, validation))
+    (count, width), (more, other_width) = np.shape(X), np.shape(later)
+    frames = hasattr(X, "iloc") and hasattr(later, "iloc")
+    if width != other_width or (frames and set(X.columns) != set(later.columns)):
+        raise ValueError("the validation rows must have the columns of X")
+    if sparse.issparse(X) or sparse.issparse(later):
+        features = sparse.vstack([sparse.csr_array(X), sparse.csr_array(later)], "csr")
+    elif hasattr(X, "iloc"):
+        features = pd.concat(
+            [X, later if frames else pd.DataFrame(later, columns=X.columns)], ignore_index=True
+        )
+    else:
+        features = np.vstack([X, later])
+    targets = None if y is None else np.concatenate([np.ravel(y), np.ravel(labels)])
+    weights = None if weights is None else np.append(weights, np.ones(more))
+    return (features, targets, weights, None), [(np.arange(count), np.arange(count, count + more))]

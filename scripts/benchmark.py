@@ -28,6 +28,7 @@ def main() -> None:
         ranks,
         reading,
         reweighting,
+        shifts,
     )
 
     suites = {
@@ -42,6 +43,7 @@ def main() -> None:
         "risks": reweighting.risks,
         "batches": reweighting.batches,
         "groups": groups.groups,
+        "shifts": shifts.shifts,
         "fashion": fashion.fashion,
         "overhead": fashion.overhead,
         "anchor": fashion.anchor,

@@ -19,7 +19,14 @@ from drotorch.cli.arguments import build_parser
 from tests.support.paths import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-PUBLIC = ["drotorch", "drotorch.projections", "drotorch.linear", "drotorch.page", "drotorch.halpern"]
+PUBLIC = [
+    "drotorch",
+    "drotorch.projections",
+    "drotorch.linear",
+    "drotorch.page",
+    "drotorch.reweighting",
+    "drotorch.halpern",
+]
 # What keeps a command short, offline, and from running this test again.
 SHORTENED = {
     "scripts/benchmark.py": "scripts/benchmark.py --quick",

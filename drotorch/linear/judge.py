@@ -61,7 +61,8 @@ class Judge:
         if settled and solution.steps >= self._next_thorough and not solution.is_within(self.tol):
             bound = certificate.thorough(solution.objective - allowed, self.tol)
             solution.lower_bound = max(solution.lower_bound, bound)
-            self._next_thorough = solution.steps + THOROUGH_SPACING * certificate.repairs * self._repair_cost
+            wait = THOROUGH_SPACING * certificate.repairs * self._repair_cost
+            self._next_thorough = solution.steps + min(wait, max(solution.steps, wait / 4))
         solution.check_order()
         solution.record(
             image.residual,

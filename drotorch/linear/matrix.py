@@ -17,6 +17,10 @@ GRAM_BLOCK = 64
 DENSE_GRAM_SHARE = 0.15
 # Up to this size, data that is not ready for products is converted once, and not in every product.
 LARGEST_COPY = 2**23
+# A dense array with at most this share of nonzeros, as from indicators, multiplies faster in sparse form.
+MOSTLY_ZERO = 0.25
+# That form is built only after this many products, which a single evaluation does not reach.
+PRODUCTS_BEFORE_SPARSE = 3
 
 
 def as_tensor(array: np.ndarray, device: torch.device) -> Tensor:
@@ -103,6 +107,8 @@ class DenseMatrix(Matrix):
         self.array, self.device, self.kept, self.origin = array, device, kept, origin
         self.rows, self.columns = len(array if kept is None else kept), array.shape[1]
         self.entries, self.values = self.rows * self.columns, None
+        self._products = 0
+        self._sparse: Matrix | None = None
         laid_out = array.flags.c_contiguous or array.flags.f_contiguous
         ready = laid_out and array.dtype == np.float64 and kept is None and origin is None
         if ready or device.type != "cpu" or (self.entries <= LARGEST_COPY and not is_mapped(array)):
@@ -125,7 +131,18 @@ class DenseMatrix(Matrix):
     def shifted(self, origin: Tensor) -> Matrix:
         return DenseMatrix(self.array, self.device, self.kept, origin)
 
+    def _sparse_form(self) -> Matrix | None:
+        self._products += 1
+        if self._products == PRODUCTS_BEFORE_SPARSE and self.values is not None and self.device.type == "cpu":
+            sample = self.values[:: max(self.rows // 256, 1)]
+            sized = CHUNK_ENTRIES * 8 <= self.entries <= LARGEST_COPY * 2 and not is_mapped(self.array)
+            if sized and sample.count_nonzero() <= MOSTLY_ZERO * sample.numel():
+                self._sparse = SparseMatrix(_compressed_rows(self.values.numpy()), self.device)
+        return self._sparse
+
     def times(self, coefficients: Tensor) -> Tensor:
+        if coefficients.ndim == 1 and (form := self._sparse_form()) is not None:
+            return form.times(coefficients)
         if self.values is not None:
             return self.values @ coefficients
         return torch.cat([chunk @ coefficients for _, chunk in self._chunks()])
@@ -134,10 +151,22 @@ class DenseMatrix(Matrix):
         return super().rows_times(values) if self.values is None else values @ self.values
 
     def transposed_times(self, values: Tensor) -> Tensor:
+        if values.ndim == 1 and self._sparse is not None:
+            return self._sparse.transposed_times(values)
         if self.values is not None:
             return self.values.T @ values
         parts = (chunk.T @ values[rows] for rows, chunk in self._chunks())
         return sum(parts, values.new_zeros((self.columns, *values.shape[1:])))
+
+
+def _compressed_rows(array: np.ndarray) -> Any:
+    """Several times faster than SciPy's conversion."""
+    flat = array.ravel()
+    places = np.flatnonzero(flat != 0)
+    starts = np.searchsorted(places, np.arange(len(array) + 1) * array.shape[1])
+    return sparse.csr_array(
+        (flat[places], (places % array.shape[1]).astype(np.int32), starts.astype(np.int32)), array.shape
+    )
 
 
 class SparseMatrix(Matrix):

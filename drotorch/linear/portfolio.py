@@ -136,7 +136,6 @@ class WassersteinPortfolio(LinearEstimator):
             worst.distance,
             worst.weights @ moves,
             0.0,
-            np.bincount(worst.sources, worst.weights),
         )
 
     def adopt_models(self, models: np.ndarray) -> None:

@@ -21,12 +21,16 @@ class Population:
         return float(self.masses @ values)
 
     @cached_property
+    def is_even(self) -> bool:
+        return bool((self.masses == self.masses[0]).all())
+
+    @cached_property
     def group_masses(self) -> Tensor:
         return self.group_sums(self.masses)
 
     def group_sums(self, values: Tensor) -> Tensor:
         assert self.groups is not None
-        return values.new_zeros(len(self.names)).index_add_(0, self.groups, values)
+        return torch.bincount(self.groups, values, len(self.names))
 
     def group_means(self, values: Tensor) -> Tensor:
         return self.group_sums(self.masses * values) / self.group_masses

@@ -1,5 +1,6 @@
 """Risks that weigh the losses by their rank."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -66,6 +67,16 @@ class CVaR(RankRisk):
 
     def _ceiling(self, shares: np.ndarray) -> np.ndarray:
         return np.minimum(shares / self.tail, 1)
+
+    def maximiser(self, losses: Tensor, population: Population) -> Tensor:
+        """With equal probabilities, a selection does in place of a sort."""
+        if not population.is_even:
+            return super().maximiser(losses, population)
+        count = self.tail * len(losses)
+        place = len(losses) - math.ceil(count)
+        level = float(np.partition(losses.cpu().numpy(), place)[place])
+        above, tied = (losses > level).to(losses), (losses == level).to(losses)
+        return above.add_(tied, alpha=(count - float(above.sum())) / float(tied.sum())).div_(self.tail)
 
     def nearest(self, point: Tensor, population: Population) -> Tensor:
         """A shift and a clamp, which is faster than sorting."""

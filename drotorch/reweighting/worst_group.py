@@ -22,5 +22,8 @@ class WorstGroup(Risk):
         return (worst / (population.group_masses @ worst))[population.groups]
 
     def nearest(self, point: Tensor, population: Population) -> Tensor:
+        assert population.groups is not None
         means = population.group_means(point)
-        return shifted_and_cut(means, population.group_masses, math.inf, 1.0)[population.groups]
+        return shifted_and_cut(means, population.group_masses, math.inf, 1.0).index_select(
+            0, population.groups
+        )

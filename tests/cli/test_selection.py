@@ -1,0 +1,100 @@
+"""The command line aims at the shift, compares fairly, and leaves no useless model."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import balanced_accuracy_score, log_loss
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from drotorch import load
+
+
+def table(rows=300, seed=0, noise=0.5, level=0.0):
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame(rng.normal(size=(rows, 3)), columns=list("abc"))
+    return frame.assign(
+        site=rng.choice(list("xyz"), rows), y=(frame.a + noise * rng.normal(size=rows) > level).astype(int)
+    )
+
+
+def test_validation_rows_choose_the_radius_and_the_flip_cost(drotorch):
+    table().to_csv("old.csv", index=False)
+    (later := table(150, 1, noise=3)).to_csv("new.csv", index=False)
+    report = drotorch("train old.csv --validate new.csv --label-cost auto --out run --json").json
+    best = min(report["radius_search"], key=lambda trial: trial["loss"])
+    assert (report["radius"], report["label_cost"]) == (best["radius"], best["label_cost"])
+    assert log_loss(later.y, load("run").predict_proba(later)) == pytest.approx(best["loss"], rel=2e-2)
+    assert report["tuned"]["ridge"] >= 0.1
+
+
+def test_the_tuned_row_is_a_ridge_model_and_uneven_classes_get_balanced_accuracy(drotorch):
+    (train := table(level=0.8).drop(columns="site")).to_csv("train.csv", index=False)
+    (test := table(seed=1, level=0.8).drop(columns="site")).to_csv("test.csv", index=False)
+    report = drotorch("train train.csv --test test.csv --radius 0.01 --no-standardize --out run --json").json
+    peer = LogisticRegression(C=1 / (300 * report["tuned"]["ridge"])).fit(train[list("abc")], train.y)
+    assert report["tuned"]["loss"] == pytest.approx(
+        log_loss(test.y, peer.predict_proba(test[list("abc")])), rel=1e-2
+    )
+    assert report["balanced_accuracy"] == pytest.approx(
+        balanced_accuracy_score(test.y, load("run").predict(test))
+    )
+    assert report["verdict"].startswith("Against the tuned model, robustness cost")
+    assert next(iter(report["worst_case"]["columns"])) == "a"
+    assert "worst_case/columns/text_summary" in EventAccumulator("run/robust").Reload().Tags()["tensors"]
+
+
+def test_groups_are_left_out_in_turn_and_a_time_column_trains_on_the_past(drotorch):
+    frame = table().assign(day=pd.date_range("2020-01-01", periods=300)[::-1].strftime("%Y-%m-%d"))
+    frame.to_csv("rows.csv", index=False)
+    text = drotorch("train rows.csv --target y --group site").out
+    assert "groups that were left out in turn" in text and all(f"  {site}  " in text for site in "xyz")
+    report = drotorch("train rows.csv --target y --group day --json").json
+    assert [group["group"] for group in report["groups"]] == ["from 2020-07-19", "from 2020-09-07"]
+    frame.loc[7, "site"] = None
+    frame.to_csv("rows.csv", index=False)
+    assert "'site' is missing on line 9" in drotorch("train rows.csv --target y --group site").error
+
+
+@pytest.mark.parametrize("model", ["logistic", "mlp --passes 4"])
+def test_the_worst_group_is_trained_and_reported(drotorch, model):
+    table().to_csv("rows.csv", index=False)
+    report = drotorch(f"train rows.csv --model {model} --group site,y --reweight group --json").json
+    assert len(report["groups"]) == 6 and report["radius"] == 0
+    assert report["risk"] == pytest.approx(max(group["robust"]["loss"] for group in report["groups"]))
+    assert sum(part["weight"] for part in report["worst_case"]["groups"].values()) == pytest.approx(1)
+
+
+def test_a_constant_model_gets_a_note_and_the_default_radius_avoids_one(drotorch):
+    table(1000, noise=0.2, level=1.9).to_csv("rare.csv", index=False)
+    assert "model is constant" in drotorch("train rare.csv --radius 0.1").err
+    assert "larger tail" in drotorch("train rare.csv --reweight cvar:0.01").err
+    report = drotorch("train rare.csv --json").json
+    assert (
+        report["radius"] < 0.1
+        and "default radius" in report["notes"][-1]
+        and report["balanced_accuracy"] > 0.55
+    )
+    table().to_csv("even.csv", index=False)
+    assert drotorch("train even.csv --json").json["radius"] == 0.1
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [("--reweight cvar:2", "tail"), ("--reweight group", "--group"), ("--reweight x", "chi2:R")],
+)
+def test_bad_sets_are_refused(drotorch, flags, cause):
+    assert cause in drotorch(f"train {flags}").error
+
+
+@pytest.mark.parametrize("flags", ["--target site --model multinomial", "--target a", "--model svm"])
+def test_load_predicts_what_the_command_does(drotorch, flags):
+    (frame := table()).to_csv("rows.csv", index=False)
+    assert drotorch(f"train rows.csv {flags} --radius 0.001 --test-fraction 0 --out run").status == 0
+    printed, saved = pd.read_csv(io.StringIO(drotorch("predict run rows.csv").out)), load("run")
+    for data in (frame[frame.columns[::-1]], "rows.csv"):
+        assert saved.predict(data).tolist() == pytest.approx(printed.prediction.tolist())
+    if "multinomial" in flags:
+        assert saved.predict_proba(frame) == pytest.approx(printed.iloc[:, 1:].to_numpy())

@@ -1,0 +1,62 @@
+"""The search for settings, and the warning about a constant model."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.metrics import log_loss
+from sklearn.model_selection import GridSearchCV, LeaveOneGroupOut, TimeSeriesSplit
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from drotorch import reweighting
+from drotorch.linear import WassersteinClassifier, WassersteinRegressor, WassersteinSearchCV
+from tests.support.linear_references import data
+
+X, Y = data("logistic", rows=150, columns=3)
+
+
+@pytest.mark.parametrize("cv", [LeaveOneGroupOut(), TimeSeriesSplit(3)])
+def test_any_splitter_gives_what_a_cold_grid_search_does(cv):
+    model, groups = (
+        WassersteinClassifier(tol=1e-8),
+        np.arange(150) % 3 if isinstance(cv, LeaveOneGroupOut) else None,
+    )
+    ours = WassersteinSearchCV(model, radii=[0.01, 0.1], label_costs=[1, np.inf], cv=cv).fit(
+        X, Y, groups=groups
+    )
+    grid = [{name: [value] for name, value in setting.items()} for setting in ours.cv_results_["params"]]
+    theirs = GridSearchCV(model, grid, cv=cv, scoring="neg_log_loss").fit(X, Y, groups=groups)
+    assert ours.cv_results_["mean_test_score"] == pytest.approx(
+        theirs.cv_results_["mean_test_score"], abs=1e-3
+    )
+    assert ours.best_params_ == theirs.best_params_
+
+
+def test_noisier_validation_rows_call_for_flips():
+    frame, noisy = pd.DataFrame(X, columns=list("abc")), Y * np.where(np.arange(150) % 5 == 0, -1, 1)
+    search = WassersteinSearchCV(WassersteinClassifier(), radii=[0.01], label_costs="auto")
+    search.fit(frame, Y, validation=(frame[list("cab")], noisy))
+    assert search.best_params_["label_cost"] < 1
+    assert -search.best_score_ == pytest.approx(log_loss(noisy, search.predict_proba(frame)), rel=1e-2)
+
+
+def test_it_works_in_a_pipeline_and_refuses_what_it_cannot_search():
+    pipeline = make_pipeline(
+        StandardScaler(), WassersteinSearchCV(WassersteinRegressor("squared"), radii=[0.01], cv=2)
+    )
+    assert pipeline.fit(X, X[:, 0]).score(X, X[:, 0]) > 0.99 and not hasattr(pipeline, "predict_proba")
+    with pytest.raises(ValueError, match="no label_cost"):
+        WassersteinSearchCV(WassersteinRegressor(), label_costs="auto").fit(X, Y)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        WassersteinRegressor("quantile", quantile=0.99),
+        WassersteinClassifier(radius=0, reweighting=reweighting.CVaR(0.05)),
+    ],
+)
+def test_a_constant_model_is_pointed_out(model):
+    with pytest.warns(UserWarning, match="constant"):
+        model.fit(X, Y)
+    assert model.is_constant_ and np.abs(model.coef_).max() < 1e-3

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import torch
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.extmath import safe_sparse_dot
+from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from drotorch.common import checks, names
@@ -29,6 +31,10 @@ from drotorch.projections.proximal import as_set
 from drotorch.reweighting.base import Risk, as_risk
 
 
+def _takes_groups(estimator: type) -> bool:
+    return "fit" in vars(estimator) and "groups" in signature(vars(estimator)["fit"]).parameters
+
+
 class LinearEstimator(BaseEstimator):
     """A subclass supplies its losses, one for each model that it fits, and stores the result."""
 
@@ -43,6 +49,17 @@ class LinearEstimator(BaseEstimator):
     warm_start: bool
     coef_: np.ndarray
     intercept_: Any
+
+    def __init_subclass__(cls, **settings: Any) -> None:
+        """Groups are requested by default, so that routing them to a splitter needs no word about the
+        estimator. A subclass whose `fit` takes none must not inherit that.
+        """
+        if "fit" in vars(cls):
+            inherited = any(_takes_groups(base) for base in cls.__mro__[1:])
+            if _takes_groups(cls) or inherited:
+                request = {"groups": True if _takes_groups(cls) else UNUSED}
+                setattr(cls, f"_{cls.__name__}__metadata_request__fit", request)
+        super().__init_subclass__(**settings)
 
     def _losses(self, data: Data, radius: float) -> list[Loss]:
         raise NotImplementedError

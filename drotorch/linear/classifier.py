@@ -1,7 +1,7 @@
 """The certified classifier."""
 
 import math
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from scipy.special import expit, log_expit, softmax
@@ -72,8 +72,6 @@ class WassersteinClassifier(ClassifierMixin, LinearEstimator):
 
     multi_class = "ovr"
     class_weight: Any = None
-    # Requested by default, so that routing groups to a splitter needs no word about this estimator.
-    __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": True}
 
     def __init__(
         self,
@@ -109,13 +107,17 @@ class WassersteinClassifier(ClassifierMixin, LinearEstimator):
 
     def _reweighed(self, y: Any, weights: np.ndarray, ranks: Ranks, reset: bool) -> np.ndarray:
         with ranks.agreeing():
-            check_classification_targets(y[weights > 0])
-        own, codes = np.unique(y, return_inverse=True)
-        parts = ranks.gather((own, np.bincount(codes, weights / ranks.greatest(float(weights.max())))))
+            check_classification_targets(y[counted := weights > 0])
+        own, codes = np.unique(y[counted], return_inverse=True)
+        parts = ranks.gather(
+            (own, np.bincount(codes, weights[counted] / ranks.greatest(float(weights.max()))))
+        )
         labels, places = np.unique(np.concatenate([part[0] for part in parts]), return_inverse=True)
         totals = np.bincount(places, np.concatenate([part[1] for part in parts]))
         factors = self._class_factors(labels, totals, reset)
-        labels, weights = labels[totals * factors > 0], weights * factors[np.searchsorted(labels, own)][codes]
+        weights = weights.copy()
+        weights[counted] *= factors[np.searchsorted(labels, own)][codes]
+        labels = labels[factors > 0]
         if reset:
             if len(labels) < 2:
                 raise ValueError(

@@ -113,6 +113,7 @@ class FlooredPortfolio:
         totals = self.design.gradient(shares).cpu().numpy()
         capacities = (totals[:, :-1] - totals[:, -1:] * self.floor).clip(min=0)
         spent = limits.prices[: 4 * len(self.floor)].reshape(2, 2, -1)
+        spent = spent - spent.min(0)  # A fall and a rise cancel.
         down, up = spent * min(self.problem.loss.radius / spent.sum(), 1.0) * self.mobility
         return Adversary(shares, totals[:, :-1], capacities, np.minimum(down, capacities), up)
 
@@ -150,6 +151,8 @@ class FlooredPortfolio:
                 solution.record(gap)
                 if solution.is_final(tol):
                     break
+        if not solution.is_final(tol) and solution.steps < max_steps:
+            solution.flaw = "rounding has stopped the steps. Raise tol, or make lower and upper finite."
         return solution
 
     def worst_case(self, weights: np.ndarray, returns: np.ndarray, tol: float) -> WorstCaseDistribution:

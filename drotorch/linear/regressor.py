@@ -1,6 +1,6 @@
 """The certified regressor."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from sklearn.base import RegressorMixin
@@ -36,9 +36,6 @@ class WassersteinRegressor(RegressorMixin, LinearEstimator):
         >>> WassersteinRegressor(radius=0.001).fit(*load_diabetes(return_X_y=True)).converged_
         True
     """
-
-    # Requested by default, so that routing groups to a splitter needs no word about this estimator.
-    __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": True}
 
     def __init__(
         self,

@@ -1,4 +1,4 @@
-"""How the adversary weighs a minibatch: by what it has seen of the dataset, never by the batch alone."""
+"""How the adversary weighs a minibatch, by what it has seen of the whole dataset."""
 
 import math
 from typing import Any
@@ -10,8 +10,10 @@ from drotorch.common.devices import cast_like
 from drotorch.reweighting import Risk
 from drotorch.reweighting.population import Population
 
-# Losses are remembered for this share of the run so far, and for one pass at most.
-MEMORY_SHARE = 0.1
+# Losses are remembered for one pass at most, and for less while they drift by this many standard errors.
+DRIFT = 2.5
+# A batch whose mean is this many standard errors below theirs is weighed by itself.
+FALL = 3.0
 SHORTEST_MEMORY = 256
 UPDATES_IN_A_MEMORY = 4
 # Scales the groups' steps. Regret is least near 1.
@@ -59,21 +61,44 @@ class ByLoss(Player):
     def density(self, indices: Tensor, losses: Tensor) -> Tensor:
         if not self.state:
             return torch.ones_like(losses)
+        if self.state["mean"] - float(losses.mean()) > FALL * self.state["deviation"] / math.sqrt(
+            len(losses)
+        ):
+            # All losses have fallen, and the remembered ones would leave the batch without any weight.
+            masses = self.population.masses[indices.cpu()]
+            return cast_like(
+                self.risk.maximiser(losses.cpu().double(), Population(masses / masses.sum())), losses
+            )
         places = torch.bucketize(losses, self._placed("edges", losses))
         return self._placed("levels", losses).index_select(0, places)
 
-    def _memory(self) -> int:
-        return min(max(int(MEMORY_SHARE * self.state.get("seen", 0)), SHORTEST_MEMORY), self.samples)
-
     def patience(self, batch: int) -> float:
-        return max(self._memory() / UPDATES_IN_A_MEMORY, min(4 * batch, self.state.get("seen", 0)))
+        remembered = len(self.state.get("losses", ()))
+        return max(remembered / UPDATES_IN_A_MEMORY, min(4 * batch, remembered))
+
+    def _drift(self, losses: Tensor) -> float:
+        """How far new losses lie from the remembered ones, by their ranks and by the weight that they got."""
+        old = self.state["losses"].sort().values
+        error = math.sqrt(1 / len(old) + 1 / len(losses))
+        ranks = (torch.bucketize(losses, old) + torch.bucketize(losses, old, right=True)).double() / (
+            2 * len(old)
+        )
+        edges, levels = (self.state[name].cpu().double() for name in ("edges", "levels"))
+        then, now = levels[torch.bucketize(old, edges)], levels[torch.bucketize(losses, edges)]
+        by_weight = float(now.mean() - then.mean()) / (float(then.std(correction=0)) or 1.0)
+        return max(abs(float(ranks.mean()) - 0.5) * 12**0.5, abs(by_weight)) / error
 
     def learn(self, indices: Tensor, losses: Tensor) -> None:
-        state, memory = self.state, max(self._memory(), len(indices))
-        seen = state.get("seen", 0) + len(indices)
+        state, seen = self.state, self.state.get("seen", 0) + len(indices)
         if state:
-            indices, losses = torch.cat([state["indices"], indices]), torch.cat([state["losses"], losses])
-        indices, losses = indices[-memory:].clone(), losses[-memory:].clone()
+            shorter = max(len(state["losses"]) // 2, SHORTEST_MEMORY)
+            memory = max(
+                min(shorter if self._drift(losses) > DRIFT else math.inf, self.samples), len(indices)
+            )
+            indices, losses = (
+                torch.cat(parts)[-int(memory) :]
+                for parts in ((state["indices"], indices), (state["losses"], losses))
+            )
         ranked, order = losses.sort()
         masses = self.population.masses[indices[order]]
         density = self.risk.maximiser(ranked, Population(masses / masses.sum()))
@@ -82,6 +107,7 @@ class ByLoss(Player):
         levels = torch.cat([density[changes], density[-1:]])
         edges = (ranked[changes] + ranked[changes + 1]) / 2
         self.state = {"seen": seen, "indices": indices, "losses": losses, "edges": edges, "levels": levels}
+        self.state.update(mean=float(losses.mean()), deviation=float(losses.std(correction=0)))
 
 
 class ByGroup(Player):

@@ -80,6 +80,9 @@ class WeightSet(RowSet):
         return {"player": dict(self.player.state), "lessons": list(map(tuple, self._lessons))}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
+        groups = len(state["player"].get("logits", ()))
+        if groups != len(self.player.state.get("logits", ())):
+            raise ValueError("the state was saved with another kind of risk, or with other groups")
         self.player.state = {
             name: value.cpu() if isinstance(value, Tensor) else value
             for name, value in state["player"].items()

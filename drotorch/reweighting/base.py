@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -34,6 +35,13 @@ class Risk:
         values = precise(losses.detach())
         if not values.isfinite().all():
             raise ValueError(f"loss {int((~values.isfinite()).nonzero()[0])} is NaN or infinite")
+        if (
+            isinstance(groups, Tensor)
+            and groups.is_floating_point()
+            and groups.frac().any()
+            and not self.needs_groups
+        ):
+            raise ValueError("the second argument is groups: pass weights as sample_weight=")
         masses = masses_of(sample_weight, len(values))
         kept = masses > 0
         population = self.checked(population_of(masses[kept].to(values), groups, len(values), kept.numpy()))
@@ -56,7 +64,7 @@ class Risk:
 
 
 def _as_vector(losses: Any) -> Tensor:
-    losses = torch.as_tensor(losses)
+    losses = losses if isinstance(losses, Tensor) else torch.tensor(np.array(losses, np.float64))
     if losses.ndim == 0 or len(losses) == 0 or losses.numel() != len(losses):
         raise ValueError(
             f"losses must hold one value for each sample, got shape {tuple(losses.shape)}. "

@@ -115,7 +115,7 @@ class Spectral(RankRisk):
 
     def __post_init__(self) -> None:
         given = self.spectrum.tolist() if isinstance(self.spectrum, Tensor) else self.spectrum
-        values = np.array(given, dtype=np.float64)
+        values = np.array(math.nan if callable(given) else given, dtype=np.float64)
         if values.ndim != 1 or not (np.isfinite(values).all() and (values >= 0).all() and values.any()):
             raise ValueError(
                 "spectrum must be a list of finite weights that are not negative, and not all zero"

@@ -67,7 +67,7 @@ def _families(X: np.ndarray, y: np.ndarray, later: np.ndarray, quick: bool) -> d
         "Cross-validated": [GridSearchCV(plain, {name: PENALTIES[::step]}, scoring=scoring).fit(X, y)],
         "Tuned": (plain.set_params(**{name: penalty}).fit(X, y) for penalty in PENALTIES[::step]),
         "Boosting": [boosting.fit(X, y)],
-        "drotorch": ours.set_params(warm_start=True).fit_each(settings, X, y, None),
+        "drotorch": ours.set_params(warm_start=True, max_iter=500).fit_each(settings, X, y, None),
     }
     return {
         method: np.stack([_predicted(model, later) for model in fitted]) for method, fitted in models.items()

@@ -46,3 +46,9 @@ def test_a_floor_on_returns_matches_the_program_with_a_support(radius, lower):
     for settings, cause in (({"norm": 2}, "norm=1"), ({"lowest_return": 0.0}, "below lowest_return")):
         with pytest.raises(ValueError, match=cause):
             WassersteinPortfolio(**{**model.get_params(), **settings}).fit(returns)
+
+
+def test_a_cash_asset_at_its_floor():
+    returns = np.column_stack([np.random.default_rng(0).normal(0, 0.02, (80, 3)), np.full(80, 1e-4)])
+    model = WassersteinPortfolio(radius=0.01, norm=1, lowest_return=[-1, -1, -1, 1e-4]).fit(returns)
+    assert model.objective_ == pytest.approx(-2e-4, rel=1e-3) == model.worst_case(returns).loss

@@ -55,3 +55,15 @@ def test_groups_are_routed_to_the_fit(risk):
         )
     assert len(found["test_score"]) == 3
     assert radius_path(model, X, y, radii=[0.01, 0.1], cv=GroupKFold(3), groups=GROUPS).converged.all()
+
+
+def test_a_subclass_without_groups_is_not_sent_any():
+    class Older(WassersteinClassifier):
+        def fit(self, X, y, sample_weight=None):
+            return super().fit(X, y, sample_weight)
+
+    with sklearn.config_context(enable_metadata_routing=True):
+        found = cross_validate(
+            Older(), *data("logistic"), cv=GroupKFold(3), params={"groups": GROUPS}, error_score="raise"
+        )
+    assert np.isfinite(found["test_score"]).all()

@@ -71,6 +71,23 @@ def test_a_plain_loop_with_batches_that_miss_a_group():
     assert worst.loss < 1.15 * optimum("WorstGroup", None)
 
 
+def test_the_weights_keep_up_with_falling_losses():
+    x = torch.randn(2048, 2)
+    data, model = TensorDataset(x, 6 + x.sum(1, keepdim=True)), nn.Linear(2, 1)
+    dro = ReweightedDRO(model, nn.MSELoss(reduction="none"), data, reweighting.CVaR(0.1))
+    optimizers, idle = (
+        (torch.optim.Adam(model.parameters(), 0.01), HalpernOptimizer(dro.param_groups(model=False))),
+        [],
+    )
+    for batch in (batch for _ in range(6) for batch in dro.loader(32, shuffle=True)):
+        (loss := dro(batch)).backward()
+        idle.append(loss.item() == 0)
+        for optimizer in optimizers:
+            optimizer.step()
+            optimizer.zero_grad()
+    assert np.mean(idle) < 0.2
+
+
 def test_an_adversary_that_nobody_steps_is_pointed_out():
     dro = problem("CVaR", 0.2)
     with pytest.warns(UserWarning, match="no optimizer steps the adversary"):

@@ -36,12 +36,12 @@ def sparse_data(rows: int, columns: int, per_row: int) -> tuple[Any, np.ndarray]
 
 
 def _timed(solve: Callable[[Any], Model], case: Any, patience: float) -> tuple[float, float]:
-    """The median time of up to five runs in `patience` seconds, and the score."""
+    """The median processor time of up to five runs in `patience` seconds, and the score."""
     times: list[float] = []
     while not times or (len(times) < 5 and sum(times) < patience):
-        start = time.perf_counter()
+        start = time.process_time()
         model = solve(case)
-        times.append(time.perf_counter() - start)
+        times.append(time.process_time() - start)
     return statistics.median(times), case.score(model)
 
 

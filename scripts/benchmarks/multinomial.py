@@ -100,6 +100,6 @@ def pixels(options: Namespace) -> None:
         (0.01, np.inf, ours),
         (0.01, 1, ours),
     ):
-        start = time.perf_counter()
+        start = time.process_time()
         solve(Case(X, y, radius, cost))
-        row(radius, cost, time.perf_counter() - start)
+        row(radius, cost, time.process_time() - start)

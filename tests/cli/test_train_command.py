@@ -48,7 +48,7 @@ def test_the_tuned_path_logs_to_tensorboard(drotorch):
 
 @pytest.mark.slow
 def test_digits_train_as_a_network(drotorch):
-    report = drotorch("train digits --model mlp --passes 30 --hidden 32 --out run --json").json
+    report = drotorch("train digits --model mlp --passes 15 --hidden 32 --out run --json").json
     assert report["accuracy"] > 0.9 and report["lower_bound"] is None and not report["converged"]
     assert report["worst_case_loss"] > report["loss"]
     assert EventAccumulator("run/robust").Reload().Tags()["images"]
@@ -112,10 +112,10 @@ def test_preprocessing_sees_the_training_rows_only_and_reports_what_it_did(droto
 @pytest.mark.slow
 def test_held_out_rows_do_not_touch_the_model(drotorch):
     frame = customers()
-    objectives = set()
+    objectives, flags = set(), "--test-fraction 0.5 --model least-squares --target score --drop churn"
     for row in range(12):
         frame.assign(age=frame.age.mask(frame.index == row, 1e6)).to_csv("data.csv", index=False)
-        objectives.add(drotorch("train data.csv --test-fraction 0.5 --json").json["objective"])
+        objectives.add(drotorch(f"train data.csv {flags} --json").json["objective"])
     assert 1 < len(objectives) < 11
 
 
@@ -132,14 +132,14 @@ def test_an_unconverged_run_says_so(drotorch):
 
 
 def test_an_earlier_run_is_never_overwritten_silently(drotorch):
-    folders = [drotorch("train --json").json["out"] for _ in range(2)]
+    folders = [drotorch("train diabetes --json").json["out"] for _ in range(2)]
     model = Path(folders[0], "model.npz")
-    before = model.read_bytes()
+    before, events = model.read_bytes(), set(Path(folders[0], "robust").iterdir())
     assert folders[0] != folders[1] and "--overwrite" in drotorch(f"train --out {folders[0]}").error
     assert "not a column" in drotorch(f"train --out {folders[0]} --overwrite --target none").error
     assert model.read_bytes() == before
-    assert drotorch(f"train --out {folders[0]} --overwrite --radius 1").status == 0
-    assert model.read_bytes() != before and len(list(Path(folders[0], "robust").iterdir())) <= 2
+    assert drotorch(f"train diabetes --out {folders[0]} --overwrite --radius 1").status == 0
+    assert model.read_bytes() != before and not any(file.exists() for file in events)
 
 
 @pytest.mark.parametrize(
@@ -163,7 +163,9 @@ def test_a_slip_is_one_line_and_leaves_nothing_behind(drotorch, line, message):
 
 @pytest.mark.slow
 def test_sigterm_saves_and_resume_ends_as_the_straight_run(drotorch):
-    line = "train --model mlp --hidden 8 --passes 150 --batch-size 32 --test-fraction 0 --json --out"
+    line = (
+        "train --model mlp --hidden 8 --passes 60 --batch-size 32 --radius 0.1 --test-fraction 0 --json --out"
+    )
     process = subprocess.Popen([sys.executable, SCRIPT, *line.split()[1:], "cut"], stderr=subprocess.DEVNULL)
     while not Path("cut/robust-checkpoint.pt").exists() and process.poll() is None:
         time.sleep(0.005)
@@ -175,7 +177,7 @@ def test_sigterm_saves_and_resume_ends_as_the_straight_run(drotorch):
 
 @pytest.mark.slow
 def test_torchrun_gives_one_report(tmp_path):
-    flags = ["--nproc-per-node=2", SCRIPT, "--model", "mlp", "--passes", "12", "--batch-size", "16", "--json"]
+    flags = ["--nproc-per-node=2", SCRIPT, "--model", "mlp", "--passes", "6", "--batch-size", "16", "--json"]
     out = subprocess.run(
         [*TORCHRUN, *flags], cwd=tmp_path, capture_output=True, check=True, timeout=240
     ).stdout

@@ -95,7 +95,7 @@ def _add_train(parser: argparse.ArgumentParser) -> None:
         nargs="?",
         default=BUILT_IN_DATA[0],
         metavar="DATA",
-        help=f"a file, or {', '.join(BUILT_IN_DATA)}",
+        help=f"a file, a folder of parts, or {', '.join(BUILT_IN_DATA)}",
     )
     add("--target", metavar="COLUMN", help="its name, or its number from 1 (default: the last column)")
     add("--model", help=f"{', '.join(MODELS)} or MODULE:FUNCTION (default: one that suits the target)")
@@ -180,7 +180,9 @@ def _add_model_options(group: Any) -> None:
 
 def _add_saved_model(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("saved", type=Path, metavar="MODEL", help="a run's folder, or its model.npz")
-    parser.add_argument("data", metavar="DATA", help=f"a file, or {', '.join(BUILT_IN_DATA)}")
+    parser.add_argument(
+        "data", metavar="DATA", help=f"a file, a folder of parts, or {', '.join(BUILT_IN_DATA)}"
+    )
     parser.add_argument("--model", metavar="MODULE:FUNCTION", help="your own network, as in training")
 
 

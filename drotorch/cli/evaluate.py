@@ -18,8 +18,7 @@ def run(flags: Namespace) -> None:
         plot.check(flags.plot)
     with redirect_stdout(sys.stderr):
         model, preparation = archive.load(flags.saved, flags.model, flags.loss, scoring=True)
-        with sources.opened(flags.data, sources.read_options(flags), preparation) as table:
-            X, y = preparation.labelled(table)
+        (X, y, _), notes = sources.labelled(flags.data, sources.read_options(flags), preparation)
         radius = model.spec.radius
         asked = flags.radii or report.curve_radii(radius or kind_of(model.spec.name).radius)
         points = {point.radius: point for point in model.curve(X, y, sorted({0.0, radius, *asked}))}
@@ -27,10 +26,10 @@ def run(flags: Namespace) -> None:
     curve = [{"radius": each, **report.worst_case_scores(points[each])} for each in sorted(set(asked))]
     if flags.plot is not None:
         plot.save_curve(flags.plot, curve, model, preparation.standardized)
-    report.print_notes(table.notes)
+    report.print_notes(notes)
     if flags.json:
         summary = {"samples": X.shape[0], "radius": radius, **scores, "exact": model.exact, "curve": curve}
-        print(report.as_json(summary | {"notes": table.notes}))
+        print(report.as_json(summary | {"notes": notes}))
         return
     clean = {name: value for name, value in scores.items() if not name.startswith(("worst_case", "proven"))}
     print(f"On {counted(X.shape[0], 'row')}, as they are:", report.format_table([clean]), sep="\n")

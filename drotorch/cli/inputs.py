@@ -10,7 +10,7 @@ import torch
 
 from drotorch.cli import sources, splits
 from drotorch.cli.groups import Groups, read_groups
-from drotorch.saved.base import Pictures, Rows, Spec, risk_named
+from drotorch.saved.base import Pictures, Rows, Spec, joined, risk_named
 from drotorch.saved.catalogue import BUILT_IN_DATA, kind_of, model_options
 from drotorch.tables.cells import shown
 from drotorch.tables.preparation import Preparation, Roles, locate, locate_all, prepare
@@ -21,10 +21,21 @@ from drotorch.tables.target import Target, fit_classes, holds_classes
 
 
 @dataclass(frozen=True)
+class Share:
+    """Of a folder: a `sample` of all training rows, this rank's held-out rows, and all ranks' counts."""
+
+    sample: Rows
+    samples: int
+    own_test: Rows
+    test_samples: int
+
+
+@dataclass(frozen=True)
 class Inputs:
     """`features` counts a LIBSVM file's unused indices too. `lines` and `times` are the training rows'.
 
     Groups are domains if they say where rows come from, so that leaving one out mimics a shift.
+    Where ranks share a folder, `train` has this rank's rows, and `test` a bounded sample of all ranks'.
     """
 
     spec: Spec
@@ -38,6 +49,22 @@ class Inputs:
     lines: np.ndarray
     times: np.ndarray | None
     groups_are_domains: bool
+    share: Share | None = None
+
+    @property
+    def sample(self) -> Rows:
+        """The training rows on which settings are chosen, which are the same on every rank."""
+        return self.share.sample if self.share else self.train
+
+    @property
+    def samples(self) -> int:
+        return self.share.samples if self.share else self.train.X.shape[0]
+
+    @property
+    def test_samples(self) -> int:
+        if self.test is None:
+            return 0
+        return self.share.test_samples if self.share else self.test.X.shape[0]
 
 
 def read_inputs(flags: Namespace) -> Inputs:
@@ -50,7 +77,7 @@ def read_inputs(flags: Namespace) -> Inputs:
     with sources.opened(
         flags.data, replace(options, known_names=[flags.target] if flags.target else [])
     ) as table:
-        name, task, target = _problem(table, flags)
+        name, task, target = problem(table, flags)
         rows, y = (np.arange(len(table)), None) if target is None else target.read(table, target.name)
         roles, values = Roles(flags.drop, flags.immovable, flags.text, flags.numeric), None
         remembered: dict[str, Any] = {}
@@ -85,25 +112,45 @@ def read_inputs(flags: Namespace) -> Inputs:
             )
     notes = table.notes
 
-    def further(path: str) -> Rows:
-        with sources.opened(path, replace(options, table=None), preparation) as other:
-            found, names = Rows(*preparation.labelled(other)), [other.find(name) or "" for name in grouping]
-            if target and grouping and all(names):
-                usable = target.read(other, preparation.target_in(other))[0]
-                found = found._replace(groups=read_groups(other, names, usable).labels)
-            elif needs_groups:
-                raise ValueError(f"it lacks the groups' column {listed(grouping)}")
-        notes.extend([f"{path}: {note}" for note in other.notes if note not in notes])
+    def labelled(other: Table) -> Rows:
+        found, names = Rows(*preparation.labelled(other)), [other.find(name) or "" for name in grouping]
+        if target and grouping and all(names):
+            usable = target.read(other, preparation.target_in(other))[0]
+            return found._replace(groups=read_groups(other, names, usable).labels)
+        if needs_groups:
+            raise ValueError(f"it lacks the groups' column {listed(grouping)}")
         return found
+
+    def further(path: str) -> Rows:
+        pieces, more = sources.from_each(path, replace(options, table=None), preparation, labelled)
+        notes.extend([f"{path}: {note}" for note in more if note not in notes])
+        return joined(pieces)
 
     test = further(flags.test) if flags.test else test
     validation = further(flags.validate) if flags.validate else None
-    settings = model_options(name, vars(flags))
+    features = X.shape[1] if table.sparse is None else table.sparse.shape[1] - (0 not in table.sparse.indices)
+    return Inputs(
+        spec=spec_for(flags, name, task, preparation, notes),
+        preparation=preparation,
+        train=Rows(X, None if y is None else y[train_rows], _labels(groups, ~marks)),
+        test=test,
+        validation=validation,
+        features=features,
+        pictures=pictures_of(table, preparation),
+        notes=notes,
+        lines=table.lines[train_rows],
+        times=None if times is None else times[~marks],
+        groups_are_domains=bool(grouping) and grouping == dropped and not needs_groups,
+    )
+
+
+def spec_for(flags: Namespace, name: str, task: str, preparation: Preparation, notes: list[str]) -> Spec:
+    settings, target = model_options(name, vars(flags)), preparation.target
     settings |= {"label_cost": math.inf} if flags.label_cost == "auto" else {}
     usual_radius = 0.0 if flags.reweight else kind_of(name).radius
     if not preparation.movable.any():
         notes.append("Every column is immovable, so no shift can change a feature.")
-    spec = Spec(
+    return Spec(
         name=name,
         task=task,
         outputs=len(target.classes) if target and target.classes else 1,
@@ -112,20 +159,6 @@ def read_inputs(flags: Namespace) -> Inputs:
         movable=preparation.movable,
         seed=flags.seed,
         options=settings,
-    )
-    features = X.shape[1] if table.sparse is None else table.sparse.shape[1] - (0 not in table.sparse.indices)
-    return Inputs(
-        spec=spec,
-        preparation=preparation,
-        train=Rows(X, None if y is None else y[train_rows], _labels(groups, ~marks)),
-        test=test,
-        validation=validation,
-        features=features,
-        pictures=_pictures(table, preparation),
-        notes=notes,
-        lines=table.lines[train_rows],
-        times=None if times is None else times[~marks],
-        groups_are_domains=bool(grouping) and grouping == dropped and not needs_groups,
     )
 
 
@@ -164,8 +197,16 @@ def _assets(table: Table, roles: Roles) -> tuple[Table, np.ndarray, Roles, str, 
     )
 
 
-def _problem(table: Table, flags: Namespace) -> tuple[str, str, Target | None]:
-    """The model's name, the task and the target."""
+def target_name(table: Table, flags: Namespace) -> str:
+    if flags.target is not None:
+        return locate(table, flags.target, "--target")
+    dropped = locate_all(table, flags.drop, "--drop")
+    name = next((name for name in reversed(table.columns) if name not in dropped), "")
+    return name or locate(table, "-1", "--target")
+
+
+def problem(table: Table, flags: Namespace, name: str | None = None) -> tuple[str, str, Target | None]:
+    """The model's name, the task and the target. `name` is the target's, if it is known already."""
     task = flags.task if flags.model is None else kind_of(flags.model).task or flags.task
     if task == "portfolio":
         if flags.target is not None:
@@ -174,12 +215,7 @@ def _problem(table: Table, flags: Namespace) -> tuple[str, str, Target | None]:
     for option in ("values", "date_order", "row_order"):
         if getattr(flags, option):
             raise ValueError(f"--{option.replace('_', '-')} applies to --model portfolio only")
-    if flags.target is None:
-        dropped = locate_all(table, flags.drop, "--drop")
-        name = next((name for name in reversed(table.columns) if name not in dropped), "")
-        name = name or locate(table, "-1", "--target")
-    else:
-        name = locate(table, flags.target, "--target")
+    name = name or target_name(table, flags)
     guessed = task is None and flags.data not in BUILT_IN_DATA
     task = task or ("classification" if holds_classes(table, name) else "regression")
     target = fit_classes(table, name) if task == "classification" else Target(name)
@@ -190,7 +226,7 @@ def _problem(table: Table, flags: Namespace) -> tuple[str, str, Target | None]:
     return flags.model or ("logistic" if task == "classification" else "least-squares"), task, target
 
 
-def _pictures(table: Table, preparation: Preparation) -> Pictures:
+def pictures_of(table: Table, preparation: Preparation) -> Pictures:
     shape = table.shape
     if shape is None or np.prod(shape) != len(preparation.scale):
         return None

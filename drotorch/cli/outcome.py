@@ -16,7 +16,10 @@ MOST_GROUP_ROWS = 30
 
 @dataclass
 class Outcome:
-    """`choice` is the search for the robust model's settings, and `tuning` that for the tuned model's."""
+    """`choice` is the search for the robust model's settings, and `tuning` that for the tuned model's.
+
+    `shared_scores` are of all ranks' held-out rows, and replace those of the sample.
+    """
 
     inputs: Inputs
     folder: RunFolder
@@ -26,6 +29,7 @@ class Outcome:
     models: dict[str, Model] = field(default_factory=dict)
     trainings: dict[str, Training] = field(default_factory=dict)
     scores: dict[str, dict[str, float]] = field(default_factory=dict)
+    shared_scores: dict[str, dict[str, float]] = field(default_factory=dict)
 
     def _score(self, name: str) -> dict[str, float]:
         spec, model, rows = self.models["robust"].spec, self.models[name], self.inputs.test
@@ -33,6 +37,11 @@ class Outcome:
         radii = report.curve_radii(spec.radius)
         curve = model.curve(rows.X, rows.y, radii, self.folder.events(name), self.inputs.pictures)
         scores = report.scores(model, rows.X, rows.y, curve[0], curve[radii.index(spec.radius)])
+        if shared := self.shared_scores.get(name):
+            # Whether the classes are uneven is not for the sample to say.
+            scores.pop("balanced_accuracy", None)
+            plain = {key: value for key, value in shared.items() if key != "worst_case_loss"}
+            scores = plain | scores | shared
         return scores | report.risk_scores(model, spec.risk, rows)
 
     def summary(self) -> dict[str, Any]:
@@ -46,9 +55,9 @@ class Outcome:
         shown = {name: self._shown(name) for name in self.scores}
         return {
             **asdict(self.trainings["robust"]),
-            "samples": inputs.train.X.shape[0],
+            "samples": inputs.samples,
             "features": inputs.features,
-            "test_samples": 0 if test is None else test.X.shape[0],
+            "test_samples": inputs.test_samples,
             **self.scores.get("robust", {}),
             "ordinary": rows.get("ordinary"),
             "tuned": {**rows["tuned"], **self.tuning.settings} if self.tuning and "tuned" in rows else None,

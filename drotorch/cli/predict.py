@@ -3,6 +3,7 @@
 import sys
 from argparse import Namespace
 from contextlib import redirect_stdout
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,20 +13,41 @@ from drotorch.cli import report, sources
 from drotorch.cli.csv_output import write_csv
 from drotorch.cli.run_folder import refuse_existing
 from drotorch.saved import archive
-from drotorch.tables.preparation import locate_all
+from drotorch.saved.base import Model
+from drotorch.tables.preparation import Preparation, locate_all
+from drotorch.tables.table import Table
 
 
 def run(flags: Namespace) -> None:
-    refuse_existing(
-        flags.out, flags.overwrite, Path(flags.data), flags.saved, flags.saved / archive.MODEL_FILE
-    )
+    inputs = map(Path, sources.paths_of(flags.data))
+    refuse_existing(flags.out, flags.overwrite, *inputs, flags.saved, flags.saved / archive.MODEL_FILE)
     with redirect_stdout(sys.stderr):
         model, preparation = archive.load(flags.saved, flags.model)
-        with sources.opened(flags.data, sources.read_options(flags), preparation) as source:
-            table = preparation.arranged(source)
-            kept = locate_all(table, flags.keep, "--keep")
-            features, rows = preparation.usable(table)
-        predictions, probabilities = model.predict(features)
+        work = partial(_output_columns, model, preparation, flags.keep)
+        pieces, notes = sources.from_each(flags.data, sources.read_options(flags), preparation, work)
+    header = [name for name, _ in pieces[0]]
+    if any(sorted(name for name, _ in piece) != sorted(header) for piece in pieces):
+        raise ValueError(f"{flags.data}: --keep finds different columns in different parts")
+    # Parts may order their columns differently.
+    ordered = (_in_order(piece, header) for piece in pieces)
+    rows = (row for piece in ordered for row in zip(*(values for _, values in piece), strict=True))
+    write_csv(flags.out, header, rows)
+    report.print_notes(notes)
+
+
+def _in_order(columns: list[tuple[str, Any]], header: list[str]) -> list[tuple[str, Any]]:
+    """A kept column may share its name with the prediction, so each is taken only once."""
+    left = list(columns)
+    return [left.pop([name for name, _ in left].index(wanted)) for wanted in header]
+
+
+def _output_columns(
+    model: Model, preparation: Preparation, keep: list[str], source: Table
+) -> list[tuple[str, Any]]:
+    table = preparation.arranged(source)
+    kept = locate_all(table, keep, "--keep")
+    features, rows = preparation.usable(table)
+    predictions, probabilities = model.predict(features)
     classes = preparation.target and preparation.target.classes
     columns: list[tuple[str, Any]] = []
     for name in filter(kept.__contains__, table.columns):
@@ -37,6 +59,4 @@ def run(flags: Namespace) -> None:
     columns.append(("prediction", results.tolist()))
     if classes and probabilities is not None:
         columns += zip((f"probability {label}" for label in classes), probabilities.T.tolist(), strict=True)
-    header, values = zip(*columns, strict=True)
-    write_csv(flags.out, header, zip(*values, strict=True))
-    report.print_notes(table.notes)
+    return columns

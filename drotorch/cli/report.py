@@ -42,12 +42,7 @@ def scores(model: Model, X: Any, y: Any, clean: Point, shifted: Point) -> dict[s
     predictions = model.predict(X)[0]
     result: dict[str, Any]
     if model.spec.task == "classification":
-        result = {"accuracy": np.mean(predictions == y)}
-        sizes = np.bincount(y)
-        if sizes.max() >= UNEVEN * sizes[sizes > 0].min():
-            result["balanced_accuracy"] = np.mean(
-                np.bincount(y, predictions == y)[sizes > 0] / sizes[sizes > 0]
-            )
+        result = accuracies(np.bincount(y, predictions == y), np.bincount(y))
     elif model.spec.task == "regression":
         result = {"rmse": np.sqrt(np.mean((predictions - y) ** 2)), "mae": np.mean(abs(predictions - y))}
     else:
@@ -57,6 +52,15 @@ def scores(model: Model, X: Any, y: Any, clean: Point, shifted: Point) -> dict[s
         | {"loss": clean.loss}
         | worst_case_scores(shifted)
     )
+
+
+def accuracies(right: np.ndarray, sizes: np.ndarray) -> dict[str, float]:
+    """From each class's count of right predictions, and of rows."""
+    right, sizes = right[sizes > 0], sizes[sizes > 0]
+    result = {"accuracy": float(right.sum() / sizes.sum())}
+    if sizes.max() >= UNEVEN * sizes.min():
+        result["balanced_accuracy"] = float(np.mean(right / sizes))
+    return result
 
 
 def risk_scores(model: Model, risk: Risk | None, rows: Rows) -> dict[str, float]:

@@ -6,14 +6,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 from sklearn.preprocessing import StandardScaler
 
 from drotorch.cli import splits
 from drotorch.cli.inputs import Inputs
 from drotorch.linear.folds import scorable_folds
 from drotorch.linear.search import candidates
-from drotorch.saved.base import Folds, Model, Rows
+from drotorch.saved.base import Folds, Model, Rows, joined
 from drotorch.tables.table import counted
 
 # Each part of a fold is cut to this many rows. A file with more needs only one random fold.
@@ -55,11 +54,11 @@ def searches_radius(flags: Namespace) -> bool:
 
 def procedure_for(flags: Namespace, inputs: Inputs, model: Model) -> Procedure | None:
     """None if there are too few rows, and nothing has to be chosen."""
-    rows, spec, count = inputs.train, model.spec, inputs.train.X.shape[0]
+    rows, spec, count = inputs.sample, model.spec, inputs.sample.X.shape[0]
     searching, folds = searches_radius(flags) or flags.label_cost == "auto", []
     if inputs.validation is not None:
         more = inputs.validation.X.shape[0]
-        rows = Rows(*(_stacked(*parts) for parts in zip(rows, inputs.validation, strict=True)))
+        rows = joined([rows, inputs.validation])
         folds, how = (
             [(np.arange(count), np.arange(count, count + more))],
             f"on the {counted(more, 'row')} of {flags.validate}",
@@ -78,7 +77,7 @@ def procedure_for(flags: Namespace, inputs: Inputs, model: Model) -> Procedure |
             splits.random_folds(spec, model.folds, count, rows.y),
             f"in {model.folds}-fold cross-validation",
         )
-        if count > MOST_ROWS or not (model.exact or searching):
+        if inputs.samples > MOST_ROWS or not (model.exact or searching):
             folds, how = folds[:1], "on a held-out part of the training rows"
     if not folds:
         if searching:
@@ -91,15 +90,7 @@ def procedure_for(flags: Namespace, inputs: Inputs, model: Model) -> Procedure |
             warnings.simplefilter("always")
             folds = scorable_folds(folds, rows.y)
         inputs.notes.extend(f"In the search, {warning.message}." for warning in caught)
-    return Procedure(rows, folds, how, 1.0 if inputs.preparation.standardized else _spread(inputs.train.X))
-
-
-def _stacked(first: Any, second: Any) -> Any:
-    if first is None or second is None:
-        return None
-    return (
-        sparse.vstack([first, second], "csr") if sparse.issparse(first) else np.concatenate([first, second])
-    )
+    return Procedure(rows, folds, how, 1.0 if inputs.preparation.standardized else _spread(inputs.sample.X))
 
 
 def _thinned(rows: np.ndarray, random: np.random.Generator) -> np.ndarray:

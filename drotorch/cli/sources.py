@@ -1,18 +1,23 @@
-"""DATA on the command line: a file, or a data set that ships with scikit-learn."""
+"""DATA on the command line: a file, a folder of parts, or a data set that ships with scikit-learn."""
 
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TypeVar
 
 from sklearn import datasets
 
+from drotorch.saved.base import Rows, joined
 from drotorch.saved.catalogue import BUILT_IN_DATA
+from drotorch.tables.parts import is_blank, merged_notes, part_paths
 from drotorch.tables.preparation import Preparation
-from drotorch.tables.readers import read_table
+from drotorch.tables.readers import NoRows, read_table
 from drotorch.tables.readers.binary import from_frame
 from drotorch.tables.recall import read_further
 from drotorch.tables.table import SINGLE_FLAGS, ReadOptions, Table
+
+Result = TypeVar("Result")
 
 
 def read_options(flags: Namespace) -> ReadOptions:
@@ -39,6 +44,50 @@ def opened(source: str, options: ReadOptions, preparation: Preparation | None = 
     except ValueError as error:
         fault = f". Also, {table.fault}" if table is not None and table.fault else ""
         raise ValueError(f"{source}: {error}{fault}") from error
+
+
+def is_folder(source: str) -> bool:
+    return source not in BUILT_IN_DATA and Path(source).is_dir()
+
+
+def paths_of(source: str) -> list[str]:
+    return list(map(str, part_paths(Path(source)))) if is_folder(source) else [source]
+
+
+def from_part(
+    path: str, options: ReadOptions, preparation: Preparation, work: Callable[[Table], Result]
+) -> tuple[Result, list[str]] | None:
+    """What `work` makes of a further file, and the notes. None if the file has no rows."""
+    if Path(path).is_file() and is_blank(Path(path)):
+        return None
+    try:
+        with opened(path, options, preparation) as table:
+            return work(table), table.notes
+    except ValueError as error:
+        if isinstance(error.__cause__, NoRows):
+            return None
+        raise
+
+
+def from_each(
+    source: str, options: ReadOptions, preparation: Preparation, work: Callable[[Table], Result]
+) -> tuple[list[Result], list[str]]:
+    """What `work` makes of a further file, or of each part of a folder in turn, and the notes."""
+    if not is_folder(source):
+        with opened(source, options, preparation) as table:
+            return [work(table)], table.notes
+    if preparation.target is None:
+        raise ValueError(f"{source} is a folder, but a portfolio needs its periods in one file")
+    found = {path: made for path in paths_of(source) if (made := from_part(path, options, preparation, work))}
+    if not found:
+        raise ValueError(f"{source}: it has no rows of data")
+    notes = merged_notes((Path(path), notes) for path, (_, notes) in found.items())
+    return [result for result, _ in found.values()], notes
+
+
+def labelled(source: str, options: ReadOptions, preparation: Preparation) -> tuple[Rows, list[str]]:
+    pieces, notes = from_each(source, options, preparation, preparation.labelled)
+    return joined([Rows(*piece) for piece in pieces]), notes
 
 
 def _built_in(name: str, options: ReadOptions) -> Table:

@@ -1,23 +1,24 @@
 """`drotorch train`."""
 
-import os
 import sys
 from argparse import Namespace
-from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stdout
+from contextlib import redirect_stdout
 from dataclasses import replace
+from typing import Any
 
-import torch.distributed as dist
-
-from drotorch.cli import report, selection, usefulness
+from drotorch.cli import report, selection, sources, usefulness
+from drotorch.cli.folder_inputs import read_folder_inputs
 from drotorch.cli.inputs import Inputs, read_inputs
+from drotorch.cli.launch import joined_ranks
 from drotorch.cli.outcome import Outcome
 from drotorch.cli.run_folder import RunFolder, new_folder
 from drotorch.cli.saving import save
+from drotorch.cli.shared_scores import shared_scores
 from drotorch.common.files import replacing
 from drotorch.common.ranks import Ranks
 from drotorch.saved.base import Model, Spec
 from drotorch.saved.building import build_model
+from drotorch.saved.shared import SharedLinearModel
 
 # Without a radius there may be no minimiser, and the comparison should not wait for one.
 MOST_ORDINARY_STEPS = 2000
@@ -30,14 +31,18 @@ def run(flags: Namespace) -> None:
         RunFolder(flags.out).refuse_if_taken(flags.resume)
     # Standard output is for the result, whatever a user's own network prints.
     with redirect_stdout(sys.stderr):
-        inputs = read_inputs(flags)
-        with _joined_ranks() as ranks:
+        from_folder = sources.is_folder(flags.data)
+        with joined_ranks(from_folder) as ranks:
+            inputs = read_folder_inputs(flags, ranks) if from_folder else read_inputs(flags)
             model = _checked_model(flags, inputs, ranks)
             procedure = selection.procedure_for(flags, inputs, model)
-            choice = selection.robust_choice(flags, model, procedure)
-            folder = ranks.gather(_claimed_folder(flags, inputs) if ranks.rank == 0 else None)[0]
+            choice = _first(ranks, selection.robust_choice(flags, model, procedure))
+            with ranks.agreeing():
+                claimed = _claimed_folder(flags, inputs) if ranks.rank == 0 else None
+            folder = _first(ranks, claimed)
             outcome = Outcome(inputs, folder, procedure, choice)
             _train_all(flags, model.spec.changed(choice.settings if choice else {}), outcome, ranks)
+            _score_shared(outcome, ranks)
         if ranks.rank > 0:
             return
         summary = outcome.summary()
@@ -50,24 +55,19 @@ def run(flags: Namespace) -> None:
     print(report.as_json(summary))
 
 
-@contextmanager
-def _joined_ranks() -> Iterator[Ranks]:
-    launched = int(os.environ.get("WORLD_SIZE", "1")) > 1 and not dist.is_initialized()
-    if launched:
-        dist.init_process_group("gloo")
-    try:
-        yield Ranks.current()
-    finally:
-        if launched:
-            dist.destroy_process_group()
+def _first(ranks: Ranks, decision: Any) -> Any:
+    """Rank 0's. Ranks that rounded differently must not go different ways."""
+    return ranks.gather(decision)[0]
 
 
 def _checked_model(flags: Namespace, inputs: Inputs, ranks: Ranks) -> Model:
     model = build_model(inputs.spec)
-    if model.exact and (flags.resume or ranks.size > 1):
-        feature = "--resume" if flags.resume else "torchrun"
+    if model.exact and flags.resume:
+        raise ValueError(f"--resume is for networks: --model {inputs.spec.name} is solved in one go")
+    if model.exact and ranks.size > 1 and inputs.share is None:
         raise ValueError(
-            f"{feature} is for networks: --model {inputs.spec.name} is solved in one go, by one process"
+            f"torchrun is for networks, or for a folder of parts: on one file, --model {inputs.spec.name} "
+            "is solved by one process"
         )
     if not model.exact and flags.reweight and flags.radius == "auto":
         raise ValueError("a network takes --reweight or a --radius, not both")
@@ -81,10 +81,13 @@ def _train_all(flags: Namespace, spec: Spec, outcome: Outcome, ranks: Ranks) -> 
     by_default = flags.radius is None and outcome.choice is None and spec.risk is None
 
     def train(name: str, spec: Spec) -> Model:
-        model = outcome.models[name] = build_model(spec)
+        shared = inputs.share is not None and ranks.size > 1
+        model = SharedLinearModel(spec, ranks, inputs.sample) if shared else build_model(spec)
+        outcome.models[name] = model
         outcome.trainings[name] = model.train(inputs.train, folder.events(name), folder.checkpoint(name))
-        if name == "robust" and ranks.rank == 0:
-            save(folder, model, inputs.preparation)
+        with ranks.agreeing():
+            if name == "robust" and ranks.rank == 0:
+                save(folder, model, inputs.preparation)
         return model
 
     def note(*notes: str) -> None:
@@ -98,13 +101,13 @@ def _train_all(flags: Namespace, spec: Spec, outcome: Outcome, ranks: Ranks) -> 
     robust, ordinary, tuned = train("robust", spec), _ordinary(spec), None
     if spec.task != "portfolio":
         if procedure is not None and (inputs.test is not None or by_default):
-            outcome.tuning = selection.tuned_choice(build_model(ordinary), procedure)
+            outcome.tuning = _first(ranks, selection.tuned_choice(build_model(ordinary), procedure))
             tuned = train("tuned", ordinary.changed(outcome.tuning.settings))
         measure = usefulness.yardstick(
-            inputs.train, robust, tuned, outcome.tuning.loss if outcome.tuning else 0.0
+            inputs.sample, robust, tuned, outcome.tuning.loss if outcome.tuning else 0.0
         )
-        if by_default and (kept := measure.kept(robust)) < usefulness.LEAST_KEPT:
-            radius = usefulness.useful_radius(robust, measure)
+        if by_default and (kept := _first(ranks, measure.kept(robust))) < usefulness.LEAST_KEPT:
+            radius = _first(ranks, usefulness.useful_radius(robust, measure))
             if ranks.rank == 0:
                 folder.clear_progress(["robust"])
             ranks.sum(0.0)  # No rank may find the old checkpoint.
@@ -117,6 +120,16 @@ def _train_all(flags: Namespace, spec: Spec, outcome: Outcome, ranks: Ranks) -> 
         note(*usefulness.constant_note(robust, measure))
     if inputs.test is not None:
         train("ordinary", ordinary)
+
+
+def _score_shared(outcome: Outcome, ranks: Ranks) -> None:
+    share, sample = outcome.inputs.share, outcome.inputs.test
+    if share is None or sample is None or len(sample.y) == share.test_samples:
+        return
+    radius = outcome.models["robust"].spec.radius
+    for name, model in outcome.models.items():
+        assert isinstance(model, SharedLinearModel)
+        outcome.shared_scores[name] = shared_scores(model, share.own_test, sample, radius, ranks)
 
 
 def _claimed_folder(flags: Namespace, inputs: Inputs) -> RunFolder:

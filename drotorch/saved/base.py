@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 import drotorch.reweighting
 from drotorch.saved.catalogue import RISKS
@@ -25,6 +26,17 @@ class Rows(NamedTuple):
 
     def taken(self, rows: np.ndarray) -> "Rows":
         return Rows(*(None if part is None else part[rows] for part in self))
+
+
+def joined(pieces: Sequence[Rows]) -> Rows:
+    """One after another. There are groups only if every piece has them."""
+
+    def stacked(parts: Sequence[Any]) -> Any:
+        if any(part is None for part in parts):
+            return None
+        return sparse.vstack(parts, "csr") if sparse.issparse(parts[0]) else np.concatenate(parts)
+
+    return pieces[0] if len(pieces) == 1 else Rows(*map(stacked, zip(*pieces, strict=True)))
 
 
 def risk_named(text: str) -> drotorch.reweighting.Risk:

@@ -70,14 +70,14 @@ class LinearModel(Model):
             fitted = self.estimator.fit(rows.X, rows.y, **grouped(self.estimator, rows.groups))
         seconds = time.perf_counter() - started
         if events is not None:
-            self._log(rows, events)
+            self._log(rows, events, rows.X.shape[0])
         bound = fitted.lower_bound_ if math.isfinite(fitted.lower_bound_) else None
         return Training(fitted.objective_, bound, fitted.converged_, fitted.message_, seconds)
 
-    def _log(self, rows: Rows, events: Path) -> None:
+    def _log(self, rows: Rows, events: Path, samples: int) -> None:
         spec, histories = self.spec, self.estimator.history_
         settings = {"model": spec.name, "radius": spec.radius, "order": self.order, "norm": spec.norm}
-        settings |= {**spec.options, "samples": rows.X.shape[0]}
+        settings |= {**spec.options, "samples": samples}
         with closing(Board(events)) as board:
             board.table("settings", ("setting", "value"), list(settings.items()))
             # One-vs-rest shows the mean over the classes. All check at the same steps, until they are done.

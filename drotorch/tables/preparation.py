@@ -63,6 +63,13 @@ class Preparation:
             return list(map(str, self.indices))
         return [name for column in self.columns for name in column.feature_names]
 
+    @property
+    def numeric(self) -> np.ndarray:
+        """Marks what is standardised. Scaled up, a rare category's indicator would escape the adversary."""
+        if self.indices is not None:
+            return np.ones(len(self.indices), bool)
+        return np.array([column.categories is None for column in self.columns for _ in column.feature_names])
+
     def reading(self, options: ReadOptions) -> ReadOptions:
         """The options for a further file, with what the training file suggests."""
         names = [column.name for column in self.columns] if self.named else []
@@ -204,29 +211,15 @@ def prepare(
     table: Table, rows: np.ndarray, target: Target | None, roles: Roles, standardize: bool
 ) -> tuple[Preparation, Any]:
     """Fit on `rows`, and return their features too."""
-    chosen = {role: locate_all(table, given, f"--{role}") for role, given in vars(roles).items()}
-    if target is not None and (flags := [role for role, names in chosen.items() if target.name in names]):
-        raise ValueError(f"--{flags[0]} names the target, {shown(target.name)}. Name another with --target")
+    chosen = chosen_columns(table, target, roles)
     if table.sparse is None:
-        columns, indices = _fit_columns(table, rows, target, chosen), None
-    elif chosen["text"]:
-        raise ValueError("--text does not apply to a LIBSVM file, whose features are numbers")
+        columns, indices = fit_columns(table, rows, target, chosen), None
     else:
         columns, indices = [], np.setdiff1d(table.sparse[rows].indices, np.array(list(chosen["drop"]), int))
-    missing = list(table.options.missing)
-    result = Preparation(target, list(table.columns), columns, table.named, [], missing, standardize, indices)
-    if not (names := result.feature_names):
-        raise ValueError(" ".join(["no column is left to learn from.", *table.notes[-2:]]))
-    values = result.encode(table, rows)
-    owners = [column for column in columns for _ in column.feature_names] or list(map(Column, names))
-    result.decimal = [table.delimiter, table.options.decimal or table.decimal]
-    result.flags = table.options.flags
-    result.movable = np.array([column.name not in chosen["immovable"] for column in owners])
-    result.center, result.scale = np.zeros(len(names)), np.ones(len(names))
+    result = unscaled(table, target, columns, indices, chosen["immovable"], standardize)
+    values, names = result.encode(table, rows), result.feature_names
     if standardize:
-        # Indicators keep their 0 and 1. Scaled up, a rare category would escape the adversary.
-        numeric = np.array([column.categories is None for column in owners])
-        for part in _runs(numeric, len(rows)) if indices is None else [slice(0, len(names))]:
+        for part in _runs(result.numeric, len(rows)) if indices is None else [slice(0, len(names))]:
             with np.errstate(all="ignore"):
                 scaler = StandardScaler(with_mean=indices is None).fit(
                     values[:, part] if indices is None else values
@@ -241,6 +234,43 @@ def prepare(
     return result, result.standardize(values)
 
 
+def chosen_columns(table: Table, target: Target | None, roles: Roles) -> dict[str, set[str]]:
+    """The columns' names for each role."""
+    chosen = {role: locate_all(table, given, f"--{role}") for role, given in vars(roles).items()}
+    if target is not None and (flags := [role for role, names in chosen.items() if target.name in names]):
+        raise ValueError(f"--{flags[0]} names the target, {shown(target.name)}. Name another with --target")
+    if table.sparse is not None and chosen["text"]:
+        raise ValueError("--text does not apply to a LIBSVM file, whose features are numbers")
+    return chosen
+
+
+def unscaled(
+    table: Table,
+    target: Target | None,
+    columns: list[Column],
+    indices: np.ndarray | None,
+    immovable: set[str],
+    standardize: bool,
+) -> Preparation:
+    """The preparation of these columns or indices, with its means and scales still to be fitted."""
+    if text := [column for column in columns if column.categories is not None]:
+        gaps = "; a gap is a category of its own" if any("" in (c.categories or ()) for c in text) else ""
+        count = sum(len(column.feature_names) for column in text)
+        table.note(
+            f"Encoded the text in {listed([column.name for column in text], 10)} as {count} indicators{gaps}."
+        )
+    missing = list(table.options.missing)
+    result = Preparation(target, list(table.columns), columns, table.named, [], missing, standardize, indices)
+    if not (names := result.feature_names):
+        raise ValueError(" ".join(["no column is left to learn from.", *table.notes[-2:]]))
+    owners = [column.name for column in columns for _ in column.feature_names] or names
+    result.decimal = [table.delimiter, table.options.decimal or table.decimal]
+    result.flags = table.options.flags
+    result.movable = np.array([name not in immovable for name in owners])
+    result.center, result.scale = np.zeros(len(names)), np.ones(len(names))
+    return result
+
+
 def _runs(marked: np.ndarray, rows: int) -> Iterator[slice]:
     """The marked columns as slices, each small enough to copy."""
     edges, most = (
@@ -251,7 +281,7 @@ def _runs(marked: np.ndarray, rows: int) -> Iterator[slice]:
         yield from (slice(place, min(place + most, stop)) for place in range(start, stop, most))
 
 
-def _fit_columns(
+def fit_columns(
     table: Table, rows: np.ndarray, target: Target | None, chosen: dict[str, set[str]]
 ) -> list[Column]:
     columns = []
@@ -263,12 +293,6 @@ def _fit_columns(
             columns.append(fit_column(table, name, rows, kind))
         except LeftOut as reason:
             table.note(f"Left out the column {shown(name)}: {reason}.")
-    if text := [column for column in columns if column.categories is not None]:
-        gaps = "; a gap is a category of its own" if any("" in (c.categories or ()) for c in text) else ""
-        count = sum(len(column.feature_names) for column in text)
-        table.note(
-            f"Encoded the text in {listed([column.name for column in text], 10)} as {count} indicators{gaps}."
-        )
     return columns
 
 

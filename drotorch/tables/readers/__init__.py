@@ -13,12 +13,17 @@ from drotorch.tables.readers.delimited import read_delimited
 from drotorch.tables.table import ReadOptions, Table
 
 
+class NoRows(ValueError):
+    """The file is sound but empty, which a part of a folder may be."""
+
+
 def read_table(path: Path, options: ReadOptions) -> Table:
     return parse_table(file_content(path), options)
 
 
 def parse_table(content: bytes, options: ReadOptions) -> Table:
-    if content.startswith(b"PAR1") and content.endswith(b"PAR1"):
+    # A Parquet file that was cut short lacks its closing mark, but unlike text it has zero bytes.
+    if content.startswith(b"PAR1") and (content.endswith(b"PAR1") or b"\0" in content[:1000]):
         table = binary.read_parquet(content, options)
     elif content.startswith(b"PK\x03\x04"):
         table = _read_archive(content, options)
@@ -30,7 +35,7 @@ def parse_table(content: bytes, options: ReadOptions) -> Table:
         table = _read_text(text, options)
         table.notes[:0] = notes
     if len(table) == 0:
-        raise ValueError("it has no rows of data")
+        raise NoRows("it has no rows of data")
     return table
 
 

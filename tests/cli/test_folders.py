@@ -1,0 +1,104 @@
+"""A folder of parts, in one process and shared by two ranks."""
+
+import io
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from drotorch.common.ranks import ALONE
+from drotorch.saved import archive
+from drotorch.tables.totals import median
+from tests.support import parts
+from tests.support.paths import ROOT
+
+pytest.importorskip("pyarrow")
+
+
+@pytest.fixture
+def folders(drotorch, monkeypatch):
+    for bound in parts.BOUNDS:
+        monkeypatch.setattr(*bound)
+    parts.write_others()
+    return parts.write_table()
+
+
+def assert_same_preparation(first, second):
+    first, second = (archive.load(run)[1] for run in (first, second))
+    assert (first.target, first.feature_names) == (second.target, second.feature_names)
+    assert [column.fill for column in first.columns] == pytest.approx([c.fill for c in second.columns])
+    assert first.center == pytest.approx(second.center) and first.scale == pytest.approx(second.scale)
+
+
+@pytest.mark.parametrize("values", [[3.0], [-1.0, 2.0], [-0.0, 0.0, -5e300, 1e-300], [7, 7, -2.5, 9, 7.1]])
+def test_the_median_from_counts_is_exact(values):
+    assert median(np.array(values), ALONE) == np.median(values)
+
+
+def test_a_folder_trains_predicts_and_evaluates_as_its_rows_in_one_file(drotorch, folders):
+    folders.to_parquet("whole.parquet", index=False)
+    Path("joined").write_text("\n".join(path.read_text() for path in sorted(Path("sparse").iterdir())))
+    for folder, file in (("sparse", "joined"), ("table", "whole.parquet")):
+        line = "--radius 0.05 --test-fraction 0 --overwrite --json --out"
+        first, second = (drotorch(f"train {data} {line} {data}-run").json for data in (folder, file))
+        assert_same_preparation(f"{folder}-run", f"{file}-run")
+        assert first["objective"] == pytest.approx(second["objective"], rel=2e-4)
+        assert (first["samples"], first["features"]) == (second["samples"], second["features"])
+        first, second = (drotorch(f"evaluate {folder}-run {data} --json").json for data in (folder, file))
+        assert first["worst_case_loss"] == pytest.approx(second["worst_case_loss"])
+    outputs = (drotorch(f"predict table-run {data} --keep row,city").out for data in (folder, file))
+    pd.testing.assert_frame_equal(*(pd.read_csv(io.StringIO(output)) for output in outputs))
+
+
+def test_parts_of_one_row_are_held_out_too(drotorch):
+    Path("tiny").mkdir()
+    for number in range(20):
+        pd.DataFrame({"x": [number / 3], "y": [number**0.5]}).to_parquet(f"tiny/{number}.parquet")
+    report = drotorch("train tiny --json").json
+    assert (report["samples"], report["test_samples"]) == (16, 4)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("differing", parts.REFUSED["differing"]),
+        ("damaged", parts.REFUSED["damaged"]),
+        ("table --group city", "--group is not supported"),
+        ("table --model portfolio", "--model portfolio needs"),
+        ("table --numeric city", "of part-0.parquet, column 'city'"),
+        (".", "the parts must lie directly in it"),
+    ],
+)
+def test_an_unusable_folder_is_refused_by_name(drotorch, folders, line, message):
+    assert message in drotorch(f"train {line}").error
+
+
+@pytest.mark.slow
+def test_two_ranks_match_one_process_and_fail_together(drotorch, folders):
+    environment = os.environ | {"PYTHONPATH": str(ROOT)}
+    command = [sys.executable, "-m", "tests.support.parts"]
+    ranks = [subprocess.Popen([*command, rank], env=environment) for rank in "01"]
+    alone = {
+        name: drotorch(f"train {line} --out one-{name} --json").json for name, line in parts.RUNS.items()
+    }
+    assert [rank.wait(120) for rank in ranks] == [0, 0]
+    first, second = (json.loads(Path(f"{rank}.json").read_text()) for rank in "01")
+    assert first["opened"] and second["opened"] and not set(first["opened"]) & set(second["opened"])
+    for name, expected in alone.items():
+        assert first[name][0] == 0 and second[name] == [0, "", ""], first[name]
+        report = json.loads(first[name][1])
+        assert_same_preparation(f"one-{name}", f"two-{name}")
+        assert report.keys() == expected.keys() and "held-out rows. The other" in first[name][2]
+        for key in ("objective", "radius", "samples", "test_samples", "features"):
+            assert report[key] == pytest.approx(expected[key], rel=2e-4), key
+        for key in {"loss", "worst_case_loss", "accuracy", "balanced_accuracy", "rmse"} & report.keys():
+            assert report[key] == pytest.approx(expected[key], rel=5e-3), key
+            assert report["tuned"][key] == pytest.approx(expected["tuned"][key], rel=5e-3), key
+    for line, message in parts.REFUSED.items():
+        assert all(found[line][0] == 1 and message in found[line][2] for found in (first, second)), line
+    assert "another rank died" in first["alone"][2]

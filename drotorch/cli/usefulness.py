@@ -7,6 +7,8 @@ from drotorch.saved.building import build_model
 
 # A default radius must keep this share of the tuned model's gain over a constant.
 LEAST_KEPT = 0.5
+# Its replacement keeps more, as with half the gain a rare class is still never predicted.
+WELL_KEPT = 0.8
 # A smaller gain, as a share of the constant's loss, is no gain.
 NEGLIGIBLE = 0.005
 DIVISORS = (10 / 3, 10, 100 / 3, 100, 1000 / 3, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8)
@@ -40,7 +42,7 @@ def useful_radius(model: Model, measure: Yardstick) -> float:
         radius = float(f"{model.spec.radius / divisor:.2g}")
         trial = build_model(model.spec.changed({"radius": radius}))
         trial.train(measure.rows)
-        if measure.kept(trial) >= LEAST_KEPT:
+        if measure.kept(trial) >= WELL_KEPT:
             break
     return radius
 

@@ -54,6 +54,8 @@ class SavedModel:
     def _table(self, data: Any) -> Table:
         options = self._preparation.reading(ReadOptions())
         if isinstance(data, str | os.PathLike):
+            if Path(data).is_dir():
+                raise ValueError(f"{data} is a folder: pass its files one at a time")
             return read_further(Path(data), options, self._preparation)
         if isinstance(data, pd.Series) or (not isinstance(data, pd.DataFrame | dict) and np.ndim(data) != 2):
             raise TypeError("data must be a DataFrame, a file's path or an array with a row for each sample")

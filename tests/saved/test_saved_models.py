@@ -6,6 +6,7 @@ import json
 import pickle
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ import pandas as pd
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from drotorch import load
 from drotorch.saved import archive
 from drotorch.tables.readers import read_table
 from drotorch.tables.table import ReadOptions
@@ -73,6 +75,11 @@ def test_a_version_1_model_opens_whole(drotorch, name, data):
     expected = json.loads((FIXTURES / "model-v1-expected.json").read_text())[name]
     found = table(drotorch(f"predict {files}"))
     assert found.iloc[:, -1].tolist() == pytest.approx(expected["last_column"], rel=1e-5)
+    for rows in (FIXTURES / data, *([] if name == "sparse" else [pd.read_csv(FIXTURES / data)])):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # The notes.
+            predictions = load(FIXTURES / f"model-v1-{name}.npz").predict(rows)
+        assert predictions.tolist() == pytest.approx(found.prediction.tolist())
     loss = drotorch(f"evaluate {files} --json").json["worst_case_loss"]
     assert loss == pytest.approx(expected["worst_case_loss"], rel=1e-3)
 

@@ -47,7 +47,9 @@ def _step(program: Program, gap: float, first: float) -> float:
     hessian = sum((block.hessian(point) for block in blocks), np.diag(program.curvature))
     if program.sums is not None:
         # This changes no step, but stiffens a direction that only the sum holds.
-        hessian += np.outer(program.sums, program.sums) * float(np.abs(program.sums * hessian.diagonal()).max())
+        hessian += np.outer(program.sums, program.sums) * float(
+            np.abs(program.sums * hessian.diagonal()).max()
+        )
     factor = _factored(hessian)
     gradient = program.cost + program.curvature * point
 

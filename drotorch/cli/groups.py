@@ -23,7 +23,7 @@ class Groups:
     times: np.ndarray | None = None
 
 
-def read_groups(table: Table, names: list[str], rows: np.ndarray) -> Groups:
+def read_groups(table: Table, names: list[str], rows: np.ndarray, timeless: bool) -> Groups:
     parts = []
     for name in names:
         codes, keys = table.coded_categories(name)
@@ -33,8 +33,17 @@ def read_groups(table: Table, names: list[str], rows: np.ndarray) -> Groups:
                 f"the group label in {cells.shown(name)} is missing on line "
                 f"{table.lines[rows[absent.argmax()]]}"
             )
+        if table.columns[name].dtype == object:
+            present, firsts = np.unique(codes, return_index=True)
+            keys = keys.copy()
+            keys[present] = [" ".join(text.split()) for text in table.columns[name][rows[firsts]]]
         parts.append((codes, keys))
-    if len(names) == 1 and (times := _times(table, names[0])) is not None and np.isfinite(times[rows]).all():
+    if (
+        len(names) == 1
+        and not timeless
+        and (times := _times(table, names[0])) is not None
+        and np.isfinite(times[rows]).all()
+    ):
         return Groups(_periods(times[rows], parts[0][1][parts[0][0]]), times[rows])
     codes, combinations = pd.MultiIndex.from_arrays([codes for codes, _ in parts]).factorize()
     labels = [

@@ -3,6 +3,7 @@
 import math
 from argparse import Namespace
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -86,7 +87,8 @@ def read_inputs(flags: Namespace) -> Inputs:
         if len(rows) < 2:
             raise ValueError("it has only one row to learn from")
         grouping = _group_columns(table, task, flags)
-        groups = read_groups(table, grouping, rows) if grouping else None
+        timeless = not locate_all(table, flags.text, "--text").isdisjoint(grouping)
+        groups = read_groups(table, grouping, rows, timeless) if grouping else None
         if dropped := [name for name in grouping if target and name != target.name]:
             table.note(f"Took {listed(dropped)} for the groups, and not for a feature.")
             roles = replace(roles, drop=[*roles.drop, *dropped])
@@ -94,11 +96,12 @@ def read_inputs(flags: Namespace) -> Inputs:
         fraction = 0.0 if flags.test else flags.test_fraction
         marks = splits.held_out(task, len(rows), None if y is None else y[rows], fraction, flags.seed)
         if times is not None and fraction and y is not None:
-            late = splits.latest(times, fraction)
-            # Every class must be trained on.
-            if task == "regression" or set(y[rows[~late]]) == set(y[rows]):
-                marks = late
-                table.note(f"{shown(grouping[0])} is a time, so the latest rows are held out.")
+            marks = splits.latest(times, fraction)
+            text = f"{shown(grouping[0])} is a time, so the latest rows are held out. --text denies that."
+            if task == "classification" and (new := ~np.isin(y[rows], y[rows[~marks]])).any():
+                marks &= ~new
+                text += f" Rows of a class that begins so late are trained on ({new.sum():,})."
+            table.note(text)
         train_rows, test_rows = rows[~marks], rows[marks]
         preparation, X = prepare(table, train_rows, target, roles, not flags.no_standardize and y is not None)
         preparation.values = values
@@ -116,7 +119,7 @@ def read_inputs(flags: Namespace) -> Inputs:
         found, names = Rows(*preparation.labelled(other)), [other.find(name) or "" for name in grouping]
         if target and grouping and all(names):
             usable = target.read(other, preparation.target_in(other))[0]
-            return found._replace(groups=read_groups(other, names, usable).labels)
+            return found._replace(groups=read_groups(other, names, usable, timeless).labels)
         if needs_groups:
             raise ValueError(f"it lacks the groups' column {listed(grouping)}")
         return found
@@ -128,6 +131,8 @@ def read_inputs(flags: Namespace) -> Inputs:
 
     test = further(flags.test) if flags.test else test
     validation = further(flags.validate) if flags.validate else None
+    if flags.test and flags.validate and Path(flags.test).resolve() == Path(flags.validate).resolve():
+        notes.append("--test holds the rows that choose the settings, so its scores flatter.")
     features = X.shape[1] if table.sparse is None else table.sparse.shape[1] - (0 not in table.sparse.indices)
     return Inputs(
         spec=spec_for(flags, name, task, preparation, notes),
@@ -200,7 +205,9 @@ def _assets(table: Table, roles: Roles) -> tuple[Table, np.ndarray, Roles, str, 
 def target_name(table: Table, flags: Namespace) -> str:
     if flags.target is not None:
         return locate(table, flags.target, "--target")
-    dropped = locate_all(table, flags.drop, "--drop")
+    dropped, grouping = locate_all(table, flags.drop, "--drop"), locate_all(table, flags.group, "--group")
+    # Of several columns, one may well be the target, as in groups of sex and label.
+    dropped |= grouping if len(grouping) == 1 else set()
     name = next((name for name in reversed(table.columns) if name not in dropped), "")
     return name or locate(table, "-1", "--target")
 

@@ -70,11 +70,15 @@ def procedure_for(flags: Namespace, inputs: Inputs, model: Model) -> Procedure |
         )
     elif inputs.groups_are_domains:
         folds, how = splits.group_folds(rows.groups), "on groups that were left out in turn"
+    folds = _scorable(folds, rows, model, inputs.notes)
     if not folds:
         if inputs.times is not None or inputs.groups_are_domains:
-            inputs.notes.append("The training rows form one group, so settings are chosen on random folds.")
+            inputs.notes.append(
+                "No group can be scored by a model of the others, so settings are chosen on random folds."
+            )
+        rows = inputs.sample
         folds, how = (
-            splits.random_folds(spec, model.folds, count, rows.y),
+            _scorable(splits.random_folds(spec, model.folds, count, rows.y), rows, model, inputs.notes),
             f"in {model.folds}-fold cross-validation",
         )
         if inputs.samples > MOST_ROWS or not (model.exact or searching):
@@ -85,12 +89,21 @@ def procedure_for(flags: Namespace, inputs: Inputs, model: Model) -> Procedure |
         return None
     random = np.random.default_rng(spec.seed)
     folds = [(_thinned(train, random), _thinned(test, random)) for train, test in folds]
-    if spec.task == "classification":
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            folds = scorable_folds(folds, rows.y)
-        inputs.notes.extend(f"In the search, {warning.message}." for warning in caught)
+    folds.sort(key=lambda fold: -len(fold[1]))  # The first fold may cut a search short.
     return Procedure(rows, folds, how, 1.0 if inputs.preparation.standardized else _spread(inputs.sample.X))
+
+
+def _scorable(folds: Folds, rows: Rows, model: Model, notes: list[str]) -> Folds:
+    if model.spec.task != "classification":
+        return folds
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            folds = scorable_folds(folds, rows.y)
+        except ValueError:
+            return []
+    notes.extend(f"In the search, {warning.message}." for warning in caught)
+    return folds
 
 
 def _thinned(rows: np.ndarray, random: np.random.Generator) -> np.ndarray:

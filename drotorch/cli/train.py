@@ -103,6 +103,10 @@ def _train_all(flags: Namespace, spec: Spec, outcome: Outcome, ranks: Ranks) -> 
         if procedure is not None and (inputs.test is not None or by_default):
             outcome.tuning = _first(ranks, selection.tuned_choice(build_model(ordinary), procedure))
             tuned = train("tuned", ordinary.changed(outcome.tuning.settings))
+        if by_default and tuned is not None and spec.options.get("ridge"):
+            # What the user's own ridge costs is not the radius's fault.
+            tuned = build_model(ordinary)
+            tuned.train(inputs.sample)
         measure = usefulness.yardstick(
             inputs.sample, robust, tuned, outcome.tuning.loss if outcome.tuning else 0.0
         )
@@ -117,7 +121,7 @@ def _train_all(flags: Namespace, spec: Spec, outcome: Outcome, ranks: Ranks) -> 
                 f"over a constant on the training rows. Chose {radius:g}, which keeps "
                 f"{max(measure.kept(robust), 0):.0%}. --radius sets another."
             )
-        note(*usefulness.constant_note(robust, measure))
+        note(*usefulness.constant_note(robust, measure, outcome.choice is not None))
     if inputs.test is not None:
         train("ordinary", ordinary)
 

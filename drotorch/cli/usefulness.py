@@ -47,7 +47,7 @@ def useful_radius(model: Model, measure: Yardstick) -> float:
     return radius
 
 
-def constant_note(model: Model, measure: Yardstick) -> list[str]:
+def constant_note(model: Model, measure: Yardstick, searched: bool) -> list[str]:
     spec = model.spec
     if not (spec.radius or spec.risk) or not model.is_constant(measure.rows.X):
         return []
@@ -57,4 +57,5 @@ def constant_note(model: Model, measure: Yardstick) -> list[str]:
     advice = (
         "Try a larger tail, or a smaller set." if spec.risk else "Try a smaller radius, or --radius auto."
     )
+    advice = "No other setting did better on the held-out rows." if searched else advice
     return [f"At {' and '.join(causes)} the model is constant: it ignores every feature. {advice}"]

@@ -57,11 +57,17 @@ def radius_path(
         raise ValueError("radii is empty")
     search = WassersteinSearchCV(estimator, radii=grid, cv=cv, scoring=scoring, progress=False)
     results = search.fit(X, y, sample_weight, groups=groups).cv_results_
+    scores, converged = (
+        np.column_stack(
+            [column for name, column in results.items() if name.startswith("split") and name.endswith(kind)]
+        )
+        for kind in ("score", "converged")
+    )
     places = [results["params"].index({"radius": radius}) for radius in grid]
     return RadiusPath(
         grid,
-        results["scores"][places],
-        results["converged"][places],
+        scores[places],
+        converged[places],
         search.best_params_["radius"],
         search.best_estimator_,
     )

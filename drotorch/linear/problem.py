@@ -93,9 +93,10 @@ class Problem:
 
     def _feasible(self, constraint: Projection, point: Tensor) -> Tensor:
         """Projects to an accuracy that follows the outputs' scale, and again if that scale has shrunk."""
-        sizes = self.design.sizes / (float(self.design.sizes.max()) or 1.0)
+        largest = float(self.design.sizes.max()) or 1.0
+        sizes = self.design.sizes / largest
         for _ in range(3):
-            scale = float((sizes * point).norm()) or 1.0
+            scale = float((sizes * point).norm()) or self.loss.target_size / largest or 1.0
             point = constraint(point, TIGHT * scale)
             if not 0 < float((sizes * point).norm()) < 0.01 * scale:
                 break

@@ -62,7 +62,7 @@ class WassersteinSearchCV(MetaEstimatorMixin, BaseEstimator):
     """Fits `estimator` with the settings that score best on held-out rows. Fits warm-start each other.
 
     Folds that mimic the expected shift choose best: `LeaveOneGroupOut`, `TimeSeriesSplit`, or labelled rows
-    from after the shift, as `validation`. A tie goes to the larger radius.
+    from after the shift, as `X_val` and `y_val`. A tie goes to the larger radius.
 
     Args:
         estimator: An estimator from `drotorch.linear`.
@@ -74,9 +74,8 @@ class WassersteinSearchCV(MetaEstimatorMixin, BaseEstimator):
         progress: Show a progress bar during a long search, if standard error is a terminal.
 
     Attributes:
-        best_params_, best_score_, best_estimator_: As in scikit-learn's `GridSearchCV`.
-        cv_results_: `params` and `mean_test_score`, and for each fold the `scores` and whether they
-            `converged`.
+        best_index_, best_params_, best_score_, best_estimator_: As in scikit-learn's `GridSearchCV`.
+        cv_results_: Columns with a row for each setting, as there. They also say which fits `converged`.
 
     Example:
         >>> from sklearn.datasets import load_diabetes
@@ -86,7 +85,7 @@ class WassersteinSearchCV(MetaEstimatorMixin, BaseEstimator):
         {'radius': 0.001}
     """
 
-    __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": True}
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": True, "X_val": True, "y_val": True}
 
     def __init__(
         self,
@@ -103,10 +102,17 @@ class WassersteinSearchCV(MetaEstimatorMixin, BaseEstimator):
         self.cv, self.scoring, self.progress = cv, scoring, progress
 
     def fit(
-        self, X: Any, y: Any = None, sample_weight: Any = None, *, groups: Any = None, validation: Any = None
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        *,
+        groups: Any = None,
+        X_val: Any = None,
+        y_val: Any = None,
     ) -> "WassersteinSearchCV":
-        """`groups` go to the splitter, and to a `WorstGroup`. `validation` is a pair (X, y) that takes the
-        place of the folds. No model is trained on it.
+        """`groups` go to the splitter, and to a `WorstGroup`. `X_val` and `y_val` take the place of the
+        folds, and no model is trained on them. A pipeline transforms `X_val` only with `transform_input`.
         """
         estimator, settings = (
             self._checked_estimator(),
@@ -117,14 +123,14 @@ class WassersteinSearchCV(MetaEstimatorMixin, BaseEstimator):
         index = inputs.row_labels(X, y)
         named = inputs.per_row("sample_weight", sample_weight, index), inputs.per_row("groups", groups, index)
         rows = X, y, weights, groups = indexable(*map(inputs.from_torch, (X, y, *named)))
-        if validation is None:
+        if (X_val is None) != (y_val is None) and y is not None:
+            raise ValueError("X_val and y_val go together")
+        if X_val is None:
             folds = list(check_cv(self.cv, y, classifier=is_classifier(estimator)).split(X, y, groups))
         elif grouped(estimator, groups):
-            raise ValueError(
-                "validation has no groups for WorstGroup: join the rows, and pass a PredefinedSplit"
-            )
+            raise ValueError("X_val has no groups for WorstGroup: join the rows, and pass a PredefinedSplit")
         else:
-            rows, folds = _joined(X, y, weights, validation)
+            rows, folds = _joined(X, y, weights, X_val, y_val)
         if is_classifier(estimator):
             folds = scorable_folds(folds, np.asarray(rows[1]).ravel(), rows[2])
         scorer = minus_loss if self.scoring is None else check_scoring(estimator, self.scoring)
@@ -140,12 +146,13 @@ class WassersteinSearchCV(MetaEstimatorMixin, BaseEstimator):
         self.best_estimator_ = (
             clone(estimator).set_params(**settings[best]).fit(X, y, weights, **grouped(estimator, groups))
         )
-        self.best_params_, self.best_score_ = settings[best], float(means[best])
+        self.best_index_, self.best_params_, self.best_score_ = best, settings[best], float(means[best])
         self.cv_results_: dict[str, Any] = {
             "params": settings,
             "mean_test_score": means,
-            "scores": scores,
-            "converged": converged,
+            "converged": converged.all(1),
+            **{f"split{fold}_test_score": column for fold, column in enumerate(scores.T)},
+            **{f"split{fold}_converged": column for fold, column in enumerate(converged.T)},
         }
         return self
 
@@ -190,11 +197,9 @@ class WassersteinSearchCV(MetaEstimatorMixin, BaseEstimator):
         return get_tags(self.estimator)
 
 
-def _joined(X: Any, y: Any, weights: Any, validation: Any) -> tuple[Any, list[Any]]:
+def _joined(X: Any, y: Any, weights: Any, X_val: Any, y_val: Any) -> tuple[Any, list[Any]]:
     """The training rows and then the validation rows, and the one fold that parts them."""
-    if not (isinstance(validation, tuple | list) and len(validation) == 2):
-        raise TypeError("validation must be a pair (X, y)")
-    later, labels = indexable(*map(inputs.from_torch, validation))
+    later, labels = indexable(*map(inputs.from_torch, (X_val, y_val)))
     (count, width), (more, other_width) = np.shape(X), np.shape(later)
     frames = hasattr(X, "iloc") and hasattr(later, "iloc")
     if width != other_width or (frames and set(X.columns) != set(later.columns)):

@@ -39,6 +39,12 @@ def joined(pieces: Sequence[Rows]) -> Rows:
     return pieces[0] if len(pieces) == 1 else Rows(*map(stacked, zip(*pieces, strict=True)))
 
 
+def shares_of(folds: Folds) -> np.ndarray:
+    """Folds count by their held-out rows, so that a tiny group cannot decide a search."""
+    sizes = np.array([len(test) for _, test in folds])
+    return sizes / sizes.sum()
+
+
 def risk_named(text: str) -> drotorch.reweighting.Risk:
     """The set that --reweight names, such as cvar:0.2."""
     name, _, given = text.partition(":")

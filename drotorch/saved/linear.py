@@ -18,7 +18,7 @@ from drotorch.linear import WassersteinClassifier, WassersteinPortfolio, Wassers
 from drotorch.linear.accuracy import worst_case_accuracy
 from drotorch.linear.folds import cross_validate, grouped
 from drotorch.linear.search import RADII
-from drotorch.saved.base import Folds, Model, Pictures, Point, Portrait, Rows, Spec, Training
+from drotorch.saved.base import Folds, Model, Pictures, Point, Portrait, Rows, Spec, Training, shares_of
 from drotorch.saved.catalogue import MODELS
 from drotorch.training.board import Board
 
@@ -100,9 +100,10 @@ class LinearModel(Model):
         self, rows: Rows, settings: Sequence[dict[str, Any]], folds: Folds, patience: int | None = None
     ) -> np.ndarray:
         estimator = clone(self.estimator).set_params(**SEARCH_SETTINGS)
-        return -cross_validate(
+        scores = cross_validate(
             estimator, (rows.X, rows.y, None, rows.groups), settings, folds, patience=patience
-        )[0].mean(1)
+        )[0]
+        return -scores @ shares_of(folds)
 
     def penalties(self, rows: Rows, unit: float) -> list[float]:
         scale = 1.0

@@ -19,7 +19,7 @@ from drotorch.evaluation import robustness_curve
 from drotorch.linear.folds import progress_bar
 from drotorch.networks import OrthogonalMLP
 from drotorch.reweighted import ReweightedDRO
-from drotorch.saved.base import Folds, Model, Pictures, Point, Portrait, Rows, Spec, Training
+from drotorch.saved.base import Folds, Model, Pictures, Point, Portrait, Rows, Spec, Training, shares_of
 from drotorch.saved.user_code import imported
 from drotorch.tables import limits
 from drotorch.training import Monitor, fit
@@ -157,10 +157,10 @@ class NetworkModel(Model):
         with progress_bar(len(settings) * len(folds), True) as bar:
             for setting in settings:
                 losses.append(0.0)
-                for train, test in folds:
+                for (train, test), share in zip(folds, shares_of(folds), strict=True):
                     model = NetworkModel(self.spec.changed(setting))
                     model.train(rows.taken(train))
-                    losses[-1] += model.mean_loss(*rows.taken(test)[:2]) / len(folds)
+                    losses[-1] += model.mean_loss(*rows.taken(test)[:2]) * share
                     bar.update()
                 if patience and len(losses) - 1 - np.argmin(losses) >= patience:
                     break

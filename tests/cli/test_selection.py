@@ -11,6 +11,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from drotorch import load
 
+pytestmark = pytest.mark.slow
+
 
 def table(rows=300, seed=0, noise=0.5, level=0.0):
     rng = np.random.default_rng(seed)
@@ -56,6 +58,25 @@ def test_groups_are_left_out_in_turn_and_a_time_column_trains_on_the_past(drotor
     frame.loc[7, "site"] = None
     frame.to_csv("rows.csv", index=False)
     assert "'site' is missing on line 9" in drotorch("train rows.csv --target y --group site").error
+
+
+def test_odd_groups_neither_decide_nor_stop_a_search(drotorch):
+    frame = table(200)[["a", "b", "y", "site"]]
+    frame.loc[:3, ["a", "y", "site"]] = [3.0, 0, "Odd"]
+    frame.to_csv("tiny.csv", index=False)
+    report = drotorch("train tiny.csv --group site --json").json
+    assert report["accuracy"] > 0.75 and "'y'" in report["notes"][0]
+    frame.assign(site=frame.y.map({0: "P", 1: "Q"})).to_csv("apart.csv", index=False)
+    report = drotorch("train apart.csv --group site --radius 0.1 --json").json
+    assert "random folds" in report["notes"][-1] and [group["group"] for group in report["groups"]] == [
+        "P",
+        "Q",
+    ]
+
+
+def test_a_stated_ridge_does_not_cost_the_default_radius(drotorch):
+    table(100).to_csv("rows.csv", index=False)
+    assert drotorch("train rows.csv --ridge 1 --json").json["radius"] >= 0.01
 
 
 @pytest.mark.parametrize("model", ["logistic", "mlp --passes 4"])

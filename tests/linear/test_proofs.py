@@ -64,6 +64,13 @@ def test_timestamps_fit_as_well_as_centred_columns(form, level):
     assert np.array_equal(worst.targets, y) and np.abs(worst.points - X).max() < 1e3
 
 
+def test_a_tiny_iterative_set_is_not_taken_to_hold_zero():
+    X, y = data("absolute", columns=2)
+    tiny = projections.Intersection(projections.Ball(0.8e-14), projections.Halfspace(1.0, -0.3e-14))
+    model = WassersteinRegressor(radius=1e7, constraint=tiny).fit(X * 1e7, y * 1e-7)
+    assert model.coef_.sum() <= -0.3e-14 * (1 - 1e-8)
+
+
 def test_a_box_on_columns_of_very_different_scales():
     (X, y), scales = data("absolute", columns=3), np.array([1e3, 1, 1e-3])
     plain = WassersteinRegressor("huber", constraint=projections.Box(-0.5, 0.5)).fit(X, y)

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 from sklearn.metrics import log_loss
 from sklearn.model_selection import GridSearchCV, LeaveOneGroupOut, TimeSeriesSplit
 from sklearn.pipeline import make_pipeline
@@ -35,9 +36,20 @@ def test_any_splitter_gives_what_a_cold_grid_search_does(cv):
 def test_noisier_validation_rows_call_for_flips():
     frame, noisy = pd.DataFrame(X, columns=list("abc")), Y * np.where(np.arange(150) % 5 == 0, -1, 1)
     search = WassersteinSearchCV(WassersteinClassifier(), radii=[0.01], label_costs="auto")
-    search.fit(frame, Y, validation=(frame[list("cab")], noisy))
+    search.fit(frame, Y, X_val=frame[list("cab")], y_val=noisy)
     assert search.best_params_["label_cost"] < 1
     assert -search.best_score_ == pytest.approx(log_loss(noisy, search.predict_proba(frame)), rel=1e-2)
+
+
+def test_a_pipeline_can_transform_the_validation_rows():
+    search = WassersteinSearchCV(WassersteinClassifier(), radii=[0.01, 1])
+    with sklearn.config_context(enable_metadata_routing=True):
+        make_pipeline(StandardScaler(), search, transform_input=["X_val"]).fit(
+            100 * X + 50, Y, X_val=100 * X + 50, y_val=Y
+        )
+    assert (
+        search.best_params_ == pd.DataFrame(search.cv_results_).params[search.best_index_] == {"radius": 0.01}
+    )
 
 
 def test_it_works_in_a_pipeline_and_refuses_what_it_cannot_search():

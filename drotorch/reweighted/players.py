@@ -16,8 +16,8 @@ DRIFT = 2.5
 FALL = 3.0
 SHORTEST_MEMORY = 256
 UPDATES_IN_A_MEMORY = 4
-# Scales the groups' steps. Regret is least near 1.
-GROUP_PACE = 1.0
+# Scales the groups' steps. Longer ones let noise in the weights reach the final model.
+GROUP_PACE = 0.3
 
 
 class Player:

@@ -39,10 +39,14 @@ class Outcome:
 
 
 @pytest.fixture
-def drotorch(tmp_path, monkeypatch, capsys):
+def drotorch(tmp_path, monkeypatch, capsys, request):
     """Runs a command line in this process, in an empty folder."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
+    if not request.node.get_closest_marker("tunes"):
+        # The search for the tuned row would take most of every other test's time.
+        monkeypatch.setattr("drotorch.saved.linear.RIDGES", (0.01,))
+        monkeypatch.setattr("drotorch.saved.network.WEIGHT_DECAYS", (0.001,))
 
     def run(line):
         try:

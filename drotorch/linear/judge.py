@@ -34,8 +34,8 @@ class Judge:
         rows, columns, entries = design.rows, design.matrix.columns, design.entries
         gram_cost = min(columns**2 * rows / 15, 3 * entries**2 / rows) + columns**3 / 45
         self._thorough_cost = 40.0 if design.is_wide else 3 + gram_cost / (entries + 20 * rows + 2e5)
-        quick_can_prove = self.problem.mobility.all() or self.problem.ridge
-        self._next_thorough = THOROUGH_SPACING * self._thorough_cost if quick_can_prove else 0.0
+        self._quick_can_prove = self.problem.mobility.all() or self.problem.ridge
+        self._next_thorough = THOROUGH_SPACING * self._thorough_cost if self._quick_can_prove else 0.0
         self._certificate, self._repair_cost = Certificate, self._thorough_cost
         if self.problem.loss.targets.ndim == 2:
             self._certificate, self._repair_cost, self._next_thorough = PairCertificate, 0.5, 40.0
@@ -62,7 +62,9 @@ class Judge:
             bound = certificate.thorough(solution.objective - allowed, self.tol)
             solution.lower_bound = max(solution.lower_bound, bound)
             wait = THOROUGH_SPACING * certificate.repairs * self._repair_cost
-            self._next_thorough = solution.steps + min(wait, max(solution.steps, wait / 4))
+            # Where only a thorough bound can prove anything, an early failure must not delay it for long.
+            wait = wait if self._quick_can_prove else min(wait, max(solution.steps, wait / 4))
+            self._next_thorough = solution.steps + wait
         solution.check_order()
         solution.record(
             image.residual,

@@ -61,7 +61,9 @@ def cancelled(
     give, normal = _cone_room(cone, problem.norm, bool(image.cone_point[:-1].any()))
     give *= block.cone
     diagonal = (give + 1e-6 * block.cone) * problem.mobility**2 + problem.ridge
-    reweighted = Design(design.matrix, design.weights.times(room), design.intercept)
+    # Equal room, as of the squared loss, keeps the Gram matrix that is built already.
+    even = design.weights.least(room) == design.weights.greatest(room)
+    reweighted = design if even else Design(design.matrix, design.weights.times(room), design.intercept)
     if design.is_wide:
         limit = MOST_CG_STEPS if diagonal.all() else MOST_EXACT_CG_STEPS
 

@@ -33,7 +33,7 @@ def census(options: Namespace) -> tuple[np.ndarray, np.ndarray, np.ndarray] | No
     """The national2018 rows of acs.csv: features, labels 0 and 1, and groups by sex and label."""
     if options.quick:
         X = np.random.default_rng(0).normal(size=(200, 4))
-        return X, (y := (X[:, 0] > X[:, 3]).astype(int)), 2 * (X[:, 1] > 0) + y
+        return X, (y := (X[:, 0] > X[:, 3]).astype(int) ^ (np.arange(200) % 9 == 0)), 2 * (X[:, 1] > 0) + y
     if (frame := table(options, "acs")) is None:
         return None
     frame = frame[frame.domain == "national2018"]

@@ -22,6 +22,7 @@ def table(rows=300, seed=0, noise=0.5, level=0.0):
     )
 
 
+@pytest.mark.tunes
 def test_validation_rows_choose_the_radius_and_the_flip_cost(drotorch):
     table().to_csv("old.csv", index=False)
     (later := table(150, 1, noise=3)).to_csv("new.csv", index=False)
@@ -32,6 +33,7 @@ def test_validation_rows_choose_the_radius_and_the_flip_cost(drotorch):
     assert report["tuned"]["ridge"] >= 0.1
 
 
+@pytest.mark.tunes
 def test_the_tuned_row_is_a_ridge_model_and_uneven_classes_get_balanced_accuracy(drotorch):
     (train := table(level=0.8).drop(columns="site")).to_csv("train.csv", index=False)
     (test := table(seed=1, level=0.8).drop(columns="site")).to_csv("test.csv", index=False)
@@ -88,7 +90,8 @@ def test_the_worst_group_is_trained_and_reported(drotorch, model):
     assert sum(part["weight"] for part in report["worst_case"]["groups"].values()) == pytest.approx(1)
 
 
-def test_a_constant_model_gets_a_note_and_the_default_radius_avoids_one(drotorch):
+def test_a_constant_model_gets_a_note_and_the_default_radius_avoids_one(drotorch, monkeypatch):
+    monkeypatch.setattr("drotorch.saved.linear.RIDGES", (0.001,))
     table(1000, noise=0.2, level=1.9).to_csv("rare.csv", index=False)
     assert "model is constant" in drotorch("train rare.csv --radius 0.1").err
     assert "larger tail" in drotorch("train rare.csv --reweight cvar:0.01").err

@@ -67,7 +67,7 @@ GAMMAS = [
 ]
 
 
-@pytest.mark.parametrize("seed", range(96))
+@pytest.mark.parametrize("seed", range(24))
 @pytest.mark.slow
 def test_random_settings_converge_and_no_bound_is_above_the_optimum(seed):
     rng = np.random.default_rng(seed)

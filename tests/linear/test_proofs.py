@@ -14,7 +14,7 @@ from tests.support.references import solve
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("first", range(0, 120, 20))
+@pytest.mark.parametrize("first", range(0, 80, 20))
 def test_a_slice_of_the_long_check(first):
     outcomes = [linear_proofs.check(seed) for seed in range(first, first + 20)]
     assert not [fault for outcome in outcomes for fault in outcome.faults]

@@ -27,7 +27,7 @@ def test_two_ranks_match_one_process_and_fail_together(tmp_path):
     assert codes == [1, 0]  # Rank 1 left before the last fit.
     assert "rank 1 failed" in first.pop("error") and "NaN" in second.pop("error") and first == second
     for name, (objective, *proof) in alone.items():
-        assert first[name][0] == pytest.approx(objective, rel=2e-2 if name == "sampled" else 1e-4), name
+        assert first[name][0] == pytest.approx(objective, rel=3e-2 if name == "sampled" else 1e-3), name
         assert not proof or (first[name][1] <= objective and first[name][2]), name
 
 

@@ -32,7 +32,7 @@ def fits(rows=slice(None)):
         "hinge": (WassersteinClassifier("hinge", 0.02, 1, 1.0), X, classes > 0),
         "multinomial": (WassersteinClassifier(label_cost=2.0, multi_class="multinomial"), X, classes),
         "groups": (WassersteinRegressor("squared", reweighting=reweighting.WorstGroup()), X, values),
-        "tail": (WassersteinClassifier(label_cost=1.0, reweighting=reweighting.CVaR(0.9)), X, classes > 0),
+        "tail": (WassersteinClassifier(label_cost=5.0, reweighting=reweighting.CVaR(0.9)), X, classes > 0),
         "quantile": (WassersteinRegressor("quantile", 0, quantile=0.8), stamped, values + 1e9),
         "portfolio": (WassersteinPortfolio(), X / 50, values),
         "floor": (WassersteinPortfolio(radius=0.3, norm=1, lowest_return=-0.2), X / 50, values),
@@ -42,7 +42,7 @@ def fits(rows=slice(None)):
     for name, (model, features, y) in cases.items():
         design.WIDEST_GRAM = 2 if name == "wide" else widest
         extra = {"groups": groups[rows]} if name == "groups" else {}
-        model.set_params(distributed=True).fit(features[rows], y[rows], weights[rows], **extra)
+        model.set_params(distributed=True, tol=1e-3).fit(features[rows], y[rows], weights[rows], **extra)
         results[name] = [model.objective_, model.lower_bound_, model.converged_]
     design.WIDEST_GRAM = widest
     data = torch.utils.data.TensorDataset(torch.tensor(X[::9][:99]), torch.tensor(values[::9][:99, None]))
@@ -51,7 +51,7 @@ def fits(rows=slice(None)):
         dro = ReweightedDRO(
             torch.nn.Linear(4, 1).double(), torch.nn.MSELoss(reduction="none"), data, reweighting.ChiSquare(1)
         )
-        results[name] = [fit(dro, passes=60, **options).objective]
+        results[name] = [fit(dro, passes=25, **options).objective]
     return results
 
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from drotorch.halpern.tolerances import TIGHT
+from drotorch.linear import active_set
 from drotorch.linear.certificate import Certificate
 from drotorch.linear.interior import polish
 from drotorch.linear.pair_certificate import PairCertificate
@@ -39,7 +40,11 @@ class Judge:
         self._certificate, self._repair_cost = Certificate, self._thorough_cost
         if self.problem.loss.targets.ndim == 2:
             self._certificate, self._repair_cost, self._next_thorough = PairCertificate, 0.5, 40.0
-        self._next_polish, self._polishes = 10 if polish.suits(self.problem) else math.inf, 0
+        self._by_signs = active_set.suits(self.problem)
+        self._next_polish, self._polishes = (
+            10 if self._by_signs or polish.suits(self.problem) else math.inf,
+            0,
+        )
         self._latest = math.inf
 
     def check(self, image: Image, restarts: int) -> Image:
@@ -55,7 +60,11 @@ class Judge:
         solution.lower_bound = max(solution.lower_bound, certificate.quick(outputs))
         nearly = max(latest, self._latest) - solution.objective <= solution.allowed_gap(NEARLY_SETTLED)
         self._latest = latest
-        if nearly and solution.steps >= self._next_polish and not solution.is_final(self.tol):
+        if (
+            (nearly or self._by_signs)
+            and solution.steps >= self._next_polish
+            and not solution.is_final(self.tol)
+        ):
             image = self._polished(image) or image
         settled = before - solution.objective <= 2 * allowed
         if settled and solution.steps >= self._next_thorough and not solution.is_within(self.tol):
@@ -78,7 +87,12 @@ class Judge:
         """An image that closes the gap, if the polish finds one. Each attempt waits longer and keeps more."""
         problem, solution = self.problem, self.solution
         self._next_polish, self._polishes = 2 * solution.steps + 20, self._polishes + 1
-        for image in polish.images(self.map, start, solution, self.tol, self._polishes):
+        images = (
+            active_set.images(problem, start)
+            if self._by_signs
+            else polish.images(self.map, start, solution, self.tol, self._polishes)
+        )
+        for image in images:
             model, certificate = image.state.model, Certificate(self.map, image)
             self._consider(problem.with_coefficients(model, model[:-1]))
             bound = certificate.as_it_is()

@@ -83,7 +83,7 @@ class WassersteinDRO(Objective):
     Example:
         >>> from torch.utils.data import TensorDataset
         >>> from drotorch import fit
-        >>> data = TensorDataset(torch.randn(50, 3), torch.randn(50, 1))
+        >>> data = TensorDataset(x := torch.randn(50, 3), x.sum(1, keepdim=True) + torch.randn(50, 1))
         >>> dro = WassersteinDRO(nn.Linear(3, 1), nn.MSELoss(reduction="none"), data, radius=0.1)
         >>> result = fit(dro, passes=50)
         >>> round(dro.worst_case().distance, 4)

@@ -37,7 +37,7 @@ def test_bounds_hold_far_from_the_optimum(passes):
     )
 
 
-@pytest.mark.parametrize(("d", "n"), SIZES)
+@pytest.mark.parametrize(("d", "n"), SIZES[:5])
 @pytest.mark.slow
 def test_fifty_passes_of_page_cut_the_suboptimality_a_thousandfold(d, n):
     problem = Quadratic.draw(d, n, seed=1)

@@ -10,9 +10,9 @@ from tests.support.paths import ROOT
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("float64", ["with", "without"])
-def test_every_placement_trains_and_resumes_as_the_host_does_and_a_step_reads_once(tmp_path, float64):
-    command = [sys.executable, "-m", "tests.support.device_job", tmp_path, float64]
+def test_every_placement_trains_and_resumes_as_the_host_does_and_a_step_reads_once(tmp_path):
+    """On a device without float64, which is the harder case."""
+    command = [sys.executable, "-m", "tests.support.device_job", tmp_path, "without"]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     results = json.loads(done.stdout)

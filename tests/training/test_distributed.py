@@ -76,7 +76,7 @@ def test_a_partly_wrapped_model_stays_in_step_and_ascent_adds_no_exchange(ranks)
 
 def test_wrappings_that_would_go_wrong_are_named(ranks):
     own, outer, sharded = ranks[0]["messages"]
-    assert "DDP" in own and "moves of different samples" in outer and "FSDP" in sharded
+    assert "DDP" in own and "variables of different samples" in outer and "FSDP" in sharded
 
 
 def test_a_full_pass_is_exact_despite_the_distributed_samplers_padding(ranks):

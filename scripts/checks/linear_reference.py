@@ -62,7 +62,9 @@ class Reference:
         )
         if twins.floor is not None and twins.radius > 0:
             objective, conditions = self._floored(w[0])
-            cp.Problem(cp.Minimize(objective), conditions).solve(solver="SCIPY")
+            cp.Problem(cp.Minimize(objective), conditions).solve(
+                solver="SCIPY", scipy_options={"dual_feasibility_tolerance": 1e-10}
+            )
             return float(objective.value), violation
         if twins.loss == "squared":
             return (math.sqrt(self._risk(own)) + twins.radius * least) ** 2 + penalty, violation

@@ -79,6 +79,7 @@ def test_an_unusable_folder_is_refused_by_name(drotorch, folders, line, message)
 
 
 @pytest.mark.slow
+@pytest.mark.tunes
 def test_two_ranks_match_one_process_and_fail_together(drotorch, folders):
     environment = os.environ | {"PYTHONPATH": str(ROOT)}
     command = [sys.executable, "-m", "tests.support.parts"]

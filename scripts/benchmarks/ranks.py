@@ -48,12 +48,13 @@ def _shard(rank: int, size: int, store: str, rows: int) -> None:
         rng.standard_normal(out=X[block])
         y[block] = X[block] @ truth + rng.standard_normal(len(part)) > 0
     dist.barrier()
-    start = time.perf_counter()
+    start, work = time.perf_counter(), time.process_time()
     model = WassersteinClassifier(label_cost=1.0, distributed=True).fit(X, y)
     if rank == 0:
         row(
             size,
             time.perf_counter() - start,
+            time.process_time() - work,
             model.n_iter_,
             f"{model.objective_:.6f}",
             round(peak_megabytes() - before),
@@ -64,7 +65,7 @@ def _shard(rank: int, size: int, store: str, rows: int) -> None:
 def shards(options: Namespace) -> None:
     rows = 1000 if options.quick else 2_000_000
     print(f"Logistic with flips on {rows:,}×100, radius 0.1.\n")
-    header("Ranks", "Seconds", "Steps", "Objective", "MB a rank, with its data")
+    header("Ranks", "Seconds", "Processor seconds a rank", "Steps", "Objective", "MB a rank, with its data")
     for size in (2,) if options.quick else (1, 2):
         with tempfile.TemporaryDirectory() as folder:
             torch.multiprocessing.spawn(_shard, (size, (Path(folder) / "store").as_uri(), rows), size)

@@ -34,10 +34,10 @@ class Judge:
         # Costs are counted, not timed, so that a fit is reproducible.
         rows, columns, entries = design.rows, design.matrix.columns, design.entries
         gram_cost = min(columns**2 * rows / 15, 3 * entries**2 / rows) + columns**3 / 45
-        self._thorough_cost = 40.0 if design.is_wide else 3 + gram_cost / (entries + 20 * rows + 2e5)
+        thorough_cost = 40.0 if design.is_wide else 3 + gram_cost / (entries + 20 * rows + 2e5)
         self._quick_can_prove = self.problem.mobility.all() or self.problem.ridge
-        self._next_thorough = THOROUGH_SPACING * self._thorough_cost if self._quick_can_prove else 0.0
-        self._certificate, self._repair_cost = Certificate, self._thorough_cost
+        self._next_thorough = THOROUGH_SPACING * thorough_cost if self._quick_can_prove else 0.0
+        self._certificate, self._repair_cost = Certificate, thorough_cost
         if self.problem.loss.targets.ndim == 2:
             self._certificate, self._repair_cost, self._next_thorough = PairCertificate, 0.5, 40.0
         self._by_signs = active_set.suits(self.problem)

@@ -144,10 +144,12 @@ class ReweightedDRO(Objective):
             own.requires_grad_().register_hook(partial(self._set.deposit, rows))
         return own * self._roots.index_select(0, rows)
 
-    def _losses(self, score: Callable[..., Tensor]) -> Tensor:
+    def _losses(self) -> Tensor:
         """All samples' losses, in float64 on the host."""
         with self.scorer.evaluating():
-            parts = [score(*self.parts_of(batch)).reshape(-1) for _, batch in self.shard.chunks(1024)]
+            parts = [
+                self.scorer.losses(*self.parts_of(batch)).reshape(-1) for _, batch in self.shard.chunks(1024)
+            ]
         losses = self._set.whole(torch.cat(parts))
         if not losses.isfinite().all():
             raise FloatingPointError(
@@ -157,7 +159,7 @@ class ReweightedDRO(Objective):
 
     def worst_case(self) -> WorstWeights:
         """The exact worst case of the model in evaluation mode. On several ranks, all must call it."""
-        losses, population = self._losses(self.scorer.losses), self._set.population
+        losses, population = self._losses(), self._set.population
         weights = population.masses * self.risk.maximiser(losses, population)
         means = population.group_means(losses).tolist() if population.names else []
         return WorstWeights(
@@ -188,11 +190,11 @@ class ReweightedDRO(Objective):
         losses = weight_set.whole(torch.cat(parts))
         worst = self.risk.maximiser(losses, population)
         gradient = weight_set.own(losses * weight_set.roots) * (self.shard.ranks.size / weight_set.samples)
-        sums = (
+        attained, greatest, terms = (
             population.mean(part)
             for part in (density * losses, worst * losses, (density + worst) * losses.abs())
         )
-        return Bracket(next(sums), next(sums), next(sums), {self._weights: gradient})
+        return Bracket(attained, greatest, terms, {self._weights: gradient})
 
     def describe_adversary(self) -> Description:
         population, shown = self._set.population, repr(self.risk)

@@ -65,16 +65,18 @@ class ByLoss(Player):
             len(losses)
         ):
             # All losses have fallen, and the remembered ones would leave the batch without any weight.
-            masses = self.population.masses[indices.cpu()]
-            return cast_like(
-                self.risk.maximiser(losses.cpu().double(), Population(masses / masses.sum())), losses
-            )
+            return cast_like(self._worst_among(indices.cpu(), losses.cpu().double()), losses)
         places = torch.bucketize(losses, self._placed("edges", losses))
         return self._placed("levels", losses).index_select(0, places)
 
     def patience(self, batch: int) -> float:
         remembered = len(self.state.get("losses", ()))
         return max(remembered / UPDATES_IN_A_MEMORY, min(4 * batch, remembered))
+
+    def _worst_among(self, indices: Tensor, losses: Tensor) -> Tensor:
+        """The worst density if these samples were the whole dataset."""
+        masses = self.population.masses[indices]
+        return self.risk.maximiser(losses, Population(masses / masses.sum()))
 
     def _drift(self, losses: Tensor) -> float:
         """How far new losses lie from the remembered ones, by their ranks and by the weight that they got."""
@@ -100,8 +102,7 @@ class ByLoss(Player):
                 for parts in ((state["indices"], indices), (state["losses"], losses))
             )
         ranked, order = losses.sort()
-        masses = self.population.masses[indices[order]]
-        density = self.risk.maximiser(ranked, Population(masses / masses.sum()))
+        density = self._worst_among(indices[order], ranked)
         # Only changes of the density need a knot. A tie at the top stands for all greater losses.
         changes = (density[1:] != density[:-1]).nonzero()[:, 0]
         levels = torch.cat([density[changes], density[-1:]])

@@ -6,20 +6,25 @@ command line can answer --help without waiting for torch.
 
 import importlib
 import pkgutil
+import sys
 from typing import TYPE_CHECKING
+
+from drotorch._moved import MOVED, MovedModules
 
 if TYPE_CHECKING:
     from drotorch import projections, reweighting
-    from drotorch.certification import Proof, certify
     from drotorch.evaluation import RobustnessCurve, robustness_curve
-    from drotorch.inclusion import InclusionResult, solve_inclusion
-    from drotorch.networks import OrthogonalMLP
+    from drotorch.evaluation.certification import Proof, certify
+    from drotorch.evaluation.networks import OrthogonalMLP
+    from drotorch.objectives.reweighted import ReweightedDRO, WorstWeights
+    from drotorch.objectives.wasserstein import WassersteinDRO, WorstCase
     from drotorch.optim import HalpernOptimizer
+    from drotorch.optim.inclusion import InclusionResult, solve_inclusion
     from drotorch.page import PAGE
-    from drotorch.reweighted import ReweightedDRO, WorstWeights
-    from drotorch.saved.predictor import SavedModel, load
+    from drotorch.tabular.models.predictor import SavedModel, load
     from drotorch.training import FitResult, Monitor, Status, fit
-    from drotorch.wasserstein import WassersteinDRO, WorstCase
+
+sys.meta_path.insert(0, MovedModules())
 
 __version__ = "0.1.0"
 
@@ -49,16 +54,16 @@ __all__ = [
 
 # The module that defines each of those names, as imported for type checkers above.
 _HOMES = {
-    **dict.fromkeys(("Proof", "certify"), "certification"),
+    **dict.fromkeys(("Proof", "certify"), "evaluation.certification"),
     **dict.fromkeys(("RobustnessCurve", "robustness_curve"), "evaluation"),
-    **dict.fromkeys(("InclusionResult", "solve_inclusion"), "inclusion"),
-    "OrthogonalMLP": "networks",
+    **dict.fromkeys(("InclusionResult", "solve_inclusion"), "optim.inclusion"),
+    "OrthogonalMLP": "evaluation.networks",
     "HalpernOptimizer": "optim",
     "PAGE": "page",
-    **dict.fromkeys(("SavedModel", "load"), "saved.predictor"),
-    **dict.fromkeys(("ReweightedDRO", "WorstWeights"), "reweighted"),
+    **dict.fromkeys(("SavedModel", "load"), "tabular.models.predictor"),
+    **dict.fromkeys(("ReweightedDRO", "WorstWeights"), "objectives.reweighted"),
     **dict.fromkeys(("FitResult", "Monitor", "Status", "fit"), "training"),
-    **dict.fromkeys(("WassersteinDRO", "WorstCase"), "wasserstein"),
+    **dict.fromkeys(("WassersteinDRO", "WorstCase"), "objectives.wasserstein"),
 }
 
 
@@ -77,6 +82,6 @@ if not TYPE_CHECKING:
         if name in _HOMES:
             globals()[name] = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
             return globals()[name]
-        if name in _subpackages():
+        if name in _subpackages() or f"{__name__}.{name}" in MOVED:
             return importlib.import_module(f"{__name__}.{name}")
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

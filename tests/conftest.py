@@ -45,8 +45,8 @@ def drotorch(tmp_path, monkeypatch, capsys, request):
     monkeypatch.syspath_prepend(tmp_path)
     if not request.node.get_closest_marker("tunes"):
         # The search for the tuned row would take most of every other test's time.
-        monkeypatch.setattr("drotorch.saved.linear.RIDGES", (0.01,))
-        monkeypatch.setattr("drotorch.saved.network.WEIGHT_DECAYS", (0.001,))
+        monkeypatch.setattr("drotorch.tabular.models.linear.RIDGES", (0.01,))
+        monkeypatch.setattr("drotorch.tabular.models.network.WEIGHT_DECAYS", (0.001,))
 
     def run(line):
         try:

@@ -12,15 +12,14 @@ from tests.test_manual import PUBLIC
 # A package may import only those of earlier layers.
 LAYERS = [
     {"common"},
-    {"halpern", "data", "tables", "reweighting"},
-    {"projections", "page"},
-    {"optim", "inclusion", "linear"},
-    {"objectives", "networks"},
-    {"wasserstein", "reweighted"},
+    {"halpern", "page", "reweighting"},
+    {"projections"},
+    {"optim"},
+    {"objectives"},
     {"evaluation"},
-    {"certification"},
+    {"linear"},
     {"training"},
-    {"saved"},
+    {"tabular"},
     {"cli"},
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}

@@ -34,7 +34,7 @@ SHORTENED = {
     "paper.nonlinear": "paper.nonlinear --runs 2",
     "--standalone": "--standalone --local-addr=127.0.0.1",
     "torch==2.13.0": f"torch=={version('torch')}",
-    "-m pytest": "-m pytest tests/inclusion -k by_hand --dist no -n 0 #",
+    "-m pytest": "-m pytest tests/optim/test_inclusion.py -k by_hand --dist no -n 0 #",
 }
 ENVIRONMENT = {
     "PATH": os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]),

@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 from drotorch import __version__
 from drotorch.common import checks
-from drotorch.saved.catalogue import BUILT_IN_DATA, MODELS, OPTION_DEFAULTS
+from drotorch.tabular.models.catalogue import BUILT_IN_DATA, MODELS, OPTION_DEFAULTS
 
 
 class _Parser(argparse.ArgumentParser):

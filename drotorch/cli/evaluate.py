@@ -7,9 +7,9 @@ from pathlib import Path
 
 from drotorch.cli import plot, report, sources
 from drotorch.cli.run_folder import refuse_existing
-from drotorch.saved import archive
-from drotorch.saved.catalogue import kind_of
-from drotorch.tables.table import counted
+from drotorch.tabular.models import archive
+from drotorch.tabular.models.catalogue import kind_of
+from drotorch.tabular.table import counted
 
 
 def run(flags: Namespace) -> None:

@@ -11,16 +11,16 @@ from drotorch.cli import sources
 from drotorch.cli.folder_samples import sampled, strata_of
 from drotorch.cli.inputs import Inputs, pictures_of, problem, spec_for, target_name
 from drotorch.common.ranks import Ranks
-from drotorch.saved.base import Rows
-from drotorch.saved.catalogue import kind_of, model_options
-from drotorch.tables import pooling
-from drotorch.tables.parts import Part, dealt, merged_notes, read_parts
-from drotorch.tables.pooling import ByPart
-from drotorch.tables.preparation import Preparation, Roles
-from drotorch.tables.shared_preparation import prepare_parts
-from drotorch.tables.table import Table, counted, listed
-from drotorch.tables.target import Target, holds_classes
-from drotorch.tables.totals import in_order
+from drotorch.tabular import pooling
+from drotorch.tabular.models.base import Rows
+from drotorch.tabular.models.catalogue import kind_of, model_options
+from drotorch.tabular.parts import Part, dealt, merged_notes, read_parts
+from drotorch.tabular.pooling import ByPart
+from drotorch.tabular.preparation import Preparation, Roles
+from drotorch.tabular.shared_preparation import prepare_parts
+from drotorch.tabular.table import Table, counted, listed
+from drotorch.tabular.target import Target, holds_classes
+from drotorch.tabular.totals import in_order
 
 
 def read_folder_inputs(flags: Namespace, ranks: Ranks) -> Inputs:

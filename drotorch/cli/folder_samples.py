@@ -4,9 +4,9 @@ import numpy as np
 
 from drotorch.cli.inputs import Share
 from drotorch.common.ranks import Ranks
-from drotorch.saved.base import Rows, joined
-from drotorch.tables.pooling import drawn
-from drotorch.tables.totals import in_order
+from drotorch.tabular.models.base import Rows, joined
+from drotorch.tabular.pooling import drawn
+from drotorch.tabular.totals import in_order
 
 MOST_ROWS, MOST_ENTRIES, FEWEST_ROWS, FEWEST_OF_A_CLASS = 50_000, 5_000_000, 1000, 10
 

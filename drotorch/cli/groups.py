@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from drotorch.tables import cells, date_numbers
-from drotorch.tables.returns.timeline import column_days
-from drotorch.tables.table import Table
+from drotorch.tabular import cells, date_numbers
+from drotorch.tabular.returns.timeline import column_days
+from drotorch.tabular.table import Table
 
 # A time column with more distinct values is cut into this many periods.
 MOST_PERIODS = 6

@@ -11,14 +11,14 @@ import torch
 
 from drotorch.cli import sources, splits
 from drotorch.cli.groups import Groups, read_groups
-from drotorch.saved.base import Pictures, Rows, Spec, joined, risk_named
-from drotorch.saved.catalogue import BUILT_IN_DATA, kind_of, model_options
-from drotorch.tables.cells import shown
-from drotorch.tables.preparation import Preparation, Roles, locate, locate_all, prepare
-from drotorch.tables.returns.conversion import training_returns
-from drotorch.tables.returns.long_form import widened
-from drotorch.tables.table import Table, listed
-from drotorch.tables.target import Target, fit_classes, holds_classes
+from drotorch.tabular.cells import shown
+from drotorch.tabular.models.base import Pictures, Rows, Spec, joined, risk_named
+from drotorch.tabular.models.catalogue import BUILT_IN_DATA, kind_of, model_options
+from drotorch.tabular.preparation import Preparation, Roles, locate, locate_all, prepare
+from drotorch.tabular.returns.conversion import training_returns
+from drotorch.tabular.returns.long_form import widened
+from drotorch.tabular.table import Table, listed
+from drotorch.tabular.target import Target, fit_classes, holds_classes
 
 
 @dataclass(frozen=True)

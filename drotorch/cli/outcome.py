@@ -4,12 +4,12 @@ import shlex
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from drotorch.cli import portrait, report
+from drotorch.cli import report, worst_case_summary
 from drotorch.cli.inputs import Inputs
 from drotorch.cli.run_folder import RUNS, RunFolder
 from drotorch.cli.selection import Choice, Procedure
-from drotorch.saved.base import Model, Training
-from drotorch.tables.table import counted
+from drotorch.tabular.models.base import Model, Training
+from drotorch.tabular.table import counted
 
 MOST_GROUP_ROWS = 30
 
@@ -47,8 +47,8 @@ class Outcome:
     def summary(self) -> dict[str, Any]:
         """Scores the models on the held-out rows."""
         inputs, model, test = self.inputs, self.models["robust"], self.inputs.test
-        spec, worst = model.spec, portrait.describe(model.portrait, inputs)
-        portrait.log(worst, self.folder.events("robust"))
+        spec, worst = model.spec, worst_case_summary.describe(model.portrait, inputs)
+        worst_case_summary.log(worst, self.folder.events("robust"))
         self.scores = {name: self._score(name) for name in RUNS if name in self.models and test is not None}
         rows = {name: {**asdict(self.trainings[name]), **scores} for name, scores in self.scores.items()}
         rival = next((name for name in RUNS[1:] if name in rows), None)
@@ -103,7 +103,7 @@ class Outcome:
                 "label_cost" in self.choice.settings
             )
             lines.append(f"Of {' and '.join(tried)}, it had the least loss {self.procedure.how}.")
-        lines += portrait.sentences(summary["worst_case"], summary["samples"])
+        lines += worst_case_summary.sentences(summary["worst_case"], summary["samples"])
         lines += self._comparison(summary) if self.scores else []
         lines += _group_table(summary["groups"]) if summary["groups"] else []
         out = shlex.quote(summary["out"])

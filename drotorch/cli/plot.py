@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from drotorch.cli.report import HEADINGS
-from drotorch.common.extras import require
+from drotorch.common.checks import require
 from drotorch.common.files import replacing
-from drotorch.saved.base import Model
+from drotorch.tabular.models.base import Model
 
 FORMATS = (".png", ".svg", ".pdf")
 

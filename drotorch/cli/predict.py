@@ -12,10 +12,10 @@ import numpy as np
 from drotorch.cli import report, sources
 from drotorch.cli.csv_output import write_csv
 from drotorch.cli.run_folder import refuse_existing
-from drotorch.saved import archive
-from drotorch.saved.base import Model
-from drotorch.tables.preparation import Preparation, locate_all
-from drotorch.tables.table import Table
+from drotorch.tabular.models import archive
+from drotorch.tabular.models.base import Model
+from drotorch.tabular.preparation import Preparation, locate_all
+from drotorch.tabular.table import Table
 
 
 def run(flags: Namespace) -> None:

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 
 from drotorch.reweighting import Risk
-from drotorch.saved.base import Model, Point, Rows
-from drotorch.tables.preparation import Preparation
+from drotorch.tabular.models.base import Model, Point, Rows
+from drotorch.tabular.preparation import Preparation
 
 CURVE_MULTIPLES = (0, 0.25, 0.5, 1, 2, 4)
 # Classes are uneven if the largest has this many times the rows of the smallest.

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from drotorch.saved.archive import MODEL_FILE
+from drotorch.tabular.models.archive import MODEL_FILE
 
 RUNS = ("robust", "tuned", "ordinary")
 

@@ -2,9 +2,9 @@
 
 from drotorch.cli.csv_output import write_csv
 from drotorch.cli.run_folder import RunFolder
-from drotorch.saved import archive
-from drotorch.saved.base import Model
-from drotorch.tables.preparation import Preparation
+from drotorch.tabular.models import archive
+from drotorch.tabular.models.base import Model
+from drotorch.tabular.preparation import Preparation
 
 
 def save(folder: RunFolder, model: Model, preparation: Preparation) -> None:

@@ -12,8 +12,8 @@ from drotorch.cli import splits
 from drotorch.cli.inputs import Inputs
 from drotorch.linear.folds import scorable_folds
 from drotorch.linear.search import candidates
-from drotorch.saved.base import Folds, Model, Rows, joined
-from drotorch.tables.table import counted
+from drotorch.tabular.models.base import Folds, Model, Rows, joined
+from drotorch.tabular.table import counted
 
 # Each part of a fold is cut to this many rows. A file with more needs only one random fold.
 MOST_ROWS = 50_000

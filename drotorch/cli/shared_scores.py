@@ -4,9 +4,9 @@ import numpy as np
 
 from drotorch.cli import report
 from drotorch.common.ranks import Ranks
-from drotorch.saved.base import Rows
-from drotorch.saved.shared import SharedLinearModel
-from drotorch.tables.totals import total
+from drotorch.tabular.models.base import Rows
+from drotorch.tabular.models.shared import SharedLinearModel
+from drotorch.tabular.totals import total
 
 
 def shared_scores(

@@ -8,14 +8,14 @@ from typing import TypeVar
 
 from sklearn import datasets
 
-from drotorch.saved.base import Rows, joined
-from drotorch.saved.catalogue import BUILT_IN_DATA
-from drotorch.tables.parts import is_blank, merged_notes, part_paths
-from drotorch.tables.preparation import Preparation
-from drotorch.tables.readers import NoRows, read_table
-from drotorch.tables.readers.binary import from_frame
-from drotorch.tables.recall import read_further
-from drotorch.tables.table import SINGLE_FLAGS, ReadOptions, Table
+from drotorch.tabular.models.base import Rows, joined
+from drotorch.tabular.models.catalogue import BUILT_IN_DATA
+from drotorch.tabular.parts import is_blank, merged_notes, part_paths
+from drotorch.tabular.preparation import Preparation
+from drotorch.tabular.readers import NoRows, read_table
+from drotorch.tabular.readers.binary import from_frame
+from drotorch.tabular.saved_read_options import read_further
+from drotorch.tabular.table import SINGLE_FLAGS, ReadOptions, Table
 
 Result = TypeVar("Result")
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from drotorch.saved.base import Folds, Spec
+from drotorch.tabular.models.base import Folds, Spec
 
 # More groups are left out several at a time.
 MOST_GROUP_FOLDS = 10

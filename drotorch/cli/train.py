@@ -16,9 +16,9 @@ from drotorch.cli.saving import save
 from drotorch.cli.shared_scores import shared_scores
 from drotorch.common.files import replacing
 from drotorch.common.ranks import Ranks
-from drotorch.saved.base import Model, Spec
-from drotorch.saved.building import build_model
-from drotorch.saved.shared import SharedLinearModel
+from drotorch.tabular.models.base import Model, Spec
+from drotorch.tabular.models.building import build_model
+from drotorch.tabular.models.shared import SharedLinearModel
 
 # Without a radius there may be no minimiser, and the comparison should not wait for one.
 MOST_ORDINARY_STEPS = 2000

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from drotorch.saved.base import Model, Rows
-from drotorch.saved.building import build_model
+from drotorch.tabular.models.base import Model, Rows
+from drotorch.tabular.models.building import build_model
 
 # A default radius must keep this share of the tuned model's gain over a constant.
 LEAST_KEPT = 0.5

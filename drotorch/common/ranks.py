@@ -86,7 +86,7 @@ class Ranks:
         return values
 
 
-ALONE = Ranks()
+ONE_RANK = Ranks()
 
 
 def _exchange(operation: Callable[[Tensor], Any], tensor: Tensor) -> None:

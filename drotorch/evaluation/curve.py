@@ -11,17 +11,16 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from drotorch.common import checks
-from drotorch.data.samples import Samples, refuse_non_finite
-from drotorch.evaluation.bench import Bench, Subject, unmoved
+from drotorch.common.data import Samples, refuse_non_finite
+from drotorch.evaluation.allocation import ROUNDING, best_plan, least_accuracy
+from drotorch.evaluation.attack_state import Bench, Subject, unmoved
 from drotorch.evaluation.labels import reading_of
 from drotorch.evaluation.search import Search, as_table
-from drotorch.evaluation.sharing import ROUNDING, best_plan, least_accuracy
-from drotorch.objectives.batches import split
-from drotorch.objectives.scorer import Scorer, outside_inference, refuse_unusable, without_ddp
+from drotorch.objectives.model import Scorer, check_model_and_loss, outside_inference, split, without_ddp
+from drotorch.objectives.wasserstein import validation
+from drotorch.objectives.wasserstein.attack import PerturbationTarget
+from drotorch.objectives.wasserstein.transport import Transport
 from drotorch.projections.proximal import as_set
-from drotorch.wasserstein import validation
-from drotorch.wasserstein.site import Site
-from drotorch.wasserstein.transport import Transport
 
 BATCH_ENTRIES = 2**18
 SHOWN = 16
@@ -77,14 +76,14 @@ def robustness_curve(
         batch_size: Samples attacked at once, which bounds the memory. By default it follows their size.
         progress: Show a progress bar, if standard error is a terminal.
     """
-    refuse_unusable(model, loss)
+    check_model_and_loss(model, loss)
     validation.refuse_foreign_layer(model, layer)
     effort = checks.count("steps", steps), checks.count("restarts", restarts, minimum=0)
     radii, support = checks.radii(radii), None if support is None else as_set("support", support)
     order, norm = checks.number("order", order, minimum=1, finite=False), checks.ground_norm(norm)
     if metric is not None and not callable(metric):
         raise TypeError(f"metric must be a function of the outputs and the targets, got {metric!r}")
-    scorer, site = Scorer(without_ddp(model), loss), Site(layer, None)
+    scorer, site = Scorer(without_ddp(model), loss), PerturbationTarget(layer, None)
     with outside_inference(), scorer.evaluating(), torch.random.fork_rng(devices=[]):
         data = Samples(dataset)
         shape = unmoved(scorer, site, *next(_batches(data, 2, loss)))[0].shape[1:]
@@ -98,7 +97,9 @@ def robustness_curve(
             loss, (unmoved(scorer, site, *batch)[1:] for batch in _batches(data, size, loss))
         )
         subject, tally = Subject(scorer, site, transport, reading, metric), _Tally()
-        reached = sorted({radius for radius in radii if radius > 0 and transport.reach(shape.numel()) > 0})
+        reached = sorted(
+            {radius for radius in radii if radius > 0 and transport.euclidean_radius(shape.numel()) > 0}
+        )
         with tqdm(total=len(data), unit="sample", disable=None if progress else True, leave=False) as bar:
             for batch in _batches(data, size, loss):
                 bench = Bench(subject, *batch)

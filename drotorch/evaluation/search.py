@@ -6,9 +6,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from drotorch.evaluation.bench import Bench
-from drotorch.evaluation.sharing import Plan, best_plan, costs_of
-from drotorch.wasserstein.ascent import Ascent
+from drotorch.evaluation.allocation import Plan, best_plan, costs_of
+from drotorch.evaluation.attack_state import Bench
+from drotorch.objectives.wasserstein.ascent import Ascent
 
 RUNG_RATIO = 1.5
 NEAREST_RUNG = 0.3
@@ -70,7 +70,7 @@ class Search:
         )
         for rival in rivals.T:
             trial = bench.evaluate(rows, bench.still, rival)
-            steepness = ascent.steepness(bench.still, trial.slopes)[:, 0]
+            steepness = ascent.dual_norms(bench.still, trial.slopes)[:, 0]
             distances.append((-trial.guide / steepness).nan_to_num(math.inf, math.inf, -math.inf))
         ranked, places = torch.stack(distances, 1).sort(dim=1, stable=True)
         return rivals.gather(1, places), ranked
@@ -191,7 +191,7 @@ class Search:
         for step, pace in enumerate(paces):
             moves = bench.step(rows, moves, trial.slopes, radii, pace)
             trial = bench.evaluate(rows, moves, rival)
-            steepness = bench.ascent(rows, radii).steepness(moves, trial.slopes).clamp_min(1e-30)
+            steepness = bench.ascent(rows, radii).dual_norms(moves, trial.slopes).clamp_min(1e-30)
             wanted = bench.transport.lengths(moves)[:, None] - trial.guide[:, None] / steepness
             overshoot = 1.002 + 0.02 * (1 - step / len(paces))
             radii = (
@@ -219,7 +219,7 @@ class Search:
     def _polish(self, radius: float, moves: Tensor) -> None:
         """Ascend the batch's mean loss within its budget, which sets distances between the rungs."""
         bench, rows, best = self.bench, self.bench.all, None
-        ascent = Ascent(replace(bench.transport, radius=radius), bench.origins, len(rows), kept=True)
+        ascent = Ascent(replace(bench.transport, radius=radius), bench.origins, len(rows), warm_start=True)
         pace = 0.5
         for _ in range(max(self.steps // 2, 8) + 1):
             trial = bench.evaluate(rows, moves, "plain loss")

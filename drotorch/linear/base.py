@@ -14,8 +14,8 @@ from sklearn.utils.extmath import safe_sparse_dot
 from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from drotorch.common import checks, names
-from drotorch.common.ranks import ALONE, Ranks
+from drotorch.common import checks
+from drotorch.common.ranks import ONE_RANK, Ranks
 from drotorch.linear import inputs
 from drotorch.linear.data import Data, weighted_data, with_population
 from drotorch.linear.design import Design
@@ -104,7 +104,7 @@ class LinearEstimator(BaseEstimator):
         self, X: Any, y: Any, sample_weight: Any, groups: Any, *, reset: bool, shared: bool = False
     ) -> Data:
         """`shared` says that the ranks of the default process group each pass their own rows."""
-        device, ranks, risk = inputs.device_of(X), Ranks.current() if shared else ALONE, self._risk()
+        device, ranks, risk = inputs.device_of(X), Ranks.current() if shared else ONE_RANK, self._risk()
         with ranks.agreeing():
             inputs.check_row_order(X, y)
             index = inputs.row_labels(X, y)
@@ -113,7 +113,7 @@ class LinearEstimator(BaseEstimator):
                 inputs.per_row("groups", groups, index) if risk is not None and risk.needs_groups else None
             )
             if reset:
-                self._columns = names.labels_of(X)
+                self._columns = checks.labels_of(X)
             X = X if reset else inputs.in_column_order(X, self._labels())
             X, y = self._checked(inputs.from_torch(X), inputs.from_torch(y), reset)
             weights = inputs.sample_weights(sample_weight, X.shape[0])

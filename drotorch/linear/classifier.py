@@ -9,7 +9,7 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 
-from drotorch.common import checks, names
+from drotorch.common import checks
 from drotorch.common.ranks import Ranks
 from drotorch.linear.base import LinearEstimator
 from drotorch.linear.data import Data
@@ -133,12 +133,12 @@ class WassersteinClassifier(ClassifierMixin, LinearEstimator):
             return np.ones(len(labels))
         if isinstance(self.class_weight, str) and self.class_weight == "balanced":
             return totals.max() / np.where(totals > 0, totals, np.inf)
-        if (keys := names.labels_of(self.class_weight)) is None:
+        if (keys := checks.labels_of(self.class_weight)) is None:
             raise ValueError(f"class_weight must be 'balanced' or a dict by class, got {self.class_weight!r}")
         # As in scikit-learn, a key may name a class that these rows lack, if every class has a weight.
         present = labels.tolist()
         absent = [key for key in keys if key not in present and (not reset or set(present) <= set(keys))]
-        factors = names.matched("class_weight", self.class_weight, present + absent, "a class of y", 1.0)
+        factors = checks.matched("class_weight", self.class_weight, present + absent, "a class of y", 1.0)
         return np.array([checks.number("class_weight", factor) for factor in factors[: len(labels)]])
 
     def _losses(self, data: Data, radius: float) -> list[Loss]:

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from drotorch.projections.cones import project_norm_cone
+from drotorch.projections.elementary import project_norm_cone
 
 
 def length(vector: Tensor, norm: float) -> float:

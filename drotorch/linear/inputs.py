@@ -9,8 +9,8 @@ from scipy import sparse
 from sklearn.utils import check_array
 from torch import Tensor
 
-from drotorch.common import names
-from drotorch.common.devices import has_float64
+from drotorch.common import checks
+from drotorch.common.tensors import has_float64
 from drotorch.linear.matrix import is_mapped
 
 
@@ -46,11 +46,11 @@ def per_row(name: str, value: Any, index: Any) -> Any:
     if isinstance(value, dict):
         if index is None:
             raise ValueError(f"{name} has names, but X has no index to match them with: pass an array")
-        return np.array(names.matched(name, value, list(index), "a row of X"))
+        return np.array(checks.matched(name, value, list(index), "a row of X"))
     own = row_labels(value)
     if own is None or (index is not None and own.equals(index)):
         return value
-    named = names.is_named(value) if value.ndim == 1 else names.is_named(own.to_series())
+    named = checks.is_named(value) if value.ndim == 1 else checks.is_named(own.to_series())
     if index is not None and named and own.is_unique and index.isin(own).all():
         return value.loc[index]
     # Pandas's default index may mean either positions or the rows that X had before it was shuffled.
@@ -68,26 +68,26 @@ def check_row_order(X: Any, y: Any) -> None:
 
 def in_column_order(X: Any, labels: list[Any] | None) -> Any:
     """Scikit-learn checks only labels that are strings. Others are matched here."""
-    own = names.labels_of(X)
+    own = checks.labels_of(X)
     if own is None or labels is None or own == labels or all(isinstance(label, str) for label in labels):
         return X
     if len(set(own)) == len(own) and set(own) == set(labels):
         return X[labels]
-    if names.is_named(X):
+    if checks.is_named(X):
         warnings.warn("X is read by position, as its columns are not those of the fit", stacklevel=4)
     return X
 
 
 def per_column(name: str, value: Any, features: int, labels: list[Any] | None, default: float) -> np.ndarray:
     """One number, or one for each column. Columns that a dict or a Series does not name get `default`."""
-    keys, positions = names.labels_of(value), list(range(features))
-    if keys is not None and (names.is_named(value) or labels not in (None, positions)):
+    keys, positions = checks.labels_of(value), list(range(features))
+    if keys is not None and (checks.is_named(value) or labels not in (None, positions)):
         numbered = labels is not None and not any(isinstance(label, str) for label in labels)
         if numbered and not set(keys) <= set(labels or ()) and set(keys) <= set(positions):
             warnings.warn(f"{name} is read by position, as its keys are not the columns of X", stacklevel=6)
             labels = None
         kind = "a column of X" + ("" if labels else ". X has no names here: in a pipeline, use set_output")
-        value = names.matched(name, value, labels or positions, kind, default)
+        value = checks.matched(name, value, labels or positions, kind, default)
     values = np.array(from_torch(value), dtype=np.float64)
     if values.shape not in ((), (1,), (features,)):
         raise ValueError(f"{name} has shape {values.shape}, but X has {features} features")

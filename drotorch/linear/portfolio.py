@@ -10,9 +10,9 @@ from torch import Tensor
 from drotorch.common import checks
 from drotorch.linear import inputs
 from drotorch.linear.base import LinearEstimator
+from drotorch.linear.bounded_portfolio import FlooredPortfolio
 from drotorch.linear.data import Data
 from drotorch.linear.design import Design
-from drotorch.linear.floor import FlooredPortfolio
 from drotorch.linear.losses.base import Loss
 from drotorch.linear.losses.regression import MeanCVaR
 from drotorch.linear.problem import Problem

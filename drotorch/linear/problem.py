@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from drotorch.common import checks
-from drotorch.halpern.tolerances import TIGHT
+from drotorch.halpern import TIGHT
 from drotorch.linear.cones import NormCone, PairCone
 from drotorch.linear.design import Design
 from drotorch.linear.losses.base import Loss

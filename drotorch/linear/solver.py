@@ -4,9 +4,8 @@ import math
 
 import torch
 
-from drotorch.halpern.iteration import Halpern
-from drotorch.halpern.tolerances import TIGHT, relative_tolerance
-from drotorch.linear.judge import Judge
+from drotorch.halpern import TIGHT, Halpern, relative_tolerance
+from drotorch.linear.convergence import Judge
 from drotorch.linear.primal_dual import BlockWeights, PrimalDualMap, State, first_state
 from drotorch.linear.problem import Problem
 from drotorch.linear.solution import OBJECTIVE_FLOOR, Solution

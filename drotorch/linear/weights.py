@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from drotorch.common.ranks import ALONE, Ranks
+from drotorch.common.ranks import ONE_RANK, Ranks
 
 # A quantile over several ranks is narrowed by this many pivots from each, until few values are left.
 PIVOTS = 256
@@ -20,7 +20,7 @@ class Weights:
     multiplication in every average.
     """
 
-    def __init__(self, values: Tensor, ranks: Ranks = ALONE) -> None:
+    def __init__(self, values: Tensor, ranks: Ranks = ONE_RANK) -> None:
         least, most = map(float, values.aminmax())
         least, most = -ranks.greatest(-least), ranks.greatest(most)
         # The sum of large weights could overflow.

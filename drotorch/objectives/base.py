@@ -10,13 +10,11 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader
 
-from drotorch.data.samples import Batch
-from drotorch.data.shard import NoDataset, Shard
-from drotorch.halpern.tolerances import TIGHT
+from drotorch.common.data import Batch, NoDataset, Shard
+from drotorch.halpern import TIGHT
 from drotorch.objectives import probes
-from drotorch.objectives.batches import split
+from drotorch.objectives.model import Scorer, split
 from drotorch.objectives.precision import PreciseScorer
-from drotorch.objectives.scorer import Scorer
 from drotorch.optim.blocks import flatten, joint_shape, unflatten_into
 from drotorch.optim.rows import RowSet
 from drotorch.projections.base import as_projection

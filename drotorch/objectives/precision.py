@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils import _pytree as pytree
 
-from drotorch.common.devices import precise
-from drotorch.objectives.scorer import Scorer, eagerly
+from drotorch.common.tensors import precise
+from drotorch.objectives.model import Scorer, eagerly
 
 
 class _Watch(TorchFunctionMode):

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from drotorch.common.devices import autocast_dtype
-from drotorch.objectives.scorer import Scorer, copied, eagerly
+from drotorch.common.tensors import autocast_dtype
+from drotorch.objectives.model import Scorer, copied, eagerly
 
 TRIAL_SAMPLES = 16
 CHORDS = 6

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from drotorch.common.ranks import ALONE, Ranks
+from drotorch.common.ranks import ONE_RANK, Ranks
 from drotorch.optim.rows import RowSet
 from drotorch.projections.base import Projection, as_projection
 
@@ -111,7 +111,7 @@ class Block:
         return (-1 if self.group["maximize"] else 1) / (self.weight * self.ranks.size)
 
     def dot(self, a: Tensor, b: Tensor) -> float:
-        return self.weight * (self.ranks if self.rows else ALONE).sum(float(torch.dot(a, b)))
+        return self.weight * (self.ranks if self.rows else ONE_RANK).sum(float(torch.dot(a, b)))
 
     def norm(self, a: Tensor) -> float:
         # Each norm waits for the device, so that of the field is taken only once.

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from drotorch.common.ranks import ALONE
+from drotorch.common.ranks import ONE_RANK
 from drotorch.optim.blocks import Block
 from drotorch.optim.oracle import Oracle
 from drotorch.optim.progress import Progress, Settings
@@ -99,7 +99,7 @@ class Engine:
 
     def blocks(self) -> list[Block]:
         row_sets, tracker = self._row_sets(), self.settings.tracker
-        ranks = row_sets[0].ranks if row_sets else ALONE if tracker is None else tracker.stream.ranks
+        ranks = row_sets[0].ranks if row_sets else ONE_RANK if tracker is None else tracker.stream.ranks
         return [
             Block(index, group, self.state.get(group["params"][0], {}) if group["params"] else {}, ranks)
             for index, group in enumerate(self.groups)

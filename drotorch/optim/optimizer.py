@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from drotorch.common import checks
-from drotorch.halpern.iteration import Halpern
-from drotorch.halpern.tolerances import Tolerance
+from drotorch.halpern import Halpern, Tolerance
 from drotorch.optim import saving
 from drotorch.optim.blocks import SHARDED, is_sharded
 from drotorch.optim.engine import Engine, Memory

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from drotorch.common.devices import precise
+from drotorch.common.tensors import precise
 from drotorch.optim import repeats
 from drotorch.optim.blocks import Block, Point
-from drotorch.page.tracker import Tracker
+from drotorch.page import Tracker
 
 
 class Oracle:

@@ -4,9 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from drotorch.halpern.iteration import Halpern
-from drotorch.halpern.tolerances import Tolerance
-from drotorch.page.tracker import Tracker
+from drotorch.halpern import Halpern, Tolerance
+from drotorch.page import Tracker
 
 
 class Settings(NamedTuple):

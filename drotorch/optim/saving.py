@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from drotorch.halpern.iteration import Halpern
+from drotorch.halpern import Halpern
 from drotorch.optim.progress import Progress
 from drotorch.page import PAGE
 

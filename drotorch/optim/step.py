@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from drotorch.halpern.tolerances import TIGHT, relative_tolerance
+from drotorch.halpern import TIGHT, relative_tolerance
 from drotorch.optim import maps, row_steps, step_sizes
 from drotorch.optim.blocks import Block, Point
 from drotorch.optim.oracle import Oracle
@@ -17,7 +17,7 @@ from drotorch.optim.rows import RowSet
 from drotorch.optim.rules.base import StepRule
 from drotorch.optim.rules.choice import choose_rule
 from drotorch.optim.stage import Stage
-from drotorch.page.tracker import Tracker
+from drotorch.page import Tracker
 from drotorch.projections.proximal import Proximal
 
 FIRST_TOLERANCE = 1e-4

@@ -5,8 +5,7 @@ shape and counts as one vector.
 """
 
 from drotorch.projections.base import Projection, ProjectionReport
-from drotorch.projections.cones import SecondOrderCone
-from drotorch.projections.elementary import Affine, Ball, Box, Halfspace
+from drotorch.projections.elementary import Affine, Ball, Box, Halfspace, SecondOrderCone
 from drotorch.projections.iterative import Intersection, Polyhedron
 from drotorch.projections.proximal import L1Norm, Proximal
 from drotorch.projections.simplex import BoxedSimplex, Simplex

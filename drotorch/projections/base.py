@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from drotorch.common import names
-from drotorch.common.devices import cast_like, has_float64
-from drotorch.halpern.tolerances import TIGHT
+from drotorch.common import checks
+from drotorch.common.tensors import cast_like, has_float64
+from drotorch.halpern import TIGHT
 
 # The relative error that a proof allows for in a short formula.
 ROUNDING = 8 * torch.finfo(torch.float64).eps
@@ -106,7 +106,7 @@ class Projection(nn.Module):
 
     def _constant(self, name: str, value: Any, *, finite: bool = True) -> Tensor:
         """Register `value` in float64, so that it suits points of any precision."""
-        value = names.positional(f"{type(self).__name__}: {name}", value)
+        value = checks.positional(f"{type(self).__name__}: {name}", value)
         tensor = torch.as_tensor(value, dtype=torch.float64).detach().clone()
         if not (tensor.isfinite() if finite else ~tensor.isnan()).all():
             raise ValueError(f"{type(self).__name__}: {name} contains NaN{' or infinity' if finite else ''}")
@@ -163,6 +163,23 @@ def as_projection(name: str, candidate: Any) -> Projection:
     return _Wrapped(candidate)
 
 
-def as_rows(points: Tensor) -> Tensor:
-    """A batch of points of any shape as a matrix."""
-    return points.reshape(len(points), points.shape[1:].numel())
+PROBES = 24
+SLACK = 1e-7
+
+
+def is_refuted(projection: Projection, near: Tensor) -> bool:
+    """Whether points around `near` show that this is not the nearest point of a convex set.
+
+    If it is, no point of the set lies beyond the plane through any result, across its move.
+    """
+    parts = [part for part in projection.modules() if isinstance(part, Projection)]
+    if all(isinstance(part, BatchedProjection) for part in parts):
+        return False
+    size, random = float(near.norm()) or 1.0, torch.Generator().manual_seed(0)
+    noise = torch.randn(PROBES, near.numel(), generator=random, dtype=near.dtype).to(near.device)
+    lengths = size * torch.logspace(-2, 1, PROBES).to(noise)[:, None] / noise.norm(dim=1, keepdim=True)
+    points = near + torch.cat([noise * lengths, near * (lengths / size)])
+    results = torch.stack([projection(point.clone(), TIGHT * size) for point in points])
+    normals = points - results
+    beyond = normals @ results.T - (normals * results).sum(1, keepdim=True)
+    return bool(beyond.max() > SLACK * size * points.norm(dim=1).max())

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from drotorch.common.ranks import ALONE, Ranks
-from drotorch.projections.base import ProjectionReport, as_rows
+from drotorch.common.ranks import ONE_RANK, Ranks
+from drotorch.common.tensors import as_rows
+from drotorch.projections.base import ProjectionReport
 
 # A set counts as empty once it provably has no point within this many times the problem's own scale.
 EMPTY_DISTANCE = 1e4
@@ -110,7 +111,7 @@ def project(
             raise ValueError(f"{name} is empty: its constraints have no point in common")
         change = dual - previous
         run += 1
-        if (split.shards or ALONE).sum(float((gaps * change).sum())) < 0:
+        if (split.shards or ONE_RANK).sum(float((gaps * change).sum())) < 0:
             longest_run, run = max(longest_run, run), 0
         leading = dual + run / (run + 3) * change
     else:

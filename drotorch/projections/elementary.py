@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from drotorch.common import checks, names
-from drotorch.projections.base import ROUNDING, BatchedProjection, as_rows
+from drotorch.common import checks
+from drotorch.common.tensors import as_rows
+from drotorch.projections.base import ROUNDING, BatchedProjection
 
 
 def threshold(rows: Tensor, total: float | Tensor, extra_slope: float = 0.0) -> Tensor:
@@ -124,7 +125,7 @@ class Halfspace(BatchedProjection):
 
 def linear_system(name: str, matrix: Any, values: Any) -> tuple[Tensor, Tensor]:
     """Check a matrix and its right-hand side, and scale each nonzero row to length 1."""
-    matrix, values = names.positional(name, matrix), names.positional(name, values)
+    matrix, values = checks.positional(name, matrix), checks.positional(name, values)
     matrix = torch.atleast_2d(torch.as_tensor(matrix, dtype=torch.float64)).detach()
     values = torch.as_tensor(values, dtype=torch.float64).detach().reshape(-1).to(matrix.device)
     if matrix.ndim != 2 or len(matrix) != len(values):
@@ -165,3 +166,34 @@ class Affine(BatchedProjection):
     def project_batch(self, points: Tensor, tol: float = 1e-8) -> Tensor:
         rows, basis = rows_for(self.basis, points), self.basis.to(points)
         return (rows - (rows @ basis.T - self.coordinates.to(points)) @ basis).reshape(points.shape)
+
+
+def project_norm_cone(
+    rows: Tensor, heights: Tensor, norm: float, slope: float = 1.0
+) -> tuple[Tensor, Tensor]:
+    """Project each (row, height) onto ‖row‖ ≤ slope·height. `heights` is a column."""
+    if norm == 2:
+        lengths = rows.norm(dim=1, keepdim=True)
+        height = torch.maximum((slope * lengths + heights) / (1 + slope**2), heights).clamp_min(0)
+        return rows * torch.where(lengths > slope * height, slope * height / lengths, 1.0), height
+    if norm == math.inf:
+        bound = threshold(rows.abs(), -heights / slope, slope**-2)
+        bound = torch.maximum(bound, slope * heights).clamp_min(0)
+        return rows.clamp(-bound, bound), bound / slope
+    amount = threshold(rows.abs(), slope * heights, slope**2)
+    amount = torch.maximum(amount, -heights / slope).clamp_min(0)
+    return soft_threshold(rows, amount), heights + slope * amount
+
+
+class SecondOrderCone(BatchedProjection):
+    """‖x[:-1]‖₂ ≤ slope·x[-1]: the last entry is the height."""
+
+    def __init__(self, *, slope: float = 1.0) -> None:
+        super().__init__()
+        self.slope = checks.number("slope", slope, strict=True)
+
+    def project_batch(self, points: Tensor, tol: float = 1e-8) -> Tensor:
+        rows = as_rows(points)
+        return torch.cat(project_norm_cone(rows[:, :-1], rows[:, -1:], 2, self.slope), dim=1).reshape(
+            points.shape
+        )

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from drotorch.common import checks
-from drotorch.common.devices import cast_like, precise
-from drotorch.halpern.tolerances import TIGHT
+from drotorch.common.tensors import cast_like, precise
+from drotorch.halpern import TIGHT
 from drotorch.projections import dual_ascent
 from drotorch.projections.base import ROUNDING, BatchedProjection
 from drotorch.projections.dual_ascent import Splitting

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from drotorch.common import checks
-from drotorch.projections.base import BatchedProjection, as_rows
+from drotorch.common.tensors import as_rows
+from drotorch.projections.base import BatchedProjection
 from drotorch.projections.elementary import Bounded, box_support, threshold
 
 

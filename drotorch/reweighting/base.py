@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from drotorch.common.devices import cast_like, precise
+from drotorch.common.tensors import cast_like, precise
 from drotorch.reweighting.population import Population, masses_of, population_of
 
 

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from drotorch.common import checks
+from drotorch.common.roots import rising_root
 from drotorch.reweighting.base import Risk, below_the_top
 from drotorch.reweighting.population import Population
-from drotorch.reweighting.roots import rising_root
 
 # The logarithm of a scale is searched within ± this.
 LOG_RANGE = 300.0

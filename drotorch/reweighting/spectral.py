@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from drotorch.common import checks
+from drotorch.common.roots import rising_root
 from drotorch.reweighting.base import Risk
 from drotorch.reweighting.population import Population
-from drotorch.reweighting.roots import rising_root
 
 
 class RankRisk(Risk):

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from drotorch.common.devices import autocast_dtype, cast_like, precise
-from drotorch.halpern.tolerances import TIGHT
+from drotorch.common.tensors import autocast_dtype, cast_like, precise
+from drotorch.halpern import TIGHT
 from drotorch.objectives.base import Objective
 from drotorch.objectives.precision import PreciseScorer
 from drotorch.optim import HalpernOptimizer
@@ -67,7 +67,7 @@ def _flaw_of(dro: Objective) -> str | None:
 
 
 def _proven(dro: Objective, optimizer: HalpernOptimizer) -> Assessment | None:
-    with dro.scorer.rehearsing() as quiet:
+    with dro.scorer.without_side_effects() as quiet:
         scorer = PreciseScorer(quiet, *dro.trial_batch(2))
         if (found := dro.bracket(scorer)) is None:
             return None

@@ -6,9 +6,9 @@ from typing import Any
 
 from torch import Tensor
 
-from drotorch.certification import Proof
 from drotorch.common.ranks import Ranks
 from drotorch.evaluation import RobustnessCurve
+from drotorch.evaluation.certification import Proof
 from drotorch.objectives.base import Objective
 from drotorch.optim import HalpernOptimizer
 from drotorch.training.board import Board

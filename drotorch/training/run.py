@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from drotorch.data.sampling import BatchStream
+from drotorch.common.sampling import BatchStream
 from drotorch.objectives.base import Objective
 from drotorch.optim import HalpernOptimizer
 from drotorch.page import PAGE

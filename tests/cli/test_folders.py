@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from drotorch.common.ranks import ALONE
-from drotorch.saved import archive
-from drotorch.tables.totals import median
+from drotorch.common.ranks import ONE_RANK
+from drotorch.tabular.models import archive
+from drotorch.tabular.totals import median
 from tests.support import parts
 from tests.support.paths import ROOT
 
@@ -37,7 +37,7 @@ def assert_same_preparation(first, second):
 
 @pytest.mark.parametrize("values", [[3.0], [-1.0, 2.0], [-0.0, 0.0, -5e300, 1e-300], [7, 7, -2.5, 9, 7.1]])
 def test_the_median_from_counts_is_exact(values):
-    assert median(np.array(values), ALONE) == np.median(values)
+    assert median(np.array(values), ONE_RANK) == np.median(values)
 
 
 def test_a_folder_trains_predicts_and_evaluates_as_its_rows_in_one_file(drotorch, folders):

@@ -91,7 +91,7 @@ def test_the_worst_group_is_trained_and_reported(drotorch, model):
 
 
 def test_a_constant_model_gets_a_note_and_the_default_radius_avoids_one(drotorch, monkeypatch):
-    monkeypatch.setattr("drotorch.saved.linear.RIDGES", (0.001,))
+    monkeypatch.setattr("drotorch.tabular.models.linear.RIDGES", (0.001,))
     table(1000, noise=0.2, level=1.9).to_csv("rare.csv", index=False)
     assert "model is constant" in drotorch("train rare.csv --radius 0.1").err
     assert "larger tail" in drotorch("train rare.csv --reweight cvar:0.01").err

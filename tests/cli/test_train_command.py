@@ -15,7 +15,7 @@ from sklearn.datasets import load_diabetes
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from drotorch.linear import WassersteinPortfolio, WassersteinRegressor
-from drotorch.saved import archive
+from drotorch.tabular.models import archive
 from tests.support.customers import customers
 from tests.support.paths import ROOT, SHARED, TORCHRUN
 

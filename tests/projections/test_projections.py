@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from drotorch import projections as P
-from drotorch.projections.cones import project_norm_cone
+from drotorch.projections.elementary import project_norm_cone
 from tests.support.references import nearest, solve
 
 INF = math.inf

@@ -13,7 +13,7 @@ import pandas as pd
 import torch.distributed as dist
 
 from drotorch.cli import folder_samples, main
-from drotorch.tables import parts, pooling
+from drotorch.tabular import parts, pooling
 
 # Small enough for the samples to leave rows out.
 BOUNDS = ((folder_samples, "MOST_ROWS", 60), (pooling, "MOST_ROWS", 40), (pooling, "FEWEST_ROWS", 40))

@@ -1,0 +1,200 @@
+"""Batches in an order that depends on a seed and a position alone, so that a run can resume anywhere."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch.utils import data
+
+from drotorch.common.ranks import ONE_RANK, Ranks
+
+
+class Draw(list[int]):
+    """One rank's indices for a batch that has `total` samples over all ranks.
+
+    `padding` marks a stand-in, which keeps a rank that has run out of samples in step with the others.
+    """
+
+    def __init__(self, indices: Iterable[int] = (), total: int = 0, padding: bool = False) -> None:
+        super().__init__(indices)
+        self.total = total
+        self.padding = padding
+
+
+def _shuffled(indices: Sequence[int], seed: Sequence[int] | None) -> np.ndarray:
+    array = (
+        np.arange(indices.start, indices.stop, indices.step)
+        if isinstance(indices, range)
+        else np.array(indices)
+    )
+    return array if seed is None else np.random.default_rng(seed).permutation(array)
+
+
+def draw_seed(generator: torch.Generator | None = None) -> int:
+    return int(torch.randint(2**62, (), generator=generator))
+
+
+def shared_draws(
+    population: Sequence[int], size: int, ranks: Ranks, seed: Sequence[int] | None
+) -> list[Draw]:
+    """Cover a dataset that every rank can read, each sample once.
+
+    All ranks get batches of equal length, so the average of their means is the batch's mean. The few
+    samples left over form one batch that every rank evaluates.
+    """
+    order = _shuffled(population, seed)
+    even = len(order) - len(order) % ranks.size
+    own = order[ranks.rank : even : ranks.size]
+    parts = np.array_split(own, math.ceil(len(own) / size)) if even else []
+    draws = [Draw(part.tolist(), len(part) * ranks.size) for part in parts]
+    return draws if even == len(order) else [*draws, Draw(order[even:].tolist(), len(order) - even)]
+
+
+class ShardedBatches(data.Sampler[Draw]):
+    """Covers a dataset of which each rank owns a shard, with as many batches on every rank."""
+
+    def __init__(self, samples: int, batch_size: int, ranks: Ranks, seed: int | None) -> None:
+        self.samples, self.batch_size, self.ranks, self.seed = samples, batch_size, ranks, seed
+        self.epoch = 0
+
+    def __len__(self) -> int:
+        return math.ceil(math.ceil(self.samples / self.ranks.size) / self.batch_size)
+
+    def set_epoch(self, epoch: int) -> None:
+        """Choose the next order. Otherwise each iteration takes the next epoch's."""
+        self.epoch = epoch
+
+    def __iter__(self) -> Iterator[Draw]:
+        self.epoch += 1
+        yield from self.draws(None if self.seed is None else (self.seed, self.epoch - 1))
+
+    def draws(self, seed: Sequence[int] | None) -> list[Draw]:
+        own = _shuffled(self.ranks.shard(self.samples), seed and (*seed, self.ranks.rank))
+        batches, positions = len(self), np.arange(len(self))
+        shards = (len(range(rank, self.samples, self.ranks.size)) for rank in range(self.ranks.size))
+        totals = np.sum([length // batches + (positions < length % batches) for length in shards], axis=0)
+        return [
+            Draw(part.tolist() or own[:1].tolist(), int(total), padding=len(part) == 0)
+            for part, total in zip(np.array_split(own, batches), totals, strict=True)
+        ]
+
+
+def _population(loader: data.DataLoader) -> tuple[Sequence[int], int, Ranks]:
+    """The samples that `loader` stands for, its batch size, and the ranks that share them."""
+    batches: Any = loader.batch_sampler
+    if isinstance(batches, ShardedBatches):
+        return range(batches.samples), batches.batch_size, batches.ranks
+    if not isinstance(batches, data.BatchSampler):
+        groups = [list(group) for group in batches]
+        return (
+            sorted({int(index) for group in groups for index in group}),
+            max(map(len, groups), default=1),
+            ONE_RANK,
+        )
+    sampler, everything = batches.sampler, range(len(loader.dataset))  # type: ignore[arg-type]
+    if isinstance(sampler, data.WeightedRandomSampler):
+        raise ValueError("a WeightedRandomSampler has no exact full pass: weight the loss instead")
+    if isinstance(sampler, data.DistributedSampler):
+        ranks = Ranks.current()
+        # Without a process group to average over, this process must cover everything itself.
+        return everything, batches.batch_size, ranks if ranks.size == sampler.num_replicas else ONE_RANK
+    if isinstance(sampler, data.RandomSampler | data.SequentialSampler):
+        return everything, batches.batch_size, ONE_RANK
+    indices = sampler.indices if isinstance(sampler, data.SubsetRandomSampler) else sampler
+    return sorted(int(index) for index in indices), batches.batch_size, ONE_RANK
+
+
+class BatchStream:
+    """Reads a DataLoader's samples with its collation and workers, in an order of its own.
+
+    The loader's `drop_last` and a `DistributedSampler`'s padding are ignored, as they would make a full
+    pass inexact. Batches are of nearly equal length, at most the loader's batch size.
+    """
+
+    def __init__(self, loader: data.DataLoader, seed: int | None) -> None:
+        if not isinstance(loader, data.DataLoader):
+            raise TypeError(f"loader must be a torch DataLoader, got {type(loader).__name__}")
+        if isinstance(loader.dataset, data.IterableDataset) or loader.batch_sampler is None:
+            raise ValueError(
+                "loader must batch a map-style dataset: give it a batch_size and a dataset with a length"
+            )
+        self.loader = loader
+        self.population, self.batch_size, self.ranks = _population(loader)
+        if not self.population:
+            raise ValueError("the loader's dataset is empty")
+        self.seed: int = self.ranks.gather(draw_seed(loader.generator) if seed is None else seed)[0]
+        self.batches_per_pass = len(self._draws(None))
+        self._open: tuple[tuple[int, int], Iterator[tuple[Any, int]]] | None = None
+        self._workers: tuple[data.DataLoader, list[Draw]] | None = None
+
+    def __len__(self) -> int:
+        return len(self.population)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_open": None, "_workers": None}
+
+    def full_pass(self, key: int = 0) -> Iterator[tuple[Any, int]]:
+        """Every sample once, as (batch, samples in it over all ranks)."""
+        # Shuffled too, as BatchNorm would otherwise see the dataset's own grouping.
+        return self._read(self._draws((self.seed, 0, key)))
+
+    def batch_at(self, position: int) -> tuple[Any, int]:
+        """One batch of an endless series of shuffled epochs."""
+        opened, self._open = self._open, None
+        epoch, offset = divmod(position, self.batches_per_pass)
+        if opened is None or opened[0] != (self.seed, position) or offset == 0:
+            batches = self._read(self._draws((self.seed, 1, epoch))[offset:])
+        else:
+            batches = opened[1]
+        batch = next(batches)
+        self._open = (self.seed, position + 1), batches
+        return batch
+
+    def independent(self, size: int, key: int) -> Iterator[tuple[Any, int]]:
+        """`size` samples drawn with replacement, in batches."""
+        picks = np.random.default_rng((self.seed, 2, key)).integers(len(self), size=size)
+        return self._read(
+            shared_draws([self.population[pick] for pick in picks], self.batch_size, ONE_RANK, None)
+        )
+
+    def _draws(self, seed: Sequence[int] | None) -> list[Draw]:
+        if isinstance(self.loader.batch_sampler, ShardedBatches):
+            return self.loader.batch_sampler.draws(seed)
+        return shared_draws(self.population, self.batch_size, self.ranks, seed)
+
+    def _read(self, draws: list[Draw]) -> Iterator[tuple[Any, int]]:
+        source, totals = self.loader, [draw.total for draw in draws]
+        if source.num_workers == 0 and not source.pin_memory:
+            return zip(map(self._fetch, draws), totals, strict=True)
+        if not source.persistent_workers:
+            return zip(self._loader_of(draws), totals, strict=True)
+        if self._workers is None:
+            self._workers = self._loader_of(pending := list(draws)), pending
+        # The one pool serves one series of batches at a time.
+        loader, pending = self._workers
+        pending[:], self._open = draws, None
+        return zip(loader, totals, strict=True)
+
+    def _loader_of(self, draws: list[Draw]) -> data.DataLoader:
+        source = self.loader
+        return data.DataLoader(
+            source.dataset,
+            batch_sampler=draws,
+            collate_fn=source.collate_fn,
+            num_workers=source.num_workers,
+            pin_memory=source.pin_memory,
+            timeout=source.timeout,
+            worker_init_fn=source.worker_init_fn,
+            multiprocessing_context=source.multiprocessing_context,
+            prefetch_factor=source.prefetch_factor,
+            persistent_workers=source.persistent_workers,
+            # Without a generator of its own, a DataLoader would draw from the global one.
+            generator=torch.Generator().manual_seed(hash((self.seed, *draws[-1])) % 2**62),
+        )
+
+    def _fetch(self, draw: Draw) -> Any:
+        dataset = self.loader.dataset
+        read_many = getattr(dataset, "__getitems__", None)
+        return self.loader.collate_fn(read_many(draw) if read_many else [dataset[index] for index in draw])

@@ -1,0 +1,256 @@
+"""Batches from any loader: which part is the target, and how the model takes the rest."""
+
+import inspect
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from functools import cache
+from itertools import islice
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+from torch.utils import _pytree as pytree
+
+from drotorch.common.data import first_tensor
+from drotorch.common.tensors import autocast_dtype, cast_like
+from drotorch.optim import repeats
+from drotorch.optim.blocks import SHARDED, is_sharded
+
+TARGET_KEYS = ("labels", "label", "targets", "target", "y")
+
+
+def split(batch: Any, has_loss: bool) -> tuple[Any, Any]:
+    """The inputs and the targets. A model that computes its own loss gets a dict whole."""
+    if isinstance(batch, tuple | list) and len(batch) > 1:
+        inputs = batch[0] if len(batch) == 2 else tuple(batch[:-1])
+        return dict(inputs) if isinstance(inputs, Mapping) else inputs, batch[-1]
+    batch = batch[0] if isinstance(batch, tuple | list) and batch else batch
+    if isinstance(batch, Tensor):
+        return batch, None
+    if not isinstance(batch, Mapping):
+        raise TypeError(
+            f"a batch must be a tensor, a pair (inputs, targets) or a dict, got {type(batch).__name__}"
+        )
+    inputs = dict(batch)
+    key = next((key for key in TARGET_KEYS if key in inputs and has_loss), None)
+    return inputs, None if key is None else inputs.pop(key)
+
+
+def call_model(model: nn.Module, inputs: Any) -> Any:
+    """A dict goes in as keywords and a tuple as arguments, if the model's `forward` asks for that."""
+    if isinstance(inputs, Tensor):
+        return model(inputs)
+    names, takes_any = _arguments(type(_unwrapped(model)).forward)
+    if not isinstance(inputs, dict):
+        try:
+            return model(*inputs) if len(names) >= len(inputs) > 1 else model(inputs)
+        except TypeError as error:
+            raise TypeError(
+                f"the model got all but the last of the batch's parts, which is the target: {error}"
+            ) from error
+    if takes_keywords(model, inputs):
+        return model(**{name: value for name, value in inputs.items() if takes_any or name in names})
+    tensors = [value for value in inputs.values() if isinstance(value, Tensor)]
+    tensors = [value for value in tensors if value.is_floating_point()] or tensors
+    try:
+        return model(inputs)
+    except (TypeError, AttributeError):
+        if len(tensors) != 1:
+            raise
+    # The model's first operation has refused a dict, so it wants the one tensor in it.
+    return model(tensors[0])
+
+
+def takes_keywords(model: nn.Module, inputs: Any) -> bool:
+    names = _arguments(type(_unwrapped(model)).forward)[0]
+    return isinstance(inputs, dict) and (not names or names[0] in inputs)
+
+
+def _unwrapped(model: Any) -> nn.Module:
+    inner = model.module if isinstance(model, DistributedDataParallel) else getattr(model, "_orig_mod", None)
+    return model if inner is None else _unwrapped(inner)
+
+
+@cache
+def _arguments(forward: Any) -> tuple[list[str], bool]:
+    """The names that `forward` takes, and whether it takes any other."""
+    _, *parameters = inspect.signature(forward).parameters.values()
+    names = [item.name for item in parameters if item.kind not in (item.VAR_POSITIONAL, item.VAR_KEYWORD)]
+    return names, any(item.kind is item.VAR_KEYWORD for item in parameters)
+
+
+# A larger buffer is taken for a constant, such as a mask, and is not copied at every step.
+LARGEST_STATISTIC = 2**18
+PER_SAMPLE_HINT = 'With a torch loss, pass reduction="none"'
+
+
+class Scorer(NamedTuple):
+    """Gives one loss for each sample, wherever the model lives."""
+
+    model: nn.Module
+    loss: Callable[..., Tensor] | None
+
+    def outputs(self, inputs: Any, targets: Any) -> tuple[Any, Any]:
+        """The model's outputs, and the targets on its device."""
+        model = self.model
+        if isinstance(model, DistributedDataParallel) and not torch.is_grad_enabled():
+            model = model.module  # Its forward would wait for the other ranks.
+        like = next(model.parameters(), first_tensor(inputs))
+
+        def placed(part: Tensor) -> Tensor:
+            both = part.is_floating_point() and like.is_floating_point()
+            return cast_like(part, like) if both else part.to(like.device)
+
+        targets = _mapped(lambda part: part.to(like.device), targets)
+        return call_model(model, _mapped(placed, inputs)), targets
+
+    def losses(self, inputs: Any, targets: Any) -> Tensor:
+        return self.scored(*self.outputs(inputs, targets), count_of(inputs, targets))
+
+    def scored(self, outputs: Any, targets: Any, count: int) -> Tensor:
+        if self.loss is not None:
+            outputs = self.loss(outputs) if targets is None else self.loss(outputs, targets)
+        return per_sample(outputs, count)
+
+    @contextmanager
+    def without_side_effects(self) -> Iterator["Scorer"]:
+        """A scorer for an evaluation that leaves no trace.
+
+        Running statistics are put back, DDP exchanges nothing, and the next evaluation draws the same
+        dropout masks.
+        """
+        model = without_ddp(self.model)
+        modules = list(model.modules())
+        buffers = [
+            (module, name, buffer, buffer.clone())
+            for module in modules
+            for name, buffer in module.named_buffers(recurse=False)
+            if module.training and not nn.parameter.is_lazy(buffer) and buffer.numel() <= LARGEST_STATISTIC
+        ]
+        random = repeats.RandomState(parameter.device for parameter in islice(model.parameters(), 1))
+        with ExitStack() as stack:
+            for module in modules:
+                if isinstance(module, DistributedDataParallel):
+                    stack.enter_context(module.no_sync())
+            stack.enter_context(torch.enable_grad())
+            try:
+                yield Scorer(model, self.loss)
+            finally:
+                random.restore()
+                for module, name, buffer, value in buffers:
+                    # Through `data`, as a graph that awaits its backward pass may hold the buffer.
+                    buffer.data.copy_(value)
+                    if getattr(module, name) is not buffer:
+                        setattr(module, name, buffer)
+
+    @contextmanager
+    def evaluating(self) -> Iterator[None]:
+        modes = [(module, module.training) for module in self.model.modules()]
+        self.model.eval()
+        try:
+            with torch.no_grad():
+                yield
+        finally:
+            for module, training in modes:
+                module.training = training
+            # Casts cached without gradients would cut an enclosing autocast's later graphs.
+            torch.clear_autocast_cache()
+
+
+def _mapped(function: Callable[[Tensor], Tensor], nest: Any) -> Any:
+    return function(nest) if isinstance(nest, Tensor) else pytree.tree_map_only(Tensor, function, nest)
+
+
+def count_of(inputs: Any, targets: Any) -> int:
+    """A batch's samples. Of several inputs, the first may be ragged, as for an EmbeddingBag."""
+    several = isinstance(targets, Tensor) and not isinstance(inputs, Tensor)
+    return len(targets if several else first_tensor(inputs))
+
+
+def without_ddp(model: nn.Module) -> nn.Module:
+    return model.module if isinstance(model, DistributedDataParallel) else model
+
+
+def copied(nest: Any) -> Any:
+    """A copy that a model or a loss may change in place."""
+    return _mapped(Tensor.clone, nest)
+
+
+def outside_inference() -> AbstractContextManager[Any]:
+    """Leaves inference mode, which allows no gradient. Otherwise it leaves autograd's settings alone."""
+    return torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext()
+
+
+def eagerly() -> AbstractContextManager[Any]:
+    """Compiled code ignores new hooks, and compiles anew for each trial. Importing the compiler is slow."""
+    return torch.compiler.set_stance("force_eager") if "torch._dynamo" in sys.modules else nullcontext()
+
+
+def check_model_and_loss(model: Any, loss: Any) -> None:
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}")
+    if any(map(is_sharded, model.parameters())):
+        raise ValueError(f"the model {SHARDED}")
+    if loss is not None and (isinstance(loss, type) or not callable(loss)):
+        raise TypeError(
+            f'loss must be a function or an instance, such as nn.MSELoss(reduction="none"), got {loss!r}'
+        )
+
+
+def per_sample(values: Any, count: int) -> Tensor:
+    if not isinstance(values, Tensor):
+        raise TypeError(f"the loss must be a tensor with one value per sample, got {type(values).__name__}")
+    if values.ndim == 0 and count > 1:
+        raise ValueError(
+            f"the loss must be per-sample, but it gave one value for {count} samples. {PER_SAMPLE_HINT}"
+        )
+    if values.numel() != count or (values.ndim > 0 and len(values) != count):
+        raise ValueError(
+            f"the loss must be per-sample, but it gave shape {tuple(values.shape)} for {count} samples. "
+            f"{PER_SAMPLE_HINT}, give outputs and targets the same shape, and sum over any other dimensions"
+        )
+    return values
+
+
+def sample_gradients(losses: Tensor, variable: Tensor, model: nn.Module) -> Tensor:
+    """The gradient of the sum of `losses` in `variable`, which has a row for each. It is 0 where not
+    finite.
+    """
+    like, sizes = next(model.parameters(), losses), None
+    if torch.float16 in (like.dtype, autocast_dtype(like.device)):
+        # Float16 has a narrow range and no GradScaler here, so each loss is brought to a size near 1.
+        sizes = losses.detach().float().abs()
+        sizes = sizes.maximum(1e-7 * sizes.amax()).clamp_min(1e-30)
+        losses = losses / sizes
+    if (slopes := _gradient_at(losses.sum(), variable, model)) is None:
+        return torch.zeros_like(variable)
+    slopes = slopes if sizes is None else slopes * sizes.to(slopes).view(-1, *[1] * (slopes.ndim - 1))
+    return slopes.nan_to_num(0.0, 0.0, 0.0)
+
+
+def _gradient_at(total: Tensor, variable: Tensor, model: nn.Module) -> Tensor | None:
+    """The gradient of `total` in `variable` alone, or None if it does not depend on it."""
+    if not total.requires_grad:
+        return None
+    if not _has_reentrant_checkpoint(total):
+        return torch.autograd.grad(total, variable, allow_unused=True)[0]
+    # Reentrant checkpoints allow only a whole backward pass.
+    kept = {parameter: parameter.grad for parameter in model.parameters()}
+    model.zero_grad()
+    total.backward()
+    for parameter, gradient in kept.items():
+        parameter.grad = gradient
+    return variable.grad
+
+
+def _has_reentrant_checkpoint(total: Tensor) -> bool:
+    pending, seen = [total.grad_fn], set()
+    while pending:
+        if (node := pending.pop()) is not None and node not in seen:
+            if type(node).__name__ == "CheckpointFunctionBackward":
+                return True
+            seen.add(node)
+            pending += [following for following, _ in node.next_functions]
+    return False

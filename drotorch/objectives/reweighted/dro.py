@@ -1,0 +1,229 @@
+"""The reweighting min-max objective."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from drotorch.common import checks
+from drotorch.common.data import Samples, Shard, refuse_non_finite
+from drotorch.common.ranks import ONE_RANK, Ranks
+from drotorch.common.tensors import cast_like
+from drotorch.objectives.base import Bracket, Description, Objective, Readings, refuse_averaging
+from drotorch.objectives.model import check_model_and_loss
+from drotorch.objectives.precision import PreciseScorer
+from drotorch.objectives.reweighted.weight_set import Lesson, WeightSet
+from drotorch.reweighting import Risk
+from drotorch.reweighting.base import as_risk
+from drotorch.reweighting.population import masses_of, population_of
+
+MOST_LOGGED_GROUPS = 50
+
+
+@dataclass(frozen=True)
+class WorstWeights:
+    """The worst `weights` for the model's `losses`, in dataset order. `loss` is the risk that they attain.
+
+    `group_losses` maps each group's label to its mean loss, and is empty without groups.
+    """
+
+    weights: Tensor
+    losses: Tensor
+    loss: float
+    group_losses: dict[Any, float]
+
+
+class ReweightedDRO(Objective):
+    """The problem min over θ, max over q in `risk` of Σ qᵢ·loss(model(xᵢ), yᵢ), over the whole dataset.
+
+    Calling the module on a batch from `loader` gives an estimate of that risk, whose weights come from the
+    whole dataset. The other arguments are those of `WassersteinDRO`, but inputs may be of any type.
+
+    Args:
+        risk: A set from `drotorch.reweighting`.
+        groups: A label of any hashable kind for each sample. `WorstGroup` needs them, and with any other
+            risk they only go to the logs.
+        sample_weight: The positive base distribution, by default uniform.
+        collate_fn: Joins a list of items into (inputs, targets), as for sequences of differing lengths.
+        convex_concave: Declares the loss convex in the parameters, so that `fit` can prove bounds.
+
+    Example:
+        >>> from torch.utils.data import TensorDataset
+        >>> from drotorch import fit, reweighting
+        >>> data = TensorDataset(torch.randn(50, 3), torch.randn(50, 1))
+        >>> dro = ReweightedDRO(nn.Linear(3, 1), nn.MSELoss(reduction="none"), data, reweighting.CVaR(0.2))
+        >>> result = fit(dro, passes=50)
+        >>> int(dro.worst_case().weights.count_nonzero())
+        10
+    """
+
+    # Each rank has the weights of its own samples, which DDP must not average.
+    _ddp_params_and_buffers_to_ignore = ("_weights", "._weights")
+
+    def __init__(
+        self,
+        model: nn.Module,
+        loss: Callable[..., Tensor] | None,
+        dataset: Any,
+        risk: Risk,
+        groups: Any = None,
+        *,
+        sample_weight: Any = None,
+        constraint: Any = None,
+        collate_fn: Callable[[list[Any]], Any] | None = None,
+        convex_concave: bool = False,
+        distributed: bool = True,
+    ) -> None:
+        check_model_and_loss(model, loss)
+        risk = as_risk("risk", risk)
+        if dataset is None or not hasattr(dataset, "__len__"):
+            raise TypeError(
+                "ReweightedDRO needs a map-style dataset. For a stream, call the risk on a batch's losses"
+            )
+        shard = Shard(Samples(dataset, collate_fn), Ranks.current() if distributed else ONE_RANK)
+        masses = masses_of(checks.positional("sample_weight", sample_weight), len(shard.samples))
+        if not masses.all():
+            raise ValueError(
+                "sample_weight must be positive here: leave the other samples out of the dataset"
+            )
+        population = risk.checked(population_of(masses, groups, len(masses)))
+        for batch in shard.samples.chunks() if shard.samples.tensors else ():
+            refuse_non_finite(batch._replace(inputs=None))
+        super().__init__(model, loss, shard, constraint, convex_concave)
+        self._set, self._even = WeightSet(risk, population, shard), sample_weight is None
+        like = next(model.parameters(), torch.zeros(()))
+        like = like.new_zeros((), dtype=torch.promote_types(like.dtype, torch.float32))
+        start = self._set.player.density(torch.arange(len(masses)), masses) * self._set.roots
+        self._weights = nn.Parameter(cast_like(self._set.own(start), like).contiguous())
+        self._roots = cast_like(self._set.own(self._set.roots), like)
+        self._latest = torch.full_like(self._roots, math.nan)
+        self.share_model()
+
+    @property
+    def risk(self) -> Risk:
+        return self._set.risk
+
+    def forward(self, batch: Any) -> Tensor:
+        batch = self.shard.as_batch(batch)
+        losses, total = self.scorer.losses(*self.parts_of(batch)).reshape(-1), self.shard.total_of(batch)
+        weight_set, variable, learning = self._set, self._weights, torch.is_grad_enabled()
+        rows = self.shard.rows(batch.indices).to(variable.device)
+        if self._roots.device != variable.device or self._roots.dtype != variable.dtype:
+            self._roots, self._latest = cast_like(self._roots, variable), cast_like(self._latest, variable)
+        losses = cast_like(losses, variable)
+        seen = losses.detach()
+        everything = total == weight_set.samples and len(rows.unique()) == len(variable)
+        if everything or weight_set.in_exact_pass:
+            weights = self._kept(rows, everything, learning)
+        else:
+            weights = weight_set.player.density(batch.indices, seen)
+            weights = weights if self._even else weights * self._roots.index_select(0, rows).square()
+        loss = self.shard.weighted((weights * losses).mean(), batch)
+        if learning:
+            self.shard.evaluations += total
+            weight_set.sampled = not everything
+            self._latest.index_copy_(0, rows, seen)
+            if loss.requires_grad and variable.requires_grad and not (everything or weight_set.in_exact_pass):
+                count = 0 if batch.padding else len(seen)
+                loss.register_hook(
+                    partial(_teach, weight_set, Lesson(batch.indices[:count], seen[:count], total))
+                )
+        return loss
+
+    def _kept(self, rows: Tensor, everything: bool, learning: bool) -> Tensor:
+        variable = self._weights
+        if everything and learning:
+            refuse_averaging(variable)
+        own = (variable if everything else variable.detach()).index_select(0, rows)
+        if learning and variable.requires_grad and not everything:
+            own.requires_grad_().register_hook(partial(self._set.deposit, rows))
+        return own * self._roots.index_select(0, rows)
+
+    def _losses(self) -> Tensor:
+        """All samples' losses, in float64 on the host."""
+        with self.scorer.evaluating():
+            parts = [
+                self.scorer.losses(*self.parts_of(batch)).reshape(-1) for _, batch in self.shard.chunks(1024)
+            ]
+        losses = self._set.whole(torch.cat(parts))
+        if not losses.isfinite().all():
+            raise FloatingPointError(
+                f"the loss of sample {int((~losses.isfinite()).nonzero()[0])} is not finite"
+            )
+        return losses
+
+    def worst_case(self) -> WorstWeights:
+        """The exact worst case of the model in evaluation mode. On several ranks, all must call it."""
+        losses, population = self._losses(), self._set.population
+        weights = population.masses * self.risk.maximiser(losses, population)
+        means = population.group_means(losses).tolist() if population.names else []
+        return WorstWeights(
+            weights, losses, float(weights @ losses), dict(zip(population.names, means, strict=True))
+        )
+
+    def adversary_groups(self) -> list[dict[str, Any]]:
+        return [{"params": [self._weights], "maximize": True, "projection": self._set, "lr": None}]
+
+    def attained_loss(self) -> float:
+        return self.worst_case().loss
+
+    def final_loss(self, assessed: float) -> float:
+        return self.attained_loss()
+
+    def can_respond(self) -> bool:
+        return self._weights.requires_grad
+
+    def bracket(self, scorer: PreciseScorer) -> Bracket:
+        weight_set, population = self._set, self._set.population
+        density = self.risk.nearest(weight_set.whole(self._weights) / weight_set.roots, population)
+        weights, parts = weight_set.own(density * population.masses), []
+        for rows, batch in self.shard.chunks():
+            parts.append(scorer.losses(*self.parts_of(batch)).reshape(-1))
+            scorer.backward(parts[-1] @ weights[rows].to(parts[-1].device))
+            parts[-1] = parts[-1].detach()
+        self.shard.evaluations += weight_set.samples
+        losses = weight_set.whole(torch.cat(parts))
+        worst = self.risk.maximiser(losses, population)
+        gradient = weight_set.own(losses * weight_set.roots) * (self.shard.ranks.size / weight_set.samples)
+        attained, greatest, terms = (
+            population.mean(part)
+            for part in (density * losses, worst * losses, (density + worst) * losses.abs())
+        )
+        return Bracket(attained, greatest, terms, {self._weights: gradient})
+
+    def describe_adversary(self) -> Description:
+        population, shown = self._set.population, repr(self.risk)
+        hashed = {"risk settings": [shown], "groups": population.groups, "sample_weight": population.masses}
+        return Description({"risk": shown if len(shown) < 80 else type(self.risk).__name__}, hashed)
+
+    def read_adversary(self) -> Readings:
+        """From each sample's last loss in training."""
+        weight_set, population = self._set, self._set.population
+        losses = weight_set.whole(self._latest)
+        seen, losses = losses.isfinite().double(), losses.nan_to_num(0.0, 0.0, 0.0)
+        density = weight_set.whole(self._weights) / weight_set.roots
+        if weight_set.sampled and weight_set.player.has_learnt:
+            density = cast_like(
+                weight_set.player.density(torch.arange(len(losses)), cast_like(losses, self._latest)), losses
+            )
+        weights = nn.functional.normalize(density * population.masses, 1, 0)
+        scalars = {"adversary/effective_samples": 1 / (float(weights @ weights) or math.inf)}
+        if population.names:
+            means = population.group_means(losses) / population.group_means(seen)
+            shown = zip(
+                population.names[:MOST_LOGGED_GROUPS],
+                means.tolist(),
+                population.group_sums(weights).tolist(),
+                strict=False,
+            )
+            for name, mean, weight in shown:
+                scalars |= {f"group_loss/{name}": mean, f"group_weight/{name}": weight}
+        return Readings(scalars, {"adversary/weight_times_samples": weights * len(weights)})
+
+
+def _teach(weight_set: WeightSet, lesson: Lesson, _gradient: Tensor) -> None:
+    weight_set.propose(lesson)

@@ -1,0 +1,102 @@
+"""The checks that `WassersteinDRO` makes before it changes anything."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from drotorch.common import checks
+from drotorch.common.data import ANY_LOADER, Samples, refuse_non_finite
+from drotorch.common.ranks import Ranks
+from drotorch.common.tensors import as_rows
+from drotorch.projections.base import Projection
+
+SUPPORT_SLACK = 1e-6
+NOT_FLOATING = (
+    "inputs must be floating point for the adversary to move them. For tokens, pass layer=, the module that "
+    "embeds them"
+)
+NO_SLOPE = (
+    "the loss has no gradient in what the adversary moves, so nothing will move and nothing is robust. "
+    "Does the model round, detach or convert its input? Move a later module's output with layer="
+)
+
+
+def refuse_foreign_layer(model: nn.Module, layer: Any) -> None:
+    if layer is not None and not any(module is layer for module in model.modules()):
+        raise ValueError(f"layer must be one of the model's modules, got {type(layer).__name__}")
+
+
+def refuse_mismatched(
+    model: nn.Module, keeps: bool, ascent_steps: int, layer: Any, input_key: Any, convex_concave: bool
+) -> None:
+    """`keeps` says that the moves are kept."""
+    refuse_foreign_layer(model, layer)
+    if input_key is not None and (keeps or layer is not None):
+        raise ValueError("input_key goes with dataset=None, and without layer")
+    if not keeps and ascent_steps == 0:
+        raise ValueError("with dataset=None or layer=, no moves are kept, so ascent_steps must be at least 1")
+    if not keeps and convex_concave:
+        raise ValueError("convex_concave needs the kept moves of a dataset, and no layer")
+
+
+def refuse_immovable(data: Samples) -> None:
+    if not isinstance(data.read([0]).inputs, Tensor):
+        raise TypeError(f"each item of the dataset must be a tensor, or a pair (input, target). {ANY_LOADER}")
+    if not data.dtype.is_floating_point:
+        raise TypeError(f"the dataset holds {data.dtype}: {NOT_FLOATING}")
+
+
+def refuse_oversized(data: Samples, ranks: Ranks, dtype: torch.dtype, limit: float) -> None:
+    needed = math.ceil(len(data) / ranks.size) * (data.shape.numel() * dtype.itemsize + 16)
+    if needed > limit:
+        raise MemoryError(
+            f"the sample variables need {needed / 2**30:.3g} GiB of memory, above max_memory "
+            f"({limit / 2**30:.3g} GiB). Raise max_memory, use more ranks, or keep no moves with dataset=None"
+        )
+
+
+def feature_costs(given: Any, shape: torch.Size) -> tuple[Tensor | None, Tensor | None]:
+    """Flat finite costs, and a mask of the features that can move. Each is None where it does nothing."""
+    if given is None:
+        return None, None
+    given = checks.positional("feature_cost", given)
+    cost = torch.as_tensor(given.cpu() if isinstance(given, Tensor) else given, dtype=torch.float64)
+    try:
+        cost = cost.expand(shape).reshape(-1)
+    except RuntimeError:
+        raise ValueError(
+            f"feature_cost has shape {tuple(cost.shape)}, but an input has {tuple(shape)}"
+        ) from None
+    if not (cost > 0).all():
+        raise ValueError("every feature_cost must be positive; infinity means that the feature cannot move")
+    movable = cost.isfinite()
+    if movable.all():
+        return cost, None
+    return torch.where(movable, cost, cost.min() if movable.any() else 1.0), movable.double()
+
+
+def scan(data: Samples, support: Projection | None) -> None:
+    for batch in data.chunks():
+        if batch.inputs.shape[1:] != data.shape:
+            raise ValueError(f"the dataset's samples must all have one shape. {ANY_LOADER}")
+        refuse_non_finite(batch)
+        if support is not None:
+            refuse_outside(batch.inputs, batch.indices, support)
+    if data.changes_between_reads():
+        warnings.warn(
+            "the dataset's items change between reads, as under random augmentation, but a kept move "
+            "belongs to one fixed input. Pass dataset=None, and take batches from your own loader",
+            stacklevel=4,
+        )
+
+
+def refuse_outside(inputs: Tensor, indices: Sequence[int] | Tensor, support: Projection) -> None:
+    errors = (support.project_batch(inputs, SUPPORT_SLACK / 10) - inputs).abs()
+    outside = as_rows(errors > SUPPORT_SLACK * (1 + inputs.abs())).any(1)
+    if outside.any():
+        index = int(indices[int(outside.nonzero()[0])])
+        raise ValueError(f"sample {index} lies outside the support. Was the data rescaled?")

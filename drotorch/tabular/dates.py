@@ -1,0 +1,193 @@
+"""Puts a column of dates on a time line, whatever its spelling."""
+
+import datetime
+import math
+import re
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from drotorch.tabular import cells
+
+ORDERS = ("dmy", "mdy", "ymd")
+# Day 0 of a spreadsheet, and of the time line here.
+_ORIGIN = datetime.date(1899, 12, 30).toordinal()
+_UNIX_DAY = 25569
+_MATLAB_DAY = 693960
+# How the names start in English, German, French, Spanish, Italian, Portuguese and Dutch.
+_MONTHS = (
+    *("jan|ene|gen", "f[eé][bv]", "m[aä]r|mr[tz]|maa", "a[pbv]r", "ma[iyg]|mei", "jun|juin|giu"),
+    *("jul|juil|lug", "aug|ago|ao[uû]", "se[pt]", "o[cktu]t", "nov", "d[eé][cz]|dic"),
+)
+_MONTH = re.compile("|".join(rf"(?<![a-z])({month})" for month in _MONTHS))
+_CLOCK = re.compile(r"(?<!\d)(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?.*")
+_PERIOD = re.compile(r"(\d{4})[-:/ ]?([qmw])(\d\d?)|(?:q([1-4])|([1-4])q)[-/ ]?(\d{4}|\d\d)")
+# The fields of dates that are written as digits alone, by their length.
+_PACKED: dict[str, dict[int, tuple[int, ...]]] = {
+    "ymd": {4: (4,), 6: (4, 2), 8: (4, 2, 2), 10: (4, 2, 2, 2), 12: (4, 2, 2, 2, 2), 14: (4, 2, 2, 2, 2, 2)},
+    "dmy": {6: (2, 2, 2), 8: (2, 2, 4)},
+    "mdy": {6: (2, 2, 2), 8: (2, 2, 4)},
+}
+
+
+def readings(texts: list[str], order: str | None = None) -> list[np.ndarray]:
+    """Day numbers under each way to read the texts that explains the most of them. NaN is no date."""
+    texts = [cells.folded(text) for text in texts]
+    orders = [order] if order else ORDERS
+    ways: list[Callable[[str], float]] = [partial(_written, order=each) for each in orders]
+    if all(re.fullmatch(r"[\d.e+]*", text) and text.count(".") < 2 for text in filter(_has_digit, texts)):
+        ways = [partial(_packed, order=each) for each in dict.fromkeys(["ymd", *orders])]
+        ways += [_short_packed, _year_point_month, _counted]
+    found = [np.array([_or_nan(way, text) for text in texts]) for way in ways]
+    counts = [np.isfinite(days).sum() for days in found]
+    return [days for days, count in zip(found, counts, strict=True) if count == max(counts) > 0]
+
+
+def rare_readings(texts: list[str]) -> list[np.ndarray]:
+    """As `readings`, for spellings that other numbers share, so that only their order can confirm them."""
+    texts = [cells.folded(text).replace(",", ".") for text in texts]
+    ways: list[Callable[[str], float]] = [partial(_short_month, year_first=each) for each in (True, False)]
+    ways += [_year_and_count, _matlab_day, _decimal_year]
+    found = [np.array([_or_nan(way, text) for text in texts]) for way in ways]
+    return [days for days in found if np.isfinite(days).any()]
+
+
+def numbered_periods(texts: list[str]) -> np.ndarray:
+    """Day numbers for a whole column of 1980.1, 1980.2 and so on: half years, quarters, months or weeks."""
+    matches = [re.fullmatch(r" *(\d{4})[.,]([1-9]\d?) *", text) for text in texts]
+    years = np.array([_or_nan(lambda year: _day(int(year)), m[1]) if m else math.nan for m in matches])
+    periods = np.array([int(match[2]) if match else 0 for match in matches])
+    # Read as a number, 1980.10 has lost its zero, which only its neighbours show.
+    for shift in (1, -1):
+        beside = (abs(np.roll(periods, shift) - 10 * periods) == 1) & (np.roll(years, shift) == years)
+        beside[0 if shift == 1 else -1] = False
+        periods = np.where(beside, 10 * periods, periods)
+    count = next((count for count in (2, 4, 12, 53) if periods.max() <= count), math.nan)
+    return years + (periods - 1) * 365 / count
+
+
+def written_out(days: np.ndarray) -> np.ndarray:
+    moments = np.round((days - _UNIX_DAY) * 86400).astype("int64").astype("datetime64[s]")
+    return np.datetime_as_string(moments, "s" if (days % 1).any() else "D").astype(object)
+
+
+def month_number(text: str) -> float:
+    """1 for "Jan" or "January", and NaN for what names no month."""
+    named = _MONTH.match(word := cells.folded(text))
+    return (named.lastindex or 0) if named and word.rstrip(".").isalpha() else math.nan
+
+
+def is_ordered(days: np.ndarray) -> bool:
+    steps = np.diff(days[np.isfinite(days)])
+    return bool((steps >= 0).all() or (steps <= 0).all())
+
+
+def _has_digit(text: str) -> bool:
+    return any(map(str.isdecimal, text))
+
+
+def _or_nan(way: Callable[[str], float], text: str) -> float:
+    try:
+        return way(text)
+    except (ValueError, KeyError, OverflowError):
+        return math.nan
+
+
+def _day(year: int, month: int = 1, day: int = 1, hour: int = 0, minute: int = 0, second: int = 0) -> float:
+    if year < 100:
+        year += 2000 if 2000 + year <= datetime.date.today().year + 1 else 1900
+    if not 1700 <= year < 2200:
+        raise ValueError("not a year")
+    moment = datetime.datetime(year, month, day, hour, minute, second)
+    return moment.toordinal() - _ORIGIN + (hour + minute / 60 + second / 3600) / 24
+
+
+def _in_order(parts: list[int], order: str) -> float:
+    fields = dict(zip("ymd" if parts[0] > 99 else order, parts, strict=True))
+    return _day(fields["y"], fields["m"], fields["d"])
+
+
+def _packed(text: str, order: str) -> float:
+    # Read as a number, 01022024 has lost its zero.
+    digits = text if order == "ymd" else text.zfill(len(text) + len(text) % 2)
+    widths = _PACKED[order][len(digits)]
+    parts = [int(digits[end - width : end]) for end, width in zip(np.cumsum(widths), widths, strict=True)]
+    return _day(*parts) if order == "ymd" else _in_order(parts, order)
+
+
+def _short_packed(text: str) -> float:
+    """YYMMDD."""
+    if len(text) != 6:
+        raise ValueError("not six digits")
+    return _day(int(text[:2]), int(text[2:4]), int(text[4:]))
+
+
+def _year_point_month(text: str) -> float:
+    """1871.01, in which October is 1871.1."""
+    year, month = text.split(".")
+    return _day(int(year) if len(year) == 4 else 9999, int(month.ljust(2, "0")))
+
+
+def _short_month(text: str, year_first: bool) -> float:
+    """2401, 24/01 or 01/24. Read as a number, 0501 has lost its zero."""
+    digits = text.zfill(4) if text.isdecimal() else text
+    if (match := re.fullmatch(r"(\d\d?)[-/ m']?(\d\d)", digits)) is None:
+        return math.nan
+    return _day(*map(int, match.groups()[:: 1 if year_first else -1]))
+
+
+def _year_and_count(text: str) -> float:
+    """The week in 202452, or the day in 2024366."""
+    if (match := re.fullmatch(r"(\d{4})[-/ ]?(\d{2,3})", text)) is None:
+        return math.nan
+    length, most = (7, 53) if len(match[2]) == 2 else (1, 366)
+    return _day(int(match[1])) + length * (int(match[2]) - 1) if int(match[2]) <= most else math.nan
+
+
+def _matlab_day(text: str) -> float:
+    day = float(text) - _MATLAB_DAY
+    return day if -4e4 <= day <= 8e4 else math.nan
+
+
+def _decimal_year(text: str) -> float:
+    year = float(text)
+    return _day(1900) + (year - 1900) * 365.2425 if 1700 <= year < 2200 else math.nan
+
+
+def _counted(text: str) -> float:
+    """A spreadsheet's day number, or a Unix time in seconds down to nanoseconds."""
+    value = float(text)
+    if 1e4 <= value <= 8e4:
+        return value
+    seconds = [value / unit for unit in (1, 1e3, 1e6, 1e9) if 1e8 <= value / unit <= 5e9]
+    return _UNIX_DAY + seconds[0] / 86400 if seconds else math.nan
+
+
+def _written(text: str, order: str) -> float:
+    if re.fullmatch(r"\d{5}(\.\d+)?", text):
+        return _counted(text)  # A cell that lost its date format.
+    if period := _PERIOD.fullmatch(text):
+        year, number = int(period[1] or period[6]), int(period[3] or period[4] or period[5])
+        if period[2] == "w":
+            return _day(year) + 7 * (number - 1)
+        return _day(year, number if period[2] == "m" else 3 * number)
+    time = 0.0
+    if clock := _CLOCK.search(text):
+        hour = int(clock[1]) if clock[4] is None else int(clock[1]) % 12 + 12 * (clock[4] == "pm")
+        time, text = (hour + int(clock[2]) / 60 + float(clock[3] or 0) / 3600) / 24, text[: clock.start()]
+    return time + _calendar_day(text, order) if text or not clock else time
+
+
+def _calendar_day(text: str, order: str) -> float:
+    numbers = re.findall(r"\d+", text)
+    parts = list(map(int, numbers))
+    # The last name, as a weekday such as mardi may come before it.
+    if (names := list(_MONTH.finditer(text))) and len(parts) in (1, 2):
+        year, *day = parts if parts[0] > 31 else parts[::-1]
+        return _day(year, names[-1].lastindex or 0, *day)
+    if len(parts) == 2 and max(parts) > 99:
+        return _day(max(parts), min(parts))
+    if len(parts) == 1 and len(numbers[0]) == 8:
+        return _packed(numbers[0], "ymd")
+    return _in_order(parts, order) if len(parts) == 3 else math.nan

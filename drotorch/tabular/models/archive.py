@@ -1,0 +1,86 @@
+"""The saved model's format: a NumPy archive of plain arrays, one of which is a JSON description."""
+
+import json
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from drotorch.common.files import replacing
+from drotorch.tabular import limits
+from drotorch.tabular.columns import Column
+from drotorch.tabular.models.base import Model, Spec
+from drotorch.tabular.models.building import build_model
+from drotorch.tabular.preparation import Preparation
+from drotorch.tabular.target import Target
+
+MODEL_FILE = "model.npz"
+FORMAT = "drotorch model"
+FORMAT_VERSION = 2
+PREPARATION_ARRAYS = ("indices", "center", "scale", "movable")
+# Keys that a file may lack. Version 1 remembers no flags, and takes a portfolio's numbers as they are.
+PREPARATION_DEFAULTS: dict[str, Any] = {"flags": {}, "values": None}
+
+
+def save(path: Path, model: Model, preparation: Preparation) -> None:
+    steps, spec = asdict(preparation), asdict(model.spec)
+    del spec["movable"]
+    arrays: dict[str, Any] = {f"model/{name}": array for name, array in model.arrays().items()}
+    arrays |= {name: array for name in PREPARATION_ARRAYS if (array := steps.pop(name)) is not None}
+    description = {"format": FORMAT, "version": FORMAT_VERSION, "model": spec, "preparation": steps}
+    with replacing(path) as file:
+        np.savez(file, description=np.frombuffer(json.dumps(description).encode(), np.uint8), **arrays)
+
+
+def load(
+    path: Path | str, network: str | None = None, loss: str | None = None, *, scoring: bool = False
+) -> tuple[Model, Preparation]:
+    """Code is imported only as `network` and `loss` name it, never on the word of the file."""
+    path = Path(path) / MODEL_FILE if Path(path).is_dir() else Path(path)
+    description, arrays = _read(path)
+    try:
+        steps = PREPARATION_DEFAULTS | description["preparation"]
+        steps["target"] = steps["target"] and Target(**steps["target"])
+        steps["columns"] = [Column(**column) for column in steps["columns"]]
+        preparation = Preparation(**steps | {name: arrays.get(name) for name in PREPARATION_ARRAYS})
+        spec = Spec(**description["model"], movable=arrays["movable"])
+    except (KeyError, TypeError) as error:
+        raise ValueError(f"{path} is damaged ({error})") from error
+    name = _confirmed("--model", spec.name if ":" in spec.name else None, network) or spec.name
+    own_loss = _confirmed("--loss", spec.options.get("loss") if scoring else None, loss)
+    options = spec.options | ({"loss": own_loss} if "loss" in spec.options else {})
+    model = build_model(replace(spec, name=name, options=options))
+    model.restore(
+        {key.removeprefix("model/"): array for key, array in arrays.items() if key.startswith("model/")}
+    )
+    return model, preparation
+
+
+def _confirmed(flag: str, recorded: str | None, given: str | None) -> str | None:
+    if recorded is not None and given is None:
+        raise ValueError(
+            f"this model was trained with your own code: if you trust it, pass {flag} {recorded}"
+        )
+    if given is not None and (recorded is None or ":" not in given):
+        raise ValueError(
+            f"{flag} is for a model that was trained with {flag} MODULE:FUNCTION, and takes that"
+        )
+    return given
+
+
+def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    with path.open("rb") as file:
+        try:
+            with np.load(file, allow_pickle=False) as archive:
+                limits.check_bytes(sum(member.file_size for member in archive.zip.infolist()))
+                arrays = dict(archive)
+            description = json.loads(arrays.pop("description").tobytes())
+            ours, newer = description["format"] == FORMAT, description["version"] > FORMAT_VERSION
+        except Exception as error:
+            raise ValueError(f"{path} is damaged, or is not a drotorch model") from error
+    if not ours:
+        raise ValueError(f"{path} is not a drotorch model")
+    if newer:
+        raise ValueError(f"{path} has format version {description['version']}: upgrade drotorch to load it")
+    return description, arrays

@@ -1,0 +1,190 @@
+"""The certified linear models."""
+
+import copy
+import math
+import time
+import warnings
+from collections.abc import Sequence
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
+
+from drotorch.linear import WassersteinClassifier, WassersteinPortfolio, WassersteinRegressor
+from drotorch.linear.accuracy import worst_case_accuracy
+from drotorch.linear.folds import cross_validate, grouped
+from drotorch.linear.search import RADII
+from drotorch.tabular.models.base import (
+    Folds,
+    Model,
+    Pictures,
+    Point,
+    Portrait,
+    Rows,
+    Spec,
+    Training,
+    shares_of,
+)
+from drotorch.tabular.models.catalogue import MODELS
+from drotorch.training.board import Board
+
+ESTIMATORS = {
+    "classification": WassersteinClassifier,
+    "regression": WassersteinRegressor,
+    "portfolio": WassersteinPortfolio,
+}
+RENAMED = {"min_weight": "lower", "max_weight": "upper"}
+# Choosing between radii a factor of three apart needs no tight proof.
+SEARCH_SETTINGS = {"tol": 1e-3, "max_iter": 1000}
+RIDGES = (10.0, 1.0, 0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4, 1e-4, 1e-5, 1e-6)
+
+
+class LinearModel(Model):
+    exact, folds, penalty = True, 5, "ridge"
+    radius_grid = np.array(RADII)
+
+    def __init__(self, spec: Spec) -> None:
+        super().__init__(spec)
+        loss = MODELS[spec.name].loss
+        self.order, self.loss_name = 2 if loss == "squared" else 1, f"{loss or 'mean-CVaR'} loss"
+        settings = {
+            RENAMED.get(name, name): value for name, value in spec.options.items() if name != "reweight"
+        }
+        settings |= {} if loss is None else {"loss": loss, "reweighting": spec.risk}
+        settings |= {"multi_class": spec.name} if spec.name == "multinomial" else {}
+        self.loss_name += ", with balanced classes" * bool(settings.get("class_weight"))
+        self.estimator: Any = ESTIMATORS[spec.task](
+            radius=spec.radius, norm=spec.norm, feature_cost=spec.feature_cost, **settings
+        )
+
+    def check(self, rows: Rows) -> None:
+        options, assets = self.spec.options, rows.X.shape[1]
+        if (floor := options.get("lowest_return")) is not None and (
+            self.spec.norm != 1 or rows.X.min() < floor
+        ):
+            raise ValueError(
+                f"--lowest-return needs --norm 1, and must not exceed the least return, {rows.X.min():g}"
+            )
+        if self.spec.task == "portfolio" and not options["min_weight"] <= 1 / assets <= options["max_weight"]:
+            raise ValueError(f"no {assets} weights between --min-weight and --max-weight sum to 1")
+
+    def train(self, rows: Rows, events: Path | None = None, checkpoint: Path | None = None) -> Training:
+        started = time.perf_counter()
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)  # The result says so.
+            warnings.filterwarnings("ignore", "the model is constant")  # A note does.
+            fitted = self.estimator.fit(rows.X, rows.y, **grouped(self.estimator, rows.groups))
+        seconds = time.perf_counter() - started
+        if events is not None:
+            self._log(rows, events, rows.X.shape[0])
+        bound = fitted.lower_bound_ if math.isfinite(fitted.lower_bound_) else None
+        return Training(fitted.objective_, bound, fitted.converged_, fitted.message_, seconds)
+
+    def _log(self, rows: Rows, events: Path, samples: int) -> None:
+        spec, histories = self.spec, self.estimator.history_
+        settings = {"model": spec.name, "radius": spec.radius, "order": self.order, "norm": spec.norm}
+        settings |= {**spec.options, "samples": samples}
+        with closing(Board(events)) as board:
+            board.table("settings", ("setting", "value"), list(settings.items()))
+            # One-vs-rest shows the mean over the classes. All check at the same steps, until they are done.
+            for place, entry in enumerate(max(histories, key=len)):
+                entries = [_scalars(history[min(place, len(history) - 1)]) for history in histories]
+                board.scalars(
+                    {tag: np.mean([row[tag] for row in entries]) for tag in entries[0]}, entry["step"]
+                )
+            if spec.radius == 0 and spec.risk is None:
+                return
+            moves = self.estimator.worst_case_moves(*rows)
+            self.portrait = Portrait(
+                moves.columns, float(moves.flipped), moves.weights if spec.risk else None
+            )
+            share = (moves.distance / spec.radius) ** self.order if spec.radius else 0.0
+            board.scalars({"adversary/budget_used": share}, self.estimator.n_iter_)
+            board.histogram("adversary/displacement", torch.from_numpy(moves.lengths), self.estimator.n_iter_)
+
+    def cross_validate(
+        self, rows: Rows, settings: Sequence[dict[str, Any]], folds: Folds, patience: int | None = None
+    ) -> np.ndarray:
+        estimator = clone(self.estimator).set_params(**SEARCH_SETTINGS)
+        scores = cross_validate(
+            estimator, (rows.X, rows.y, None, rows.groups), settings, folds, patience=patience
+        )[0]
+        return -scores @ shares_of(folds)
+
+    def penalties(self, rows: Rows, unit: float) -> list[float]:
+        scale = 1.0
+        if self.spec.task == "regression":
+            # A ridge is measured against the loss, and the coefficients grow with the targets.
+            spread = float(np.abs(rows.y - np.median(rows.y)).mean())
+            scale = self.constant_loss(rows.y) / spread**2 if spread else 1.0
+        return [float(f"{ridge * scale * unit**2:.2g}") for ridge in RIDGES]
+
+    def _plain(self) -> Any:
+        """The fitted model, judged by its mean loss."""
+        plain = copy.copy(self.estimator)
+        plain.reweighting = None
+        return plain
+
+    def losses(self, X: Any, y: Any) -> np.ndarray:
+        return self._plain().sample_losses(X, y)
+
+    def mean_loss(self, X: Any, y: Any) -> float:
+        return self._plain().worst_case_loss(X, y, radius=0.0)
+
+    def is_constant(self, X: Any) -> bool:
+        return self.estimator.is_constant_
+
+    def constant_loss(self, y: Any) -> float:
+        values, counts = np.unique(y, return_counts=True)
+        plain = clone(self.estimator).set_params(
+            radius=0.0, feature_cost=None, reweighting=None, **SEARCH_SETTINGS
+        )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return plain.fit(np.zeros((len(values), 1)), values, counts).objective_
+
+    def predict(self, X: Any) -> tuple[np.ndarray, np.ndarray | None]:
+        probabilities = self.estimator.predict_proba(X) if hasattr(self.estimator, "predict_proba") else None
+        return self.estimator.predict(X), probabilities
+
+    def curve(
+        self, X: Any, y: Any, radii: Sequence[float], events: Path | None = None, pictures: Pictures = None
+    ) -> list[Point]:
+        losses = [self._plain().worst_case_loss(X, y, radius=radius) for radius in radii]
+        classifies = self.spec.task == "classification"
+        accuracies: list[Any] = (
+            worst_case_accuracy(self.estimator, X, y, radii) if classifies else [None] * len(radii)
+        )
+        with closing(Board(events)) as board:
+            columns = ("worst_case_loss", "worst_case_accuracy")
+            board.curve("robustness", columns, list(zip(radii, losses, accuracies, strict=True)))
+        return list(map(Point, radii, losses, accuracies))
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {"coefficients": self.estimator.stacked_models()}
+
+    def restore(self, arrays: dict[str, np.ndarray]) -> None:
+        models, spec = arrays["coefficients"], self.spec
+        if models.shape != (spec.outputs if spec.outputs > 2 else 1, len(spec.movable) + 1):
+            raise ValueError(f"the saved coefficients have the wrong shape, {models.shape}")
+        self.estimator.adopt_models(models)
+        self.estimator.n_features_in_ = len(spec.movable)
+        if spec.task == "classification":
+            self.estimator.classes_ = np.arange(spec.outputs)
+
+
+def _scalars(entry: dict[str, Any]) -> dict[str, float]:
+    return {
+        "progress/objective": entry["objective"],
+        "progress/lower_bound": entry["lower_bound"],
+        "progress/gap": entry["objective"] - entry["lower_bound"],
+        "progress/residual": entry["residual"],
+        "effort/passes": entry["step"],
+        "effort/restarts": entry["restarts"],
+        "effort/projection_iterations": entry["projection_iterations"],
+        **{f"step_size/{name}": size for name, size in entry["step_sizes"].items()},
+    }

@@ -1,0 +1,265 @@
+"""The built-in perceptron, and a user's own network."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor, nn
+from torch.utils.data import TensorDataset
+
+from drotorch.evaluation import robustness_curve
+from drotorch.evaluation.certification import certify
+from drotorch.evaluation.networks import OrthogonalMLP
+from drotorch.linear.folds import progress_bar
+from drotorch.objectives.reweighted import ReweightedDRO
+from drotorch.objectives.wasserstein import WassersteinDRO
+from drotorch.tabular import limits
+from drotorch.tabular.models.base import (
+    Folds,
+    Model,
+    Pictures,
+    Point,
+    Portrait,
+    Rows,
+    Spec,
+    Training,
+    shares_of,
+)
+from drotorch.tabular.models.user_code import imported
+from drotorch.training import Monitor, fit
+from drotorch.training.checkpoint import identity_in
+
+PREDICTION_ROWS = 4096
+USUAL_PASSES = 100
+# On few rows, the usual passes would be only a handful of steps.
+FEWEST_BATCHES = 1000
+# A network whose probabilities, or standardised outputs, spread less is as good as constant.
+LEAST_SPREAD = 0.01
+WEIGHT_DECAYS = (0.1, 0.01, 1e-3, 1e-4)
+
+
+class _InTargetUnits(nn.Module):
+    """Lets a network learn values near 1, whatever the units of the target. Class scores pass unchanged."""
+
+    center: Tensor
+    scale: Tensor
+
+    def __init__(self, body: nn.Module, outputs: int) -> None:
+        super().__init__()
+        self.body, self.outputs = body, outputs
+        self.register_buffer("center", torch.zeros((), dtype=torch.float64))
+        self.register_buffer("scale", torch.ones((), dtype=torch.float64))
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        values, due = self.body(inputs), (len(inputs), self.outputs)
+        if not isinstance(values, Tensor) or values.shape not in (due, due[:1] if self.outputs == 1 else due):
+            found = tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__
+            raise ValueError(f"the network must give a tensor of shape {due} for {due[0]} rows, got {found}")
+        return values if self.outputs > 1 else values.reshape(-1).double() * self.scale + self.center
+
+
+class NetworkModel(Model):
+    exact, folds, penalty = False, 3, "weight_decay"
+    radius_grid = np.array([0.01, 0.03, 0.1, 0.3, 1.0])
+
+    def __init__(self, spec: Spec) -> None:
+        super().__init__(spec)
+        self.order, self.classifies = spec.options["order"], spec.task == "classification"
+        self.loss_name = spec.options["loss"] or ("cross-entropy" if self.classifies else "squared loss")
+        with torch.random.fork_rng():
+            torch.manual_seed(spec.seed)
+            self.network = _InTargetUnits(self._body(), spec.outputs)
+
+    def _body(self) -> nn.Module:
+        spec, features = self.spec, len(self.spec.movable)
+        if spec.name in ("mlp", "orthogonal"):
+            widths = [features, *spec.options["hidden"], spec.outputs]
+            if sum(a * b for a, b in pairwise(widths)) > limits.MOST_CELLS:
+                raise ValueError(f"--hidden asks for more than the limit of {limits.MOST_CELLS:,} weights")
+            if spec.name == "orthogonal":
+                return OrthogonalMLP(features, spec.outputs, hidden=spec.options["hidden"])
+            layers = [layer for sizes in pairwise(widths) for layer in (nn.Linear(*sizes), nn.ELU())]
+            return nn.Sequential(*layers[:-1])
+        if not isinstance(body := imported(spec.name)(features, spec.outputs), nn.Module):
+            raise TypeError(
+                f"{spec.name}(features, outputs) must return a torch.nn.Module, got {type(body).__name__}. "
+                "A loss of your own goes in --loss"
+            )
+        return body
+
+    @cached_property
+    def loss(self) -> Callable[..., Tensor]:
+        if self.spec.options["loss"] is not None:
+            return imported(self.spec.options["loss"])
+        return (nn.CrossEntropyLoss if self.classifies else nn.MSELoss)(reduction="none")
+
+    def _inputs(self, X: Any) -> Tensor:
+        limits.check_shape(*X.shape)
+        dtype = next(self.network.parameters(), torch.zeros(())).dtype
+        return torch.as_tensor(X.toarray() if sparse.issparse(X) else X, dtype=dtype).contiguous()
+
+    def _dataset(self, X: Any, y: Any) -> TensorDataset:
+        return TensorDataset(
+            self._inputs(X), torch.tensor(y, dtype=torch.int64 if self.classifies else torch.float64)
+        )
+
+    def _problem(self, rows: Rows) -> WassersteinDRO | ReweightedDRO:
+        spec, data = self.spec, self._dataset(rows.X, rows.y)
+        if spec.risk is None:
+            return WassersteinDRO(
+                self.network,
+                self.loss,
+                data,
+                spec.radius,
+                self.order,
+                spec.norm,
+                feature_cost=spec.feature_cost,
+            )
+        if spec.radius:
+            raise ValueError("a network takes --reweight or a --radius, not both")
+        return ReweightedDRO(self.network, self.loss, data, spec.risk, rows.groups)
+
+    def check(self, rows: Rows) -> None:
+        self._problem(rows)
+
+    def radius_in(self, checkpoint: Path) -> float | None:
+        return identity_in(checkpoint).get("radius") if checkpoint.exists() else None
+
+    def train(self, rows: Rows, events: Path | None = None, checkpoint: Path | None = None) -> Training:
+        X, y, _ = rows
+        if not self.classifies:
+            self.network.center.fill_(y.mean())
+            self.network.scale.fill_(y.std() or 1.0)
+        settings = {
+            name: self.spec.options[name] for name in ("passes", "batch_size", "estimator", "tol", "lr")
+        }
+        batches = math.ceil(X.shape[0] / settings["batch_size"])
+        settings["passes"] = settings["passes"] or max(USUAL_PASSES, FEWEST_BATCHES // batches)
+        result = fit(
+            problem := self._problem(rows),
+            weight_decay=self.spec.options.get("weight_decay", 0.0),
+            progress=events is not None,
+            seed=self.spec.seed,
+            log_dir=events,
+            checkpoint=checkpoint,
+            resume=checkpoint is not None,
+            **settings,
+        )
+        if events is not None and isinstance(problem, ReweightedDRO):
+            self.portrait = Portrait(np.zeros(X.shape[1]), weights=problem.worst_case().weights.numpy())
+        elif events is not None and isinstance(problem, WassersteinDRO) and problem.radius:
+            self.portrait = Portrait((problem.worst_case().points - self._inputs(X)).abs().mean(0).numpy())
+        usual = f"Not converged, as is usual for a network: it ran its {settings['passes']} passes."
+        message = result.message if result.converged else f"{usual} Judge it on held-out rows."
+        return Training(result.objective, None, result.converged, message, result.seconds)
+
+    def cross_validate(
+        self, rows: Rows, settings: Sequence[dict[str, Any]], folds: Folds, patience: int | None = None
+    ) -> np.ndarray:
+        losses: list[float] = []
+        with progress_bar(len(settings) * len(folds), True) as bar:
+            for setting in settings:
+                losses.append(0.0)
+                for (train, test), share in zip(folds, shares_of(folds), strict=True):
+                    model = NetworkModel(self.spec.changed(setting))
+                    model.train(rows.taken(train))
+                    losses[-1] += model.mean_loss(*rows.taken(test)[:2]) * share
+                    bar.update()
+                if patience and len(losses) - 1 - np.argmin(losses) >= patience:
+                    break
+        return np.array(losses)
+
+    def penalties(self, rows: Rows, unit: float) -> list[float]:
+        scale = 1.0 if self.classifies else self.constant_loss(rows.y) or 1.0
+        return [float(f"{decay * scale:.2g}") for decay in WEIGHT_DECAYS]
+
+    @torch.no_grad()
+    def losses(self, X: Any, y: Any) -> np.ndarray:
+        self.network.eval()
+        parts = (
+            self._dataset(X[start : start + PREDICTION_ROWS], y[start : start + PREDICTION_ROWS]).tensors
+            for start in range(0, len(y), PREDICTION_ROWS)
+        )
+        return (
+            torch.cat([self.loss(self.network(inputs), targets).reshape(-1) for inputs, targets in parts])
+            .double()
+            .numpy()
+        )
+
+    def is_constant(self, X: Any) -> bool:
+        values, probabilities = self.predict(X)
+        spread = (
+            values.std() / float(self.network.scale) if probabilities is None else probabilities.std(0).max()
+        )
+        return bool(spread < LEAST_SPREAD)
+
+    def constant_loss(self, y: Any) -> float:
+        targets = torch.tensor(y, dtype=torch.int64 if self.classifies else torch.float64)
+        if self.classifies:
+            outputs = [(targets.bincount(minlength=self.spec.outputs) + 1e-9).log().expand(len(y), -1)]
+        else:
+            outputs = [
+                torch.full_like(targets, level)
+                for level in (y.mean(), *np.quantile(y, np.linspace(0, 1, 21)))
+            ]
+        return min(float(self.loss(output.contiguous(), targets).mean()) for output in outputs)
+
+    @torch.no_grad()
+    def predict(self, X: Any) -> tuple[np.ndarray, np.ndarray | None]:
+        self.network.eval()
+        starts = range(0, X.shape[0], PREDICTION_ROWS)
+        values = torch.cat(
+            [self.network(self._inputs(X[start : start + PREDICTION_ROWS])) for start in starts]
+        )
+        if not self.classifies:
+            return values.numpy(), None
+        return values.argmax(1).numpy(), values.double().softmax(1).numpy()
+
+    def curve(
+        self, X: Any, y: Any, radii: Sequence[float], events: Path | None = None, pictures: Pictures = None
+    ) -> list[Point]:
+        data, spec = self._dataset(X, y), self.spec
+        ball: dict[str, Any] = {"order": self.order, "norm": spec.norm, "feature_cost": spec.feature_cost}
+        found = robustness_curve(self.network, self.loss, data, radii, **ball)
+        found = found if self.classifies else replace(found, accuracies=None)
+        if pictures is not None:
+            found = replace(found, inputs=pictures(found.inputs), worst_inputs=pictures(found.worst_inputs))
+        proof, self.unproven = None, None
+        if max(radii) > 0:
+            try:
+                proof = certify(self.network, self.loss, data, radii, **ball)
+            except ValueError as refusal:
+                self.unproven = str(refusal)
+        with Monitor(events) as monitor:
+            monitor.log_curve(found, proof=proof)
+        columns: Any = (
+            found.accuracies,
+            proof and proof.losses,
+            proof and found.accuracies and proof.accuracies,
+        )
+        return [
+            Point(*row)
+            for row in zip(
+                radii, found.losses, *(part or [None] * len(radii) for part in columns), strict=True
+            )
+        ]
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        # NumPy has no bfloat16, and float32 holds it exactly.
+        state = self.network.state_dict().items()
+        return {
+            name: (part.float() if part.dtype == torch.bfloat16 else part).numpy() for name, part in state
+        }
+
+    def restore(self, arrays: dict[str, np.ndarray]) -> None:
+        try:
+            self.network.load_state_dict({name: torch.tensor(array) for name, array in arrays.items()})
+        except RuntimeError as error:
+            raise ValueError(f"the saved weights do not fit {self.spec.name}: {error}") from error

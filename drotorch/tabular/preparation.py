@@ -1,0 +1,309 @@
+"""Everything between a table and a model's inputs. It is fitted on training rows only."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sklearn.preprocessing import StandardScaler
+
+from drotorch.tabular import limits
+from drotorch.tabular.cells import shown
+from drotorch.tabular.columns import Column, LeftOut, fit_column
+from drotorch.tabular.returns.calendars import on_one_calendar
+from drotorch.tabular.returns.conversion import further_returns
+from drotorch.tabular.returns.long_form import widened
+from drotorch.tabular.table import ReadOptions, Table, counted, listed
+from drotorch.tabular.target import Target
+
+RUN_CELLS = 2**20
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The columns that the user has named, each by its name or number."""
+
+    drop: Sequence[str] = ()
+    immovable: Sequence[str] = ()
+    text: Sequence[str] = ()
+    numeric: Sequence[str] = ()
+
+
+@dataclass
+class Preparation:
+    """A feature is (value − center) / scale. Sparse features are not centred, as an intercept does that.
+
+    Attributes:
+        source_columns: All of the training file's columns, in order.
+        indices: For LIBSVM data, in place of `columns`, the file's indices that are features.
+        named, decimal, missing: How the training file was written.
+        flags: The other reading flags of training, by their names in `ReadOptions`. For a portfolio, also
+            "drop": the columns that were dropped before the file was brought to a row for each date.
+        values: For a portfolio, what the training file held. None takes every row and number as it is.
+    """
+
+    target: Target | None
+    source_columns: list[str]
+    columns: list[Column]
+    named: bool
+    decimal: list[str | None]
+    missing: list[str]
+    standardized: bool
+    indices: np.ndarray | None = None
+    center: np.ndarray = field(default_factory=lambda: np.zeros(1))
+    scale: np.ndarray = field(default_factory=lambda: np.ones(1))
+    movable: np.ndarray = field(default_factory=lambda: np.ones(1, bool))
+    flags: dict[str, Any] = field(default_factory=dict)
+    values: str | None = None
+
+    @property
+    def feature_names(self) -> list[str]:
+        if self.indices is not None:
+            return list(map(str, self.indices))
+        return [name for column in self.columns for name in column.feature_names]
+
+    @property
+    def numeric(self) -> np.ndarray:
+        """Marks what is standardised. Scaled up, a rare category's indicator would escape the adversary."""
+        if self.indices is not None:
+            return np.ones(len(self.indices), bool)
+        return np.array([column.categories is None for column in self.columns for _ in column.feature_names])
+
+    def reading(self, options: ReadOptions) -> ReadOptions:
+        """The options for a further file, with what the training file suggests."""
+        names = [column.name for column in self.columns] if self.named else []
+        missing = [word for word in self.missing if word not in options.not_missing] + list(options.missing)
+        return replace(
+            options,
+            missing=missing,
+            values=options.values or self.flags.get("values"),
+            known_names=names,
+            usual_encoding=self.flags.get("encoding"),
+            usual_header=self.named,
+            usual_decimal=self.decimal,
+            usual_date_order=self.flags.get("date_order"),
+            usual_row_order=self.flags.get("row_order"),
+        )
+
+    def suits(self, table: Table) -> bool:
+        """Whether the table has the model's columns, and starts with a row of data."""
+        try:
+            sources = self._input_sources(self.arranged(table))
+        except ValueError:
+            return False
+        if self.named and table.named:
+            return True
+        numbers = [sources[column.name] for column in self.columns if column.categories is None]
+        if numbers:
+            return not any(table.words(name)[0] for name in numbers)
+        return any(table.categories(sources[c.name])[0] in (c.categories or ()) for c in self.columns)
+
+    def arranged(self, table: Table) -> Table:
+        """For a portfolio, the table with a column for each asset."""
+        if self.values is None:
+            return table
+        dropped = [name for name in map(table.find, self.flags.get("drop", ())) if name]
+        assets = [name for column in self.columns if (name := table.find(column.name))]
+        if len(assets) == len(self.columns):
+            return on_one_calendar(table, {*dropped, *assets})
+        return widened(table, dropped)
+
+    def usable(self, table: Table) -> tuple[Any, np.ndarray]:
+        """The features of a further file, and their rows: all, or for a portfolio those with returns."""
+        rows = np.arange(len(table))
+        if self.target is not None and (table.options.values or table.options.row_order):
+            flag = "--values" if table.options.values else "--row-order"
+            raise ValueError(f"{flag} applies to a portfolio only")
+        if (usual := self.values or table.options.values) and table.sparse is None:
+            sources = self._input_sources(table)
+            returns = further_returns(table, [sources[column.name] for column in self.columns], usual)
+            table, rows = returns.table, returns.rows
+        return self.features(table, rows), rows
+
+    def features(self, table: Table, rows: np.ndarray) -> Any:
+        return self.standardize(self.encode(table, rows))
+
+    def labelled(self, table: Table) -> tuple[Any, np.ndarray | None]:
+        """The features and targets of a further file's rows that have a target."""
+        if self.target is None:
+            return self.usable(self.arranged(table))[0], None
+        rows, values = self.target.read(table, self.target_in(table))
+        return self.features(table, rows), values[rows]
+
+    def target_in(self, table: Table) -> str:
+        assert self.target is not None
+        if (name := self._sources(table).get(self.target.name)) is None:
+            raise ValueError(f"it has no column {shown(self.target.name)}, which is the target")
+        return name
+
+    def standardize(self, values: Any) -> Any:
+        """In place."""
+        if sparse.issparse(values):
+            values.data /= self.scale[values.indices]
+        else:
+            # Indicators are most of a wide table, and stay as they are.
+            for part in _runs((self.center != 0) | (self.scale != 1), len(values)):
+                values[:, part] -= self.center[part]
+                values[:, part] /= self.scale[part]
+        return values
+
+    def encode(self, table: Table, rows: np.ndarray) -> Any:
+        """The rows as numbers, in the file's own units."""
+        if (table.sparse is None) != (self.indices is None):
+            raise ValueError("a model from a LIBSVM file reads LIBSVM files only, and no other model does")
+        if self.indices is not None:
+            return _selected(table, rows, self.indices)
+        sources, widths = self._input_sources(table), [len(column.feature_names) for column in self.columns]
+        limits.check_shape(len(rows), sum(widths))
+        values = np.empty((len(rows), sum(widths)), order="F")
+        for column, block in zip(self.columns, np.split(values, np.cumsum(widths)[:-1], 1), strict=True):
+            column.write(table, sources[column.name], rows, block)
+        return values
+
+    def _input_sources(self, table: Table) -> dict[str, str]:
+        sources = self._sources(table)
+        if absent := [column.name for column in self.columns if column.name not in sources]:
+            raise ValueError(
+                f"it lacks the model's column {listed(absent)}. It has {listed(list(table.columns))}"
+            )
+        return sources
+
+    def _sources(self, table: Table) -> dict[str, str]:
+        """The table's column for each of the training file's: by name, or by position without a header."""
+        found = {name: match for name in self.source_columns if (match := table.find(name)) is not None}
+        if (self.named and table.named) or list(table.columns) == self.source_columns:
+            return found
+        inputs = [name for name in self.source_columns if self.target is None or name != self.target.name]
+        for names in (self.source_columns, inputs):
+            if len(names) == len(table.columns):
+                if self.named != table.named:
+                    table.note("Matched the columns by position, as only one of the two files has a header.")
+                return dict(zip(names, table.columns, strict=True))
+        raise ValueError(
+            f"it has {counted(len(table.columns), 'column')}, but the model was trained on {len(inputs)} "
+            "and the target. Without a header in both files, columns go by position"
+        )
+
+
+def locate(table: Table, given: str, flag: str) -> str:
+    """The column with that name, or with that number counted from 1."""
+    names = list(table.columns)
+    if (name := table.find(given)) is not None:
+        return name
+    if given.removeprefix("-").isdecimal() and 1 <= abs(place := int(given)) <= len(names):
+        return names[place - 1 if place > 0 else place]
+    raise ValueError(f"{flag} {shown(given)} is not a column, or a number from 1. It has {listed(names, 20)}")
+
+
+def locate_all(table: Table, given: Sequence[str], flag: str) -> set[str]:
+    parts = [part for item in given for part in ([item] if table.find(item) else item.split(","))]
+    if table.sparse is None:
+        return {locate(table, part.strip(), flag) for part in parts}
+    if wrong := [
+        part for part in parts if not (part.strip().isdecimal() and int(part) < table.sparse.shape[1])
+    ]:
+        raise ValueError(f"{flag} {shown(wrong[0])} is not one of the file's feature indices")
+    return {str(int(part)) for part in parts}
+
+
+def prepare(
+    table: Table, rows: np.ndarray, target: Target | None, roles: Roles, standardize: bool
+) -> tuple[Preparation, Any]:
+    """Fit on `rows`, and return their features too."""
+    chosen = chosen_columns(table, target, roles)
+    if table.sparse is None:
+        columns, indices = fit_columns(table, rows, target, chosen), None
+    else:
+        columns, indices = [], np.setdiff1d(table.sparse[rows].indices, np.array(list(chosen["drop"]), int))
+    result = unscaled(table, target, columns, indices, chosen["immovable"], standardize)
+    values, names = result.encode(table, rows), result.feature_names
+    if standardize:
+        for part in _runs(result.numeric, len(rows)) if indices is None else [slice(0, len(names))]:
+            with np.errstate(all="ignore"):
+                scaler = StandardScaler(with_mean=indices is None).fit(
+                    values[:, part] if indices is None else values
+                )
+            if not (finite := np.isfinite(scaler.var_)).all():
+                raise ValueError(
+                    f"column {shown(names[part][finite.argmin()])} holds numbers too large to square"
+                )
+            result.scale[part] = scaler.scale_
+            if indices is None:
+                result.center[part] = scaler.mean_
+    return result, result.standardize(values)
+
+
+def chosen_columns(table: Table, target: Target | None, roles: Roles) -> dict[str, set[str]]:
+    """The columns' names for each role."""
+    chosen = {role: locate_all(table, given, f"--{role}") for role, given in vars(roles).items()}
+    if target is not None and (flags := [role for role, names in chosen.items() if target.name in names]):
+        raise ValueError(f"--{flags[0]} names the target, {shown(target.name)}. Name another with --target")
+    if table.sparse is not None and chosen["text"]:
+        raise ValueError("--text does not apply to a LIBSVM file, whose features are numbers")
+    return chosen
+
+
+def unscaled(
+    table: Table,
+    target: Target | None,
+    columns: list[Column],
+    indices: np.ndarray | None,
+    immovable: set[str],
+    standardize: bool,
+) -> Preparation:
+    """The preparation of these columns or indices, with its means and scales still to be fitted."""
+    if text := [column for column in columns if column.categories is not None]:
+        gaps = "; a gap is a category of its own" if any("" in (c.categories or ()) for c in text) else ""
+        count = sum(len(column.feature_names) for column in text)
+        table.note(
+            f"Encoded the text in {listed([column.name for column in text], 10)} as {count} indicators{gaps}."
+        )
+    missing = list(table.options.missing)
+    result = Preparation(target, list(table.columns), columns, table.named, [], missing, standardize, indices)
+    if not (names := result.feature_names):
+        raise ValueError(" ".join(["no column is left to learn from.", *table.notes[-2:]]))
+    owners = [column.name for column in columns for _ in column.feature_names] or names
+    result.decimal = [table.delimiter, table.options.decimal or table.decimal]
+    result.flags = table.options.flags
+    result.movable = np.array([name not in immovable for name in owners])
+    result.center, result.scale = np.zeros(len(names)), np.ones(len(names))
+    return result
+
+
+def _runs(marked: np.ndarray, rows: int) -> Iterator[slice]:
+    """The marked columns as slices, each small enough to copy."""
+    edges, most = (
+        np.flatnonzero(np.diff(marked, prepend=False, append=False)),
+        max(1, RUN_CELLS // max(rows, 1)),
+    )
+    for start, stop in edges.reshape(-1, 2):
+        yield from (slice(place, min(place + most, stop)) for place in range(start, stop, most))
+
+
+def fit_columns(
+    table: Table, rows: np.ndarray, target: Target | None, chosen: dict[str, set[str]]
+) -> list[Column]:
+    columns = []
+    for name in table.columns:
+        if name in chosen["drop"] or (target is not None and name == target.name):
+            continue
+        try:
+            kind = next((kind for kind in ("text", "numeric") if name in chosen[kind]), None)
+            columns.append(fit_column(table, name, rows, kind))
+        except LeftOut as reason:
+            table.note(f"Left out the column {shown(name)}: {reason}.")
+    return columns
+
+
+def _selected(table: Table, rows: np.ndarray, indices: np.ndarray) -> Any:
+    """The chosen columns, without any array as long as the highest index."""
+    entries = table.sparse[rows].tocoo()
+    places = np.searchsorted(indices, entries.col).clip(max=len(indices) - 1)
+    known = indices[places] == entries.col
+    if not known.all():
+        unused = table.gather("indices", np.unique(entries.col[~known]).tolist())
+        table.note(f"Ignored the indices that the model does not use: {listed(unused)}.", "indices")
+    return sparse.csr_array(
+        (entries.data[known], (entries.row[known], places[known])), (len(rows), len(indices))
+    )

@@ -1,0 +1,101 @@
+"""CSV, TSV and their relatives, through the standard library's reader, or in bulk if they are long."""
+
+import csv
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
+from itertools import islice
+
+from drotorch.tabular import cells
+from drotorch.tabular.readers.bulk import read_in_bulk
+from drotorch.tabular.readers.grid import find_form, tabulate
+from drotorch.tabular.readers.heading import SAMPLE_ROWS, Row, usual_length
+from drotorch.tabular.readers.sections import chosen_lines
+from drotorch.tabular.table import ReadOptions, Table
+
+DELIMITERS = "\t;|,"
+
+
+def read_delimited(text: str, options: ReadOptions) -> Table:
+    lines = text.split("\n")
+    lines[: options.skip_rows] = [""] * min(options.skip_rows, len(lines))
+    delimiter = options.delimiter
+    if declared := re.fullmatch(r'"?sep=(.)"? *', lines[0], re.IGNORECASE):
+        delimiter, lines[0] = delimiter or declared[1], ""
+    places, header, notes = chosen_lines(lines, options)
+    lines = [""] * places.start + lines[places.start : places.stop]
+    if header is not None and delimiter in (None, " ") and (names := _aligned_header(lines, header)):
+        delimiter, lines[: header + 1] = " ", [""] * header + [names]
+    delimiter = delimiter or _likely_delimiter(lines, options)
+    rows = _rows(lines, delimiter)
+    form = find_form(rows, options)
+    table = read_in_bulk(lines, delimiter, partial(_rows, lines, delimiter), form, options)
+    if table is None:
+        table = tabulate(form, rows, options)
+    table.delimiter = delimiter
+    table.notes[:0] = notes
+    return table
+
+
+def _aligned_header(lines: list[str], header: int) -> str | None:
+    """A full header for columns that are lined up with spaces, where the dates have no name."""
+    text, row = lines[header].strip(), next(line for line in lines[header + 1 :] if line.strip())
+    if any(mark in row for mark in DELIMITERS) or '"' in text:
+        return None
+    # Names such as "Lo 30" hold a space themselves.
+    for names in (text.split(), re.split(" {2,}", text), re.findall(r"\S+ \S+", text)):
+        if len(names) == len(row.split()) - 1 and " ".join(names).split() == text.split():
+            return " ".join(f'"{name}"' for name in ["Date", *names])
+    return None
+
+
+def _rows(lines: list[str], delimiter: str, places: range | None = None) -> Iterator[Row]:
+    """The rows that are not blank, in all lines or in those at `places`."""
+    places = places or range(len(lines))
+    source = (f"{line.strip() if delimiter == ' ' else line}\n" for line in map(lines.__getitem__, places))
+    reader, start = csv.reader(source, delimiter=delimiter, skipinitialspace=True), places.start
+    try:
+        for row in reader:
+            if (stop := places.start + reader.line_num) > start + 1:
+                # A lenient reader lets a stray quote swallow the rows after it.
+                record = (f"{line}\n" for line in lines[start:stop])
+                next(csv.reader(record, delimiter=delimiter, skipinitialspace=True, strict=True))
+            if any(map(str.strip, row)):
+                yield Row(start + 1, row)
+            start = stop
+    except csv.Error:
+        raise ValueError(
+            f"line {start + 1} has a quotation mark that is never closed, "
+            f"or a cell past the limit of {csv.field_size_limit():,} characters"
+        ) from None
+
+
+def _likely_delimiter(lines: list[str], options: ReadOptions) -> str:
+    """Of those that split most rows alike, the one that leaves the fewest others behind in the cells."""
+    first = next((line for line in lines if line.strip()), "")
+    if [cells.folded(first)] == [cells.folded(name) for name in options.known_names[:1]]:
+        return ";"  # One known column, whose commas are decimal marks.
+    samples = {delimiter: _even_rows(lines, delimiter) for delimiter in DELIMITERS}
+    most = max(map(len, samples.values()))
+    # A stray quote cuts the right delimiter's sample short, and must not hand the file to the space.
+    unquoted = [line.replace('"', "") for line in lines[: options.skip_rows + SAMPLE_ROWS]]
+    if len(_even_rows(lines, " ")) > 2 * max(most, *(len(_even_rows(unquoted, mark)) for mark in DELIMITERS)):
+        return " "
+
+    def rank(delimiter: str) -> tuple[float, int]:
+        texts = [text for row in samples[delimiter] for text in row.cells[:50]]
+        unsplit = sum(any(mark in text for mark in DELIMITERS) and not cells.is_value(text) for text in texts)
+        return unsplit / max(len(texts), 1), -len(samples[delimiter])
+
+    return min((mark for mark in DELIMITERS if len(samples[mark]) >= 0.7 * most), key=rank)
+
+
+def _even_rows(lines: list[str], delimiter: str) -> list[Row]:
+    """The first rows that this delimiter splits into the usual number of cells, if that is above one."""
+    rows: list[Row] = []
+    # Quotes look broken under the wrong delimiter. The right one reports real faults.
+    with suppress(ValueError):
+        rows.extend(islice(_rows(lines, delimiter), SAMPLE_ROWS))
+    length = usual_length(rows)
+    return [row for row in rows if len(row.cells) == length > 1]

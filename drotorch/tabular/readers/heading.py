@@ -1,0 +1,177 @@
+"""Tells the titles, the header and the data apart, in a sheet's first rows."""
+
+from collections import Counter
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+from drotorch.tabular import cells, quotes
+from drotorch.tabular.table import ReadOptions
+
+SAMPLE_ROWS = 200
+# The header shows in far fewer columns than a wide table has.
+SAMPLE_COLUMNS = 100
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+    @property
+    def filled(self) -> int:
+        return sum(bool(text.strip()) for text in self.cells)
+
+    @property
+    def is_dashes(self) -> bool:
+        """A rule under the header, or the units of columns that have none."""
+        return not "".join(self.cells).strip("-–— \t")
+
+    @property
+    def extent(self) -> int:
+        """The length without blank cells at the end."""
+        return next((place for place in range(len(self.cells), 0, -1) if self.cells[place - 1].strip()), 0)
+
+
+@dataclass(frozen=True)
+class Heading:
+    """The data starts at the sample's row `start`. `skipped` rows are titles, units and the like."""
+
+    header: Row | None
+    start: int
+    skipped: list[Row]
+
+
+def usual_length(rows: list[Row]) -> int:
+    """The row length that accounts for the most cells."""
+    counts = Counter(len(row.cells) for row in rows)
+    return max(counts, key=lambda length: (counts[length] * length, counts[length]), default=0)
+
+
+def find_heading(rows: list[Row], options: ReadOptions) -> Heading:
+    sample = _Sample(rows, options)
+    first = 0 if options.skip_rows else sample.first_table_row()
+    if not (sample.is_header(first) if options.header is None else options.header):
+        above = rows[first - 1]
+        if first and above.filled >= max(2, sample.used - 1):
+            raise ValueError(
+                f"line {above.line} has {len(above.cells)} cells, but the rows below have {sample.length}: "
+                "correct it, or pass --delimiter or --skip-rows"
+            )
+        return Heading(None, first, rows[:first])
+    start = first + 1
+    while start < min(len(rows) - 1, first + 3) and (sample.is_wordy(start) or rows[start].is_dashes):
+        start += 1
+    if quoted := _quote_header(rows[first:start]):
+        return Heading(quoted, start, rows[:first])
+    # Of groups, names and units, the names are what differs from column to column.
+    header = max(rows[first:start], key=lambda row: (sample.known(row), len(set(row.cells) - {""})))
+    return Heading(header, start, [row for row in rows[:start] if row is not header])
+
+
+def _quote_header(rows: list[Row]) -> Row | None:
+    """One header for a price download's row of Open, Close and so on, and its row of tickers."""
+    fields = [
+        row for row in rows[:2] if len(set(row.cells[1:])) > 1 and all(map(quotes.is_field, row.cells[1:]))
+    ]
+    tickers = [row for row in rows[:2] if row not in fields and len(row.cells) == len(rows[0].cells)]
+    if len(fields) != 1 or not tickers or not all(tickers[0].cells[1:]):
+        return None
+    names = map(" ".join, zip(tickers[0].cells[1:], fields[0].cells[1:], strict=False))
+    return Row(rows[0].line, [rows[-1].cells[0], *names])
+
+
+class _Sample:
+    def __init__(self, rows: list[Row], options: ReadOptions) -> None:
+        self.rows, self.options, self.length = rows, options, usual_length(rows)
+        self.names = {cells.folded(name) for name in options.known_names}
+        self.gaps = cells.NUMBER_GAPS | {cells.folded(word) for word in options.missing}
+        even = [row for row in rows if len(row.cells) == self.length]
+        body = even[len(even) // 2 :]
+        self.extent = max(row.extent for row in body)
+        self.used = max(row.filled for row in body)
+        ends = SAMPLE_COLUMNS // 2
+        self.places = [place for place in range(self.extent) if place < ends or place >= self.extent - ends]
+        self.numeric = [place for place in self.places if self._is_numeric(self._column(place, body))]
+
+    def _column(self, place: int, rows: list[Row]) -> list[str]:
+        texts = (row.cells[place] for row in rows if place < len(row.cells))
+        return [text for text in texts if cells.folded(text) not in self.gaps]
+
+    @staticmethod
+    def _is_numeric(texts: list[str]) -> bool:
+        return 2 * sum(map(cells.is_value, texts)) > len(texts)
+
+    def _fits(self, row: Row) -> bool:
+        return len(row.cells) >= self.extent and row.extent <= self.length
+
+    def _values_and_words(self, index: int) -> tuple[list[str], list[str]]:
+        """What a row holds in the columns of numbers."""
+        texts = [text for place in self.numeric for text in self._column(place, [self.rows[index]])]
+        values = [text for text in texts if cells.is_value(text)]
+        return values, [text for text in texts if text not in values]
+
+    def known(self, row: Row) -> int:
+        return sum(cells.folded(text) in self.names and not cells.is_value(text) for text in row.cells)
+
+    def is_wordy(self, index: int) -> bool:
+        values, words = self._values_and_words(index)
+        return bool(words) and not values
+
+    def first_table_row(self) -> int:
+        """The first complete row, or an incomplete one above it that is data and no title."""
+        fitting = [index for index, row in enumerate(self.rows) if self._fits(row)]
+        for index in fitting:
+            row = self.rows[index]
+            # A header may leave the column of row numbers unnamed.
+            numbered = self.used > 2 or self.numeric == [0, 1]
+            unnamed = numbered and not row.cells[0].strip() and self.is_wordy(index)
+            if row.filled + unnamed >= self.used:
+                break
+        if self.is_wordy(index) or self.known(self.rows[index]):
+            return index
+        return next((i for i in fitting if i < index and not self._is_title(i)), index)
+
+    def _is_title(self, index: int) -> bool:
+        row = self.rows[index]
+        return not self._values_and_words(index)[0] and (row.filled == 1 or 2 * row.filled < self.used)
+
+    def is_header(self, index: int) -> bool:
+        row, below = self.rows[index], self.rows[index + 1 :]
+        values, words = self._values_and_words(index)
+        if self.known(row) or len(words) > len(values):
+            return True
+        # A name does not come again in its column, as a category does.
+        again, novel = 0, 0
+        for place in set(self.places) - set(self.numeric):
+            categories = [cells.category(text) for text in self._column(place, below)]
+            if cells.category(row.cells[place]) in categories:
+                again += 1
+            elif 5 * len(set(categories)) <= len(categories) and self._column(place, [row]):
+                novel += 1
+        if self._are_numbered(values, below):
+            if words or novel or [text.strip() for text in row.cells] == list(map(str, range(self.length))):
+                return True
+            if again:
+                return False
+        elif values and not words and novel <= max(again, len(values) - 1):
+            return False
+        elif not values and again != novel:
+            return novel > again
+        if self.options.usual_header is False and not words:
+            return False
+        raise ValueError(f"line {row.line} may be the header or data: pass --header or --no-header")
+
+    def _are_numbered(self, values: list[str], below: list[Row]) -> bool:
+        """Whether these count up evenly, as years do, where the rows below do not."""
+
+        def count_up(texts: list[str]) -> bool:
+            numbers = [int(text) for text in texts if text.strip().isdecimal() and len(text) < 10]
+            steps = {later - earlier for earlier, later in pairwise(numbers)}
+            return len(numbers) == len(texts) and len(steps) == 1 and steps.pop() > 0
+
+        others = [
+            [text for place in self.numeric for text in self._column(place, [row])] for row in below[:20]
+        ]
+        fractions = any("." in text or "," in text for texts in others for text in texts)
+        enough = len(values) > 3 or (fractions and (len(values) > 2 or values[:1] == ["0"]))
+        return enough and count_up(values) and not any(map(count_up, others))

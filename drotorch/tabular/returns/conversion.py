@@ -1,0 +1,154 @@
+"""Chooses a table's assets, and turns their columns into returns as fractions."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from drotorch.tabular import cells, quotes
+from drotorch.tabular.cells import shown
+from drotorch.tabular.columns import LeftOut, fit_column
+from drotorch.tabular.returns import history, unit_checks
+from drotorch.tabular.returns.missing_sentinels import find_marks, without_marks
+from drotorch.tabular.returns.timeline import Timeline, find_timeline, note_assumed_order, oldest_first
+from drotorch.tabular.returns.units import guess_values
+from drotorch.tabular.table import Table, listed
+
+# What 100% is written as, in returns since the start.
+_CUMULATIVE = {"cumulative": 1, "cumulative-percent": 100}
+_DATE_NAMES = ("date", "dates", "datum", "fecha", "datetime", "timestamp")
+_NOTES = {
+    "percent": "Read the returns as percentages, and divided them by 100",
+    "prices": "Read the values as prices or index levels, and used the returns from row to row",
+    "gross": "Read the values as gross returns, and subtracted 1",
+}
+
+
+@dataclass(frozen=True)
+class Returns:
+    """In `table` the `assets` hold returns, in its `rows`, oldest first. `values` is what they held."""
+
+    table: Table
+    rows: np.ndarray
+    assets: list[str]
+    values: str
+
+
+def training_returns(table: Table, dropped: Collection[str], numeric: Collection[str]) -> Returns:
+    timeline = find_timeline(table, numeric)
+    rows = oldest_first(table, timeline)
+    names = [name for name in table.columns if name not in dropped]
+    spare = [name for name in quotes.spare_fields(names) if name not in numeric]
+    assets = []
+    for name in (name for name in names if name not in spare):
+        try:
+            if name in timeline.columns:
+                raise LeftOut("it holds dates or period numbers; --numeric keeps it")
+            if fit_column(table, name, rows, "numeric" if name in numeric else None, asset=True).categories:
+                raise LeftOut("it holds text, not returns")
+            values = table.numbers(name)[rows]
+            if find_marks(values).all():
+                raise LeftOut("it holds only marks for gaps")
+            if name not in numeric:
+                _leave_out_by_name(name, values[np.isfinite(values)])
+            assets.append(name)
+        except LeftOut as reason:
+            table.note(f"Left out the column {shown(name)}: {reason}.")
+    if not assets:
+        raise ValueError(" ".join(["no column is left to learn from.", *table.notes[-2:]]))
+    if spare and len(assets) == 1:
+        raise ValueError(
+            f"it holds the prices of one asset ({listed([*assets, *spare], 4)}), and a portfolio needs a "
+            "column for each of several. If these are assets, pass them to --numeric"
+        )
+    if spare:
+        table.note(f"Used each asset's closing price, and left out {listed(spare, 4)}; --numeric keeps them.")
+    return _converted(table, assets, timeline, rows, None)
+
+
+def _leave_out_by_name(name: str, values: np.ndarray) -> None:
+    """The values must agree, as a factor's returns may be called Volume."""
+    if cells.folded(name) in _DATE_NAMES and values.min() >= 1:
+        raise LeftOut("it holds dates or period numbers; --numeric keeps it")
+    if quotes.names_volume(name) and values.min() >= 0:
+        traded = values[values > 0]
+        leaps = len(traded) > 1 and np.median(abs(np.diff(np.log(traded)))) > 0.1
+        if leaps or cells.folded(name) == "volume":
+            raise LeftOut("it holds volumes, not prices; --numeric keeps it")
+
+
+def further_returns(table: Table, assets: list[str], usual: str) -> Returns:
+    """For a trained model, whose own file held `usual` values."""
+    timeline = find_timeline(table, assets)
+    return _converted(table, assets, timeline, oldest_first(table, timeline), usual)
+
+
+def _converted(
+    table: Table, assets: list[str], timeline: Timeline, rows: np.ndarray, usual: str | None
+) -> Returns:
+    values = np.column_stack([without_marks(table, name, rows) for name in assets])
+    # A cell with a percent sign is a fraction already.
+    marked = np.column_stack([table.percentages(name)[rows] for name in assets])
+    bare = np.where(marked, np.nan, values)
+    kind, doubted = table.options.values, []
+    if kind is None:
+        doubted = unit_checks.check_cumulative(table, dict(zip(assets, values.T, strict=True)))
+        kind = _guessed(table, assets, bare, marked, timeline, usual)
+    undoubted = {name: column for name, column in zip(assets, bare.T, strict=True) if name not in doubted}
+    unit_checks.check_units(table, undoubted, kind, timeline.periods_a_year)
+    levels = kind == "prices" or kind in _CUMULATIVE
+    note_assumed_order(table, timeline, assets, matters=levels)
+    if kind in _CUMULATIVE:
+        values = 1 + np.where(marked, values, bare / _CUMULATIVE[kind])
+    if levels:
+        values = _positive_prices(table, assets, values, rows)
+        returns = history.price_returns(values)
+    else:
+        returns = np.where(marked, values, {"percent": bare / 100, "gross": bare - 1}.get(kind, bare))
+    history.report_gaps(table, assets, values, table.lines[rows], training=usual is None)
+    usable = np.isfinite(returns).all(1)
+    if not usable.any():
+        needs = "two rows of prices" if levels else "a row"
+        raise ValueError(
+            f"it gives no return, which needs {needs} with a value for every asset (see --values)"
+        )
+    history.report_oddities(table, assets, returns[usable], table.lines[rows[usable]], levels)
+    columns = np.full((len(assets), len(table)), np.nan)
+    columns[:, rows] = returns.T
+    converted = table.with_columns(table.columns | dict(zip(assets, columns, strict=True)), table.lines)
+    return Returns(converted, rows[usable], assets, kind)
+
+
+def _guessed(
+    table: Table,
+    assets: list[str],
+    bare: np.ndarray,
+    marked: np.ndarray,
+    timeline: Timeline,
+    usual: str | None,
+) -> str:
+    if marked.any() and not np.nan_to_num(bare).any():
+        table.note("Read the returns with a percent sign as fractions: 1% is 0.01.")
+        return "percent"
+    kind = guess_values(table, dict(zip(assets, bare.T, strict=True)), timeline.periods_a_year, usual)
+    if marked.any() and kind in ("prices", "gross"):
+        signed = [name for name, signs in zip(assets, marked.T, strict=True) if signs.any()]
+        raise ValueError(f"it seems to mix prices with percentages ({listed(signed, 3)}): --drop one kind")
+    if kind in _NOTES:
+        reason = ", as in training" if kind == usual else ""
+        table.note(f"{_NOTES[kind]}{reason}. --values returns takes them as they are.")
+    elif marked.any() or usual not in (None, kind):
+        table.note("Read the numbers without a percent sign as returns in fractions. If not, pass --values.")
+    return kind
+
+
+def _positive_prices(table: Table, assets: list[str], values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    if (values < 0).any():
+        row, place = np.argwhere(values < 0)[0]
+        raise ValueError(
+            f"{table.cell(assets[place], rows[row])}, but a price must be positive: "
+            "pass it to --missing, or say with --values what the file holds"
+        )
+    if (values == 0).any():
+        table.note("Took a price of 0 for a gap.")
+    return np.where(values == 0, np.nan, values)

@@ -23,7 +23,7 @@ from drotorch.linear.losses.base import Loss
 from drotorch.linear.losses.reweighted import Reweighted
 from drotorch.linear.matrix import as_matrix, as_tensor, is_mapped
 from drotorch.linear.problem import Problem
-from drotorch.linear.solution import Solution, verdict
+from drotorch.linear.solution import Solution, constant_model_message, verdict
 from drotorch.linear.solver import solve
 from drotorch.linear.worst_case import Moves, WorstCaseDistribution, displacements, worst_case
 from drotorch.projections import Projection
@@ -155,14 +155,11 @@ class LinearEstimator(BaseEstimator):
         if message:
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         elif self.is_constant_ and (self.radius or self.reweighting):
-            causes = [f"radius={self.radius:g}"] * bool(self.radius) + [repr(self.reweighting)] * bool(
-                self.reweighting
-            )
-            warnings.warn(
-                f"the model is constant: at {' and '.join(causes)}, no use of the features pays. Try less "
-                f"robustness, such as a smaller radius or a larger tail",
-                stacklevel=3,
-            )
+            causes = [f"radius={self.radius:g}"] if self.radius else []
+            if self.reweighting:
+                causes.append(repr(self.reweighting))
+            advice = "Try less robustness, such as a smaller radius or a larger tail."
+            warnings.warn(constant_model_message(causes, advice), stacklevel=3)
 
     def fit_each(
         self, settings: Iterable[dict[str, Any]], X: Any, y: Any, sample_weight: Any, groups: Any = None

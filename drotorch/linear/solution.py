@@ -1,6 +1,7 @@
 """Both ends of the gap, and what they allow a fit to claim."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -82,3 +83,8 @@ def verdict(solutions: list[Solution], tol: float) -> str:
         advice = "There may be no minimiser: try a ridge, or finite bounds."
         return f"Not converged: no lower bound after {steps} steps. {advice}"
     return f"Not converged: the proven relative gap is {gap:.2g} after {steps} steps. Raise max_iter or tol."
+
+
+def constant_model_message(causes: Sequence[str], advice: str) -> str:
+    """`causes` are the robustness settings as the user wrote them. Warning filters match the first words."""
+    return f"the model is constant: at {' and '.join(causes)}, it ignores every feature. {advice}"

@@ -1,4 +1,4 @@
-"""The evaluating adversary, which bounds any model's worst case from below."""
+"""Evaluation of a trained model: attacks bound its worst case from below, and certificates from above."""
 
 from drotorch.evaluation.curve import RobustnessCurve, robustness_curve
 

@@ -1,4 +1,4 @@
-"""The best use of a transport budget, given a few moves to choose from for each sample."""
+"""The best use of a transport budget, given a few perturbations to choose from for each sample."""
 
 import math
 from typing import NamedTuple
@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 
 BISECTIONS = 60
-# A move that was projected onto the ball may lie outside it by rounding.
+# A perturbation that was projected onto the ball may lie outside it by rounding.
 ROUNDING = 1e-5
 
 
 class Plan(NamedTuple):
-    """`value` is attained by a distribution in the ball, which may split a sample between two moves.
+    """`value` is attained by a distribution in the ball, which may split a sample between two perturbations.
 
-    `choices` give one move for each sample, within the budget. `price` is the worth of the last unit of it.
+    `choices` give one perturbation for each sample, within the budget. `price` is the budget's multiplier.
     """
 
     value: float
@@ -28,7 +28,7 @@ def costs_of(distances: Tensor, radius: float, order: float) -> Tensor:
 
 
 def best_plan(distances: Tensor, values: Tensor, radius: float, order: float) -> Plan:
-    """Maximise the mean value. A row lists one sample's moves in float64, and the first has distance 0."""
+    """Maximise the mean value. A row lists one sample's perturbations in float64; the first is zero."""
     if radius == 0 or order == math.inf:
         within = distances <= radius * (1 + ROUNDING)
         best, choices = values.masked_fill(~within, -math.inf).max(1)
@@ -51,7 +51,7 @@ def best_plan(distances: Tensor, values: Tensor, radius: float, order: float) ->
 
 
 def least_accuracy(distances: Tensor, right: Tensor, counted: int, radius: float, order: float) -> float:
-    """The adversary spoils the cheapest samples first. `distances` lead to each sample's nearest error."""
+    """The worst-case accuracy, from each sample's distance to its nearest error. The nearest go first."""
     distances = distances[right]
     if radius == 0 or order == math.inf:
         return float((distances > radius).sum() if radius else len(distances)) / counted

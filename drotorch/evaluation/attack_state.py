@@ -1,4 +1,4 @@
-"""One batch under attack: its evaluations, and a record of the moves that they tried."""
+"""One batch under attack: its evaluations, and a record of the perturbations that they tried."""
 
 import math
 from collections.abc import Callable
@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from drotorch.common.tensors import as_rows, cast_like
-from drotorch.evaluation.labels import LastSquashing, Reading
+from drotorch.evaluation.labels import TO_PROBABILITIES, CallRecorder, Decoder
 from drotorch.objectives.model import Scorer, sample_gradients
 from drotorch.objectives.wasserstein.ascent import Ascent
 from drotorch.objectives.wasserstein.attack import PerturbationTarget
@@ -24,102 +24,101 @@ ALTERNATIONS = 20
 
 
 @dataclass(frozen=True)
-class Subject:
+class AttackSetup:
     """What is attacked. `transport` gives the costs and the support, whatever its radius."""
 
     scorer: Scorer
-    site: PerturbationTarget
+    perturbed: PerturbationTarget
     transport: Transport
-    reading: Reading | None
+    decoder: Decoder | None
     metric: Callable[[Any, Any], Tensor] | None
 
 
 class Trial(NamedTuple):
-    """`guide` is what the `slopes` are the gradient of. `merits` are 1 for a right answer, or the metric."""
+    """`grads` are the gradients of `objective`. `metrics` are 1 for a correct prediction, or the metric."""
 
     losses: Tensor
-    merits: Tensor
-    guide: Tensor
-    slopes: Tensor
+    metrics: Tensor
+    objective: Tensor
+    grads: Tensor
 
 
-class Bench:
-    """Moves are rows, and `rows` picks the samples that they belong to.
+class AttackState:
+    """Perturbations (`deltas`) are flat, one to a row, and `rows` picks the samples that they belong to.
 
     Attributes:
-        distances, losses, merits, moves: One entry for each recorded move of all samples. The first is no
-            move.
-        error_distances, error_moves: Each sample's nearest move so far that has a merit of 0.
+        distances, losses, metrics, deltas: An entry for each recorded attack. The first is the clean data.
+        error_distances, error_deltas: Each sample's smallest perturbation so far whose metric is 0.
     """
 
-    def __init__(self, subject: Subject, inputs: Any, targets: Any) -> None:
-        self.subject, self.inputs, self.targets = subject, inputs, targets
-        self.transport, reading = subject.transport, subject.reading
-        self.origins, outputs, targets = unmoved(subject.scorer, subject.site, inputs, targets)
+    def __init__(self, setup: AttackSetup, inputs: Any, targets: Any) -> None:
+        self.setup, self.inputs, self.targets = setup, inputs, targets
+        self.transport, decoder = setup.transport, setup.decoder
+        self.origins, outputs, targets = clean_pass(setup.scorer, setup.perturbed, inputs, targets)
         self.all = torch.arange(len(self.origins), device=self.origins.device)
         self.labels, self.classes = None, 0
-        if reading is not None:
+        if decoder is not None:
             self.classes = max(outputs.numel() // len(self.all), 2)
-            self.labels = reading.labels(targets, self.classes).to(self.all.device)
-        self.error_moves, self.still = (torch.zeros_like(as_rows(self.origins)) for _ in range(2))
-        self.error_distances = torch.full_like(self.still[:, 0], math.inf)
-        self._clean_scores = None if reading is None else reading.scores(outputs).to(self.all.device)
-        self.clean = self.evaluate(self.all, self.still)
+            self.labels = decoder.labels(targets, self.classes).to(self.all.device)
+        self.error_deltas, self.zeros = (torch.zeros_like(as_rows(self.origins)) for _ in range(2))
+        self.error_distances = torch.full_like(self.zeros[:, 0], math.inf)
+        self._clean_scores = None if decoder is None else decoder.scores(outputs).to(self.all.device)
+        self.clean = self.evaluate(self.all, self.zeros)
         if not self.clean.losses.isfinite().all():
             raise FloatingPointError("the loss is not finite on the data itself")
-        self.distances, self.moves = [torch.zeros_like(self.error_distances)], [self.still]
-        self.losses, self.merits = [self.clean.losses], [self.clean.merits]
+        self.distances, self.deltas = [torch.zeros_like(self.error_distances)], [self.zeros]
+        self.losses, self.metrics = [self.clean.losses], [self.clean.metrics]
 
-    def evaluate(self, rows: Tensor, moves: Tensor, aim: Tensor | str | None = "loss") -> Trial:
-        """`aim` is a rival class for each sample, or None for no slopes. Otherwise it is "plain loss", or
-        "loss", which follows the margin where the loss has saturated.
+    def evaluate(self, rows: Tensor, deltas: Tensor, aim: Tensor | str | None = "loss") -> Trial:
+        """`aim` is a target class for each sample, or None for no gradients. Otherwise it is "plain loss",
+        or "loss", which follows the margin where the loss has saturated.
         """
         if len(rows) == 1 < len(self.all):
             # A model that squeezes its output, or normalises over the batch, fails on a single sample.
-            twice = self.evaluate(
-                rows.repeat(2), moves.repeat(2, 1), aim.repeat(2) if isinstance(aim, Tensor) else aim
-            )
+            aim = aim.repeat(2) if isinstance(aim, Tensor) else aim
+            twice = self.evaluate(rows.repeat(2), deltas.repeat(2, 1), aim)
             return Trial(*(part[:1] for part in twice))
-        subject, reading = self.subject, self.subject.reading
+        setup, decoder = self.setup, self.setup.decoder
         inputs, targets = self.inputs, self.targets
         if rows is not self.all:
             inputs, targets = _taken(inputs, rows), _taken(targets, rows)
-        moves, watch = moves.detach().requires_grad_(aim is not None), LastSquashing()
+        deltas, recorder = deltas.detach().requires_grad_(aim is not None), CallRecorder(TO_PROBABILITIES)
 
-        def move(values: Tensor) -> Tensor:
-            moved = values + moves.view(values.shape)
-            return moved if subject.site.layer is None else moved.to(values.dtype)
+        def perturb(values: Tensor) -> Tensor:
+            perturbed = values + deltas.view(values.shape)
+            return perturbed if setup.perturbed.layer is None else perturbed.to(values.dtype)
 
         with torch.set_grad_enabled(aim is not None):
-            with watch if reading and reading.probabilities else nullcontext():
-                losses, outputs, targets = subject.site.run(subject.scorer, inputs, targets, move)
-            guide = losses = cast_like(losses.reshape(-1), moves)
-            if reading is not None and self.labels is not None and aim is not None:
-                scores = cast_like(reading.scores(outputs, watch.logits_of(outputs)), moves)
-                guide = _guide(scores, self.labels[rows], losses, aim)
-            slopes = (
-                torch.zeros_like(moves)
-                if aim is None
-                else sample_gradients(guide, moves, subject.scorer.model)
-            )
-        moves, losses = moves.detach(), losses.detach().nan_to_num(-math.inf, -math.inf, -math.inf)
-        merits = self._merits(rows, outputs, targets).to(losses)
-        distances = self.transport.lengths(moves)
-        nearer = (merits == 0) & losses.isfinite() & (distances < self.error_distances[rows])
-        self.error_distances[rows[nearer]], self.error_moves[rows[nearer]] = distances[nearer], moves[nearer]
-        return Trial(losses, merits, guide.detach(), slopes)
+            with recorder if decoder and decoder.probabilities else nullcontext():
+                losses, outputs, targets = setup.perturbed.run(setup.scorer, inputs, targets, perturb)
+            objective = losses = cast_like(losses.reshape(-1), deltas)
+            if decoder is not None and self.labels is not None and aim is not None:
+                scores = cast_like(decoder.scores(outputs, recorder.input_behind(outputs)), deltas)
+                objective = _objective(scores, self.labels[rows], losses, aim)
+            grads = torch.zeros_like(deltas)
+            if aim is not None:
+                grads = sample_gradients(objective, deltas, setup.scorer.model)
+        deltas, losses = deltas.detach(), losses.detach().nan_to_num(-math.inf, -math.inf, -math.inf)
+        metrics = self._metrics(rows, outputs, targets).to(losses)
+        distances = self.transport.lengths(deltas)
+        nearer = (metrics == 0) & losses.isfinite() & (distances < self.error_distances[rows])
+        self.error_distances[rows[nearer]], self.error_deltas[rows[nearer]] = (
+            distances[nearer],
+            deltas[nearer],
+        )
+        return Trial(losses, metrics, objective.detach(), grads)
 
     @torch.no_grad()
-    def _merits(self, rows: Tensor, outputs: Any, targets: Any) -> Tensor:
-        metric, reading = self.subject.metric, self.subject.reading
+    def _metrics(self, rows: Tensor, outputs: Any, targets: Any) -> Tensor:
+        metric, decoder = self.setup.metric, self.setup.decoder
         if metric is not None:
-            merits = metric(outputs, targets)
-            if not isinstance(merits, Tensor) or merits.numel() != len(rows):
+            metrics = metric(outputs, targets)
+            if not isinstance(metrics, Tensor) or metrics.numel() != len(rows):
                 raise ValueError("metric(outputs, targets) must give a tensor with one value for each sample")
-            return merits.reshape(-1)
-        if reading is None or self.labels is None:
+            return metrics.reshape(-1)
+        if decoder is None or self.labels is None:
             return torch.ones_like(rows)
-        return reading.predictions(outputs).to(rows.device) == self.labels[rows]
+        return decoder.predictions(outputs).to(rows.device) == self.labels[rows]
 
     def likeliest_rivals(self, most: int) -> Tensor:
         assert self._clean_scores is not None and self.labels is not None
@@ -131,16 +130,16 @@ class Bench:
         """Whether `step` only finds some point of the support, and not the nearest."""
         return not isinstance(self.transport.support, Box | None)
 
-    def record(self, rows: Tensor, moves: Tensor, losses: Tensor, merits: Tensor) -> None:
+    def record(self, rows: Tensor, deltas: Tensor, losses: Tensor, metrics: Tensor) -> None:
         """Samples outside `rows` stay where they are."""
-        new = (self.transport.lengths(moves), moves, losses, merits)
-        for kept, values in zip((self.distances, self.moves, self.losses, self.merits), new, strict=True):
+        new = (self.transport.lengths(deltas), deltas, losses, metrics)
+        for kept, values in zip((self.distances, self.deltas, self.losses, self.metrics), new, strict=True):
             kept.append(kept[0].index_copy(0, rows, values))
 
-    def step(self, rows: Tensor, moves: Tensor, slopes: Tensor, radii: Tensor, pace: float) -> Tensor:
+    def step(self, rows: Tensor, deltas: Tensor, grads: Tensor, radii: Tensor, step_size: float) -> Tensor:
         """An ascent step that ends within each sample's own radius, and within the support."""
         ascent, support = self.ascent(rows, radii), self.transport.support
-        ahead = ascent.step(moves, slopes, pace)
+        ahead = ascent.step(deltas, grads, step_size)
         if support is None or not self.needs_exact_projection:
             return ahead
         origins, tol = self.origins[rows], 1e-6 * float(radii.min())
@@ -149,37 +148,35 @@ class Bench:
             ahead = self.transport.masked(inside)
         # Pulled towards its own sample, a point stays in a convex support.
         share = (radii / self.transport.lengths(ahead)[:, None].clamp_min(1e-30)).clamp_max(1)
-        return torch.where((inside - ahead).abs().amax(1, keepdim=True) <= tol, ahead * share, moves)
+        return torch.where((inside - ahead).abs().amax(1, keepdim=True) <= tol, ahead * share, deltas)
 
     def ascent(self, rows: Tensor, radii: Tensor) -> Ascent:
         box = self.transport.support if isinstance(self.transport.support, Box) else None
-        return Ascent(
-            replace(self.transport, order=math.inf, support=box), self.origins[rows], 1.0, False, radii
-        )
+        transport = replace(self.transport, order=math.inf, support=box)
+        return Ascent(transport, self.origins[rows], 1.0, False, radii)
 
 
 @torch.no_grad()
-def unmoved(scorer: Scorer, site: PerturbationTarget, inputs: Any, targets: Any) -> tuple[Tensor, Any, Any]:
-    """The values at the site, the outputs, and the targets on the outputs' device."""
+def clean_pass(scorer: Scorer, at: PerturbationTarget, inputs: Any, targets: Any) -> tuple[Tensor, Any, Any]:
+    """The values that are perturbed, the outputs, and the targets on the outputs' device."""
     seen = []
 
     def note(values: Tensor) -> Tensor:
         seen.append(values.to(torch.promote_types(values.dtype, torch.float32), copy=True))
         return values.clone()
 
-    _, outputs, targets = site.run(scorer, inputs, targets, note)
+    _, outputs, targets = at.run(scorer, inputs, targets, note)
     return seen[0], outputs, targets
 
 
-def _guide(scores: Tensor, labels: Tensor, losses: Tensor, aim: Tensor | str) -> Tensor:
+def _objective(scores: Tensor, labels: Tensor, losses: Tensor, aim: Tensor | str) -> Tensor:
     own = labels.clamp_min(0)[:, None]
-    gaps = scores - scores.gather(1, own)
+    differences = scores - scores.gather(1, own)
     if isinstance(aim, Tensor):
-        return gaps.gather(1, aim[:, None])[:, 0]
-    gaps = gaps.scatter(1, own, -math.inf)
+        return differences.gather(1, aim[:, None])[:, 0]
     if aim == "plain loss":
         return losses
-    margins = gaps.logsumexp(1)
+    margins = differences.scatter(1, own, -math.inf).logsumexp(1)
     return torch.where(((margins < SATURATED) | (losses == 0)) & (labels >= 0), margins, losses)
 
 

@@ -13,8 +13,8 @@ from tqdm.auto import tqdm
 from drotorch.common import checks
 from drotorch.common.data import Samples, refuse_non_finite
 from drotorch.evaluation.allocation import ROUNDING, best_plan, least_accuracy
-from drotorch.evaluation.attack_state import Bench, Subject, unmoved
-from drotorch.evaluation.labels import reading_of
+from drotorch.evaluation.attack_state import AttackSetup, AttackState, clean_pass
+from drotorch.evaluation.labels import decoder_for
 from drotorch.evaluation.search import Search, as_table
 from drotorch.objectives.model import Scorer, check_model_and_loss, outside_inference, split, without_ddp
 from drotorch.objectives.wasserstein import validation
@@ -30,12 +30,14 @@ MOST_VANISHED = 0.05
 
 @dataclass(frozen=True)
 class RobustnessCurve:
-    """What a search found at each radius.
+    """What the attack found: lower bounds on the worst-case loss, and upper bounds on the accuracy.
 
-    Each loss and each accuracy is attained by a distribution within the ball, though not by the same one. So
-    a loss is a *lower bound* on the worst-case loss, and an accuracy an upper bound on the worst-case
-    accuracy. `accuracies` is None unless the targets are plainly class labels, or a metric is given. `inputs`
-    and `worst_inputs` are the first few samples, before and after the search at the largest radius.
+    Attributes:
+        radii: The Wasserstein radii, as given.
+        losses: At each radius, a mean loss that some distribution in the ball attains.
+        accuracies: The same for the accuracy or the metric. None without class labels or a metric.
+        inputs: The first 16 samples at most, of shape (samples, *input shape).
+        worst_inputs: The same samples, perturbed at the largest radius.
     """
 
     radii: list[float]
@@ -62,19 +64,26 @@ def robustness_curve(
     batch_size: int | None = None,
     progress: bool = True,
 ) -> RobustnessCurve:
-    """Search for the worst-case loss and accuracy of `model` at each of `radii`. The model is left as it was.
-
-    Every sample is attacked at a ladder of distances, and a search on the margin finds its nearest error. The
-    budget then goes where it does most harm. The search runs on this process alone, and its arguments up to
-    `layer` are those of `WassersteinDRO`.
+    """Attack `model` to find its worst-case loss and accuracy at each radius. The model is left as it was.
 
     Args:
-        metric: Replaces the accuracy. `metric(outputs, targets)` gives a value for each sample; more is
-            better.
-        steps: Scales the length of every attack.
+        model: Any trained module. It is attacked in evaluation mode, on this process alone.
+        loss: `loss(outputs, targets)` gives a loss for each sample. None if the model returns the losses.
+        dataset: A map-style dataset of (input, target) pairs, or of inputs.
+        radii: Wasserstein radii, in the units of the inputs. 0 gives the clean figures.
+        order: The Wasserstein order, at least 1. Infinity bounds each perturbation by the radius.
+        norm: The norm of one perturbation: 1, 2 or infinity.
+        support: A set that perturbed inputs stay in, such as `projections.Box(0, 1)`.
+        feature_cost: Factors on the perturbation, broadcast to one input's shape. Infinity fixes a feature.
+        layer: A submodule whose output is perturbed in place of the input.
+        metric: Replaces the accuracy. `metric(outputs, targets)` has shape (batch,), and more is better.
+        steps: Scales the number of PGD steps in every attack.
         restarts: Further attacks on each sample, towards other classes or from random starts.
         batch_size: Samples attacked at once, which bounds the memory. By default it follows their size.
         progress: Show a progress bar, if standard error is a terminal.
+
+    Returns:
+        The loss and the accuracy that were found at each radius.
     """
     check_model_and_loss(model, loss)
     validation.refuse_foreign_layer(model, layer)
@@ -83,40 +92,34 @@ def robustness_curve(
     order, norm = checks.number("order", order, minimum=1, finite=False), checks.ground_norm(norm)
     if metric is not None and not callable(metric):
         raise TypeError(f"metric must be a function of the outputs and the targets, got {metric!r}")
-    scorer, site = Scorer(without_ddp(model), loss), PerturbationTarget(layer, None)
+    scorer, perturbed = Scorer(without_ddp(model), loss), PerturbationTarget(layer, None)
     with outside_inference(), scorer.evaluating(), torch.random.fork_rng(devices=[]):
         data = Samples(dataset)
-        shape = unmoved(scorer, site, *next(_batches(data, 2, loss)))[0].shape[1:]
-        size = (
-            max(min(BATCH_ENTRIES // shape.numel(), 4096), 2)
-            if batch_size is None
-            else checks.count("batch_size", batch_size)
-        )
+        shape = clean_pass(scorer, perturbed, *next(_batches(data, 2, loss)))[0].shape[1:]
+        size = max(min(BATCH_ENTRIES // shape.numel(), 4096), 2)
+        if batch_size is not None:
+            size = checks.count("batch_size", batch_size)
         transport = Transport(1.0, order, norm, *validation.feature_costs(feature_cost, shape), support)
-        reading = reading_of(
-            loss, (unmoved(scorer, site, *batch)[1:] for batch in _batches(data, size, loss))
-        )
-        subject, tally = Subject(scorer, site, transport, reading, metric), _Tally()
-        reached = sorted(
-            {radius for radius in radii if radius > 0 and transport.euclidean_radius(shape.numel()) > 0}
-        )
+        outputs = (clean_pass(scorer, perturbed, *batch)[1:] for batch in _batches(data, size, loss))
+        setup = AttackSetup(scorer, perturbed, transport, decoder_for(loss, outputs), metric)
+        results = _Results()
+        reached = sorted(set(radii) - {0}) if transport.euclidean_radius(shape.numel()) > 0 else []
         with tqdm(total=len(data), unit="sample", disable=None if progress else True, leave=False) as bar:
             for batch in _batches(data, size, loss):
-                bench = Bench(subject, *batch)
+                state = AttackState(setup, *batch)
                 if support is not None:
-                    validation.refuse_outside(bench.origins, range(tally.samples, len(data)), support)
+                    validation.refuse_outside(state.origins, range(results.samples, len(data)), support)
                 if reached:
-                    Search(bench, reached, len(data), *effort).run()
-                tally.add(bench)
-                bar.update(len(bench.all))
-    if reached and tally.vanished > MOST_VANISHED * len(data):
+                    Search(state, reached, len(data), *effort).run()
+                results.add(state)
+                bar.update(len(state.all))
+    if reached and results.vanished > MOST_VANISHED * len(data):
         warnings.warn(
-            f"the gradient in the input has vanished on {tally.vanished} of {len(data)} samples, so the "
-            f"curve may "
-            "be far too favourable. Does the model round, detach or saturate?",
+            f"the gradient in the input has vanished on {results.vanished} of {len(data)} samples, so the "
+            "curve may be far too favourable. Does the model round, detach or saturate?",
             stacklevel=2,
         )
-    return tally.curve(subject, radii)
+    return results.curve(setup, radii)
 
 
 def _batches(data: Samples, size: int, loss: Any) -> Iterator[tuple[Any, Any]]:
@@ -125,8 +128,8 @@ def _batches(data: Samples, size: int, loss: Any) -> Iterator[tuple[Any, Any]]:
         yield split(batch[1:2] if batch.targets is None else batch[1:3], loss is not None)
 
 
-class _Tally:
-    """Keeps a few numbers for each move that was tried, and the moves of the first samples only."""
+class _Results:
+    """Keeps a few numbers for each perturbation that was tried, and the first samples' perturbations."""
 
     def __init__(self) -> None:
         self.tables: list[list[Tensor]] = []
@@ -134,37 +137,34 @@ class _Tally:
         self.shown: list[tuple[Tensor, Tensor]] = []
         self.samples = self.counted = self.vanished = 0
 
-    def add(self, bench: Bench) -> None:
-        self.tables.append([as_table(columns) for columns in (bench.distances, bench.losses, bench.merits)])
-        self.errors.append(bench.error_distances.cpu().double())
+    def add(self, state: AttackState) -> None:
+        self.tables.append([as_table(columns) for columns in (state.distances, state.losses, state.metrics)])
+        self.errors.append(state.error_distances.cpu().double())
         self.shown += [
-            (bench.origins[row].clone(), torch.stack([moves[row] for moves in bench.moves]))
-            for row in range(min(SHOWN - len(self.shown), len(bench.all)))
+            (state.origins[row].clone(), torch.stack([deltas[row] for deltas in state.deltas]))
+            for row in range(min(SHOWN - len(self.shown), len(state.all)))
         ]
-        counted = torch.ones_like(bench.all, dtype=torch.bool) if bench.labels is None else bench.labels >= 0
-        self.samples, self.counted = self.samples + len(bench.all), self.counted + int(counted.sum())
-        flat = (bench.clean.slopes.abs().amax(1) == 0) & (bench.clean.merits != 0)
+        counted = torch.ones_like(state.all, dtype=torch.bool) if state.labels is None else state.labels >= 0
+        self.samples, self.counted = self.samples + len(state.all), self.counted + int(counted.sum())
+        flat = (state.clean.grads.abs().amax(1) == 0) & (state.clean.metrics != 0)
         self.vanished += int((flat & counted).sum())
 
-    def curve(self, subject: Subject, radii: list[float]) -> RobustnessCurve:
-        width, order = max(table[0].shape[1] for table in self.tables), subject.transport.order
-        distances, losses, merits = (
+    def curve(self, setup: AttackSetup, radii: list[float]) -> RobustnessCurve:
+        width, order = max(table[0].shape[1] for table in self.tables), setup.transport.order
+        distances, losses, metrics = (
             torch.cat([torch.cat([part, part[:, :1].expand(-1, width - part.shape[1])], 1) for part in parts])
             for parts in zip(*self.tables, strict=True)
         )
         plans, accuracies = {radius: best_plan(distances, losses, radius, order) for radius in radii}, None
-        if subject.metric is not None and not ((merits == 0) | (merits == 1)).all():
-            accuracies = [-best_plan(distances, -merits, radius, order).value for radius in radii]
-        elif subject.metric is not None or (subject.reading is not None and self.counted):
+        if setup.metric is not None and not ((metrics == 0) | (metrics == 1)).all():
+            accuracies = [-best_plan(distances, -metrics, radius, order).value for radius in radii]
+        elif setup.metric is not None or (setup.decoder is not None and self.counted):
             # Rounding may put an error just outside the ball at order infinity, or elsewhere just too near.
             errors = torch.cat(self.errors) * (1 - ROUNDING if order == math.inf else 1 + ROUNDING)
-            counted = self.counted if subject.metric is None else self.samples
-            accuracies = [
-                least_accuracy(errors, merits[:, 0] == 1, counted, radius, order) for radius in radii
-            ]
+            counted = self.counted if setup.metric is None else self.samples
+            right = metrics[:, 0] == 1
+            accuracies = [least_accuracy(errors, right, counted, radius, order) for radius in radii]
         inputs, choices = torch.stack([origin for origin, _ in self.shown]), plans[max(radii)].choices
-        moves = torch.stack(
-            [tried[choice] for (_, tried), choice in zip(self.shown, choices.tolist(), strict=False)]
-        )
+        deltas = torch.stack([tried[int(choices[row])] for row, (_, tried) in enumerate(self.shown)])
         values = [plans[radius].value for radius in radii]
-        return RobustnessCurve(radii, values, accuracies, inputs, inputs + moves.view(inputs.shape))
+        return RobustnessCurve(radii, values, accuracies, inputs, inputs + deltas.view(inputs.shape))

@@ -1,7 +1,7 @@
-"""Reading a model's outputs as class scores, where that can be done beyond doubt."""
+"""Decoding a model's outputs as class scores, where that can be done beyond doubt."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-SQUASHING = ("softmax", "sigmoid", "special_expit")
+TO_PROBABILITIES = ("softmax", "sigmoid", "special_expit")
 
 
 @dataclass(frozen=True)
-class Reading:
+class Decoder:
     """How outputs and targets become scores and class numbers. A negative number marks an ignored row.
 
     Attributes:
@@ -32,9 +32,9 @@ class Reading:
         if targets.numel() > len(targets):
             return targets.argmax(1)
         labels = targets.reshape(-1).long()
-        ignored = (
-            labels >= classes if self.ignored is None else (labels >= classes) | (labels == self.ignored)
-        )
+        ignored = labels >= classes
+        if self.ignored is not None:
+            ignored |= labels == self.ignored
         return labels.masked_fill(ignored, -1)
 
     def predictions(self, outputs: Tensor) -> Tensor:
@@ -54,35 +54,35 @@ class Reading:
         return torch.cat([torch.zeros_like(column), column], 1)
 
 
-def reading_of(loss: Any, batches: Iterable[tuple[Any, Any]]) -> Reading | None:
-    """The reading that suits all these outputs and targets, or None if they are not plainly classes."""
-    readings, values, probabilities = set(), set(), True
+def decoder_for(loss: Any, batches: Iterable[tuple[Any, Any]]) -> Decoder | None:
+    """The decoder that suits all these outputs and targets, or None if they are not plainly classes."""
+    kinds, values, probabilities = set(), set(), True
     for outputs, targets in batches:
         if not (isinstance(outputs, Tensor) and isinstance(targets, Tensor) and outputs.is_floating_point()):
             return None
         count, single = len(targets), targets.numel() == len(targets)
         if outputs.numel() == count and single:
             values |= set(targets.cpu().unique()[:3].tolist())
-            readings.add("column")
+            kinds.add("column")
         elif outputs.ndim == 2 and (
             (single and not targets.is_floating_point()) or _one_hot(outputs, targets)
         ):
-            readings.add("classes")
+            kinds.add("classes")
             probabilities &= bool(((outputs.sum(1) - 1).abs() < 1e-2).all())
         else:
             return None
         probabilities &= bool(((outputs >= 0) & (outputs <= 1)).all())
-    if readings == {"classes"}:
+    if kinds == {"classes"}:
         for (_, given, *_), kwargs in _calls(loss, outputs, targets, ("cross_entropy", "nll_loss")):
             if targets.numel() == len(targets) == given.numel() and not given.is_floating_point():
                 kept = given.flatten() != (ignored := kwargs.get("ignore_index"))
                 renumbered = (given.flatten() != targets.flatten())[kept].any()
-                return None if renumbered else Reading(None, probabilities, ignored)
-        return Reading(None, probabilities, getattr(loss, "ignore_index", None))
-    if readings != {"column"} or not (values <= {0, 1} or values <= {-1, 1}):
+                return None if renumbered else Decoder(None, probabilities, ignored)
+        return Decoder(None, probabilities, getattr(loss, "ignore_index", None))
+    if kinds != {"column"} or not (values <= {0, 1} or values <= {-1, 1}):
         return None
     threshold = _threshold(loss, outputs, targets, -1 if -1 in values else 0)
-    return None if threshold is None else Reading(threshold, probabilities and threshold == 0.5, None)
+    return None if threshold is None else Decoder(threshold, probabilities and threshold == 0.5, None)
 
 
 def _one_hot(outputs: Tensor, targets: Tensor) -> bool:
@@ -112,42 +112,30 @@ def _threshold(loss: Any, outputs: Tensor, targets: Tensor, negative: int) -> fl
     return None
 
 
-class _Calls(TorchFunctionMode):
+class CallRecorder(TorchFunctionMode):
+    """Records the arguments and the result of each call to the named functions of torch."""
+
     def __init__(self, names: tuple[str, ...]) -> None:
         super().__init__()
         self.names = names
-        self.seen: list[tuple[Any, dict[str, Any]]] = []
+        self.calls: list[tuple[Any, dict[str, Any], Any]] = []
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if getattr(func, "__name__", "") in self.names and len(args) > 1:
-            self.seen.append((args, kwargs or {}))
-        return func(*args, **(kwargs or {}))
+        result = func(*args, **(kwargs or {}))
+        if getattr(func, "__name__", "") in self.names and args and result is not args[0]:
+            self.calls.append((args, kwargs or {}, result))
+        return result
+
+    def input_behind(self, outputs: Tensor) -> Tensor | None:
+        """What went into the last call, if `outputs` came out of it."""
+        if not self.calls or not torch.equal(self.calls[-1][2].flatten(), outputs.flatten()):
+            return None
+        return self.calls[-1][0][0].reshape(outputs.shape)
 
 
 def _calls(loss: Any, outputs: Tensor, targets: Tensor, names: tuple[str, ...]) -> list[Any]:
     """The arguments with which a loss, be it a module or a lambda, calls these functions of torch."""
-    with _Calls(names) as calls:
+    with CallRecorder(names) as recorder:
         if loss is not None:
             loss(outputs.clone(), targets.clone())
-    return calls.seen
-
-
-class LastSquashing(TorchFunctionMode):
-    """Remembers what went into the last softmax or sigmoid."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._last: tuple[Tensor, Tensor] | None = None
-
-    def __torch_function__(
-        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        result = func(*args, **(kwargs or {}))
-        if getattr(func, "__name__", "") in SQUASHING and args and result is not args[0]:
-            self._last = args[0], result
-        return result
-
-    def logits_of(self, outputs: Tensor) -> Tensor | None:
-        if self._last is None or not torch.equal(self._last[1].flatten(), outputs.flatten()):
-            return None
-        return self._last[0].reshape(outputs.shape)
+    return [(args, kwargs) for args, kwargs, _ in recorder.calls if len(args) > 1]

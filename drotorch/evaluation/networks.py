@@ -1,4 +1,4 @@
-"""A perceptron whose hidden layers stretch no distance, and shrink few."""
+"""A perceptron whose hidden layers are 1-Lipschitz, and preserve the norm of gradients."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -12,15 +12,20 @@ from drotorch.common import checks
 JITTER = 1e-4
 # The inputs' mean then stays fixed, and the biases do the rest.
 CENTERING_BATCHES = 50
-# The last layer alone can stretch distances. Learning it more slowly leaves more of the work to the others.
-HEAD_PACE = 0.4
+# The last layer alone sets the Lipschitz constant. Learning it slowly leaves more work to the others.
+HEAD_SCALE = 0.4
 
 
 class OrthogonalMLP(nn.Sequential):
     """Orthogonal layers and MaxMin activations, then a free linear layer. Inputs are flattened and centred.
 
     The hidden layers have Lipschitz constant 1 and keep the length of gradients, so `certify` loses little.
-    Each width in `hidden` must be even.
+    It maps shape (batch, ...) to (batch, outputs).
+
+    Args:
+        features: The number of entries in one input.
+        outputs: The number of outputs, such as one logit for each class.
+        hidden: The widths of the hidden layers. Each must be even.
 
     Example:
         >>> OrthogonalMLP(784, 10, hidden=(128, 128))(torch.rand(5, 1, 28, 28)).shape
@@ -28,26 +33,20 @@ class OrthogonalMLP(nn.Sequential):
     """
 
     def __init__(self, features: int, outputs: int, *, hidden: Sequence[int] = (128, 128)) -> None:
-        widths = [
-            checks.count("features", features),
-            *(checks.count("each hidden width", width) for width in hidden),
-        ]
+        widths = [checks.count("features", features)]
+        widths += [checks.count("each hidden width", width) for width in hidden]
         if odd := [width for width in widths[1:] if width % 2]:
             raise ValueError(f"each hidden width must be even, as MaxMin sorts pairs, got {odd[0]}")
         layers = [layer for sizes in pairwise(widths) for layer in (_OrthogonalLinear(*sizes), _MaxMin())]
-        super().__init__(
-            nn.Flatten(),
-            _Centering(features),
-            *layers,
-            _Head(widths[-1], checks.count("outputs", outputs)),
-        )
+        head = _Head(widths[-1], checks.count("outputs", outputs))
+        super().__init__(nn.Flatten(), _Centering(features), *layers, head)
 
     def __getitem__(self, index: slice | int) -> nn.Module:  # type: ignore[override]
         return nn.Sequential(*list(self)[index]) if isinstance(index, slice) else super().__getitem__(index)
 
 
 class _Centering(nn.Module):
-    """Subtracts the inputs' running mean. That stretches nothing, and the first layer learns faster."""
+    """Subtracts the inputs' running mean. That is 1-Lipschitz, and the first layer learns faster."""
 
     # The name tells the optimizer and the adversary to let the mean advance once a step.
     track_running_stats = True
@@ -64,11 +63,8 @@ class _Centering(nn.Module):
         centred = inputs - self.mean
         if self.training:
             share = 1 / self.batches.add_(1)
-            self.mean.add_(
-                centred.detach().mean(0).nan_to_num(0.0, 0.0, 0.0)
-                * share
-                * (self.batches <= CENTERING_BATCHES)
-            )
+            shift = centred.detach().mean(0).nan_to_num(0.0, 0.0, 0.0)
+            self.mean.add_(shift * share * (self.batches <= CENTERING_BATCHES))
         return centred
 
 
@@ -100,13 +96,11 @@ class _OrthogonalLinear(nn.Module):
 
 class _Head(nn.Linear):
     def forward(self, inputs: Tensor) -> Tensor:
-        return HEAD_PACE * super().forward(inputs)
+        return HEAD_SCALE * super().forward(inputs)
 
 
 class _MaxMin(nn.Module):
-    """Sorts pairs of entries, after Anil, Lucas and Grosse, *Sorting Out Lipschitz Function
-    Approximation*.
-    """
+    """Sorts pairs, after Anil, Lucas and Grosse, *Sorting Out Lipschitz Function Approximation*."""
 
     def forward(self, inputs: Tensor) -> Tensor:
         left, right = inputs.chunk(2, -1)

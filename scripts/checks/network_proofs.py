@@ -112,7 +112,7 @@ def draw(seed: int) -> tuple[nn.Module, Any, TensorDataset, float, float]:
 def grid_search(
     model: nn.Module, loss: Any, data: TensorDataset, order: float, radius: float
 ) -> tuple[float, float]:
-    """The worst loss and accuracy over a polar grid of moves, by a linear program that does not use
+    """The worst loss and accuracy over a polar grid of perturbations, by a linear program that does not use
     drotorch.
     """
     from scipy.optimize import linprog
@@ -126,11 +126,11 @@ def grid_search(
         if order == math.inf
         else torch.cat([torch.linspace(0, 3, 61), torch.logspace(0.5, 2, 20)])
     )
-    moves = (
+    deltas = (
         radius * ladder[:, None, None] * torch.stack([angles.cos(), angles.sin()], 1)[:, : inputs.shape[1]]
     )
-    scores = model((inputs[:, None, None] + moves).flatten(0, 2))
-    labels = targets.repeat_interleave(moves.shape[:2].numel(), 0)
+    scores = model((inputs[:, None, None] + deltas).flatten(0, 2))
+    labels = targets.repeat_interleave(deltas.shape[:2].numel(), 0)
     wrong = scores.argmax(1) != labels if labels.ndim == 1 else (scores > 0) != (labels == 1)
     costs = torch.zeros_like(ladder) if order == math.inf else ladder**order
     found = []

@@ -9,8 +9,8 @@ from torch.nn import functional
 from torch.utils.data import TensorDataset
 
 from drotorch import OrthogonalMLP, WassersteinDRO, certify, fit, robustness_curve
-from drotorch.evaluation.certification import stretch
-from drotorch.evaluation.certification.tracing import Trace
+from drotorch.evaluation.certification import lipschitz
+from drotorch.evaluation.certification.graph import Trace
 from drotorch.objectives.model import Scorer
 from scripts.checks import network_proofs
 from tests.evaluation.test_curve import CROSS_ENTROPY, FORMS, Then, exact_accuracy, linear
@@ -88,11 +88,11 @@ def test_a_linear_models_loss_is_tight(order, loss):
 )
 @pytest.mark.filterwarnings("ignore:Using padding")
 def test_norms_without_the_matrix_never_underestimate(layer, monkeypatch):
-    monkeypatch.setattr(stretch, "MOST_ENTRIES", 0)
+    monkeypatch.setattr(lipschitz, "MOST_ENTRIES", 0)
     model, inputs = layer().double().eval(), torch.randn(1, 2, 7, 7).double()
     trace = Trace(Scorer(model, None), inputs, None)
     exact = torch.linalg.matrix_norm(torch.autograd.functional.jacobian(model, inputs).reshape(-1, 98), 2)
-    assert exact <= stretch.Stretches(trace.input, None).of(trace.output) <= 3 * exact
+    assert exact <= lipschitz.LipschitzBounds(trace.input, None).of(trace.output) <= 3 * exact
 
 
 def through_a_view(x):

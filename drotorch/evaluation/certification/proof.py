@@ -1,4 +1,4 @@
-"""`certify`: what no shift within a radius can do to a network."""
+"""`certify`: a network's certified loss and accuracy within a radius."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -12,12 +12,10 @@ from torch import Tensor, nn
 from drotorch.common import checks
 from drotorch.common.data import Samples
 from drotorch.evaluation.allocation import least_accuracy
-from drotorch.evaluation.certification import losses, operations
-from drotorch.evaluation.certification.duality import worst_case_bound
-from drotorch.evaluation.certification.graph import Node, run
-from drotorch.evaluation.certification.stretch import Stretches
-from drotorch.evaluation.certification.tracing import Trace
-from drotorch.evaluation.labels import Reading, reading_of
+from drotorch.evaluation.certification import losses
+from drotorch.evaluation.certification.graph import Node, Trace, refusal, run
+from drotorch.evaluation.certification.lipschitz import LipschitzBounds
+from drotorch.evaluation.labels import Decoder, decoder_for
 from drotorch.objectives.model import Scorer, check_model_and_loss, outside_inference, without_ddp
 from drotorch.objectives.wasserstein import validation
 from drotorch.projections.proximal import as_set
@@ -29,10 +27,12 @@ ROUNDINGS = 32
 
 @dataclass(frozen=True)
 class Proof:
-    """At each radius, a proven upper bound on the worst-case loss, and a lower bound on the accuracy.
+    """A certificate: bounds that hold for every distribution in the ball.
 
-    A loss is infinite where no finite bound follows. `accuracies` is None unless the targets are class
-    labels.
+    Attributes:
+        radii: The Wasserstein radii, as given.
+        losses: At each radius, an upper bound on the worst-case loss. It may be infinite.
+        accuracies: The certified accuracy: a lower bound on the worst case. None without class labels.
     """
 
     radii: list[float]
@@ -53,10 +53,20 @@ def certify(
 ) -> Proof:
     """Bound the worst case of `model`, in evaluation mode, over the Wasserstein ball around `dataset`.
 
-    The arguments are those of `robustness_curve`, whose curve lies on the other side of the truth. The norm
-    must be 2. The bound holds with any `support`, and makes no use of it. An operation that has no known
-    bound raises `ValueError` with its name. The proof is loose unless the network is built for it, as
-    `OrthogonalMLP` is.
+    The certificate is loose unless the network is built for it, as `OrthogonalMLP` is.
+
+    Args:
+        model: A module of operations with known Lipschitz constants. Any other raises `ValueError`.
+        loss: Cross-entropy, binary or not, or the absolute, Huber or squared error, for each sample.
+        dataset: A map-style dataset of (input, target) pairs, whose inputs have one shape.
+        radii: Wasserstein radii, in the units of the inputs.
+        order: The Wasserstein order, at least 1. Infinity bounds each perturbation by the radius.
+        norm: The norm of one perturbation. It must be 2.
+        support: A set that holds the inputs. The bounds hold with any, and make no use of it.
+        feature_cost: Factors on the perturbation, broadcast to one input's shape. Infinity fixes a feature.
+
+    Returns:
+        The certified loss and accuracy at each radius.
 
     Example:
         >>> from torch.utils.data import TensorDataset
@@ -82,23 +92,19 @@ def certify(
         validation.scan(data, None if support is None else as_set("support", support))
         cost, movable = validation.feature_costs(feature_cost, data.shape)
         trace = _trace(scorer, data)
-        stretches = Stretches(
-            trace.input, None if cost is None else (1.0 if movable is None else movable) / cost
-        )
+        inverse_costs = None if cost is None else (1.0 if movable is None else movable) / cost
+        constants = LipschitzBounds(trace.input, inverse_costs)
         values = cache(lambda node: _values(trace, data, node))
-        envelope = losses.envelope(trace.loss, values, stretches)
+        envelope = losses.envelope(trace.loss, values, constants)
         results = [scorer.outputs(batch.inputs, batch.targets) for batch in data.chunks(most=BATCH)]
         rounding = _check_against_the_model(scorer, results, values(trace.output), envelope.at(0.0))
-        bounds = [worst_case_bound(envelope, radius, order) for radius in radii]
+        bounds = [losses.worst_case_bound(envelope, radius, order) for radius in radii]
         accuracies = None
-        if (reading := reading_of(loss, results)) is not None:
+        if (decoder := decoder_for(loss, results)) is not None:
             targets = torch.cat([targets for _, targets in results]).cpu()
-            distances, right, counted = _safe_distances(trace.output, reading, targets, values, stretches)
-            accuracies = (
-                [least_accuracy(distances, right, counted, radius, order) for radius in radii]
-                if counted
-                else None
-            )
+            distances, right, counted = _certified_radii(trace.output, decoder, targets, values, constants)
+            if counted:
+                accuracies = [least_accuracy(distances, right, counted, radius, order) for radius in radii]
     return Proof(radii, [bound + rounding * abs(bound) for bound in bounds], accuracies)
 
 
@@ -108,9 +114,7 @@ def _trace(scorer: Scorer, data: Samples) -> Trace:
     noise = torch.randn(last.inputs.shape, generator=torch.Generator().manual_seed(0)).to(last.inputs)
     for inputs in (last.inputs, last.inputs + noise * (1 + last.inputs.abs())):
         if not trace.matches(Trace(scorer, inputs, last.targets)):
-            raise operations.refusal(
-                "a model that draws random numbers, or computes on its input outside torch"
-            )
+            raise refusal("a model that draws random numbers, or computes on its input outside torch")
     return trace
 
 
@@ -118,22 +122,17 @@ def _values(trace: Trace, data: Samples, node: Node) -> Tensor:
     """The node's values in float64, with a row for each sample."""
 
     def one(inputs: Tensor, targets: Tensor) -> Tensor:
-        return run(
-            node, {trace.input: inputs[None]} | ({trace.target: targets[None]} if trace.target else {})
-        ).reshape(-1)
+        known = {trace.input: inputs[None]} | ({trace.target: targets[None]} if trace.target else {})
+        return run(node, known).reshape(-1)
 
     parts = []
     for batch in data.chunks(most=BATCH):
-        inputs, targets = (
-            batch.inputs.cpu().double(),
-            batch.indices if batch.targets is None else batch.targets.cpu(),
-        )
+        targets = batch.indices if batch.targets is None else batch.targets.cpu()
+        targets = targets.double() if targets.is_floating_point() else targets
         try:
-            parts.append(
-                torch.vmap(one)(inputs, targets.double() if targets.is_floating_point() else targets)
-            )
+            parts.append(torch.vmap(one)(batch.inputs.cpu().double(), targets))
         except RuntimeError as error:
-            raise operations.refusal(f"an operation that cannot be replayed: {error}") from error
+            raise refusal(f"an operation that cannot be replayed: {error}") from error
     return torch.cat(parts)
 
 
@@ -158,25 +157,25 @@ def _check_against_the_model(
         or ((scored - clean).abs() / (1 + clean.abs())).median()
         > math.sqrt(eps) + 10 * (seen - outputs).abs().max()
     ):
-        raise operations.refusal(
-            "a model or a loss whose result for one sample depends on the rest of its batch"
-        )
+        raise refusal("a model or a loss whose result for one sample depends on the rest of its batch")
     return ROUNDINGS * eps
 
 
-def _safe_distances(
-    output: Node, reading: Reading, targets: Tensor, values: losses.Values, stretches: Stretches
+def _certified_radii(
+    output: Node, decoder: Decoder, targets: Tensor, values: losses.Values, constants: LipschitzBounds
 ) -> tuple[Tensor, Tensor, int]:
-    """How far each sample can move and stay right, which samples are right, and how many count."""
-    logits, squashing = losses.logits_of(output)
-    if reading.threshold is None:
-        scores, gaps = values(logits), stretches.of_differences(logits)
+    """Each sample's certified radius, which samples are correct, and how many count."""
+    logits, activation = losses.logits_of(output)
+    if decoder.threshold is None:
+        scores, pairwise = values(logits), constants.of_differences(logits)
     else:
-        stripped = squashing == "sigmoid" and reading.threshold == 0.5
-        column = values(logits) if stripped else values(output) - reading.threshold
+        stripped = activation == "sigmoid" and decoder.threshold == 0.5
+        column = values(logits) if stripped else values(output) - decoder.threshold
         scores = torch.cat([torch.zeros_like(column), column], 1)
-        gaps = (1 - torch.eye(2)) * stretches.of_entries(logits if stripped else output)
-    labels = reading.labels(targets, scores.shape[1])
+        pairwise = (1 - torch.eye(2)) * constants.of_entries(logits if stripped else output)
+    labels = decoder.labels(targets, scores.shape[1])
     own = labels.clamp_min(0)
-    distances = ((scores.gather(1, own[:, None]) - scores) / gaps[own]).nan_to_num(math.inf, math.inf, 0.0)
+    distances = ((scores.gather(1, own[:, None]) - scores) / pairwise[own]).nan_to_num(
+        math.inf, math.inf, 0.0
+    )
     return distances.amin(1).clamp_min(0), scores.argmax(1) == labels, int((labels >= 0).sum())

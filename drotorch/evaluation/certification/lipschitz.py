@@ -1,50 +1,29 @@
-"""How far each known operation can stretch a distance, in norm 2."""
+"""Lipschitz constants in norm 2: of each known operation, and of each tensor of a graph."""
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from drotorch.evaluation.certification.graph import Node
+from drotorch.evaluation.certification.graph import Node, ancestry, refusal, run
 
-# Each result is a sum of entries, with signs that do not depend on the entry, or weights that are not
-# negative.
+JOINS = {"cat", "concat", "concatenate", "stack"}
+# Each result is a sum of entries, with signs that do not depend on the entry, or nonnegative weights.
 REARRANGING = {
     *("reshape", "flatten", "unflatten", "squeeze", "unsqueeze", "permute", "transpose", "t", "T", "mT"),
-    *(
-        "getitem",
-        "select",
-        "narrow",
-        "chunk",
-        "split",
-        "unbind",
-        "expand",
-        "repeat",
-        "flip",
-        "roll",
-        "movedim",
-    ),
-    *(
-        "cat",
-        "concat",
-        "concatenate",
-        "stack",
-        "pad",
-        "pixel_shuffle",
-        "pixel_unshuffle",
-        "mean",
-        "sum",
-        "neg",
-    ),
+    *("getitem", "select", "narrow", "chunk", "split", "unbind", "flip", "roll", "movedim"),
+    *("expand", "repeat", "pad", "pixel_shuffle", "pixel_unshuffle", "mean", "sum", "neg"),
+    *JOINS,
     *(f"{kind}avg_pool{dims}d" for kind in ("", "adaptive_") for dims in (1, 2, 3)),
 }
 SUMS = {"add", "radd", "sub", "rsub", "subtract"}
 ENTRYWISE = {"mul", "rmul", "multiply", "div", "truediv", "true_divide", "divide", "batch_norm"}
 PRODUCTS = {"linear", "matmul", "rmatmul", "mm", "mv"}
 CONVOLUTIONS = {f"conv{kind}{dims}d" for kind in ("", "_transpose") for dims in (1, 2, 3)}
-# The greatest slope, rounded up.
+# Lipschitz constants, rounded up.
 ACTIVATIONS = {
     **dict.fromkeys(("relu", "relu6", "hardtanh", "clamp", "clip", "clamp_min", "clamp_max", "abs"), 1.0),
     **dict.fromkeys(("tanh", "softsign", "log_sigmoid", "tanhshrink", "softshrink", "sin", "cos"), 1.0),
@@ -52,21 +31,24 @@ ACTIVATIONS = {
     **{"sigmoid": 0.25, "hardsigmoid": 0.1667, "softmax": 0.5},
     **{"gelu": 1.13, "silu": 1.1, "mish": 1.09, "hardswish": 1.5, "selu": 1.7581},
 }
+# The name and the default of the argument that gives the slope below zero.
+NEGATIVE_SLOPES = {"leaky_relu": ("negative_slope", 0.01), "prelu": ("weight", 0.01), "elu": ("alpha", 1.0)}
 # Other ways to interpolate have negative weights.
 AVERAGING_MODES = {"nearest", "nearest-exact", "area", "linear", "bilinear", "trilinear"}
 LARGEST_SPECTRUM = 2**24
 # Covers the rounding of a norm in float64.
 MARGIN = 1 + 1e-9
-
-
-def refusal(what: str) -> ValueError:
-    return ValueError(f"certify cannot bound {what}")
+# A run of affine operations is multiplied out if its matrix is no larger. That beats a product of norms.
+MOST_ENTRIES = 2**22
+CHUNK_ENTRIES = 2**22
+# The last run must be multiplied out, whatever its size.
+MOST_FINAL_ENTRIES = 2**27
 
 
 def is_affine(node: Node) -> bool:
-    """Whether `node` is an affine function of the nodes that move, with a slope that no target changes."""
+    """Whether `node` is an affine function of the varying nodes, with a matrix that no target changes."""
     name, first = node.name, node.args[0] if node.args else None
-    if name in SUMS or name in ("cat", "concat", "concatenate", "stack"):
+    if name in SUMS | JOINS:
         return True
     operands = [item for item in (*node.args, *node.kwargs.values()) if isinstance(item, Node)]
     if len(operands) != 1 or len(node.parents) != 1:
@@ -81,7 +63,7 @@ def is_affine(node: Node) -> bool:
     return known and first is operands[0] and node.kwargs.get("rounding_mode") is None
 
 
-def activation_slope(node: Node) -> float:
+def activation_constant(node: Node) -> float:
     """The Lipschitz constant of an operation that is not affine. One without a known constant is refused."""
     name, parents = node.name, node.parents
     if name == "batch_norm":
@@ -91,13 +73,9 @@ def activation_slope(node: Node) -> float:
         repeats = math.sqrt(max(node.shape.numel() / parents[0].shape.numel(), 1))
         if name in ACTIVATIONS:
             return ACTIVATIONS[name] * repeats
-        if name in ("leaky_relu", "prelu", "elu"):
-            default, key = (
-                (1.0, "alpha") if name == "elu" else (0.01, "negative_slope" if name != "prelu" else "weight")
-            )
-            return max(
-                float(torch.as_tensor(node.argument(1, key, default), dtype=torch.float64).abs().max()), 1.0
-            )
+        if name in NEGATIVE_SLOPES:
+            slope = torch.as_tensor(node.argument(1, *NEGATIVE_SLOPES[name]), dtype=torch.float64)
+            return max(float(slope.abs().max()), 1.0)
         if name == "celu" and node.argument(1, "alpha", 1.0) > 0:
             return 1.0
         if name == "softplus" and node.argument(2, "threshold", 20) >= 20:
@@ -134,29 +112,24 @@ def spectral_norm(matrices: Tensor) -> float:
     return MARGIN * largest * math.sqrt(float(torch.linalg.eigvalsh(scaled @ scaled.mH).max()))
 
 
-def affine_stretch(node: Node, stretch_of: Callable[[Node], float]) -> float:
-    """Bounds how far an affine `node` moves, from how far its parents do, without building its matrix."""
-    parents = node.moving_parents
-    bounds = [_operator_norm(node, parent) * stretch_of(parent) for parent in parents]
+def affine_constant(node: Node, constant_of: Callable[[Node], float]) -> float:
+    """The Lipschitz constant of an affine `node`, from those of its parents, without building its matrix."""
+    parents = node.varying_parents
+    bounds = [_operator_norm(node, parent) * constant_of(parent) for parent in parents]
     return math.hypot(*bounds) if node.name in REARRANGING else sum(bounds)
 
 
 def _operator_norm(node: Node, parent: Node) -> float:
     if node.name in PRODUCTS:
-        weight = (
-            node.argument(1, "weight")
-            if node.name == "linear"
-            else next(item for item in (*node.args, *node.kwargs.values()) if isinstance(item, Tensor))
-        )
+        constants = (item for item in (*node.args, *node.kwargs.values()) if isinstance(item, Tensor))
+        weight = node.argument(1, "weight") if node.name == "linear" else next(constants)
         stacked = math.sqrt(weight.shape[:-2].numel())  # A batch of matrices may all meet the same entries.
         return spectral_norm(torch.atleast_2d(weight)) * stacked
     if node.name not in CONVOLUTIONS:
         return _schur_bound(node, parent)
     weight = node.argument(1, "weight")
     kwargs = {name: value for name, value in node.kwargs.items() if name != "weight"}
-    positive = Node(
-        node.name, node.shape, True, node.function, (parent, weight.abs(), *node.args[2:]), kwargs
-    )
+    positive = replace(node, args=(parent, weight.abs(), *node.args[2:]), kwargs=kwargs)
     bound = _schur_bound(positive, parent)
     return bound if "transpose" in node.name else min(bound, _fourier_bound(node, weight))
 
@@ -183,9 +156,8 @@ def _fourier_bound(node: Node, weight: Tensor) -> float:
     A stride is a convolution without one, on the input's phases as further channels.
     """
     dims, groups = weight.ndim - 2, node.argument(6, "groups", 1)
-    strides, spacings = (
-        _per_dimension(node.argument(*at, 1), dims) for at in ((3, "stride"), (5, "dilation"))
-    )
+    strides = _per_dimension(node.argument(3, "stride", 1), dims)
+    spacings = _per_dimension(node.argument(5, "dilation", 1), dims)
     spans = [(size - 1) * spacing + 1 for size, spacing in zip(weight.shape[2:], spacings, strict=True)]
     padded = (math.ceil(span / stride) * stride for span, stride in zip(spans, strides, strict=True))
     kernel = weight.new_zeros(*weight.shape[:2], *padded)
@@ -197,3 +169,74 @@ def _fourier_bound(node: Node, weight: Tensor) -> float:
         return spectral_norm(kernel.flatten(1)) * math.sqrt(kernel.shape[2:].numel())
     spectrum = torch.fft.rfftn(kernel, grid, list(range(2, 2 + dims))).flatten(2)
     return spectral_norm(spectrum.unflatten(0, (groups, -1)).movedim(-1, 0))
+
+
+class LipschitzBounds:
+    """`inverse_costs` is one over each feature's cost, or None."""
+
+    def __init__(self, source: Node, inverse_costs: Tensor | None) -> None:
+        self.source, self.inverse_costs = source, inverse_costs
+        self._known = {source: 1.0 if inverse_costs is None else float(inverse_costs.max())}
+
+    def of(self, node: Node) -> float:
+        """The Lipschitz constant of `node` as a function of the input."""
+        ancestors = ancestry(node, self._known.__contains__)
+        pending = [item for item in ancestors if item.varies and item not in self._known]
+        feeding = {parent for item in pending if not is_affine(item) for parent in item.parents}
+        for item in pending:
+            if not is_affine(item):
+                self._known[item] = activation_constant(item) * self._known[item.parents[0]]
+                continue
+            self._known[item] = affine_constant(item, self._known.__getitem__)
+            entries = item.shape.numel() * sum(start.shape.numel() for start in starts_of(item))
+            if (item in feeding or item is node) and entries <= MOST_ENTRIES:
+                multiplied_out = sum(spectral_norm(matrix) for matrix in self.matrices(item))
+                self._known[item] = min(self._known[item], multiplied_out)
+        return self._known[node]
+
+    def matrices(self, node: Node) -> list[Tensor]:
+        """Matrices Aₖ such that `node` changes by Σ Aₖ·uₖ, with each ‖uₖ‖ ≤ 1, for a unit perturbation."""
+        matrices = []
+        for start, matrix in jacobians(node).items():
+            scale = (
+                self.inverse_costs
+                if start is self.source and self.inverse_costs is not None
+                else self.of(start)
+            )
+            matrices.append(matrix * scale)
+        return matrices
+
+    def of_entries(self, node: Node) -> Tensor:
+        """The Lipschitz constant of each entry."""
+        return MARGIN * torch.stack([matrix.norm(dim=1) for matrix in self.matrices(node)]).sum(0)
+
+    def of_differences(self, node: Node) -> Tensor:
+        """The Lipschitz constant of entry j less entry k, as a matrix."""
+        exact = "donot_use_mm_for_euclid_dist"
+        parts = [torch.cdist(matrix, matrix, compute_mode=exact) for matrix in self.matrices(node)]
+        return MARGIN * torch.stack(parts).sum(0)
+
+
+def _is_start(node: Node) -> bool:
+    return not (node.varies and is_affine(node))
+
+
+def starts_of(node: Node) -> list[Node]:
+    """The nearest varying nodes of which `node` is an affine function: activations, or the input."""
+    return [item for item in ancestry(node, _is_start) if item.varies and _is_start(item)]
+
+
+def jacobians(node: Node) -> dict[Node, Tensor]:
+    path, starts = list(ancestry(node, _is_start)), starts_of(node)
+    if node.shape.numel() * sum(start.shape.numel() for start in starts) > MOST_FINAL_ENTRIES:
+        raise refusal(f"{node.shape.numel():,} outputs: the last layers' matrix would not fit in memory")
+
+    def apply(*values: Tensor) -> Tensor:
+        known = {item: item.zeros() for item in path if not item.varies}
+        known.update(zip(starts, values, strict=True))
+        return run(node, known).reshape(-1)
+
+    chunk = max(CHUNK_ENTRIES // max(item.shape.numel() for item in path), 1)
+    jacobian = torch.func.jacrev(apply, tuple(range(len(starts))), chunk_size=chunk)
+    found = jacobian(*(start.zeros() for start in starts))
+    return {start: matrix.reshape(len(matrix), -1) for start, matrix in zip(starts, found, strict=True)}

@@ -7,8 +7,10 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
-from drotorch.tabular import cells
+from drotorch.tabular import cells, date_numbers
+from drotorch.tabular.table import Table
 
 ORDERS = ("dmy", "mdy", "ymd")
 # Day 0 of a spreadsheet, and of the time line here.
@@ -29,6 +31,91 @@ _PACKED: dict[str, dict[int, tuple[int, ...]]] = {
     "dmy": {6: (2, 2, 2), 8: (2, 2, 4)},
     "mdy": {6: (2, 2, 2), 8: (2, 2, 4)},
 }
+_COUNTER_NAME = re.compile(r"t|time|obs|step|column 1")
+# Longer steps show a wrong reading, as from the year 1912 to 2001 for yymm.
+LONGEST_STEP = 50 * 365
+
+
+def column_days(table: Table, name: str) -> np.ndarray | None:
+    """Each row's time, with NaN where the cell gives none, if the column surely holds dates."""
+    ways = column_readings(table, name)
+    ways = [days for days in ways if is_ordered(days)] or ways[: len(ways) == 1]
+    return min(ways, key=span) if ways and np.nanmax(ways[0]) > 1 else None
+
+
+def has_time_name(name: str) -> bool:
+    return date_numbers.has_date_name(name) or bool(_COUNTER_NAME.fullmatch(cells.folded(name)))
+
+
+def span(days: np.ndarray) -> float:
+    return np.nanmax(days) - np.nanmin(days)
+
+
+def column_readings(table: Table, name: str, order: str | None = None) -> list[np.ndarray]:
+    usual = _usual_readings(table, name, order)
+    sound = max((np.isfinite(days).sum() for days in usual if _is_sound(days)), default=0)
+    if sound == len(table) or not (has_time_name(name) or name == next(iter(table.columns))):
+        return usual
+    if usual and (order or table.options.date_order):
+        return usual
+    rare = [days for days in _rare_readings(table, name, bool(usual)) if np.isfinite(days).sum() > sound]
+    return rare[:1] or usual
+
+
+def _is_sound(days: np.ndarray) -> bool:
+    """Whether the dates run in order, once or for each asset anew."""
+    distinct = pd.unique(days[np.isfinite(days)])
+    return is_ordered(distinct) and abs(np.diff(distinct)).max(initial=0) < LONGEST_STEP
+
+
+def _rare_readings(table: Table, name: str, has_rival: bool) -> list[np.ndarray]:
+    """The likeliest comes first."""
+    head = table.spellings(name, 10)[1]
+    if not rare_readings(head):
+        return []
+    codes, texts = table.spellings(name)
+    ways = sorted((days[codes] for days in rare_readings(texts)), key=span)
+    if np.isfinite(numbered_periods(head)).any():
+        ways.insert(0, numbered_periods([texts[code] for code in codes]))
+    filled = np.array([any(map(str.isdecimal, text)) for text in texts])[codes]
+    named = date_numbers.has_date_name(name)
+
+    def is_confirmed(days: np.ndarray) -> bool:
+        known = days[np.isfinite(days)]
+        if len(known) < 0.95 * filled.sum() or len(steps := np.diff(np.unique(known))) == 0:
+            return False
+        if _is_sound(days):
+            # A price near 2000 can rise evenly too, but hardly by under a point a row.
+            paced = np.median(steps) < 200 and _keeps_pace(known, 10)
+            return bool(named or paced or table.words(name).any())
+        return named and not has_rival and steps.max() <= max(6, 1.5 * np.median(steps))
+
+    return list(filter(is_confirmed, ways))
+
+
+def _usual_readings(table: Table, name: str, order: str | None) -> list[np.ndarray]:
+    # The first few settle most columns, and a wide file has many.
+    for most in (10, None):
+        codes, texts = table.spellings(name, most)
+        ways = readings(texts, order or table.options.date_order)
+        if not ways or np.isfinite(ways[0]).mean() < (0.8 if len(texts) > 10 else 0.5):
+            return []
+    ways = [days[codes] for days in ways]
+    if table.words(name).mean() > 0.2 or has_time_name(name):
+        return ways
+    if len(texts) >= 10 and all(text.isdecimal() and len(text) >= 6 for text in texts):
+        return [days for days in ways if is_ordered(days) or _keeps_pace(days[np.isfinite(days)], 10)]
+    # A price can look like a year or a day number, but does not keep a calendar's pace.
+    fewest = 3 if name == next(iter(table.columns)) else 10
+    return [days for days in ways if _keeps_pace(days[np.isfinite(days)], fewest)]
+
+
+def _keeps_pace(days: np.ndarray, fewest: int) -> bool:
+    steps = np.diff(np.unique(days))
+    if len(days) < fewest or len(steps) == 0:
+        return False
+    even = np.mean(abs(steps / np.median(steps) - 1) < 0.15) > 0.6
+    return bool(even and (is_ordered(days) or (len(steps) + 1 == len(days) and len(days) >= 10)))
 
 
 def readings(texts: list[str], order: str | None = None) -> list[np.ndarray]:

@@ -1,7 +1,8 @@
 """A file's columns, and the numbers and categories in them."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,6 @@ import pandas as pd
 
 from drotorch.tabular import cells
 from drotorch.tabular.cells import shown
-from drotorch.tabular.storage import Coded, Parsed
 
 SINGLE_FLAGS = (
     "encoding",
@@ -56,7 +56,7 @@ class ReadOptions:
     usual_decimal: Sequence[str | None] = (None, None)
 
     @property
-    def number_gaps(self) -> set[str]:
+    def missing_words(self) -> set[str]:
         """The folded texts that mark a gap where a number is due."""
         words = cells.NUMBER_GAPS - set(map(cells.folded, self.not_missing))
         return words | set(map(cells.folded, self.missing))
@@ -68,6 +68,45 @@ class ReadOptions:
         return {
             name: value for name in SINGLE_FLAGS if (value := getattr(self, name)) != getattr(unset, name)
         }
+
+
+@dataclass(frozen=True)
+class Coded:
+    """A column's distinct `texts` or floats in the order of their first rows, and each row's index there."""
+
+    codes: np.ndarray
+    texts: np.ndarray
+
+    @staticmethod
+    def of(column: np.ndarray) -> "Coded":
+        # Text has no NaN, and the search for one is slow.
+        codes, texts = pd.factorize(column, use_na_sentinel=column.dtype == object)
+        return Coded(codes.astype(np.int32), texts)
+
+    def spelled(self, places: slice | np.ndarray) -> list[str]:
+        values = self.texts[places].tolist()
+        return values if self.texts.dtype == object else list(map(cells.number_text, values))
+
+    @cached_property
+    def words(self) -> np.ndarray:
+        """The distinct texts, folded."""
+        return np.array(cells.all_folded(self.spelled(slice(None))), object)
+
+    @cached_property
+    def numbers(self) -> cells.Numbers:
+        return cells.read_numbers(self.words)
+
+
+@dataclass(frozen=True)
+class Parsed:
+    """Numbers that a reader made without keeping their text, which `as_written` reads when it is wanted.
+
+    `mark` is their decimal mark, unless they are whole or plain floats.
+    """
+
+    values: np.ndarray
+    mark: str | None
+    as_written: Callable[[], np.ndarray | Coded]
 
 
 @dataclass
@@ -221,7 +260,7 @@ class Table:
             point, comma, units = coded.numbers
             # -999 also marks -999.00.
             marks = [cells.read_number(word).point for word in self.options.missing]
-            gaps = cells.among(coded.words, self.options.number_gaps) | np.isin(point, marks)
+            gaps = cells.among(coded.words, self.options.missing_words) | np.isin(point, marks)
             point, comma = np.where(gaps, np.nan, [point, comma])
             self._readings[name] = gaps, cells.Numbers(point, comma, np.where(gaps, "", units))
         return self._readings[name]

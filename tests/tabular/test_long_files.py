@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 
-from drotorch.tabular import cells
+from drotorch.tabular import cells, storage
 from drotorch.tabular.readers import bulk, parse_table
 from drotorch.tabular.table import ReadOptions
 
@@ -103,10 +103,8 @@ def outcome(text, options):
 
 @pytest.fixture
 def compare(monkeypatch):
-    # Many blocks, and a sample that misses most cells.
-    monkeypatch.setattr(bulk, "BLOCK_CHARACTERS", 4000)
-    monkeypatch.setattr(bulk, "CHARACTERS_A_COLUMN", 0)
-    monkeypatch.setattr(bulk, "SAMPLE_RECORDS", 20)
+    # A sample that misses most cells.
+    monkeypatch.setattr(storage, "SAMPLE_CELLS", 20)
 
     def run(lines, **options):
         outcomes = []

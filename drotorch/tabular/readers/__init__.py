@@ -8,7 +8,7 @@ from pathlib import Path
 
 from drotorch.tabular import limits
 from drotorch.tabular.readers import arff, binary, libsvm, workbooks
-from drotorch.tabular.readers.decoding import decode
+from drotorch.tabular.readers.decoding import as_utf8
 from drotorch.tabular.readers.delimited import read_delimited
 from drotorch.tabular.table import ReadOptions, Table
 
@@ -30,21 +30,22 @@ def parse_table(content: bytes, options: ReadOptions) -> Table:
     elif content.startswith(b"\xd0\xcf\x11\xe0"):
         table = workbooks.read_xls(content, options)
     else:
-        text, notes = decode(content, options.encoding, options.usual_encoding)
-        del content
-        table = _read_text(text, options)
+        content, notes = as_utf8(content, options.encoding, options.usual_encoding)
+        table = _read_text(content, options)
         table.notes[:0] = notes
     if len(table) == 0:
         raise NoRows("it has no rows of data")
     return table
 
 
-def _read_text(text: str, options: ReadOptions) -> Table:
-    if text[:100].lstrip().lower().startswith(("<!doctype html", "<html", "<table", "<?xml")):
+def _read_text(content: bytes, options: ReadOptions) -> Table:
+    start = content[:4_000_000].decode(errors="ignore")
+    if start[:100].lstrip().lower().startswith(("<!doctype html", "<html", "<table", "<?xml")):
         raise ValueError("it is a web page or XML, whatever its name: save it as xlsx or CSV")
-    if arff.recognises(text):
-        return arff.read(text, options)
-    return libsvm.read(text, options) if libsvm.recognises(text) else read_delimited(text, options)
+    for reader in (arff, libsvm):
+        if reader.recognises(start):
+            return reader.read(content.decode(), options)
+    return read_delimited(content, options)
 
 
 def file_content(path: Path) -> bytes:

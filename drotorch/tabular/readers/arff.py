@@ -5,10 +5,11 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from drotorch.tabular import limits
 from drotorch.tabular.cells import shown
-from drotorch.tabular.readers.plain import packed_column
+from drotorch.tabular.storage import text_column
 from drotorch.tabular.table import ReadOptions, Table, unique_names
 
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
@@ -51,7 +52,7 @@ def read(text: str, options: ReadOptions) -> Table:
     names = unique_names([attribute.name for attribute in attributes])
     for name, attribute, texts in zip(names, attributes, zip(*rows, strict=True), strict=False):
         if attribute.kind == "numeric":
-            table.columns[name] = packed_column("\0".join(texts), options)
+            table.add(name, text_column(pa.chunked_array([texts], pa.string()), options))
         else:
             table.columns[name], table.declared[name] = np.array(texts, object), attribute.kind
         if attribute.labels and (strange := set(texts) - {*attribute.labels, ""}):

@@ -4,11 +4,11 @@ import csv
 import re
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import partial
 from itertools import islice
 
 from drotorch.tabular import cells
 from drotorch.tabular.readers.bulk import read_in_bulk
+from drotorch.tabular.readers.decoding import Lines
 from drotorch.tabular.readers.grid import find_form, tabulate
 from drotorch.tabular.readers.heading import SAMPLE_ROWS, Row, usual_length
 from drotorch.tabular.readers.sections import chosen_lines
@@ -17,20 +17,20 @@ from drotorch.tabular.table import ReadOptions, Table
 DELIMITERS = "\t;|,"
 
 
-def read_delimited(text: str, options: ReadOptions) -> Table:
-    lines = text.split("\n")
-    lines[: options.skip_rows] = [""] * min(options.skip_rows, len(lines))
-    delimiter = options.delimiter
+def read_delimited(content: bytes, options: ReadOptions) -> Table:
+    lines, delimiter = Lines(content).only(options.skip_rows), options.delimiter
     if declared := re.fullmatch(r'"?sep=(.)"? *', lines[0], re.IGNORECASE):
-        delimiter, lines[0] = delimiter or declared[1], ""
+        delimiter, lines = delimiter or declared[1], lines.only(1)
     places, header, notes = chosen_lines(lines, options)
-    lines = [""] * places.start + lines[places.start : places.stop]
+    lines = lines.only(places.start, places.stop)
     if header is not None and delimiter in (None, " ") and (names := _aligned_header(lines, header)):
-        delimiter, lines[: header + 1] = " ", [""] * header + [names]
+        delimiter, lines = " ", lines.only(header + 1, above=names)
     delimiter = delimiter or _likely_delimiter(lines, options)
     rows = _rows(lines, delimiter)
     form = find_form(rows, options)
-    table = read_in_bulk(lines, delimiter, partial(_rows, lines, delimiter), form, options)
+    table = read_in_bulk(
+        lines, delimiter, lambda start: next(_records(lines, delimiter, start)), form, options
+    )
     if table is None:
         table = tabulate(form, rows, options)
     table.delimiter = delimiter
@@ -38,9 +38,9 @@ def read_delimited(text: str, options: ReadOptions) -> Table:
     return table
 
 
-def _aligned_header(lines: list[str], header: int) -> str | None:
+def _aligned_header(lines: Lines, header: int) -> str | None:
     """A full header for columns that are lined up with spaces, where the dates have no name."""
-    text, row = lines[header].strip(), next(line for line in lines[header + 1 :] if line.strip())
+    text, row = lines[header].strip(), next(line for line in lines.between(header + 1) if line.strip())
     if any(mark in row for mark in DELIMITERS) or '"' in text:
         return None
     # Names such as "Lo 30" hold a space themselves.
@@ -50,19 +50,22 @@ def _aligned_header(lines: list[str], header: int) -> str | None:
     return None
 
 
-def _rows(lines: list[str], delimiter: str, places: range | None = None) -> Iterator[Row]:
-    """The rows that are not blank, in all lines or in those at `places`."""
-    places = places or range(len(lines))
-    source = (f"{line.strip() if delimiter == ' ' else line}\n" for line in map(lines.__getitem__, places))
-    reader, start = csv.reader(source, delimiter=delimiter, skipinitialspace=True), places.start
+def _rows(lines: Lines, delimiter: str) -> Iterator[Row]:
+    """The rows that are not blank."""
+    return (row for row, _ in _records(lines, delimiter) if any(map(str.strip, row.cells)))
+
+
+def _records(lines: Lines, delimiter: str, start: int = 0) -> Iterator[tuple[Row, int]]:
+    """Each record from the line `start` on, with the index of the line after it."""
+    source = (f"{line.strip() if delimiter == ' ' else line}\n" for line in lines.between(start))
+    reader, first = csv.reader(source, delimiter=delimiter, skipinitialspace=True), start
     try:
         for row in reader:
-            if (stop := places.start + reader.line_num) > start + 1:
+            if (stop := first + reader.line_num) > start + 1:
                 # A lenient reader lets a stray quote swallow the rows after it.
-                record = (f"{line}\n" for line in lines[start:stop])
+                record = (f"{line}\n" for line in lines.between(start, stop))
                 next(csv.reader(record, delimiter=delimiter, skipinitialspace=True, strict=True))
-            if any(map(str.strip, row)):
-                yield Row(start + 1, row)
+            yield Row(start + 1, row), stop
             start = stop
     except csv.Error:
         raise ValueError(
@@ -71,15 +74,15 @@ def _rows(lines: list[str], delimiter: str, places: range | None = None) -> Iter
         ) from None
 
 
-def _likely_delimiter(lines: list[str], options: ReadOptions) -> str:
+def _likely_delimiter(lines: Lines, options: ReadOptions) -> str:
     """Of those that split most rows alike, the one that leaves the fewest others behind in the cells."""
-    first = next((line for line in lines if line.strip()), "")
+    first = next((line for line in lines.between() if line.strip()), "")
     if [cells.folded(first)] == [cells.folded(name) for name in options.known_names[:1]]:
         return ";"  # One known column, whose commas are decimal marks.
     samples = {delimiter: _even_rows(lines, delimiter) for delimiter in DELIMITERS}
     most = max(map(len, samples.values()))
     # A stray quote cuts the right delimiter's sample short, and must not hand the file to the space.
-    unquoted = [line.replace('"', "") for line in lines[: options.skip_rows + SAMPLE_ROWS]]
+    unquoted = Lines("\n".join(lines.between(0, options.skip_rows + SAMPLE_ROWS)).replace('"', "").encode())
     if len(_even_rows(lines, " ")) > 2 * max(most, *(len(_even_rows(unquoted, mark)) for mark in DELIMITERS)):
         return " "
 
@@ -91,7 +94,7 @@ def _likely_delimiter(lines: list[str], options: ReadOptions) -> str:
     return min((mark for mark in DELIMITERS if len(samples[mark]) >= 0.7 * most), key=rank)
 
 
-def _even_rows(lines: list[str], delimiter: str) -> list[Row]:
+def _even_rows(lines: Lines, delimiter: str) -> list[Row]:
     """The first rows that this delimiter splits into the usual number of cells, if that is above one."""
     rows: list[Row] = []
     # Quotes look broken under the wrong delimiter. The right one reports real faults.

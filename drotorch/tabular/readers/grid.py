@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from itertools import chain, islice
 
 import numpy as np
+import pyarrow as pa
 
 from drotorch.tabular import cells, limits
 from drotorch.tabular.readers.heading import SAMPLE_ROWS, Row, find_heading, usual_length
-from drotorch.tabular.readers.plain import packed_column
-from drotorch.tabular.storage import Coded, Parsed
-from drotorch.tabular.table import ReadOptions, Table, listed, unique_names
+from drotorch.tabular.storage import text_column
+from drotorch.tabular.table import Coded, Parsed, ReadOptions, Table, listed, unique_names
 
 CHUNK_CELLS = 500_000
 MOST_FOOTER_ROWS = 10
@@ -46,12 +46,19 @@ def find_form(rows: Iterator[Row], options: ReadOptions) -> Form:
 
 def tabulate(form: Form, rest: Iterator[Row], options: ReadOptions) -> Table:
     """`rest` has the rows after the sample."""
-    skipped = list(form.skipped)
-    lines, packed = _packed_columns(
-        without_footer(chain(form.rows, rest), form.width, skipped), form, skipped
+    skipped, lines = list(form.skipped), []
+    rows = without_footer(chain(form.rows, rest), form.width, skipped)
+    # Arrays of text take a tenth of the memory of one string a cell.
+    parts: deque[list[pa.Array]] = deque([] for _ in range(form.width))
+    while chunk := list(islice(rows, max(1, CHUNK_CELLS // form.width))):
+        kept = [row for row in chunk if is_data(row, form, skipped)]
+        lines += [row.line for row in kept]
+        limits.check_shape(len(lines), form.width)
+        for arrays, texts in zip(parts, zip(*(row.cells for row in kept), strict=False), strict=False):
+            arrays.append(pa.array(texts, pa.string()))
+    columns = (
+        text_column(pa.chunked_array(parts.popleft(), pa.string()), options) for _ in range(form.width)
     )
-    # Each column's parts go as soon as it is made.
-    columns = (packed_column("\0".join(packed.popleft()), options) for _ in range(form.width))
     return assemble(form, columns, np.array(lines), skipped, options)
 
 
@@ -120,18 +127,3 @@ def _is_footer(row: Row, data: Row, width: int) -> bool:
     is_word = not cells.is_value(first) and cells.folded(first) not in cells.NUMBER_GAPS
     alone = len(row.cells) < width or width > 2 or cells.is_value(data.cells[0])
     return not rest and is_word and first == row.cells[0] and (alone and width > 1)
-
-
-def _packed_columns(
-    rows: Iterator[Row], form: Form, skipped: list[Row]
-) -> tuple[list[int], deque[list[str]]]:
-    """Each column as a few long strings, which take a tenth of the memory of one string a cell."""
-    lines: list[int] = []
-    packed: deque[list[str]] = deque([] for _ in range(form.width))
-    while chunk := list(islice(rows, max(1, CHUNK_CELLS // form.width))):
-        kept = [row for row in chunk if is_data(row, form, skipped)]
-        lines += [row.line for row in kept]
-        limits.check_shape(len(lines), form.width)
-        for parts, texts in zip(packed, zip(*(row.cells for row in kept), strict=False), strict=False):
-            parts.append("\0".join(texts))
-    return lines, packed

@@ -2,10 +2,11 @@
 
 import re
 from dataclasses import dataclass, field
-from itertools import chain, compress, count, repeat
-from operator import not_
+
+import numpy as np
 
 from drotorch.tabular import cells
+from drotorch.tabular.readers.decoding import Lines
 from drotorch.tabular.table import ReadOptions
 
 _PLAIN = r'[-+\d.,;|\t "%e]*'
@@ -32,7 +33,7 @@ class _Section:
     dates: set[str] = field(default_factory=set)
 
 
-def chosen_lines(lines: list[str], options: ReadOptions) -> tuple[range, int | None, list[str]]:
+def chosen_lines(lines: Lines, options: ReadOptions) -> tuple[range, int | None, list[str]]:
     """The places of the table to read and of its header, if this layout shows it, and notes."""
     sections = _sections(lines)
     titles = [
@@ -44,7 +45,7 @@ def chosen_lines(lines: list[str], options: ReadOptions) -> tuple[range, int | N
         return range(len(lines)), None, []
     section, notes = sections[place], []
     start = 0 if options.skip_rows and place == 0 else section.top
-    below = lines[section.last + 1 :]
+    below = list(lines.between(section.last + 1))
     # Anything that may be data stays, for the reader to take or refuse.
     has_footer = (
         bool(below) and _is_blank(below[0]) and not any(re.search(r"[,;|\t] *-?\d*\.\d", t) for t in below)
@@ -55,7 +56,7 @@ def chosen_lines(lines: list[str], options: ReadOptions) -> tuple[range, int | N
             f"The file holds {len(sections)} tables: {_menu(titles)}. Read table {place + 1}, in lines "
             f"{section.header + 1} to {section.last + 1}; --table chooses another."
         )
-    elif not all(map(_is_blank, lines[:start] + lines[stop:])):
+    elif not all(map(_is_blank, [*lines.between(0, start), *lines.between(stop)])):
         notes.append(
             f"Read the table in lines {section.header + 1} to {stop}, and left out the text around it."
         )
@@ -85,22 +86,22 @@ def _is_blank(line: str) -> bool:
     return not line.strip(_BLANK)
 
 
-def _may_have_sections(lines: list[str]) -> bool:
+def _may_have_sections(lines: Lines) -> bool:
     """The first table starts soon after a blank line or the top, so a long file needs few looks."""
-    blanks, seen = compress(count(), map(not_, map(str.strip, lines, repeat(_BLANK)))), 0
-    for start in chain([0], blanks):
+    blanks, seen = lines.matching(f"^[{_BLANK}]*\n", f"{_BLANK}\n".encode()), 0
+    for start in [0, *np.flatnonzero(blanks).tolist()]:
         stop = start + MOST_TITLE_LINES + 3
-        if any(map(_DATED.fullmatch, lines[max(start, seen) : stop])):
+        if any(map(_DATED.fullmatch, lines.between(max(start, seen), stop))):
             return True
         seen = stop
     return False
 
 
-def _sections(lines: list[str]) -> list[_Section]:
+def _sections(lines: Lines) -> list[_Section]:
     if not _may_have_sections(lines):
         return []
     sections: list[_Section] = []
-    for place, line in enumerate(lines):
+    for place, line in enumerate(lines.between()):
         if (match := _DATED.fullmatch(line)) is None:
             continue
         current = sections[-1] if sections else None
@@ -124,9 +125,9 @@ def _sections(lines: list[str]) -> list[_Section]:
     return sections
 
 
-def _starts_anew(lines: list[str], current: _Section, place: int, date: str) -> bool:
+def _starts_anew(lines: Lines, current: _Section, place: int, date: str) -> bool:
     """False for a header that a page break repeats, and for stray rows."""
-    between = lines[current.last + 1 : place]
+    between = list(lines.between(current.last + 1, place))
     texts = [line for line in between if not _is_blank(line)]
     if not texts or len(texts) > MOST_LINES_BETWEEN or any(re.search(r"\d\.\d|^\d", text) for text in texts):
         return False

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from drotorch.common.checks import require
 from drotorch.tabular import cells, limits
 from drotorch.tabular.readers.binary import refusing_damage
+from drotorch.tabular.readers.decoding import Lines
 from drotorch.tabular.readers.grid import find_form, tabulate
 from drotorch.tabular.readers.heading import SAMPLE_ROWS, Row
 from drotorch.tabular.readers.sections import chosen_lines
@@ -127,8 +128,10 @@ def _table(sheet: _Sheet, sheets: int, options: ReadOptions) -> Table:
             lines += [""] * (row.line - 1 - len(lines)) + [
                 "\t".join(text.replace("\t", " ") for text in row.cells)
             ]
-    places, _, notes = chosen_lines(lines, options)
-    filled = [place for place in places if lines[place]]
+    # A line break within a cell must not start a line.
+    text = "".join(line.replace("\n", "\r") + "\n" for line in lines)
+    places, _, notes = chosen_lines(Lines(text.encode()), options)
+    filled = [place for place in places if lines and lines[place]]
     width = max((lines[place].count("\t") + 1 for place in filled[:SAMPLE_ROWS]), default=0)
     split = ((place + 1, lines[place].split("\t")) for place in filled)
     rows = (Row(line, texts + [""] * (width - len(texts))) for line, texts in split)

@@ -7,7 +7,6 @@ import numpy as np
 
 from drotorch.tabular import dates
 from drotorch.tabular.cells import shown
-from drotorch.tabular.returns.timeline import column_days
 from drotorch.tabular.table import Table, counted, listed
 
 
@@ -50,7 +49,7 @@ def _calendars(table: Table, ignored: Collection[str]) -> tuple[dict[str, np.nda
     loose: list[str] = []
     group = loose
     for name in table.columns:
-        if name not in ignored and (found := column_days(table, name)) is not None:
+        if name not in ignored and (found := dates.column_days(table, name)) is not None:
             days[name] = found
             group = groups[name] = []
         else:

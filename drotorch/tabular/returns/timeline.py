@@ -9,6 +9,7 @@ import pandas as pd
 
 from drotorch.tabular import cells, date_numbers, dates
 from drotorch.tabular.cells import shown
+from drotorch.tabular.dates import column_days as column_days
 from drotorch.tabular.table import Table, counted, listed
 
 _YEAR = "year|yr|yyyy|jahr"
@@ -20,9 +21,6 @@ _PARTS = {
     "week": 7,
     "day|dd|tag": 1,
 }
-_COUNTER_NAME = re.compile(r"t|time|obs|step|column 1")
-# Longer steps show a wrong reading, as from the year 1912 to 2001 for yymm.
-LONGEST_STEP = 50 * 365
 
 
 @dataclass(frozen=True)
@@ -51,7 +49,9 @@ def find_timeline(table: Table, assets: Collection[str]) -> Timeline:
         for pattern, weight in _PARTS.items()
         if re.fullmatch(pattern, cells.folded(name)) and (values := _part_values(table, name)) is not None
     }
-    found = {name: ways for name in names if name not in parts and (ways := _date_readings(table, name))}
+    found = {
+        name: ways for name in names if name not in parts and (ways := dates.column_readings(table, name))
+    }
     counters = [name for name in names if name not in parts and name not in found and _counts(table, name)]
     columns = [*found, *parts, *counters]
     if found:
@@ -61,13 +61,6 @@ def find_timeline(table: Table, assets: Collection[str]) -> Timeline:
         return Timeline(columns, np.sum(list(parts.values()), 0))
     # A column that is called a date says more than a row number does.
     return Timeline(columns, counter=max(counters, key=date_numbers.has_date_name, default=None))
-
-
-def column_days(table: Table, name: str) -> np.ndarray | None:
-    """Each row's time, with NaN where the cell gives none, if the column surely holds dates."""
-    ways = _date_readings(table, name)
-    ways = [days for days in ways if dates.is_ordered(days)] or ways[: len(ways) == 1]
-    return min(ways, key=_span) if ways and np.nanmax(ways[0]) > 1 else None
 
 
 def _is_newest_first(table: Table, timeline: Timeline) -> bool:
@@ -152,7 +145,7 @@ def _counts(table: Table, name: str) -> bool:
             return True
     elif name == "column 1":
         return False  # Without a header, this may be a price that only rises.
-    if not _is_labelled(name):
+    if not dates.has_time_name(name):
         return False
     try:
         steps = np.diff(table.numbers(name))
@@ -161,92 +154,17 @@ def _counts(table: Table, name: str) -> bool:
     return bool((steps > 0).all() or (steps < 0).all())
 
 
-def _is_labelled(name: str) -> bool:
-    return date_numbers.has_date_name(name) or bool(_COUNTER_NAME.fullmatch(cells.folded(name)))
-
-
-def _span(days: np.ndarray) -> float:
-    return np.nanmax(days) - np.nanmin(days)
-
-
-def _date_readings(table: Table, name: str, order: str | None = None) -> list[np.ndarray]:
-    usual = _usual_readings(table, name, order)
-    sound = max((np.isfinite(days).sum() for days in usual if _is_sound(days)), default=0)
-    if sound == len(table) or not (_is_labelled(name) or name == next(iter(table.columns))):
-        return usual
-    if usual and (order or table.options.date_order):
-        return usual
-    rare = [days for days in _rare_readings(table, name, bool(usual)) if np.isfinite(days).sum() > sound]
-    return rare[:1] or usual
-
-
-def _is_sound(days: np.ndarray) -> bool:
-    """Whether the dates run in order, once or for each asset anew."""
-    distinct = pd.unique(days[np.isfinite(days)])
-    return dates.is_ordered(distinct) and abs(np.diff(distinct)).max(initial=0) < LONGEST_STEP
-
-
-def _rare_readings(table: Table, name: str, has_rival: bool) -> list[np.ndarray]:
-    """The likeliest comes first."""
-    head = table.spellings(name, 10)[1]
-    if not dates.rare_readings(head):
-        return []
-    codes, texts = table.spellings(name)
-    ways = sorted((days[codes] for days in dates.rare_readings(texts)), key=_span)
-    if np.isfinite(dates.numbered_periods(head)).any():
-        ways.insert(0, dates.numbered_periods([texts[code] for code in codes]))
-    filled = np.array([any(map(str.isdecimal, text)) for text in texts])[codes]
-    named = date_numbers.has_date_name(name)
-
-    def is_confirmed(days: np.ndarray) -> bool:
-        known = days[np.isfinite(days)]
-        if len(known) < 0.95 * filled.sum() or len(steps := np.diff(np.unique(known))) == 0:
-            return False
-        if _is_sound(days):
-            # A price near 2000 can rise evenly too, but hardly by under a point a row.
-            paced = np.median(steps) < 200 and _keeps_pace(known, 10)
-            return bool(named or paced or table.words(name).any())
-        return named and not has_rival and steps.max() <= max(6, 1.5 * np.median(steps))
-
-    return list(filter(is_confirmed, ways))
-
-
-def _usual_readings(table: Table, name: str, order: str | None) -> list[np.ndarray]:
-    # The first few settle most columns, and a wide file has many.
-    for most in (10, None):
-        codes, texts = table.spellings(name, most)
-        ways = dates.readings(texts, order or table.options.date_order)
-        if not ways or np.isfinite(ways[0]).mean() < (0.8 if len(texts) > 10 else 0.5):
-            return []
-    ways = [days[codes] for days in ways]
-    if table.words(name).mean() > 0.2 or _is_labelled(name):
-        return ways
-    if len(texts) >= 10 and all(text.isdecimal() and len(text) >= 6 for text in texts):
-        return [days for days in ways if dates.is_ordered(days) or _keeps_pace(days[np.isfinite(days)], 10)]
-    # A price can look like a year or a day number, but does not keep a calendar's pace.
-    fewest = 3 if name == next(iter(table.columns)) else 10
-    return [days for days in ways if _keeps_pace(days[np.isfinite(days)], fewest)]
-
-
-def _keeps_pace(days: np.ndarray, fewest: int) -> bool:
-    steps = np.diff(np.unique(days))
-    if len(days) < fewest or len(steps) == 0:
-        return False
-    even = np.mean(abs(steps / np.median(steps) - 1) < 0.15) > 0.6
-    return bool(even and (dates.is_ordered(days) or (len(steps) + 1 == len(days) and len(days) >= 10)))
-
-
 def _chosen_reading(table: Table, name: str, ways: list[np.ndarray]) -> np.ndarray:
     """Files run in order, so a reading that leaves them so is the right one."""
     ways = [days for days in ways if dates.is_ordered(days)] or ways
     orders = {np.argsort(days, kind="stable").tobytes() for days in ways}
     if len(orders) > 1 and not dates.is_ordered(ways[0]) and not table.options.row_order:
         if (usual := table.options.usual_date_order) and not table.options.date_order:
-            return _chosen_reading(table, name, _date_readings(table, name, usual)[:1] or ways[:1])
+            return _chosen_reading(table, name, dates.column_readings(table, name, usual)[:1] or ways[:1])
         raise ValueError(
             f"the dates in {shown(name)} can be read in several ways: pass --date-order dmy, mdy or ymd"
         )
-    days = min(ways, key=_span)
+    days = min(ways, key=dates.span)
     # A blank or mistyped date stays beside its neighbour. A word marks a row of totals.
     codes, texts = table.spellings(name)
     words = table.words(name) & ~np.array([any(map(str.isdecimal, text)) for text in texts])[codes]

@@ -92,7 +92,11 @@ TIGHT = 1e-12
 
 @dataclass(frozen=True)
 class SqrtTolerance:
-    """γₖ = epsilon / √(k+1). The residual falls as 1/k to a floor of order `epsilon`."""
+    """γₖ = epsilon / √(k+1). The residual falls as 1/k to a floor of order `epsilon`.
+
+    Args:
+        epsilon: The first step's tolerance.
+    """
 
     epsilon: float
 
@@ -105,7 +109,12 @@ class SqrtTolerance:
 
 @dataclass(frozen=True)
 class PowerTolerance:
-    """γₖ = scale · (k+1)^−exponent. With an exponent above 3/2 the residual falls as 1/k, with no floor."""
+    """γₖ = scale · (k+1)^−exponent. With an exponent above 3/2 the residual falls as 1/k, with no floor.
+
+    Args:
+        exponent: The rate of decay.
+        scale: The first step's tolerance.
+    """
 
     exponent: float = 2.0
     scale: float = 1.0
@@ -119,7 +128,7 @@ class PowerTolerance:
 
 
 def relative_tolerance(last_move: float, steps_since_restart: int) -> float:
-    """The default: the square-root schedule, with epsilon a tenth of the last move.
+    """The default: the square-root schedule, with epsilon a tenth of the last step.
 
     A restarted run converges linearly, so it would soon reach the floor of a fixed epsilon.
     """

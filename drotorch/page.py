@@ -28,8 +28,11 @@ def _lemma_probability(step: int, exponent: float) -> float:
 class LemmaSchedule:
     """Keeps the mean squared error of step k below (epsilon / (k+1)^exponent)².
 
-    `deviation` (σ) bounds the standard deviation of one sample's operator, and `lipschitz` (L₀) its
-    Lipschitz constant. `exponent` is the paper's a.
+    Args:
+        epsilon: The first step's root mean square error.
+        exponent: The paper's a.
+        deviation: σ, a bound on the standard deviation of one sample's operator.
+        lipschitz: L₀, a bound on that operator's Lipschitz constant.
     """
 
     epsilon: float
@@ -52,7 +55,11 @@ class LemmaSchedule:
 
 @dataclass(frozen=True, kw_only=True)
 class ExperimentSchedule:
-    """The fixed sizes N^0.7 and N^0.3 of the paper's section 6.1, with the lemma's probabilities."""
+    """The fixed sizes N^0.7 and N^0.3 of the paper's section 6.1, with the lemma's probabilities.
+
+    Args:
+        exponent: The paper's a, which sets the probabilities.
+    """
 
     exponent: float = 0.5
 
@@ -93,7 +100,7 @@ class Tracker:
     evaluations: int = 0
 
     @property
-    def left_to_us(self) -> bool:
+    def is_automatic(self) -> bool:
         """Whether the user gave neither a probability nor a schedule."""
         return math.isfinite(self.oldest) and self.schedule is None
 
@@ -250,10 +257,20 @@ class PAGE:
         return self.tracker.evaluations / len(self.tracker.stream)
 
     def state_dict(self) -> dict[str, Any]:
+        """Save the estimator.
+
+        Returns:
+            The estimate, the seed and the position in the data.
+        """
         stream = self.tracker.stream
         return {**vars(self.tracker.progress), "seed": stream.seed, "samples": len(stream)}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Continue a run.
+
+        Args:
+            state: A result of `state_dict`, for a dataset of the same length.
+        """
         stream = self.tracker.stream
         if state["samples"] != len(stream):
             raise ValueError(f"the saved PAGE had {state['samples']} samples; this one has {len(stream)}")

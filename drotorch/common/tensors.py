@@ -1,5 +1,7 @@
-"""Casts and reshapes that suit any device. Some devices lack double precision, or autocast."""
+"""Casts, reshapes and random states that suit any device. Some devices lack double precision, or autocast."""
 
+import math
+from collections.abc import Iterable
 from functools import cache
 
 import torch
@@ -40,3 +42,26 @@ def autocast_dtype(device: torch.device) -> torch.dtype | None:
 def as_rows(points: Tensor) -> Tensor:
     """A batch of points of any shape as a matrix."""
     return points.reshape(len(points), points.shape[1:].numel())
+
+
+class RandomState:
+    """A snapshot of the global generators, so that a paired evaluation draws the same dropout masks."""
+
+    def __init__(self, devices: Iterable[torch.device]) -> None:
+        self.host = torch.get_rng_state()
+        accelerators = {device for device in devices if device.type != "cpu"}
+        self.devices = {
+            device: torch.get_device_module(device).get_rng_state(device) for device in accelerators
+        }
+
+    def restore(self) -> None:
+        torch.set_rng_state(self.host)
+        for device, state in self.devices.items():
+            torch.get_device_module(device).set_rng_state(state, device)
+
+
+def row_norms(rows: Tensor, norm: float, dims: int | tuple[int, int] = 1) -> Tensor:
+    """Each row's norm, as a column. With both `dims` it is the norm of all entries."""
+    if norm == math.inf:
+        return rows.abs().amax(dims, keepdim=True)  # Several times faster than vector_norm.
+    return torch.linalg.vector_norm(rows, norm, dims, keepdim=True)

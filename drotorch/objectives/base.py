@@ -15,13 +15,12 @@ from drotorch.halpern import TIGHT
 from drotorch.objectives import probes
 from drotorch.objectives.model import Scorer, split
 from drotorch.objectives.precision import PreciseScorer
-from drotorch.optim.blocks import flatten, joint_shape, unflatten_into
-from drotorch.optim.rows import RowSet
+from drotorch.optim.blocks import AdversarySet, flatten, joint_shape, unflatten_into
 from drotorch.projections.base import as_projection
 from drotorch.projections.proximal import Proximal
 
 
-class Description(NamedTuple):
+class AdversarySettings(NamedTuple):
     """An adversary's settings. A checkpoint must match both kinds, and TensorBoard shows the `plain` ones.
 
     `hashed` are too long to show: modules, functions, tensors or lists.
@@ -31,14 +30,14 @@ class Description(NamedTuple):
     hashed: dict[str, Any]
 
 
-class Readings(NamedTuple):
+class Summaries(NamedTuple):
     """What TensorBoard shows of an adversary, by tag."""
 
     scalars: dict[str, float]
     histograms: dict[str, Tensor]
 
 
-class Bracket(NamedTuple):
+class LossBounds(NamedTuple):
     """The loss against a feasible adversary, and a bound on the loss against any.
 
     `terms` is the size of what the sums add up, and so the scale of their rounding. `gradients` are those
@@ -59,7 +58,7 @@ class Scheme:
         ascent_steps: The evaluations of a batch that the adversary makes before the model's own.
         network: The loss is not convex in the parameters, so PAGE samples its refreshes.
         one_pass: The model takes Adam-style steps of a fixed size.
-        exact: The adversary's variables are all kept, so a full batch gives an exact gradient.
+        exact: The adversary's variables are all stored, so a full batch gives an exact gradient.
         trains_loss: A loss's own parameters are trained.
     """
 
@@ -109,7 +108,7 @@ class Objective(nn.Module):
         """The whole dataset's loss against the adversary as it stands, in evaluation mode."""
         raise NotImplementedError
 
-    def bracket(self, scorer: PreciseScorer) -> Bracket | None:
+    def loss_bounds(self, scorer: PreciseScorer) -> LossBounds | None:
         """Optional, for proven bounds. One pass, which backpropagates this rank's share of the loss."""
         return None
 
@@ -121,10 +120,10 @@ class Objective(nn.Module):
         """False for an adversary that is frozen or has no gradient to follow."""
         return True
 
-    def describe_adversary(self) -> Description:
+    def describe_adversary(self) -> AdversarySettings:
         raise NotImplementedError
 
-    def read_adversary(self) -> Readings:
+    def summarize_adversary(self) -> Summaries:
         raise NotImplementedError
 
     @property
@@ -137,17 +136,28 @@ class Objective(nn.Module):
         return self.shard.passes
 
     def loader(self, batch_size: int | None = 1, shuffle: bool | None = None, **options: Any) -> DataLoader:
-        """A DataLoader whose batches carry their indices. `batch_size=None` is the full batch.
+        """Read the dataset, or on several ranks this rank's shard of it.
 
-        `options` go to DataLoader. On several ranks it reads this rank's shard, `batch_size` samples at most.
+        Args:
+            batch_size: The most samples in a batch on this rank. None is the full batch.
+            shuffle: Take a new order in each epoch.
+            **options: Further arguments of DataLoader.
+
+        Returns:
+            A DataLoader of named tuples with `indices`, `inputs` and `targets`, for calling the objective.
         """
         return self.shard.loader(batch_size, shuffle, **options)
 
     def param_groups(self, *, model: bool = True) -> list[dict[str, Any]]:
-        """The model's group, the adversary's, and one for a loss's own parameters, for `HalpernOptimizer`.
+        """The groups for `HalpernOptimizer`. Any other optimizer takes `model.parameters()` instead.
 
-        The adversary finds its own step size, whatever `lr` the optimizer or a scheduler sets. `model=False`
-        leaves the model and the loss to another optimizer.
+        The adversary has its own step size, whatever `lr` the optimizer or a scheduler sets.
+
+        Args:
+            model: False leaves the model and the loss to another optimizer.
+
+        Returns:
+            The model's group, the adversary's max group, and one for a loss's own parameters.
         """
         parameters, wrapped = list(self.model.parameters()), _under_ddp(self.model)
         synchronized = all(parameter in wrapped for parameter in parameters if parameter.requires_grad)
@@ -172,16 +182,25 @@ class Objective(nn.Module):
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         super().zero_grad(set_to_none)
-        for row_set in self._row_sets():
-            row_set.drop_pending()
+        for adversary in self._adversaries():
+            adversary.drop_pending()
+
+    def check_constraint_is_enforced(self) -> None:
+        if self.training and torch.is_grad_enabled() and not all(s.attached for s in self._adversaries()):
+            warnings.warn("only HalpernOptimizer(dro.param_groups()) enforces the constraint", stacklevel=2)
+
+    def release_optimizer(self) -> None:
+        """Let the adversary update itself again."""
+        for adversary in self._adversaries():
+            adversary.attach(None)
 
     def anneal(self, share: float) -> None:
         """Shorten the adversary's steps to this share, so that a convex problem settles.
 
-        A network's worst case keeps moving, and its adversary keeps its pace.
+        A network's worst case keeps moving, and its adversary keeps its step size.
         """
-        for row_set in self._row_sets():
-            row_set.pace = 1.0 if self.scheme.network else share
+        for adversary in self._adversaries():
+            adversary.step_scale = 1.0 if self.scheme.network else share
 
     def trial_batch(self, count: int = probes.TRIAL_SAMPLES) -> tuple[Any, Any]:
         """The inputs and targets of a few samples from all over the dataset."""
@@ -192,8 +211,8 @@ class Objective(nn.Module):
         """A batch's inputs and targets. Items that are dicts hold both."""
         return split(batch[1:2] if batch.targets is None else batch[1:3], self.loss is not None)
 
-    def _row_sets(self) -> list[RowSet]:
-        return [module for module in self.children() if isinstance(module, RowSet)]
+    def _adversaries(self) -> list[AdversarySet]:
+        return [module for module in self.children() if isinstance(module, AdversarySet)]
 
     @torch.no_grad()
     def _nearest_parameters(self) -> tuple[list[Tensor], Tensor] | None:
@@ -224,8 +243,7 @@ def refuse_averaging(variable: Tensor) -> None:
         if parameter is variable and variable.requires_grad and name not in wrapper.parameters_to_ignore:
             raise ValueError(
                 "DistributedDataParallel would average the variables of different samples. Wrap the model "
-                "or the "
-                "objective itself, and not a module around it"
+                "or the objective itself, and not a module around it"
             )
 
 

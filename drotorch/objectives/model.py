@@ -14,8 +14,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.utils import _pytree as pytree
 
 from drotorch.common.data import first_tensor
-from drotorch.common.tensors import autocast_dtype, cast_like
-from drotorch.optim import repeats
+from drotorch.common.tensors import RandomState, autocast_dtype, cast_like
 from drotorch.optim.blocks import SHARDED, is_sharded
 
 TARGET_KEYS = ("labels", "label", "targets", "target", "y")
@@ -129,7 +128,7 @@ class Scorer(NamedTuple):
             for name, buffer in module.named_buffers(recurse=False)
             if module.training and not nn.parameter.is_lazy(buffer) and buffer.numel() <= LARGEST_STATISTIC
         ]
-        random = repeats.RandomState(parameter.device for parameter in islice(model.parameters(), 1))
+        random = RandomState(parameter.device for parameter in islice(model.parameters(), 1))
         with ExitStack() as stack:
             for module in modules:
                 if isinstance(module, DistributedDataParallel):
@@ -224,10 +223,10 @@ def sample_gradients(losses: Tensor, variable: Tensor, model: nn.Module) -> Tens
         sizes = losses.detach().float().abs()
         sizes = sizes.maximum(1e-7 * sizes.amax()).clamp_min(1e-30)
         losses = losses / sizes
-    if (slopes := _gradient_at(losses.sum(), variable, model)) is None:
+    if (grads := _gradient_at(losses.sum(), variable, model)) is None:
         return torch.zeros_like(variable)
-    slopes = slopes if sizes is None else slopes * sizes.to(slopes).view(-1, *[1] * (slopes.ndim - 1))
-    return slopes.nan_to_num(0.0, 0.0, 0.0)
+    grads = grads if sizes is None else grads * sizes.to(grads).view(-1, *[1] * (grads.ndim - 1))
+    return grads.nan_to_num(0.0, 0.0, 0.0)
 
 
 def _gradient_at(total: Tensor, variable: Tensor, model: nn.Module) -> Tensor | None:

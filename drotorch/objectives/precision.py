@@ -1,4 +1,4 @@
-"""Evaluating a user's model in float64, so that a proof does not rest on its own precision."""
+"""Evaluating a user's model in float64, so that a certificate does not rest on its own precision."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +12,7 @@ from drotorch.common.tensors import precise
 from drotorch.objectives.model import Scorer, eagerly
 
 
-class _Watch(TorchFunctionMode):
+class _PrecisionWatch(TorchFunctionMode):
     """`rounding` is the machine epsilon of the coarsest value that a gradient passes through."""
 
     rounding = torch.finfo(torch.float64).eps
@@ -40,7 +40,7 @@ class PreciseScorer:
     """
 
     def __init__(self, scorer: Scorer, inputs: Any, targets: Any) -> None:
-        self._scorer, self._holder, self._watch = scorer, _Holder(scorer), _Watch()
+        self._scorer, self._holder, self._watch = scorer, _Holder(scorer), _PrecisionWatch()
         self._own: dict[str, Tensor] = {
             name: part for name, part in self._holder.named_parameters() if part.requires_grad
         }

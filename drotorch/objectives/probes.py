@@ -13,7 +13,7 @@ from drotorch.objectives.model import Scorer, copied, eagerly
 TRIAL_SAMPLES = 16
 CHORDS = 6
 # A model with this many weight matrices is taken for a network without a trial.
-SURELY_A_NETWORK = 6
+NETWORK_MATRICES = 6
 
 
 def has_layers(model: nn.Module) -> bool:
@@ -31,11 +31,11 @@ def is_network(scorer: Scorer, inputs: Any, targets: Any) -> bool:
         return False
     parameters = list(scorer.model.parameters())
     rough = autocast_dtype(parameters[0].device) is not None or parameters[0].element_size() < 4
-    if rough or _matrices(scorer.model) >= SURELY_A_NETWORK:
+    if rough or _matrices(scorer.model) >= NETWORK_MATRICES:
         return True
 
     def losses(seed: int | None, length: float) -> Tensor:
-        with _shaken(scorer.model, seed, length):
+        with _perturbed_parameters(scorer.model, seed, length):
             return scorer.losses(copied(inputs), copied(targets))
 
     with scorer.evaluating(), eagerly():
@@ -50,15 +50,15 @@ def is_network(scorer: Scorer, inputs: Any, targets: Any) -> bool:
     return False
 
 
-def has_slope(model: nn.Module, slopes: Callable[[], Tensor]) -> bool:
-    """Whether `slopes` has any entry that is finite and not zero, here or at other parameters.
+def has_input_gradient(model: nn.Module, grads: Callable[[], Tensor]) -> bool:
+    """Whether `grads` has any entry that is finite and not zero, here or at other parameters.
 
     A layer that starts at zero hides the gradient, and so does a loss that the samples all meet.
     """
     for seed, length in enumerate((0.0, 0.5, 5.0)):
         try:
-            with _shaken(model, seed, length), eagerly():
-                if slopes().nan_to_num(0.0, 0.0, 0.0).any():
+            with _perturbed_parameters(model, seed, length), eagerly():
+                if grads().nan_to_num(0.0, 0.0, 0.0).any():
                     return True
         except RuntimeError:
             return True  # Some layers, such as cuDNN's recurrent ones, have no gradient in evaluation mode.
@@ -66,7 +66,7 @@ def has_slope(model: nn.Module, slopes: Callable[[], Tensor]) -> bool:
 
 
 @contextmanager
-def _shaken(model: nn.Module, seed: int | None, length: float) -> Iterator[None]:
+def _perturbed_parameters(model: nn.Module, seed: int | None, length: float) -> Iterator[None]:
     """Adds seeded noise to the parameters, of `length` times each one's root mean square.
 
     Without a seed, the first matrix grows as the last shrinks. A network's output then changes in second

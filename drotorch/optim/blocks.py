@@ -1,14 +1,15 @@
-"""A parameter group as one vector, for the length of one step."""
+"""Parameter groups as a step sees them: each as one vector, and the sets of per-sample variables."""
 
 import math
+import warnings
+import weakref
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from drotorch.common.ranks import ONE_RANK, Ranks
-from drotorch.optim.rows import RowSet
+from drotorch.common.ranks import Ranks
 from drotorch.projections.base import Projection, as_projection
 
 Point = list[Tensor]
@@ -16,6 +17,9 @@ SHARDED = (
     "has parameters that are sharded over the ranks, as by FSDP. A step needs each group whole, for its "
     "projection and its step size: use DistributedDataParallel"
 )
+# An attached optimizer that takes no step in this many batches is no longer in use.
+MAX_UNSTEPPED_BATCHES = 256
+UNSTEPPED = "no optimizer steps the adversary's group, so from now on the adversary updates itself"
 
 
 def is_sharded(parameter: Tensor) -> bool:
@@ -56,21 +60,22 @@ class Block:
             dict(state) if state.get("trainable") == trainable else {"trainable": trainable}
         )
         given = group["projection"]
-        self.projection: Projection | None = None if given is None else as_projection("projection", given)
-        self.rows = given if isinstance(given, RowSet) else None
+        ready = given is None or isinstance(given, Projection)
+        self.projection: Projection | None = given if ready else as_projection("projection", given)
+        self.rows = given if isinstance(given, AdversarySet) else None
         self.weight = 1 / self.rows.samples if self.rows else 1.0
-        self.found: bool = group["find_step"]
-        self.lr = self.rows.pace if self.rows and self.found else float(group["lr"])
-        if self.found and not self.rows and group.get("max_lr"):
-            # OneCycleLR and CyclicLR set absolute rates, so their peak stands for the found step.
+        self.automatic: bool = group["find_step"]
+        self.lr = self.rows.step_scale if self.rows and self.automatic else float(group["lr"])
+        if self.automatic and not self.rows and group.get("max_lr"):
+            # OneCycleLR and CyclicLR set absolute rates, so their peak stands for the automatic one.
             self.lr /= group["max_lr"]
         self._checked: tuple[Tensor, float] | None = None
-        self._idle: list[bool] = []
+        self._unused: list[bool] = []
 
     @property
     def step(self) -> float:
-        """Where the step size is found, `lr` multiplies it, so that schedulers still act."""
-        return self.lr * self.state["step_size"] if self.found else self.lr
+        """Where the step size is automatic, `lr` multiplies it, so that schedulers still act."""
+        return self.lr * self.state["step_size"] if self.automatic else self.lr
 
     @property
     def scheduled_share(self) -> float:
@@ -85,25 +90,26 @@ class Block:
     def load(self, point: Tensor) -> None:
         unflatten_into(self.params, point)
 
-    def field(self) -> Tensor:
+    def grad(self) -> Tensor:
         """The direction to move against: the gradient, negated for a max group, in this block's metric."""
         flat = flatten([_dense_gradient(parameter) for parameter in self.params])
         if self.rows:
             return flat.mul_(self.row_factor)
-        self._idle = [parameter.grad is None for parameter in self.params]
+        self._unused = [parameter.grad is None for parameter in self.params]
         if self.ranks.size > 1 and not self.group["synchronized"]:
-            # A parameter is idle only if it is so on every rank. The flags travel with the gradient.
-            both = self.ranks.average_(torch.cat([flat, flat.new_tensor([not idle for idle in self._idle])]))
-            flat, self._idle = both[: len(flat)], (both[len(flat) :] == 0).tolist()
+            # A parameter is unused only if it is so on every rank. The flags travel with the gradient.
+            used = flat.new_tensor([not unused for unused in self._unused])
+            both = self.ranks.average_(torch.cat([flat, used]))
+            flat, self._unused = both[: len(flat)], (both[len(flat) :] == 0).tolist()
         flat = flat.neg_() if self.group["maximize"] else flat
         return flat.add_(self.point(), alpha=decay) if (decay := self.group["weight_decay"]) else flat
 
-    def idle_entries(self) -> Tensor | None:
-        """Marks the entries that had no gradient in the last field, if any. A projection may move them."""
-        if self.projection is not None or not any(self._idle):
+    def unused_entries(self) -> Tensor | None:
+        """Marks the entries that had no gradient at the last evaluation. A projection may move them."""
+        if self.projection is not None or not any(self._unused):
             return None
-        pairs = zip(self.params, self._idle, strict=True)
-        return torch.cat([part.new_full((part.numel(),), idle, dtype=torch.bool) for part, idle in pairs])
+        pairs = zip(self.params, self._unused, strict=True)
+        return torch.cat([part.new_full((part.numel(),), unused, dtype=torch.bool) for part, unused in pairs])
 
     @property
     def row_factor(self) -> float:
@@ -111,27 +117,28 @@ class Block:
         return (-1 if self.group["maximize"] else 1) / (self.weight * self.ranks.size)
 
     def dot(self, a: Tensor, b: Tensor) -> float:
-        return self.weight * (self.ranks if self.rows else ONE_RANK).sum(float(torch.dot(a, b)))
+        product = float(torch.dot(a, b))
+        return self.weight * self.ranks.sum(product) if self.rows else product
 
     def norm(self, a: Tensor) -> float:
-        # Each norm waits for the device, so that of the field is taken only once.
+        # Each norm waits for the device, so that of the gradient is taken only once.
         known = self._checked is not None and self._checked[0] is a
         return self._checked[1] if self._checked and known else math.sqrt(self.dot(a, a))
 
-    def checked_norm(self, field: Tensor, norm: float | None = None) -> float:
-        """`norm` is the field's, if the caller has read it already."""
-        norm = self.norm(field) if norm is None else norm
+    def checked_norm(self, grad: Tensor, norm: float | None = None) -> float:
+        """`norm` is the gradient's, if the caller has read it already."""
+        norm = self.norm(grad) if norm is None else norm
         if not math.isfinite(norm):
             raise not_finite(self)
-        self._checked = field, norm
+        self._checked = grad, norm
         return norm
 
-    def extent(self, point: Tensor) -> float:
-        """A length that counts as a large move."""
-        return self.rows.extent if self.rows else max(self.norm(point), 1.0)
+    def max_length(self, point: Tensor) -> float:
+        """A length that counts as a large step."""
+        return self.rows.max_length if self.rows else max(self.norm(point), 1.0)
 
     def rounding(self, point: Tensor) -> float:
-        """A length below which a move is lost to rounding."""
+        """A length below which a step is lost to rounding."""
         return torch.finfo(point.dtype).eps * self.norm(point)
 
     def project(self, point: Tensor, step: float, tol: float) -> Tensor:
@@ -167,3 +174,92 @@ def scaled_dot(blocks: Sequence[Block], a: Point, b: Point) -> float:
 
 def difference(a: Point, b: Point) -> Point:
     return [x - y for x, y in zip(a, b, strict=True)]
+
+
+class AdversarySet(Projection):
+    """The feasible set of a max group with one row per sample, and the adversary's state on minibatches.
+
+    The variable is measured by the mean over rows, so its gradient counts N times as much. This rank holds a
+    shard of it. The objective updates it at once, unless a `HalpernOptimizer` is attached. Updates then wait
+    for that optimizer's step, so that a failed step changes nothing.
+
+    Attributes:
+        sampled: The last evaluation was on a minibatch.
+        in_exact_pass: PAGE is evaluating, and updates the rows itself at its refreshes.
+        step_scale: Scales the rows' steps. Only `fit` lowers it, so no scheduler can weaken an adversary.
+        typical_length: The length of a row when all are equally long.
+        max_length: The greatest root mean square length.
+    """
+
+    updates: list[Any]
+    _gradients: list[tuple[Tensor, Tensor]]
+    # It holds no parameters, and a module's search for them would take a tenth of a small step.
+    __setattr__ = object.__setattr__  # type: ignore[assignment]
+
+    def __init__(self, samples: int, typical_length: float, max_length: float, ranks: Ranks) -> None:
+        super().__init__()
+        self.samples, self.ranks = samples, ranks
+        self.typical_length, self.max_length = typical_length, max_length
+        self.sampled, self.in_exact_pass, self.step_scale = False, False, 1.0
+        self.drop_pending()
+        self.attach(None)
+
+    def attach(self, optimizer: object | None) -> None:
+        self._optimizer = None if optimizer is None else weakref.ref(optimizer)
+        self._unstepped_batches = 0
+
+    @property
+    def attached(self) -> bool:
+        return self._optimizer is not None and self._optimizer() is not None
+
+    def submit(self, variable: Tensor, update: Any, loss: Tensor, training: bool) -> Tensor:
+        """Apply a minibatch's `update`, now or at the attached optimizer's step. Returns the loss to use."""
+        if not self.attached:
+            if training:
+                self.apply_updates(variable.data, [update])
+            return loss
+        # As with gradients, a batch counts from its backward pass: a loop may call zero_grad before that.
+        marker = loss.new_zeros((), requires_grad=True)
+        marker.register_hook(lambda _: self._enqueue(self.updates, update))
+        return loss + marker
+
+    def record_gradient(self, rows: Tensor, gradient: Tensor) -> None:
+        """Stands in for `.grad`, whose filling would cost O(N)."""
+        self._enqueue(self._gradients, (rows, gradient))
+
+    def _enqueue(self, queue: list[Any], item: Any) -> None:
+        queue.append(item)
+        self._unstepped_batches += not self.in_exact_pass
+        if self._unstepped_batches > MAX_UNSTEPPED_BATCHES:
+            self.drop_pending()
+            self.attach(None)
+            warnings.warn(UNSTEPPED, stacklevel=2)
+
+    def take_gradients(self) -> tuple[Tensor, Tensor] | None:
+        """The recorded rows, which may repeat, and their gradients."""
+        recorded, self._gradients = self._gradients, []
+        if len(recorded) < 2:
+            return recorded[0] if recorded else None
+        return torch.cat([rows for rows, _ in recorded]), torch.cat([gradient for _, gradient in recorded])
+
+    def gradients_are_finite(self) -> bool:
+        return all(gradient.isfinite().all() for _, gradient in self._gradients)
+
+    def drop_pending(self) -> None:
+        self.updates, self._gradients = [], []
+
+    def apply_updates(self, variable: Tensor, updates: list[Any]) -> None:
+        """Write the updates of one step to `variable`."""
+        raise NotImplementedError
+
+    def set_rows(
+        self, variable: Tensor, rows: Tensor, targets: Tensor, step: float, step_scale: float, total: int
+    ) -> None:
+        """Set distinct `rows` of `variable` as near to `targets` as the other rows allow, in O(batch).
+
+        `step` is the step size that led to the targets, and `total` the batch's length over all ranks.
+        """
+        raise NotImplementedError
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "updates": [], "_gradients": [], "_optimizer": None}

@@ -18,10 +18,15 @@ MOST_INNER_STEPS = 10_000
 
 @dataclass(frozen=True, kw_only=True)
 class InclusionResult:
-    """An iterate zᵏ, with k = `steps`.
+    """An iterate of `solve_inclusion`.
 
-    `residual` is ‖G(zᵏ)‖ as evaluated, so it is an estimate under a tolerance or an estimator. `converged`
-    always rests on an exact evaluation. `passes` counts evaluations of the whole operator.
+    Attributes:
+        point: zᵏ, in the shape of `start`.
+        residual: ‖G(zᵏ)‖ as evaluated, so it is an estimate under a tolerance or an estimator.
+        steps: k.
+        passes: Evaluations of the whole operator.
+        converged: Whether an exact evaluation has met `tol`.
+        message: Explains the outcome, and says what to try.
     """
 
     point: Tensor
@@ -65,14 +70,18 @@ def solve_inclusion(
         method: "forward-backward" or "resolvent".
         step_size: α, by default 2/L₀.
         tolerance: Maps k to γₖ, the error allowed in G. By default J is asked for 1e-12, and the inner
-            solve of "resolvent" follows the length of the last move.
+            solve of "resolvent" follows the length of the last step.
         inexact_operator: Call `operator(z, tol=γₖ)`, for a G that is itself evaluated inexactly.
         estimator: A `PAGE`.
         restart: Restart the anchor, which the paper never does.
         descent_steps: Steps of z ← J(z − F(z)/L₀) before the anchor is set: the paper's warm start.
         tol: Stop once ‖G(z)‖ ≤ tol.
-        max_steps, max_passes: Stop at whichever comes first.
+        max_steps: Stop after this many steps.
+        max_passes: Stop after this many evaluations of the whole operator.
         callback: Receives every iterate.
+
+    Returns:
+        The last iterate.
 
     Example:
         >>> from drotorch.projections import L1Norm
@@ -102,7 +111,7 @@ def solve_inclusion(
 
     problem = _Inclusion(operator, resolvent, estimator, inexact_operator, lipschitz, alpha)
     for _ in range(checks.count("descent_steps", descent_steps, minimum=0)):
-        moved = point - problem.field(point, TIGHT, exact=False) / lipschitz
+        moved = point - problem.grad(point, TIGHT, exact=False) / lipschitz
         point = problem.resolve(moved, 1 / lipschitz, TIGHT)
     evaluate = problem.implicit_residual if implicit else problem.explicit_residual
     length = alpha if implicit else alpha * (4 - alpha * lipschitz) / 4
@@ -157,7 +166,7 @@ class _Inclusion:
     def resolve(self, point: Tensor, step: float, tol: float) -> Tensor:
         return point if self.resolvent is None else self.resolvent.resolvent_at(point, step, tol)
 
-    def field(self, point: Tensor, gamma: float, exact: bool = True) -> Tensor:
+    def grad(self, point: Tensor, gamma: float, exact: bool = True) -> Tensor:
         if self.estimator is None:
             self._calls += 1
             return self._checked(point, **({"tol": gamma} if self.inexact else {}))
@@ -175,12 +184,12 @@ class _Inclusion:
         return value.detach()
 
     def explicit_residual(self, point: Tensor, gamma: float, exact: bool) -> Tensor:
-        field = self.field(point, gamma, exact)
+        grad = self.grad(point, gamma, exact)
         if self.resolvent is None:
-            return field
+            return grad
         share = 1.0 if self.estimator is None else math.sqrt(2) / 2
-        lead = self.resolve(point - self.alpha * field, self.alpha, share * self.alpha * gamma)
-        return (point - lead) / self.alpha
+        trial = self.resolve(point - self.alpha * grad, self.alpha, share * self.alpha * gamma)
+        return (point - trial) / self.alpha
 
     def implicit_residual(self, point: Tensor, gamma: float, _exact: bool) -> Tensor:
         """Tseng's method on 0 ∈ (E + F)(u) + (u − z)/α. Strong monotonicity makes its residual a bound."""
@@ -189,15 +198,15 @@ class _Inclusion:
         resolvent_tol = alpha * gamma / (2 + 2 * alpha * (1 / step + self.lipschitz))
         inner = point if self._inner is None else self._inner
         for _ in range(MOST_INNER_STEPS):
-            field = self.field(inner, gamma)
-            lead = self.resolve(torch.lerp(inner - step * field, point, pull), alpha * pull, resolvent_tol)
-            correction = self.field(lead, gamma) - field
-            error = float(((inner - lead) / step + correction).norm())
-            rounding = 16 * torch.finfo(point.dtype).eps * float(point.norm() / step + field.norm())
+            grad = self.grad(inner, gamma)
+            trial = self.resolve(torch.lerp(inner - step * grad, point, pull), alpha * pull, resolvent_tol)
+            correction = self.grad(trial, gamma) - grad
+            error = float(((inner - trial) / step + correction).norm())
+            rounding = 16 * torch.finfo(point.dtype).eps * float(point.norm() / step + grad.norm())
             if not error > max(gamma / 2, rounding):
-                self._inner = lead
-                return (point - lead) / alpha
-            inner = lead - step * correction
+                self._inner = trial
+                return (point - trial) / alpha
+            inner = trial - step * correction
         raise ValueError(
             "the inner solve did not converge: check `lipschitz`, and that the operator is monotone"
         )

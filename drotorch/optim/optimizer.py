@@ -3,24 +3,124 @@
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from drotorch.common import checks
+from drotorch.common.ranks import ONE_RANK
 from drotorch.halpern import Halpern, Tolerance
 from drotorch.optim import saving
-from drotorch.optim.blocks import SHARDED, is_sharded
-from drotorch.optim.engine import Engine, Memory
-from drotorch.optim.progress import Progress, Settings
-from drotorch.optim.rows import RowSet
-from drotorch.optim.rules.choice import METHODS
+from drotorch.optim.blocks import SHARDED, AdversarySet, Block, is_sharded
+from drotorch.optim.oracle import Oracle
+from drotorch.optim.rules.base import Progress, Settings
+from drotorch.optim.rules.secant import roll_back
+from drotorch.optim.step import METHODS, Step
 from drotorch.page import PAGE
 from drotorch.projections.base import as_projection
 
 # Settings of torch's optimizers that would otherwise be ignored in silence.
 FOREIGN_SETTINGS = ("momentum", "nesterov", "dampening", "amsgrad", "decoupled_weight_decay")
+
+
+@dataclass
+class Memory:
+    """`statistics` are the closure's modules that keep running statistics, once they are known."""
+
+    progress: Progress
+    statistics: list[nn.Module] | None = None
+
+
+@dataclass
+class Engine:
+    """Steps that fail cleanly, and the exact measurements that `fit` needs."""
+
+    groups: list[dict[str, Any]]
+    state: dict[Tensor, Any]
+    settings: Settings
+    memory: Memory
+
+    def step(self, closure: Callable[..., Any] | None) -> Any:
+        with self._attempt(closure) as step:
+            step.take()
+        self.memory.progress = step.progress
+        for block in step.blocks:
+            self.state[block.group["params"][0]] = block.state
+        return None if step.oracle is None else step.oracle.loss
+
+    @torch.no_grad()
+    def measure(self, closure: Callable[..., Any]) -> tuple[Any, float]:
+        """The loss and the residual where the parameters stand, from one exact evaluation."""
+        with self._attempt(closure, include_frozen=True) as step:
+            residual = step.measure()
+        assert step.oracle is not None
+        return step.oracle.loss, residual
+
+    def residual_of(self, gradients: dict[Tensor, Tensor]) -> float:
+        """The residual where the parameters stand, if these are their exact gradients."""
+
+        def closure() -> None:
+            for parameter, gradient in gradients.items():
+                parameter.grad = gradient
+
+        settings = self.settings._replace(tracker=None)
+        return replace(self, settings=settings, memory=Memory(self.memory.progress, [])).measure(closure)[1]
+
+    @torch.no_grad()
+    def roll_back(self, loss: float) -> bool:
+        """Go back to PAGE's last refresh if the steps since then have raised the exact loss."""
+        blocks = [block for block in self.blocks() if "safe_point" in block.state]
+        safe = roll_back(blocks, loss)
+        for block, point in zip(blocks, safe or [], strict=False):
+            block.load(point)
+        return safe is not None
+
+    @contextmanager
+    def _attempt(self, closure: Callable[..., Any] | None, include_frozen: bool = False) -> Iterator[Step]:
+        if closure is None and self.settings.tracker is not None:
+            raise ValueError("with an estimator, step() needs a closure that takes a batch")
+        blocks = [block for block in self.blocks() if block.params and (block.lr > 0 or include_frozen)]
+        for block in blocks:
+            block.lr = 1.0 if include_frozen and (block.automatic or block.lr == 0) else block.lr
+        oracle = None
+        if closure is not None:
+            params = [parameter for group in self.groups for parameter in group["params"]]
+            oracle = Oracle(closure, blocks, params, self.drop_pending, self.memory.statistics)
+        step = Step(blocks, self.adversaries(), self.memory.progress, oracle, self.settings)
+        estimate = None if self.settings.tracker is None else self.settings.tracker.progress
+        succeeded = False
+        try:
+            yield step
+            succeeded = True
+        finally:
+            if not succeeded:
+                step.undo()
+                if self.settings.tracker is not None and estimate is not None:
+                    self.settings.tracker.progress = estimate
+            if oracle is not None:
+                oracle.finish(succeeded)
+                self.memory.statistics = oracle.statistics if succeeded else self.memory.statistics
+            for adversary in self.adversaries():
+                adversary.in_exact_pass = False
+            self.drop_pending()
+            torch.clear_autocast_cache()
+
+    def blocks(self) -> list[Block]:
+        adversaries, tracker = self.adversaries(), self.settings.tracker
+        ranks = adversaries[0].ranks if adversaries else ONE_RANK if tracker is None else tracker.stream.ranks
+        return [
+            Block(index, group, self.state.get(group["params"][0], {}) if group["params"] else {}, ranks)
+            for index, group in enumerate(self.groups)
+        ]
+
+    def adversaries(self) -> list[AdversarySet]:
+        return [group["projection"] for group in self.groups if isinstance(group["projection"], AdversarySet)]
+
+    def drop_pending(self) -> None:
+        for adversary in self.adversaries():
+            adversary.drop_pending()
 
 
 class HalpernOptimizer(torch.optim.Optimizer):
@@ -32,17 +132,20 @@ class HalpernOptimizer(torch.optim.Optimizer):
 
     Args:
         params: Tensors, or groups of them.
-        lr: The step size. With None it is found, which needs a closure. Each group's `lr` is then 1 and
-            multiplies the found step, so that schedulers still act.
+        lr: The learning rate. None makes it automatic, which needs a closure or an objective's minibatches.
+            Each group's `lr` is then 1 and multiplies the automatic one, so that schedulers still act.
         method: The map to anchor. "forward-backward" is the paper's, and is sound for minimisation only.
             By default min-max problems get "extragradient" with a closure, and otherwise "optimistic".
         estimator: A `PAGE`, which draws batches and passes each to the closure.
         restart: False keeps the first anchor, as the paper does.
         tolerance: Maps the step count k to γₖ; projections are asked for step size × γₖ. By default the
-            tolerance follows the length of the last move.
+            tolerance follows the length of the last step.
         preconditioner: "adam" divides gradients by their running root mean square, with momentum.
         weight_decay: Adds weight_decay·‖x‖²/2 to the loss, as in `torch.optim.SGD` and `Adam`.
-        maximize, projection, betas, eps: Defaults for the groups.
+        maximize: Ascend in place of descending.
+        projection: A set or a proximal map from `drotorch.projections`, or a function `(point, tol)`.
+        betas: Adam's decay rates, for the mean and the mean square of the gradient.
+        eps: Added to Adam's denominator.
 
     Example:
         >>> from drotorch import projections
@@ -110,8 +213,14 @@ class HalpernOptimizer(torch.optim.Optimizer):
         if problem := _unsupported(group["params"]):
             self.param_groups.pop()
             raise ValueError(f"group {len(self.param_groups)} {problem}")
+        self._attach()
         # torch.distributed.checkpoint takes a step of its own unless every parameter has an entry.
         self.state.update({parameter: {} for parameter in group["params"]})
+
+    def _attach(self) -> None:
+        for group in self.param_groups:
+            if isinstance(group.get("projection"), AdversarySet):
+                group["projection"].attach(self)
 
     @property
     def residual(self) -> float:
@@ -136,9 +245,11 @@ class HalpernOptimizer(torch.optim.Optimizer):
 
     @property
     def step_sizes(self) -> list[float | None]:
-        """Each group's step size, or None where it has not been found yet."""
+        """Each group's step size, or None where an automatic one is not yet known."""
         blocks = self.engine.blocks()
-        return [None if block.found and "step_size" not in block.state else block.step for block in blocks]
+        return [
+            None if block.automatic and "step_size" not in block.state else block.step for block in blocks
+        ]
 
     @property
     def projection_iterations(self) -> int:
@@ -148,15 +259,22 @@ class HalpernOptimizer(torch.optim.Optimizer):
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         super().zero_grad(set_to_none)
-        self.engine.drop_row_gradients()
+        self.engine.drop_pending()
 
     @torch.no_grad()
     def step(self, closure: Callable[..., Any] | None = None) -> Any:
-        """Take one step, and return the closure's loss at the point where it started.
+        """Take one step.
 
         The closure calls `backward()` and returns the loss. With an estimator it takes a batch. It may be
         called several times, with gradients cleared before each. Without a closure, `.grad` is used.
+
+        Args:
+            closure: Evaluates the loss and its gradients.
+
+        Returns:
+            The closure's loss at the point where the step started, or None without a closure.
         """
+        self._attach()
         if hasattr(self, "found_inf") and not self._unscale():
             return None
         return self.engine.step(closure)
@@ -164,15 +282,15 @@ class HalpernOptimizer(torch.optim.Optimizer):
     @property
     def _step_supports_amp_scaling(self) -> bool:
         """GradScaler refuses to step an optimizer that has no `.grad`, as a lone adversary on minibatches."""
-        return all(isinstance(group["projection"], RowSet) for group in self.param_groups)
+        return all(isinstance(group["projection"], AdversarySet) for group in self.param_groups)
 
     def _unscale(self) -> bool:
         """GradScaler's work, which it leaves to a lone adversary. False means that the step is skipped."""
         settings = vars(self)
         if settings["found_inf"] or not all(
-            group["projection"].deposits_are_finite() for group in self.param_groups
+            group["projection"].gradients_are_finite() for group in self.param_groups
         ):
-            self.engine.drop_row_gradients()
+            self.engine.drop_pending()
             return False
         for parameter in (parameter for group in self.param_groups for parameter in group["params"]):
             if parameter.grad is not None and settings["grad_scale"] is not None:
@@ -216,6 +334,10 @@ class HalpernOptimizer(torch.optim.Optimizer):
     def __getstate__(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in ("method", "estimator", "tolerance")}
         return {**super().__getstate__(), **own, "_memory": Memory(self._memory.progress)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._attach()
 
 
 def _unsupported(params: list[Tensor]) -> str | None:

@@ -1,14 +1,14 @@
-"""Gradients at any point, from a closure."""
+"""Gradients at any point, from a closure whose several evaluations look like one to the model."""
 
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from drotorch.common.tensors import precise
-from drotorch.optim import repeats
+from drotorch.common.tensors import RandomState, precise
 from drotorch.optim.blocks import Block, Point
 from drotorch.page import Tracker
 
@@ -16,7 +16,7 @@ from drotorch.page import Tracker
 class Oracle:
     """Runs the closure for one step, and can undo what that did.
 
-    `blocks` are the blocks that a point lists. `row_sums` receives the exact fields of per-sample blocks
+    `blocks` are the blocks that a point lists. `row_sums` receives the exact gradients of per-sample blocks
     during a PAGE refresh. With a `step_share`, PAGE's refreshes are sampled, and `after_batch` follows the
     first evaluation of each batch.
     """
@@ -37,9 +37,9 @@ class Oracle:
         self.after_batch = lambda: None
         self._gradients = [parameter.grad for parameter in params]
         self._gradients_before = self._gradients
-        self._statistics_before = repeats.snapshot(statistics or [])
-        self._statistics_after: repeats.Snapshot | None = None
-        self._random: repeats.RandomState | None = None
+        self._statistics_before = snapshot(statistics or [])
+        self._statistics_after: Snapshot | None = None
+        self._random: RandomState | None = None
         self._pass_loss: Any = 0.0
 
     def run(self, *batch: Any, repeat: bool = False) -> Any:
@@ -52,15 +52,15 @@ class Oracle:
         if repeat and self._random is not None:
             self._random.restore()
         else:
-            self._random = repeats.RandomState(parameter.device for parameter in self.params)
+            self._random = RandomState(parameter.device for parameter in self.params)
         call = partial(self.closure, *batch)
         if self.statistics is None:
             self.statistics = []
-            call = partial(repeats.call_and_find_statistics, call, self.statistics, self._statistics_before)
+            call = partial(call_and_find_statistics, call, self.statistics, self._statistics_before)
         with torch.enable_grad():
             loss = call()
         if self._statistics_after is None:
-            self._statistics_after = repeats.snapshot(self.statistics)
+            self._statistics_after = snapshot(self.statistics)
             self._gradients = [parameter.grad for parameter in self.params]
             self.loss = loss
         return loss
@@ -68,7 +68,7 @@ class Oracle:
     def at(self, point: Point) -> Point:
         self._load(point)
         self.run(repeat=True)
-        return self._checked([block.field() for block in self.blocks])
+        return self._checked([block.grad() for block in self.blocks])
 
     def estimate(self, tracker: Tracker, point: Point) -> Point:
         first, self._pass_loss = self._statistics_after is None, 0.0
@@ -88,9 +88,9 @@ class Oracle:
         """Start the step again from `point`."""
         tracker.forget()
         self.row_sums = dict.fromkeys(self.row_sums)
-        field = self.estimate(tracker, point)
+        grad = self.estimate(tracker, point)
         self.loss = self._pass_loss
-        return field
+        return grad
 
     def pass_loss(self) -> float | None:
         """The last full pass's mean loss over all ranks, if the closure returns its loss."""
@@ -99,27 +99,27 @@ class Oracle:
         return self.blocks[0].ranks.mean(float(precise(loss).mean() if isinstance(loss, Tensor) else loss))
 
     def full_pass(self, tracker: Tracker, point: Point) -> Point:
-        field = tracker.mean(self.on_batch, point)
+        grad = tracker.mean(self.on_batch, point)
         self.loss = self._pass_loss
-        return self._checked(field)
+        return self._checked(grad)
 
     def on_batch(self, points: Sequence[Point], batch: Any, weight: float | None) -> list[Point]:
-        fields = []
+        grads = []
         for index, point in enumerate(points):
             self._load(point)
             loss = self.run(batch, repeat=index > 0)
-            fields.append([block.field() for block in self.blocks])
+            grads.append([block.grad() for block in self.blocks])
             if index == 0:
                 self.after_batch()
             if weight is not None:
                 value = loss.detach() if isinstance(loss, Tensor) else loss
                 self._pass_loss = None if loss is None else self._pass_loss + weight * value
                 self._add_rows(weight)
-        return fields
+        return grads
 
     def finish(self, succeeded: bool) -> None:
         """Leave the gradients and running statistics of the first evaluation, or after a failure of none."""
-        repeats.restore((self._statistics_after or []) if succeeded else self._statistics_before)
+        restore((self._statistics_after or []) if succeeded else self._statistics_before)
         gradients = self._gradients if succeeded else self._gradients_before
         for parameter, gradient in zip(self.params, gradients, strict=True):
             parameter.grad = gradient
@@ -131,14 +131,51 @@ class Oracle:
             total = self.row_sums[block] = variable.new_zeros(variable.shape) if total is None else total
             if variable.grad is not None:
                 total.add_(variable.grad, alpha=weight * block.row_factor)
-            if deposited := block.rows.collect():
-                total.index_add_(0, *deposited, alpha=weight * block.row_factor)
+            if recorded := block.rows.take_gradients():
+                total.index_add_(0, *recorded, alpha=weight * block.row_factor)
 
     def _load(self, point: Point) -> None:
         for block, part in zip(self.blocks, point, strict=True):
             block.load(part)
 
-    def _checked(self, field: Point) -> Point:
-        for block, part in zip(self.blocks, field, strict=True):
+    def _checked(self, grad: Point) -> Point:
+        for block, part in zip(self.blocks, grad, strict=True):
             block.checked_norm(part)
-        return field
+        return grad
+
+
+Snapshot = list[tuple[Tensor, Tensor]]
+
+
+def snapshot(modules: Iterable[nn.Module]) -> Snapshot:
+    return [
+        (buffer, buffer.clone())
+        for module in modules
+        for buffer in module.buffers(recurse=False)
+        if not nn.parameter.is_lazy(buffer)
+    ]
+
+
+def restore(saved: Snapshot) -> None:
+    for buffer, value in saved:
+        buffer.copy_(value)
+
+
+def call_and_find_statistics(call: Callable[[], Any], modules: list[nn.Module], before: Snapshot) -> Any:
+    """Run `call`, adding the modules with running statistics that it uses, and their values beforehand.
+
+    An optimizer is given parameters and no modules, so it has to watch one call to find them.
+    """
+
+    def watch(module: nn.Module, _inputs: Any) -> None:
+        if getattr(module, "track_running_stats", False) and module not in modules:
+            modules.append(module)
+            before.extend(snapshot([module]))
+
+    with (
+        warnings.catch_warnings(),
+        torch.compiler.set_stance("force_eager"),
+        nn.modules.module.register_module_forward_pre_hook(watch),
+    ):
+        warnings.filterwarnings("ignore", message=".*global hooks on modules")
+        return call()

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from drotorch.halpern import Halpern
-from drotorch.optim.progress import Progress
+from drotorch.optim.rules.base import Progress
 from drotorch.page import PAGE
 
 FORMAT_VERSION = 2

@@ -9,17 +9,24 @@ import torch
 from torch import Tensor
 
 from drotorch.halpern import TIGHT, relative_tolerance
-from drotorch.optim import maps, row_steps, step_sizes
-from drotorch.optim.blocks import Block, Point
+from drotorch.optim import per_sample
+from drotorch.optim.blocks import AdversarySet, Block, Point
 from drotorch.optim.oracle import Oracle
-from drotorch.optim.progress import Progress, Settings
-from drotorch.optim.rows import RowSet
-from drotorch.optim.rules.base import StepRule
-from drotorch.optim.rules.choice import choose_rule
-from drotorch.optim.stage import Stage
+from drotorch.optim.rules.adam import DistanceSteps, Preconditioned
+from drotorch.optim.rules.base import (
+    Iterate,
+    Progress,
+    Settings,
+    StepRule,
+    forward_backward,
+    initialize_steps,
+)
+from drotorch.optim.rules.line_search import LineSearch
+from drotorch.optim.rules.secant import PageDescent, SecantSteps
 from drotorch.page import Tracker
 from drotorch.projections.proximal import Proximal
 
+METHODS = ("forward-backward", "extragradient", "optimistic")
 FIRST_TOLERANCE = 1e-4
 
 
@@ -29,18 +36,18 @@ class Step:
     def __init__(
         self,
         blocks: list[Block],
-        row_sets: list[RowSet],
+        adversaries: list[AdversarySet],
         progress: Progress,
         oracle: Oracle | None,
         settings: Settings,
     ) -> None:
-        self.blocks, self.row_sets, self.oracle, self.settings = blocks, row_sets, oracle, settings
+        self.blocks, self.adversaries, self.oracle, self.settings = blocks, adversaries, oracle, settings
         self.progress = replace(progress, halpern=replace(progress.halpern))
         self.halpern, self.tracker = self.progress.halpern, settings.tracker
         self._starts = {block: block.point() for block in blocks if not block.rows}
-        self._row_residual = self._row_slope = 0.0
-        self._visits: list[Callable[[], None]] = []
-        self._proposals: dict[Block, list[Any]] = {block: [] for block in blocks if block.rows}
+        self._row_residual = self._row_grad_norm = 0.0
+        self._row_steps: list[Callable[[], None]] = []
+        self._updates: dict[Block, list[Any]] = {block: [] for block in blocks if block.rows}
 
     def undo(self) -> None:
         for block, start in self._starts.items():
@@ -49,23 +56,23 @@ class Step:
     def take(self) -> None:
         points = self._feasible_start()
         if self.tracker is None:
-            rule, stage, exact = self._direct(points)
-        elif self.tracker.left_to_us and any(block.group["network"] for block in self.blocks):
-            rule, stage, exact = self._sampled_estimate(self.tracker, points)
+            rule, iterate, exact = self._direct(points)
+        elif self.tracker.is_automatic and any(block.group["network"] for block in self.blocks):
+            rule, iterate, exact = self._sampled_estimate(self.tracker, points)
         else:
-            rule, stage, exact = self._estimated(self.tracker, points)
+            rule, iterate, exact = self._estimated(self.tracker, points)
         residual, following = 0.0, []
-        if stage.blocks:
+        if iterate.blocks:
             # PAGE's estimate has entries for parameters that the last batch did not use.
-            idle = {block: block.idle_entries() for block in stage.blocks if self.tracker is None}
-            states = [dict(block.state) for block in stage.blocks]
-            rule.check(stage)
-            image, residual = rule.apply(stage)
-            following = self._anchor(rule, stage, image, residual if exact else None)
-            for place, block in enumerate(stage.blocks):
-                if (marks := idle.get(block)) is not None:
-                    following[place] = _held_still(
-                        block, marks, stage.point[place], states[place], following[place]
+            unused = {block: block.unused_entries() for block in iterate.blocks if self.tracker is None}
+            states = [dict(block.state) for block in iterate.blocks]
+            rule.check(iterate)
+            image, residual = rule.apply(iterate)
+            following = self._anchor(rule, iterate, image, residual if exact else None)
+            for place, block in enumerate(iterate.blocks):
+                if (marks := unused.get(block)) is not None:
+                    following[place] = _keep_unused(
+                        block, marks, iterate.point[place], states[place], following[place]
                     )
         else:
             self.halpern.steps += 1
@@ -74,38 +81,38 @@ class Step:
         self.progress.residual = math.hypot(residual, self._row_residual)
         self.progress.residual_is_exact = exact
         if exact:
-            slopes = map(Block.norm, stage.blocks, stage.field)
-            self.progress.gradient_norm = math.hypot(self._row_slope, *slopes)
-        for block, point in zip(stage.blocks, following, strict=True):
+            norms = map(Block.norm, iterate.blocks, iterate.grad)
+            self.progress.gradient_norm = math.hypot(self._row_grad_norm, *norms)
+        for block, point in zip(iterate.blocks, following, strict=True):
             block.load(point)
-        for visit in self._visits:
-            visit()
-        for block, proposals in self._proposals.items():
-            if block.rows and proposals:
-                block.rows.accept(block.params[0], proposals)
+        for row_step in self._row_steps:
+            row_step()
+        for block, updates in self._updates.items():
+            if block.rows and updates:
+                block.rows.apply_updates(block.params[0], updates)
 
     def measure(self) -> float:
         """The exact residual where the parameters stand."""
         assert self.oracle is not None
         if self.tracker is None:
             self.oracle.run()
-            stage = self._stage(self.blocks, None)
+            iterate = self._stage(self.blocks, None)
         else:
             self._begin_exact_pass()
             shared = self.oracle.blocks = list(self._starts)
             sums = self.oracle.row_sums = dict.fromkeys(block for block in self.blocks if block.rows)
-            field = self.oracle.full_pass(self.tracker, list(self._starts.values()))
+            grad = self.oracle.full_pass(self.tracker, list(self._starts.values()))
             rows = [total.view(-1) for total in sums.values() if total is not None]
-            stage = self._stage([*shared, *sums], [*field, *rows])
-        for block, part in zip(stage.blocks, stage.field, strict=True):
+            iterate = self._stage([*shared, *sums], [*grad, *rows])
+        for block, part in zip(iterate.blocks, iterate.grad, strict=True):
             block.checked_norm(part)
-        stage.tolerance = lambda _step: TIGHT
-        step_sizes.start(stage)
-        for block, point, part in zip(stage.blocks, stage.point, stage.field, strict=True):
+        iterate.tolerance = lambda _step: TIGHT
+        initialize_steps(iterate)
+        for block, point, part in zip(iterate.blocks, iterate.point, iterate.grad, strict=True):
             # A step far longer than the set would make any point's residual look small.
-            if block.projection is not None and (slope := block.norm(part)):
-                block.lr *= min(1.0, block.extent(point) / (slope * block.step))
-        return maps.forward_backward(stage)[1]
+            if block.projection is not None and (grad_norm := block.norm(part)):
+                block.lr *= min(1.0, block.max_length(point) / (grad_norm * block.step))
+        return forward_backward(iterate)[1]
 
     def _feasible_start(self) -> dict[Block, Tensor]:
         """Project a first point before the closure sees it, unless the run is to follow the paper."""
@@ -113,87 +120,95 @@ class Step:
         if self.oracle is None or self.halpern.steps > 0:
             return points
         for block, start in self._starts.items():
-            if block.found and block.projection is not None and not isinstance(block.projection, Proximal):
+            if (
+                block.automatic
+                and block.projection is not None
+                and not isinstance(block.projection, Proximal)
+            ):
                 points[block] = block.project(start, 1.0, self._tolerance(1.0))
                 block.load(points[block])
         return points
 
-    def _direct(self, points: dict[Block, Tensor]) -> tuple[StepRule, Stage, bool]:
-        """The rule, its stage, and whether the field is exact. Sampled per-sample blocks move apart."""
+    def _direct(self, points: dict[Block, Tensor]) -> tuple[StepRule, Iterate, bool]:
+        """The rule, its iterate, and whether the gradient is exact. Sampled per-sample blocks move apart."""
         if self.oracle is not None:
             self.oracle.run()
-        sampled = any(row_set.sampled for row_set in self.row_sets)
+        sampled = any(adversary.sampled for adversary in self.adversaries)
         sampled = sampled or any(block.group.get("sampled") for block in self.blocks)
         apart = [block for block in self.blocks if block.rows and block.rows.sampled]
-        self._gather_proposals()
-        self._visits = [visit for block in apart if (visit := row_steps.plan_visit(block))]
-        stage = self._stage([block for block in self.blocks if block not in apart], None, points)
+        self._gather_updates()
+        for block in apart:
+            if block.rows and (recorded := block.rows.take_gradients()):
+                self._row_steps.append(per_sample.plan_minibatch_step(block, *recorded))
+        iterate = self._stage([block for block in self.blocks if block not in apart], None, points)
         closure = self.oracle is not None
-        rule = choose_rule(stage.blocks, self.settings, self.progress, closure=closure, sampled=sampled)
-        return rule, stage, not sampled
+        rule = choose_rule(iterate.blocks, self.settings, self.progress, closure=closure, sampled=sampled)
+        return rule, iterate, not sampled
 
     def _sampled_estimate(
         self, tracker: Tracker, points: dict[Block, Tensor]
-    ) -> tuple[StepRule, Stage, bool]:
+    ) -> tuple[StepRule, Iterate, bool]:
         """The same from PAGE on a network. Per-sample blocks move with every batch, as on minibatches."""
         oracle = self.oracle
         assert oracle is not None
         shared = oracle.blocks = list(points)
         oracle.step_share = max((block.scheduled_share for block in shared), default=1.0)
-        oracle.after_batch = self._gather_proposals
-        if not self._remembers(shared):
+        oracle.after_batch = self._gather_updates
+        if not self._continues(shared):
             tracker.forget()
-        stage = self._stage(shared, oracle.estimate(tracker, list(points.values())), points)
-        return choose_rule(shared, self.settings, self.progress, closure=True, sampled=True), stage, False
+        iterate = self._stage(shared, oracle.estimate(tracker, list(points.values())), points)
+        return choose_rule(shared, self.settings, self.progress, closure=True, sampled=True), iterate, False
 
-    def _gather_proposals(self) -> None:
-        for block, proposals in self._proposals.items():
-            proposals += block.rows.take_proposals() if block.rows else []
+    def _gather_updates(self) -> None:
+        for block, updates in self._updates.items():
+            if block.rows:
+                updates += block.rows.updates
+                block.rows.updates = []
 
     def _begin_exact_pass(self) -> None:
-        for row_set in self.row_sets:
-            row_set.in_exact_pass = True
+        for adversary in self.adversaries:
+            adversary.in_exact_pass = True
 
-    def _estimated(self, tracker: Tracker, points: dict[Block, Tensor]) -> tuple[StepRule, Stage, bool]:
+    def _estimated(self, tracker: Tracker, points: dict[Block, Tensor]) -> tuple[StepRule, Iterate, bool]:
         """The same from PAGE. Per-sample blocks move at refreshes, before the others."""
         oracle = self.oracle
         assert oracle is not None
         self._begin_exact_pass()
         shared = oracle.blocks = list(points)
         rule = choose_rule(shared, self.settings, self.progress, closure=True, sampled=False)
-        if not self._remembers(shared):
+        if not self._continues(shared):
             tracker.forget()
         oracle.row_sums = dict.fromkeys(block for block in self.blocks if block.rows)
-        field = oracle.estimate(tracker, list(points.values()))
+        grad = oracle.estimate(tracker, list(points.values()))
         if tracker.progress.exact:
             if (safe := rule.reject_refresh(shared, oracle.pass_loss)) is not None:
-                points, field = dict(zip(shared, safe, strict=True)), oracle.refresh_elsewhere(tracker, safe)
+                points, grad = dict(zip(shared, safe, strict=True)), oracle.refresh_elsewhere(tracker, safe)
             if self._refresh_rows(oracle) and shared:
-                field = oracle.recompute(tracker)
+                grad = oracle.recompute(tracker)
             rule.accept_refresh(shared, list(points.values()), oracle.pass_loss)
         oracle.row_sums = {}
-        stage = self._stage(shared, field, points)
-        stage.jumped = tracker.progress.refreshed and not self.progress.residual_is_exact
-        return rule, stage, tracker.progress.exact
+        iterate = self._stage(shared, grad, points)
+        iterate.jumped = tracker.progress.refreshed and not self.progress.residual_is_exact
+        return rule, iterate, tracker.progress.exact
 
     def _refresh_rows(self, oracle: Oracle) -> bool:
-        """Move the per-sample blocks by the fields of a full pass. False if there are none."""
+        """Move the per-sample blocks by the gradients of a full pass. False if there are none."""
         sums, oracle.row_sums = oracle.row_sums, {}
         for block, total in sums.items():
             assert total is not None
-            image, residual = row_steps.refresh(self._stage([block], [total.view(-1)]))
+            image, residual = per_sample.refresh(self._stage([block], [total.view(-1)]))
             self._row_residual = math.hypot(self._row_residual, residual)
-            self._row_slope = math.hypot(self._row_slope, block.norm(total.view(-1)))
+            self._row_grad_norm = math.hypot(self._row_grad_norm, block.norm(total.view(-1)))
             block.load(image)
         return bool(sums)
 
     def _stage(
-        self, blocks: list[Block], field: Point | None, points: dict[Block, Tensor] | None = None
-    ) -> Stage:
+        self, blocks: list[Block], grad: Point | None, points: dict[Block, Tensor] | None = None
+    ) -> Iterate:
         for block in blocks:
             if block.rows and block not in self._starts:
                 self._starts[block] = block.point()
-        field = [block.field() for block in blocks] if field is None else field
+        grad = [block.grad() for block in blocks] if grad is None else grad
         point = [points[block] if points and block in points else self._starts[block] for block in blocks]
 
         def evaluate(trial: Point) -> Point:
@@ -201,7 +216,7 @@ class Step:
             self.oracle.blocks = blocks
             return self.oracle.estimate(self.tracker, trial) if self.tracker else self.oracle.at(trial)
 
-        return Stage(blocks, point, field, evaluate, self._tolerance, self._remembers(blocks))
+        return Iterate(blocks, point, grad, evaluate, self._tolerance, self._continues(blocks))
 
     def _tolerance(self, step: float) -> float:
         if self.settings.tolerance is not None:
@@ -211,26 +226,26 @@ class Step:
         relative = relative_tolerance(self.progress.last_move, self.halpern.steps_since_restart)
         return max(relative, TIGHT * 1e-3)
 
-    def _remembers(self, blocks: list[Block]) -> bool:
+    def _continues(self, blocks: list[Block]) -> bool:
         """Whether the last step moved the same parameters."""
         same = self.progress.anchored == tuple(block.index for block in blocks)
         return same and all("anchor" in block.state for block in blocks)
 
-    def _anchor(self, rule: StepRule, stage: Stage, image: Point, residual: float | None) -> Point:
-        blocks = stage.blocks
-        if stage.continues:
+    def _anchor(self, rule: StepRule, iterate: Iterate, image: Point, residual: float | None) -> Point:
+        blocks = iterate.blocks
+        if iterate.continues:
             self.halpern.anchor = [block.state["anchor"] for block in blocks]
         else:
             self.halpern.forget_anchor()
         if any(block.projection is not None for block in blocks):
-            moves = (block.norm(a - b) for block, a, b in zip(blocks, stage.point, image, strict=True))
+            moves = (block.norm(a - b) for block, a, b in zip(blocks, iterate.point, image, strict=True))
             self.progress.last_move = math.hypot(*moves)
             if not math.isfinite(self.progress.last_move):
                 raise FloatingPointError("a projection returned NaN or infinity, so the step was not taken")
         old_anchor = self.halpern.anchor
-        following = self.halpern.advance(stage.point, image, residual, restart_now=rule.restarts_every_step)
+        following = self.halpern.advance(iterate.point, image, residual, restart_now=rule.restarts_every_step)
         if self.halpern.just_restarted and old_anchor is not None:
-            rule.after_restart(stage, old_anchor, image)
+            rule.after_restart(iterate, old_anchor, image)
         for block, anchor in zip(blocks, self.halpern.anchor or [], strict=True):
             block.state["anchor"] = anchor
         self.halpern.anchor = None
@@ -238,12 +253,47 @@ class Step:
         return following
 
 
-def _held_still(
-    block: Block, idle: Tensor, start: Tensor, before: dict[str, Any], following: Tensor
+def _keep_unused(
+    block: Block, unused: Tensor, start: Tensor, before: dict[str, Any], following: Tensor
 ) -> Tensor:
     """As in torch, a parameter without a gradient keeps its value and its moments."""
     for name in ("mean", "square"):
         if name in block.state:
-            block.state[name] = torch.where(idle, before.get(name, 0.0), block.state[name])
-    block.state["anchor"] = torch.where(idle, start, block.state["anchor"])
-    return torch.where(idle, start, following)
+            block.state[name] = torch.where(unused, before.get(name, 0.0), block.state[name])
+    block.state["anchor"] = torch.where(unused, start, block.state["anchor"])
+    return torch.where(unused, start, following)
+
+
+def choose_rule(
+    blocks: list[Block], settings: Settings, progress: Progress, *, closure: bool, sampled: bool
+) -> StepRule:
+    """`closure` says that gradients can be had at any point, and `sampled` that they are of a minibatch."""
+    tracker = settings.tracker
+    exact = closure and tracker is None
+    if settings.method == "extragradient" and blocks and not closure:
+        raise ValueError("method='extragradient' evaluates twice, so step() needs a closure")
+    minimax = len({block.group["maximize"] for block in blocks}) != 1
+    method = settings.method or (
+        "forward-backward" if not minimax else "extragradient" if exact else "optimistic"
+    )
+    # Minibatch gradients are too noisy to show curvature, so automatic steps fall back on Adam's.
+    adaptive = [
+        block
+        for block in blocks
+        if not block.rows and (block.group["preconditioner"] or (block.automatic and sampled))
+    ]
+    following = [block for block in blocks if block.automatic and block not in adaptive]
+    chance = 1.0 if tracker is None else tracker.probability
+    one_pass = any(block.group["one_pass"] for block in blocks)
+    if blocks and adaptive == blocks and method == "forward-backward" and not one_pass:
+        return DistanceSteps(method)
+    if adaptive:
+        return Preconditioned(method, following, chance, adaptive)
+    if not closure and any(not block.rows for block in following):
+        raise ValueError("automatic step sizes need a closure: pass one to step(), or give an lr")
+    if following == blocks and exact and method != "optimistic":
+        return LineSearch(method, progress)
+    by_default = following == blocks and settings.method is None and progress.halpern.restart
+    if tracker is not None and by_default and not minimax:
+        return PageDescent(method, following, chance)
+    return SecantSteps(method, following, chance)

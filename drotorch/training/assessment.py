@@ -28,13 +28,13 @@ CONTRADICTION = (
 
 @dataclass(frozen=True)
 class Assessment:
-    """A `flaw` says why a run that should prove bounds proves none. Such a run never converges."""
+    """An `obstacle` says why a run that should prove bounds proves none. Such a run never converges."""
 
     objective: float
     residual: float
     lower_bound: float | None = None
     upper_bound: float | None = None
-    flaw: str | None = None
+    obstacle: str | None = None
 
     @property
     def gap(self) -> float | None:
@@ -48,18 +48,18 @@ def assess(
 ) -> Assessment:
     """Costs one pass, which goes through `closure` or is reported to `count_pass`."""
     decays = any(group["weight_decay"] for group in optimizer.param_groups)
-    flaw = None
+    obstacle = None
     with dro.scorer.evaluating():
         if dro.convex_concave and not (decays or isinstance(dro.constraint, Proximal)):
-            flaw = _flaw_of(dro)
-            if flaw is None and (found := _proven(dro, optimizer)) is not None:
+            obstacle = _obstacle_to_bounds(dro)
+            if obstacle is None and (found := _proven(dro, optimizer)) is not None:
                 count_pass()
                 return found
         loss, residual = optimizer.engine.measure(closure)
-    return Assessment(dro.shard.ranks.mean(float(loss.detach())), residual, flaw=flaw)
+    return Assessment(dro.shard.ranks.mean(float(loss.detach())), residual, obstacle=obstacle)
 
 
-def _flaw_of(dro: Objective) -> str | None:
+def _obstacle_to_bounds(dro: Objective) -> str | None:
     parameters = [part for part in dro.parameters() if part.is_floating_point()]
     if any(part.element_size() < 4 or autocast_dtype(part.device) for part in parameters):
         return LOW_PRECISION
@@ -67,9 +67,9 @@ def _flaw_of(dro: Objective) -> str | None:
 
 
 def _proven(dro: Objective, optimizer: HalpernOptimizer) -> Assessment | None:
-    with dro.scorer.without_side_effects() as quiet:
-        scorer = PreciseScorer(quiet, *dro.trial_batch(2))
-        if (found := dro.bracket(scorer)) is None:
+    with dro.scorer.without_side_effects() as isolated:
+        scorer = PreciseScorer(isolated, *dro.trial_batch(2))
+        if (found := dro.loss_bounds(scorer)) is None:
             return None
     gradients = {part: dro.shard.ranks.sum_(gradient) for part, gradient in scorer.gradients.items()}
     residual = optimizer.engine.residual_of(
@@ -77,33 +77,35 @@ def _proven(dro: Objective, optimizer: HalpernOptimizer) -> Assessment | None:
     )
     rounding = max(dro.shard.ranks.gather(scorer.rounding))
     if rounding > torch.finfo(torch.float32).eps:
-        return Assessment(found.attained, residual, flaw=LOW_PRECISION)
+        return Assessment(found.attained, residual, obstacle=LOW_PRECISION)
     blocks = [block for block in optimizer.engine.blocks() if block.params and not block.group["maximize"]]
-    falls = [_greatest_fall(block, gradients) for block in blocks]
-    if any(fall < -1e-5 * terms for fall, terms in falls):
-        return Assessment(found.attained, residual, flaw=CONTRADICTION)
-    error = ROUNDINGS * rounding * (found.terms + sum(terms for _, terms in falls))
-    lower = found.attained - sum(fall for fall, _ in falls) - error
+    decreases = [_max_decrease(block, gradients) for block in blocks]
+    if any(decrease < -1e-5 * terms for decrease, terms in decreases):
+        return Assessment(found.attained, residual, obstacle=CONTRADICTION)
+    error = ROUNDINGS * rounding * (found.terms + sum(terms for _, terms in decreases))
+    lower = found.attained - sum(decrease for decrease, _ in decreases) - error
     # Rounding may leave the model just outside its set. Twice the tangent's rise stands for the way back.
     upper = (
-        max(found.greatest, found.attained) + error + 2 * sum(_way_back(block, gradients) for block in blocks)
+        max(found.greatest, found.attained)
+        + error
+        + 2 * sum(_projection_error(block, gradients) for block in blocks)
     )
     bounds = min(lower, upper), upper
     lower_bound, upper_bound = (bound if math.isfinite(bound) else None for bound in bounds)
     return Assessment(found.attained, residual, lower_bound, upper_bound)
 
 
-def _greatest_fall(block: Block, gradients: dict[Tensor, Tensor]) -> tuple[float, float]:
+def _max_decrease(block: Block, gradients: dict[Tensor, Tensor]) -> tuple[float, float]:
     """The most that a block can lower the loss, by its tangent and its set; and the size of the terms."""
     shape = joint_shape(block.params)
     point = precise(flatten(block.params)).view(shape)
-    slope = flatten([gradients[part] for part in block.params]).view(shape)
-    support = math.inf if block.projection is None else block.projection.support(-slope, point)
-    terms = float((slope * point).abs().sum()) + (abs(support) if math.isfinite(support) else 0.0)
-    return support + float((slope * point).sum()), terms
+    grad = flatten([gradients[part] for part in block.params]).view(shape)
+    support = math.inf if block.projection is None else block.projection.support(-grad, point)
+    terms = float((grad * point).abs().sum()) + (abs(support) if math.isfinite(support) else 0.0)
+    return support + float((grad * point).sum()), terms
 
 
-def _way_back(block: Block, gradients: dict[Tensor, Tensor]) -> float:
+def _projection_error(block: Block, gradients: dict[Tensor, Tensor]) -> float:
     if block.projection is None or block.params[0].dtype == torch.float64:
         return 0.0
     point = precise(flatten(block.params)).view(joint_shape(block.params))

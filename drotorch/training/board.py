@@ -48,7 +48,7 @@ class Board:
             charts = {
                 title: ["Margin", [tag(low), tag(low), tag(high)]] for title, (low, high) in bands.items()
             }
-            self._writer.add_custom_scalars({f"{name}: from found to proven, by radius × {factor}": charts})
+            self._writer.add_custom_scalars({f"{name}: attack to certificate, by radius × {factor}": charts})
         texts = [["" if value is None else f"{value:.4g}" for value in row] for row in rows]
         self.table(name, ("radius", *columns), texts)
 

@@ -1,8 +1,10 @@
-"""`fit`: a run, with its progress bar, logging and checkpoints."""
+"""`fit`: a run with its progress bar, logging and checkpoints, and its result."""
 
 import os
 import time
-from dataclasses import asdict
+from contextlib import ExitStack
+from dataclasses import asdict, dataclass
+from enum import Enum
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +14,59 @@ from tqdm.auto import tqdm
 from drotorch.common import checks
 from drotorch.objectives.base import Objective
 from drotorch.training.assessment import Assessment
-from drotorch.training.checkpoint import Checkpoint
-from drotorch.training.interrupts import deferred_signals, stop_as
+from drotorch.training.checkpoint import Checkpoint, deferred_signals, stop_as
 from drotorch.training.monitor import Monitor
-from drotorch.training.result import FitResult, Status
-from drotorch.training.run import Run, SampledRun, Tally, build_run
+from drotorch.training.run import LoopState, Run, SampledRun, build_run
 
 MOST_LOG_POINTS = 1000
+
+
+class Status(str, Enum):
+    """Why a run ended."""
+
+    CONVERGED = "converged"
+    OUT_OF_PASSES = "out of passes"
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitResult:
+    """The outcome of a run.
+
+    Attributes:
+        status: Why the run ended.
+        message: Explains the status, and says what to try.
+        objective: The mean loss on `dro.worst_case()`.
+        residual: The fixed-point residual of the returned point; with minibatches, a noisy estimate.
+        passes: Per-sample gradient evaluations over N, probes and final checks included.
+        steps: The optimizer's steps.
+        restarts: The restarts of the Halpern anchor.
+        seconds: The wall time of this call.
+        lower_bound: A proven bound on the optimum, or None. It needs `convex_concave=True` and a bounded
+            constraint.
+        upper_bound: A proven bound on the returned model's worst-case loss, or None. It needs
+            `convex_concave=True`.
+    """
+
+    status: Status
+    message: str
+    objective: float
+    residual: float
+    passes: float
+    steps: int
+    restarts: int
+    seconds: float
+    lower_bound: float | None = None
+    upper_bound: float | None = None
+
+    @property
+    def converged(self) -> bool:
+        """Whether the run met `tol`."""
+        return self.status is Status.CONVERGED
+
+    @property
+    def gap(self) -> float | None:
+        """The proven duality gap, where both bounds exist."""
+        return Assessment(self.objective, self.residual, self.lower_bound, self.upper_bound).gap
 
 
 def fit(
@@ -44,6 +92,7 @@ def fit(
     Args:
         dro: The problem. On several ranks, every rank calls `fit`.
         passes: The budget. One pass is N per-sample gradient evaluations, and every evaluation counts.
+            On minibatches an epoch is 1 + `ascent_steps` passes, or 1 for `ReweightedDRO`.
         batch_size: Samples per batch and rank. None is the full batch.
         estimator: "page" converges on smooth convex problems, and on a network samples its refreshes.
             "minibatch" takes a step for each batch. Only exact gradients can show convergence.
@@ -51,13 +100,17 @@ def fit(
             residual ≤ tol·s. Here s is the first gradient's norm, or 1 if that is less.
         seed: Fixes the batches and the dropout masks. Torch's global generator is left as it was.
         log_dir: A folder for TensorBoard events.
-        lr: The model's step size, which by default is found.
+        lr: The model's learning rate, which by default is automatic.
         preconditioner: As in `HalpernOptimizer`. Sampled runs without an `lr` use "adam".
         weight_decay: Adds weight_decay·‖θ‖²/2 to the loss that is minimised, but not to the one reported.
         num_workers: Processes that read the dataset.
-        checkpoint: A file saved every `checkpoint_every` passes, at the end, and on Ctrl-C or SIGTERM.
+        checkpoint: A file that is saved during the run, at the end, and on Ctrl-C or SIGTERM.
+        checkpoint_every: The passes between saves.
         resume: Continue from `checkpoint` if it exists. Without this, an existing file is refused.
         progress: Show a progress bar, if standard error is a terminal.
+
+    Returns:
+        The run's status, its loss and any proven bounds.
     """
     started = time.perf_counter()
     if not isinstance(dro, Objective):
@@ -77,14 +130,15 @@ def fit(
     options: dict[str, Any] = {"lr": lr, "preconditioner": preconditioner, "weight_decay": weight_decay}
     settings = {"batch_size": batch_size, "estimator": estimator, "seed": seed, **options}
 
-    with torch.random.fork_rng():
+    with torch.random.fork_rng(), ExitStack() as cleanup:
+        cleanup.callback(dro.release_optimizer)
         _seed_forked_generators(seed + dro.shard.ranks.rank)
         store = None if checkpoint is None else Checkpoint(Path(checkpoint), dro, settings)
         saved = store.open() if store is not None and saved_before else None
         run = build_run(dro, passes, batch_size, estimator, tol, seed, num_workers, **options)
         if store is not None and saved is not None:
-            run.tally = Tally(**store.load(saved, run.optimizer))
-        dro.shard.evaluations = run.tally.evaluations
+            run.state = LoopState(**store.load(saved, run.optimizer))
+        dro.shard.evaluations = run.state.evaluations
         shown = {
             **settings,
             "passes": passes,
@@ -144,7 +198,7 @@ def _train(run: Run, monitor: Monitor, store: Checkpoint | None, save_every: flo
             if store is not None:
                 stoppers, signal_sum = ranks.sums(bool(signals), signals[0] if signals else 0)
                 if stoppers or not going or run.passes >= next_save:
-                    store.save(run.optimizer, asdict(run.tally))
+                    store.save(run.optimizer, asdict(run.state))
                     next_save = run.passes + save_every
                 if stoppers:
                     stop_as(round(signal_sum / stoppers))
@@ -156,8 +210,8 @@ def _message(run: Run, final: Assessment) -> str:
     measure = f"residual {final.residual:.2g}" if final.gap is None else f"proven gap {final.gap:.2g}"
     if run.converged:
         return f"Converged to a {measure} in {run.passes:.4g} passes."
-    if final.flaw is not None:
-        return f"Not converged, and nothing is proven: {final.flaw}"
+    if final.obstacle is not None:
+        return f"Not converged, and nothing is proven: {final.obstacle}"
     if isinstance(run, SampledRun):
         kind = "Minibatch runs have" if run.stream else "PAGE on a network has"
         return f"Ran {run.passes:.4g} passes. {kind} no convergence test: use held-out data."

@@ -22,7 +22,7 @@ class Monitor:
     Args:
         log_dir: The folder for the events.
         optimizer: Supplies the step count, residual, step sizes, restarts and projection effort.
-        dro: Supplies the passes and the adversary's state, such as the budget used and the displacements.
+        dro: Supplies the passes and the adversary's state, such as the transport budget used.
         settings: Shown as a table in the Text tab, together with those of `dro`.
     """
 
@@ -44,7 +44,13 @@ class Monitor:
     def log(
         self, objective: float | Tensor | None = None, *, gap: float | None = None, step: int | None = None
     ) -> None:
-        """Record the state at `step`, by default the optimizer's count. With a `dro` this costs O(N)."""
+        """Record the state of the optimizer and the adversary. With a `dro` this costs O(N).
+
+        Args:
+            objective: The training loss.
+            gap: A proven duality gap.
+            step: The place on the horizontal axis, by default the optimizer's step count.
+        """
         if not self._enabled:
             return
         optimizer, dro = self.optimizer, self.dro
@@ -59,14 +65,19 @@ class Monitor:
                 side = "max" if optimizer.param_groups[index]["maximize"] else "min"
                 scalars[f"step_size/{index}_{side}"] = size
         if dro is not None:
-            readings = dro.read_adversary()
+            readings = dro.summarize_adversary()
             scalars |= {**readings.scalars, "effort/passes": dro.passes}
             for tag, values in readings.histograms.items():
                 self._board.histogram(tag, values, step)
         self.log_scalars(scalars, step)
 
     def log_scalars(self, scalars: Mapping[str, Any], step: int) -> None:
-        """Record values of your own. None and non-finite values are left out."""
+        """Record values of your own. None and non-finite values are left out.
+
+        Args:
+            scalars: Numbers by their tags.
+            step: The place on the horizontal axis.
+        """
         self._board.scalars(scalars, step)
 
     def log_curve(
@@ -74,7 +85,10 @@ class Monitor:
     ) -> None:
         """Record a robustness curve, and for images the samples beside their worst cases.
 
-        With a `proof` at the same radii, the Custom Scalars tab shows the band between the two.
+        Args:
+            curve: A result of `robustness_curve`.
+            name: The prefix of the tags.
+            proof: A result of `certify` at the same radii. The Custom Scalars tab shows the band between.
         """
         if proof is not None and proof.radii != curve.radii:
             raise ValueError(f"the proof has the radii {proof.radii}, and the curve {curve.radii}")
@@ -90,6 +104,7 @@ class Monitor:
         self._board.image_pairs(f"{name}/samples_beside_worst_cases", curve.inputs, curve.worst_inputs)
 
     def close(self) -> None:
+        """Write out all events."""
         self._board.close()
 
     def __enter__(self) -> "Monitor":

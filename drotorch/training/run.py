@@ -22,7 +22,7 @@ class _OutOfPasses(Exception):
 
 
 @dataclass
-class Tally:
+class LoopState:
     """What a checkpoint keeps of the loop. `scale` is the first residual, or 1 if that is less."""
 
     evaluations: int = 0
@@ -38,10 +38,10 @@ class Run:
         self.dro, self.optimizer, self.tol = dro, optimizer, tol
         self.samples = len(dro.shard.samples)
         self.budget = math.floor(passes * self.samples + 1e-6)
-        self.tally = Tally()
+        self.state = LoopState()
         self.loss: Tensor | None = None
         self.assessment: Assessment | None = None
-        self.converged = self.flawed = False
+        self.converged = self.unprovable = False
         self._limit = self.budget
         self._batch: Any = None
         self.evaluations_per_sample = 1
@@ -49,15 +49,15 @@ class Run:
 
     @property
     def passes(self) -> float:
-        return self.tally.evaluations / self.samples
+        return self.state.evaluations / self.samples
 
     def closure(self, batch: Any = None) -> Tensor:
         if batch is None:
             batch = self._batch = self._batch or self.dro.shard.full_batch()
         cost = self.evaluations_per_sample * (batch.total or len(batch.indices))
-        if self.tally.evaluations + cost > self._limit:
+        if self.state.evaluations + cost > self._limit:
             raise _OutOfPasses
-        self.tally.evaluations += cost
+        self.state.evaluations += cost
         loss = self.dro(batch)
         if loss.requires_grad:
             loss.backward()
@@ -65,8 +65,8 @@ class Run:
 
     def advance(self) -> bool:
         """Take a step. False means that the run is over."""
-        optimizer, tally = self.optimizer, self.tally
-        self._limit = self.budget - self.samples  # The last pass judges the result.
+        optimizer, state = self.optimizer, self.state
+        self._limit = self.budget - self.samples  # The last pass assesses the result.
         try:
             loss = optimizer.step(self.closure)
         except _OutOfPasses:
@@ -75,28 +75,28 @@ class Run:
         if not optimizer.residual_is_exact:
             return True
         self.loss = loss
-        if tally.scale is None:
-            tally.scale = min(optimizer.engine.memory.progress.gradient_norm, 1.0)
-        looks_done = optimizer.residual <= tally.strictness * self.tol * tally.scale
-        looks_done = looks_done and not self.flawed
-        if looks_done or (self.dro.convex_concave and self.passes >= tally.next_check):
+        if state.scale is None:
+            state.scale = min(optimizer.engine.memory.progress.gradient_norm, 1.0)
+        looks_done = optimizer.residual <= state.strictness * self.tol * state.scale
+        looks_done = looks_done and not self.unprovable
+        if looks_done or (self.dro.convex_concave and self.passes >= state.next_check):
             self._assess()
-            tally.next_check = self.passes + max(CHECK_SPACING, self.passes / 5)
-            tally.strictness *= 0.5 if looks_done else 1.0
-        return not self.converged and tally.evaluations < self.budget
+            state.next_check = self.passes + max(CHECK_SPACING, self.passes / 5)
+            state.strictness *= 0.5 if looks_done else 1.0
+        return not self.converged and state.evaluations < self.budget
 
     def finish(self) -> Assessment:
-        if self.assessment is None and self.tally.evaluations + self.samples <= self.budget:
+        if self.assessment is None and self.state.evaluations + self.samples <= self.budget:
             self._assess()
         if self.assessment is None or (
-            not self.converged and self.optimizer.engine.retreat(self.assessment.objective)
+            not self.converged and self.optimizer.engine.roll_back(self.assessment.objective)
         ):
             self.dro.make_feasible()
             return Assessment(self.dro.attained_loss(), self.optimizer.residual)
         return replace(self.assessment, objective=self.dro.final_loss(self.assessment.objective))
 
     def _count_pass(self) -> None:
-        self.tally.evaluations += self.samples
+        self.state.evaluations += self.samples
 
     def _assess(self) -> None:
         self._limit = self.budget
@@ -108,10 +108,10 @@ class Run:
             self._lowest_upper = min(self._lowest_upper, found.upper_bound)
         # A model that has been rounded to float32 may lie just outside its constraint.
         if self._highest_lower - self._lowest_upper > 1e-6 * abs(found.objective):
-            found = Assessment(found.objective, found.residual, flaw=CONTRADICTION)
-        self.assessment, scale = found, self.tally.scale or 0.0
-        if found.flaw is not None:
-            self.converged, self.flawed = False, True
+            found = Assessment(found.objective, found.residual, obstacle=CONTRADICTION)
+        self.assessment, scale = found, self.state.scale or 0.0
+        if found.obstacle is not None:
+            self.converged, self.unprovable = False, True
         elif found.gap is None:
             self.converged = found.residual <= self.tol * scale
         else:
@@ -132,7 +132,7 @@ class SampledRun(Run):
         self._rates = [group["lr"] for group in optimizer.param_groups]
 
     def advance(self) -> bool:
-        optimizer, closure, spent = self.optimizer, self.closure, self.tally.evaluations
+        optimizer, closure, spent = self.optimizer, self.closure, self.state.evaluations
         decay = 0.5 * (1 + math.cos(math.pi * spent / self.budget))
         for group, rate in zip(optimizer.param_groups, self._rates, strict=True):
             group.update(lr=rate * decay, initial_lr=rate)

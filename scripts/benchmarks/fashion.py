@@ -16,7 +16,7 @@ from torch.nn.functional import cross_entropy, kl_div
 from torch.utils.data import DataLoader, TensorDataset
 
 from drotorch import WassersteinDRO, fit, projections
-from drotorch.optim.rules.distance import DistanceSteps
+from drotorch.optim.rules.adam import DistanceSteps
 from scripts.benchmarks import fashion_data, judge
 from scripts.benchmarks.measure import header, row
 

@@ -1,4 +1,4 @@
-"""The ascent step before the model's gradient, with kept moves and without."""
+"""The ascent step before the model's gradient, with stored perturbations and without."""
 
 import copy
 import math

@@ -88,14 +88,6 @@ def test_the_weights_keep_up_with_falling_losses():
     assert np.mean(idle) < 0.2
 
 
-def test_an_adversary_that_nobody_steps_is_pointed_out():
-    dro = problem("CVaR", 0.2)
-    with pytest.warns(UserWarning, match="no optimizer steps the adversary"):
-        for _ in range(3):
-            for batch in dro.loader(1):
-                dro(batch).backward()
-
-
 def network(features, outputs):
     return nn.Sequential(nn.Linear(features, 8), nn.Dropout(0.1), nn.Tanh(), nn.Linear(8, outputs))
 

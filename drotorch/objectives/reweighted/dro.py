@@ -13,10 +13,10 @@ from drotorch.common import checks
 from drotorch.common.data import Samples, Shard, refuse_non_finite
 from drotorch.common.ranks import ONE_RANK, Ranks
 from drotorch.common.tensors import cast_like
-from drotorch.objectives.base import Bracket, Description, Objective, Readings, refuse_averaging
+from drotorch.objectives.base import AdversarySettings, LossBounds, Objective, Summaries, refuse_averaging
 from drotorch.objectives.model import check_model_and_loss
 from drotorch.objectives.precision import PreciseScorer
-from drotorch.objectives.reweighted.weight_set import Lesson, WeightSet
+from drotorch.objectives.reweighted.weights import LossBatch, WeightSet
 from drotorch.reweighting import Risk
 from drotorch.reweighting.base import as_risk
 from drotorch.reweighting.population import masses_of, population_of
@@ -26,9 +26,13 @@ MOST_LOGGED_GROUPS = 50
 
 @dataclass(frozen=True)
 class WorstWeights:
-    """The worst `weights` for the model's `losses`, in dataset order. `loss` is the risk that they attain.
+    """The worst case of a model over an ambiguity set of weights, in dataset order.
 
-    `group_losses` maps each group's label to its mean loss, and is empty without groups.
+    Attributes:
+        weights: The worst weights, of shape (N,). They add up to 1.
+        losses: Each sample's loss, of shape (N,).
+        loss: The risk, which the weights attain.
+        group_losses: Each group's mean loss by its label. It is empty without groups.
     """
 
     weights: Tensor
@@ -41,15 +45,21 @@ class ReweightedDRO(Objective):
     """The problem min over θ, max over q in `risk` of Σ qᵢ·loss(model(xᵢ), yᵢ), over the whole dataset.
 
     Calling the module on a batch from `loader` gives an estimate of that risk, whose weights come from the
-    whole dataset. The other arguments are those of `WassersteinDRO`, but inputs may be of any type.
+    whole dataset. The weights update themselves, so any optimizer can train the model.
 
     Args:
-        risk: A set from `drotorch.reweighting`.
+        model: Any module.
+        loss: `loss(outputs, targets)` gives one value per sample, as for `WassersteinDRO`.
+        dataset: A map-style dataset of (input, target) or of inputs, which may be of any type.
+        risk: An ambiguity set from `drotorch.reweighting`.
         groups: A label of any hashable kind for each sample. `WorstGroup` needs them, and with any other
             risk they only go to the logs.
         sample_weight: The positive base distribution, by default uniform.
+        constraint: A projection or a penalty for the model's trainable parameters, jointly. Only
+            `HalpernOptimizer` and `fit` enforce it.
         collate_fn: Joins a list of items into (inputs, targets), as for sequences of differing lengths.
         convex_concave: Declares the loss convex in the parameters, so that `fit` can prove bounds.
+        distributed: Whether to shard the samples over the default process group, if there is one.
 
     Example:
         >>> from torch.utils.data import TensorDataset
@@ -97,7 +107,7 @@ class ReweightedDRO(Objective):
         self._set, self._even = WeightSet(risk, population, shard), sample_weight is None
         like = next(model.parameters(), torch.zeros(()))
         like = like.new_zeros((), dtype=torch.promote_types(like.dtype, torch.float32))
-        start = self._set.player.density(torch.arange(len(masses)), masses) * self._set.roots
+        start = self._set.estimator.density(torch.arange(len(masses)), masses) * self._set.roots
         self._weights = nn.Parameter(cast_like(self._set.own(start), like).contiguous())
         self._roots = cast_like(self._set.own(self._set.roots), like)
         self._latest = torch.full_like(self._roots, math.nan)
@@ -108,39 +118,60 @@ class ReweightedDRO(Objective):
         return self._set.risk
 
     def forward(self, batch: Any) -> Tensor:
-        batch = self.shard.as_batch(batch)
-        losses, total = self.scorer.losses(*self.parts_of(batch)).reshape(-1), self.shard.total_of(batch)
-        weight_set, variable, learning = self._set, self._weights, torch.is_grad_enabled()
-        rows = self.shard.rows(batch.indices).to(variable.device)
+        """Weigh a batch's losses. In training mode and with gradients enabled, also update the weights.
+
+        Args:
+            batch: A batch from `loader`.
+
+        Returns:
+            An estimate of the whole dataset's risk, as a scalar.
+        """
+        if self.constraint is not None:
+            self.check_constraint_is_enforced()
+        batch, weight_set, variable = self.shard.as_batch(batch), self._set, self._weights
+        losses = cast_like(self.scorer.losses(*self.parts_of(batch)).reshape(-1), variable)
+        rows, total = self.shard.rows(batch.indices).to(variable.device), self.shard.total_of(batch)
         if self._roots.device != variable.device or self._roots.dtype != variable.dtype:
             self._roots, self._latest = cast_like(self._roots, variable), cast_like(self._latest, variable)
-        losses = cast_like(losses, variable)
-        seen = losses.detach()
-        everything = total == weight_set.samples and len(rows.unique()) == len(variable)
-        if everything or weight_set.in_exact_pass:
-            weights = self._kept(rows, everything, learning)
-        else:
-            weights = weight_set.player.density(batch.indices, seen)
-            weights = weights if self._even else weights * self._roots.index_select(0, rows).square()
-        loss = self.shard.weighted((weights * losses).mean(), batch)
-        if learning:
-            self.shard.evaluations += total
-            weight_set.sampled = not everything
-            self._latest.index_copy_(0, rows, seen)
-            if loss.requires_grad and variable.requires_grad and not (everything or weight_set.in_exact_pass):
-                count = 0 if batch.padding else len(seen)
-                loss.register_hook(
-                    partial(_teach, weight_set, Lesson(batch.indices[:count], seen[:count], total))
-                )
-        return loss
-
-    def _kept(self, rows: Tensor, everything: bool, learning: bool) -> Tensor:
-        variable = self._weights
-        if everything and learning:
+        seen, with_grad = losses.detach(), torch.is_grad_enabled()
+        full = total == weight_set.samples and len(rows.unique()) == len(variable)
+        exact = full or weight_set.in_exact_pass
+        if full and with_grad:
             refuse_averaging(variable)
-        own = (variable if everything else variable.detach()).index_select(0, rows)
-        if learning and variable.requires_grad and not everything:
-            own.requires_grad_().register_hook(partial(self._set.deposit, rows))
+        if not exact:
+            weights = weight_set.estimator.density(batch.indices, seen)
+            weights = weights if self._even else weights * self._roots.index_select(0, rows).square()
+        elif weight_set.attached or not (with_grad and variable.requires_grad):
+            weights = self._exact_weights(rows, full, with_grad)
+        else:
+            weights = self._worst_weights(rows, seen)
+        loss = self.shard.weighted((weights * losses).mean(), batch)
+        if not with_grad:
+            return loss
+        self.shard.evaluations += total
+        weight_set.sampled = not full
+        self._latest.index_copy_(0, rows, seen)
+        if exact or not (loss.requires_grad and variable.requires_grad):
+            return loss
+        count = 0 if batch.padding else len(seen)
+        update = LossBatch(batch.indices[:count], seen[:count], total)
+        return weight_set.submit(variable, update, loss, self.training)
+
+    def _worst_weights(self, rows: Tensor, losses: Tensor) -> Tensor:
+        """The best response to a full batch, where no optimizer steps the weights."""
+        weight_set = self._set
+        ordered = weight_set.whole(torch.zeros_like(self._roots).index_copy_(0, rows, losses))
+        density = self.risk.maximiser(ordered.nan_to_num(0.0, 0.0, 0.0), weight_set.population)
+        values = cast_like(weight_set.own(density * weight_set.roots), losses)
+        if self.training:
+            self._weights.data.copy_(values)
+        return (values * self._roots).index_select(0, rows)
+
+    def _exact_weights(self, rows: Tensor, full: bool, with_grad: bool) -> Tensor:
+        variable = self._weights
+        own = (variable if full else variable.detach()).index_select(0, rows)
+        if with_grad and variable.requires_grad and not full:
+            own.requires_grad_().register_hook(partial(self._set.record_gradient, rows))
         return own * self._roots.index_select(0, rows)
 
     def _losses(self) -> Tensor:
@@ -157,7 +188,11 @@ class ReweightedDRO(Objective):
         return losses
 
     def worst_case(self) -> WorstWeights:
-        """The exact worst case of the model in evaluation mode. On several ranks, all must call it."""
+        """Score the whole dataset in evaluation mode. On several ranks, all must call this.
+
+        Returns:
+            The model's exact worst case.
+        """
         losses, population = self._losses(), self._set.population
         weights = population.masses * self.risk.maximiser(losses, population)
         means = population.group_means(losses).tolist() if population.names else []
@@ -177,7 +212,7 @@ class ReweightedDRO(Objective):
     def can_respond(self) -> bool:
         return self._weights.requires_grad
 
-    def bracket(self, scorer: PreciseScorer) -> Bracket:
+    def loss_bounds(self, scorer: PreciseScorer) -> LossBounds:
         weight_set, population = self._set, self._set.population
         density = self.risk.nearest(weight_set.whole(self._weights) / weight_set.roots, population)
         weights, parts = weight_set.own(density * population.masses), []
@@ -193,22 +228,23 @@ class ReweightedDRO(Objective):
             population.mean(part)
             for part in (density * losses, worst * losses, (density + worst) * losses.abs())
         )
-        return Bracket(attained, greatest, terms, {self._weights: gradient})
+        return LossBounds(attained, greatest, terms, {self._weights: gradient})
 
-    def describe_adversary(self) -> Description:
+    def describe_adversary(self) -> AdversarySettings:
         population, shown = self._set.population, repr(self.risk)
         hashed = {"risk settings": [shown], "groups": population.groups, "sample_weight": population.masses}
-        return Description({"risk": shown if len(shown) < 80 else type(self.risk).__name__}, hashed)
+        return AdversarySettings({"risk": shown if len(shown) < 80 else type(self.risk).__name__}, hashed)
 
-    def read_adversary(self) -> Readings:
+    def summarize_adversary(self) -> Summaries:
         """From each sample's last loss in training."""
         weight_set, population = self._set, self._set.population
         losses = weight_set.whole(self._latest)
         seen, losses = losses.isfinite().double(), losses.nan_to_num(0.0, 0.0, 0.0)
         density = weight_set.whole(self._weights) / weight_set.roots
-        if weight_set.sampled and weight_set.player.has_learnt:
+        if weight_set.sampled and weight_set.estimator.has_updated:
             density = cast_like(
-                weight_set.player.density(torch.arange(len(losses)), cast_like(losses, self._latest)), losses
+                weight_set.estimator.density(torch.arange(len(losses)), cast_like(losses, self._latest)),
+                losses,
             )
         weights = nn.functional.normalize(density * population.masses, 1, 0)
         scalars = {"adversary/effective_samples": 1 / (float(weights @ weights) or math.inf)}
@@ -222,8 +258,4 @@ class ReweightedDRO(Objective):
             )
             for name, mean, weight in shown:
                 scalars |= {f"group_loss/{name}": mean, f"group_weight/{name}": weight}
-        return Readings(scalars, {"adversary/weight_times_samples": weights * len(weights)})
-
-
-def _teach(weight_set: WeightSet, lesson: Lesson, _gradient: Tensor) -> None:
-    weight_set.propose(lesson)
+        return Summaries(scalars, {"adversary/weight_times_samples": weights * len(weights)})

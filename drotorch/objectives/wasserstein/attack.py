@@ -1,4 +1,4 @@
-"""The adversary that keeps nothing, and attacks each batch afresh: its inputs, or a layer's output."""
+"""The adversary that stores nothing, and attacks each batch afresh: its inputs, or a layer's output."""
 
 import math
 import warnings
@@ -11,7 +11,6 @@ from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
 from drotorch.common.data import first_tensor
-from drotorch.common.ranks import Ranks
 from drotorch.common.sampling import draw_seed
 from drotorch.common.tensors import as_rows
 from drotorch.objectives.model import (
@@ -24,97 +23,34 @@ from drotorch.objectives.model import (
     takes_keywords,
 )
 from drotorch.objectives.wasserstein import validation
-from drotorch.objectives.wasserstein.ascent import Ascent, paces
+from drotorch.objectives.wasserstein.ascent import Ascent, step_scales
 from drotorch.objectives.wasserstein.transport import Transport
-from drotorch.optim.rows import RowSet
 
-
-class NoRows(RowSet):
-    """Holds no rows, and tells the optimizer that every gradient is of a minibatch."""
-
-    def __init__(self, ranks: Ranks) -> None:
-        super().__init__(1, 0.0, 0.0, ranks)
-        self.sampled = True
-
-
-Move = Callable[[Tensor], Tensor]
-
-
-class Attack:
-    """One batch's moves. They take their shape from the site, when the first evaluation reaches it.
-
-    The batch spends its own share of the budget. `transport` comes without its feature costs.
-    """
-
-    def __init__(
-        self, site: "PerturbationTarget", transport: Transport, feature_cost: Any, inputs: Any, targets: Any
-    ) -> None:
-        self.site, self.transport, self.feature_cost = site, transport, feature_cost
-        self.inputs, self.targets = inputs, targets
-        self.ascent: Ascent | None = None
-        self.moves = torch.zeros(())
-        # A sign step from zero teaches the model to hide its gradient at the data.
-        self._seed = draw_seed() if transport.order == transport.norm == math.inf else None
-
-    def run(self, scorer: Scorer, steps: int) -> None:
-        for pace in paces(steps):
-            slopes = self.slopes(scorer)
-            assert self.ascent is not None
-            self.moves = self.ascent.step(self.moves.detach(), slopes, pace)
-
-    def slopes(self, scorer: Scorer) -> Tensor:
-        with outside_inference(), scorer.without_side_effects() as quiet:
-            self.moves = self.moves.detach().clone().requires_grad_()
-            return sample_gradients(self.losses(quiet), self.moves, quiet.model)
-
-    def losses(self, scorer: Scorer, watch: Move = lambda moves: moves) -> Tensor:
-        def move(values: Tensor) -> Tensor:
-            if self.ascent is None:
-                self._start(values)
-            moved = values + watch(self.moves).view(values.shape)
-            return moved if self.site.layer is None else moved.to(values.dtype)
-
-        return self.site.run(scorer, self.inputs, self.targets, move)[0]
-
-    def _start(self, values: Tensor) -> None:
-        origins = values.detach().to(torch.promote_types(values.dtype, torch.float32), copy=True)
-        cost, movable = validation.feature_costs(self.feature_cost, origins.shape[1:])
-        transport = replace(self.transport, cost=cost, movable=movable)
-        self.ascent, moves = (
-            Ascent(transport, origins, len(origins), warm_start=False),
-            torch.zeros_like(as_rows(origins)),
-        )
-        if self._seed is not None:
-            noise = torch.rand(moves.shape, generator=torch.Generator().manual_seed(self._seed))
-            noise = noise.mul_(2).sub_(1).mul_(transport.radius)
-            noise = transport.masked((noise if cost is None else noise / cost.float()).to(moves))
-            moves = noise if (bounds := self.ascent.bounds()) is None else noise.clamp(*bounds)
-        self.moves = moves.requires_grad_()
+Perturb = Callable[[Tensor], Tensor]
 
 
 @dataclass(frozen=True)
 class PerturbationTarget:
-    """What moves: the output of `layer`, the entry `key` of the inputs, or the one floating-point input."""
+    """What is perturbed: the output of `layer`, the inputs' entry `key`, or the one floating-point input."""
 
     layer: nn.Module | None
     key: Any
 
-    def run(self, scorer: Scorer, inputs: Any, targets: Any, move: Move) -> tuple[Tensor, Any, Any]:
-        """Each sample's loss, the outputs and the targets, with `move` applied at the site."""
+    def run(self, scorer: Scorer, inputs: Any, targets: Any, perturb: Perturb) -> tuple[Tensor, Any, Any]:
+        """Each sample's loss, the outputs and the targets, with `perturb` applied."""
         count = count_of(inputs, targets)
         if self.layer is None:
             chosen = self._input(inputs)
-            moved = pytree.tree_map_only(
-                Tensor, lambda part: move(part) if part is chosen else part.clone(), inputs
+            perturbed = pytree.tree_map_only(
+                Tensor, lambda part: perturb(part) if part is chosen else part.clone(), inputs
             )
             try:
-                outputs, targets = scorer.outputs(moved, targets)
+                outputs, targets = scorer.outputs(perturbed, targets)
             except (TypeError, AttributeError):
-                if self.key is None or takes_keywords(scorer.model, moved):
+                if self.key is None or takes_keywords(scorer.model, perturbed):
                     raise
-                outputs, targets = scorer.outputs(
-                    moved[self.key], targets
-                )  # The model wants the tensor itself.
+                # The model wants the tensor itself.
+                outputs, targets = scorer.outputs(perturbed[self.key], targets)
             return scorer.scored(outputs, copied(targets), count), outputs, targets
         seen: list[int] = []
 
@@ -124,7 +60,7 @@ class PerturbationTarget:
             if seen:
                 raise ValueError("layer runs more than once in a forward pass: name a module that runs once")
             seen.append(len(output))
-            return move(output)
+            return perturb(output)
 
         with self.layer.register_forward_hook(hook), eagerly():
             outputs, targets = scorer.outputs(copied(inputs), targets)
@@ -148,7 +84,7 @@ class PerturbationTarget:
             raise TypeError(validation.NOT_FLOATING)
         if len(movable) > 1:
             raise ValueError(
-                f"the batch has {len(movable)} floating-point inputs: name the one to move with input_key, "
+                f"the batch has {len(movable)} floating-point inputs: name the one to perturb in input_key, "
                 "or pad samples of differing shapes into one tensor"
             )
         masks = (
@@ -157,7 +93,57 @@ class PerturbationTarget:
         beside_tokens = isinstance(inputs, tuple) and not first_tensor(inputs).is_floating_point()
         if beside_tokens or any(part is movable[0] for part in masks):
             warnings.warn(
-                "the one floating-point input looks like a mask. To move the tokens, pass layer=",
+                "the one floating-point input looks like a mask. To perturb the tokens, pass layer=",
                 stacklevel=2,
             )
         return movable[0]
+
+
+class Attack:
+    """One batch's perturbations. They take their shape from the target, when the first evaluation reaches it.
+
+    The batch spends its own share of the budget. `transport` comes without its feature costs.
+    """
+
+    def __init__(
+        self, target: PerturbationTarget, transport: Transport, feature_cost: Any, inputs: Any, targets: Any
+    ) -> None:
+        self.target, self.transport, self.feature_cost = target, transport, feature_cost
+        self.inputs, self.targets = inputs, targets
+        self.ascent: Ascent | None = None
+        self.delta = torch.zeros(())
+        # A sign step from zero teaches the model to hide its gradient at the data.
+        self._seed = draw_seed() if transport.order == transport.norm == math.inf else None
+
+    def run(self, scorer: Scorer, steps: int) -> None:
+        for step_scale in step_scales(steps):
+            grads = self.grads(scorer)
+            assert self.ascent is not None
+            self.delta = self.ascent.step(self.delta.detach(), grads, step_scale)
+
+    def grads(self, scorer: Scorer) -> Tensor:
+        with outside_inference(), scorer.without_side_effects() as isolated:
+            self.delta = self.delta.detach().clone().requires_grad_()
+            return sample_gradients(self.losses(isolated), self.delta, isolated.model)
+
+    def losses(self, scorer: Scorer, watch: Perturb = lambda delta: delta) -> Tensor:
+        def perturb(values: Tensor) -> Tensor:
+            if self.ascent is None:
+                self._start(values)
+            perturbed = values + watch(self.delta).view(values.shape)
+            return perturbed if self.target.layer is None else perturbed.to(values.dtype)
+
+        return self.target.run(scorer, self.inputs, self.targets, perturb)[0]
+
+    def _start(self, values: Tensor) -> None:
+        origins = values.detach().to(torch.promote_types(values.dtype, torch.float32), copy=True)
+        cost, movable = validation.feature_costs(self.feature_cost, origins.shape[1:])
+        transport = replace(self.transport, cost=cost, movable=movable)
+        self.ascent = Ascent(transport, origins, len(origins), warm_start=False)
+        delta = torch.zeros_like(as_rows(origins))
+        if self._seed is not None:
+            noise = torch.rand(delta.shape, generator=torch.Generator().manual_seed(self._seed))
+            noise = noise.mul_(2).sub_(1).mul_(transport.radius)
+            noise = transport.masked((noise if cost is None else noise / cost.float()).to(delta))
+            delta = noise if (bounds := self.ascent.bounds()) is None else noise.clamp(*bounds)
+        self.delta = delta.requires_grad_()

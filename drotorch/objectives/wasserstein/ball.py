@@ -1,174 +1,220 @@
-"""The feasible set of the sample variables."""
+"""The feasible set of the stored perturbations, and their updates on minibatches."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from drotorch.common.data import Samples
+from drotorch.common.data import Batch, Samples, Shard
 from drotorch.common.ranks import ONE_RANK, Ranks
-from drotorch.common.tensors import as_rows, cast_like, widest
-from drotorch.objectives.wasserstein.transport import Transport
-from drotorch.optim.rows import RowSet
+from drotorch.common.tensors import as_rows, cast_like, precise, widest
+from drotorch.halpern import TIGHT
+from drotorch.objectives.base import LossBounds
+from drotorch.objectives.precision import PreciseScorer
+from drotorch.objectives.wasserstein.ascent import Ascent, step_scales
+from drotorch.objectives.wasserstein.transport import Nearest, Transport
+from drotorch.optim.blocks import AdversarySet
 
-# The share of each allowance that follows prices once a pass, when rows take full steps.
+# Once a pass, this share of each sample's budget is dealt out anew, in proportion to the multipliers.
 EXCHANGE_RATE = 0.1
-VISIT_TOLERANCE = 1e-3
+ROW_TOLERANCE = 1e-3
+# The keys of the saved state, and the attributes that they fill.
+SAVED = {
+    "_allowances": "_budgets",
+    "_prices": "_multipliers",
+    "_visited": "_visited",
+    "_dual": "_dual",
+    "_setbacks": "_overshoots",
+    "total_iterations": "total_iterations",
+}
 
 
-class Visit(NamedTuple):
-    """A batch's new moves, for distinct `rows`, which `listed` repeats on the host.
+class Update(NamedTuple):
+    """A batch's new perturbations `delta`, for distinct `rows`, whose `indices` are on the host.
 
-    `outward` is Σ⟨slope, move⟩ before the last ascent step, and `gain` the same after it. `visited` is the
-    batch's length over all ranks.
+    `outward` is Σ⟨gradient, perturbation⟩ before the last ascent step, and `gain` the same after it. `total`
+    is the batch's length over all ranks.
     """
 
     rows: Tensor
-    listed: set[int]
-    moves: Tensor
+    indices: set[int]
+    delta: Tensor
     budget: Tensor | float
     outward: Tensor
     gain: Tensor
-    visited: int
+    total: int
 
 
-class TransportBall(RowSet):
-    """All moves of this rank's samples that the Wasserstein ball and the support allow.
+class WassersteinBall(AdversarySet):
+    """All perturbations of this rank's samples that the Wasserstein ball and the support allow.
 
-    For minibatches, each sample holds an allowance, and the allowances add up to the budget. A batch pools
-    its own, which is an exact projection with the other samples held still. Shuffling thus carries budget
-    to where it buys most loss. Once a pass, allowances also shift towards high prices, which carries budget
-    between ranks and between batches that never mix.
+    For minibatches, the transport budget is divided among the samples. A batch pools its samples' budgets,
+    which is an exact projection with the others held fixed. Shuffling thus carries budget to where it adds
+    most loss. Once a pass, budget also shifts towards high Lagrange multipliers, which carries it between
+    ranks and between batches that never mix.
     """
 
     def __init__(self, transport: Transport, data: Samples, ranks: Ranks) -> None:
-        reach = transport.euclidean_radius(data.shape.numel())
-        super().__init__(len(data), reach, reach * len(data) ** max(1 / transport.order - 0.5, 0), ranks)
+        length = transport.euclidean_radius(data.shape.numel())
+        super().__init__(len(data), length, length * len(data) ** max(1 / transport.order - 0.5, 0), ranks)
         self.transport, self.data = transport, data
         self.recent: tuple[Tensor, Tensor] | None = None
-        self._allowances: Tensor | None = None
-        self._prices: Tensor | None = None
+        self._budgets: Tensor | None = None
+        self._multipliers: Tensor | None = None
         self._visited = 0
         self._dual: Tensor | None = None
-        self._setbacks: Tensor | None = None
+        self._overshoots: Tensor | None = None
 
     def forward(self, point: Tensor, tol: float = 1e-8) -> Tensor:
-        if self.reach == 0:
+        if self.typical_length == 0:
             return torch.zeros_like(point)
-        found = self.transport.nearest(
-            as_rows(point), self._origins(), self.samples, self.ranks, tol, self._dual
-        )
+        found = self._nearest(point, tol)
         self._dual = found.dual
         self._record(found.report)
-        return found.moves.reshape(point.shape)
+        return found.delta.reshape(point.shape)
 
     def resolvent_at(self, point: Tensor, step: float, tol: float) -> Tensor:
-        self._allowances = self._prices = None
-        return self(point, min(tol, 0.01 * self.reach * math.sqrt(self.samples)))
+        self._budgets = self._multipliers = None
+        return self(point, min(tol, 0.01 * self.typical_length * math.sqrt(self.samples)))
 
-    def feasible(self, moves: Tensor, tol: float) -> Tensor:
+    def feasible(self, delta: Tensor, tol: float) -> Tensor:
         """The projection, to a relative `tol`. It leaves the optimizer's warm start alone."""
-        if self.reach == 0:
-            return torch.zeros_like(moves)
-        tol *= self.reach * math.sqrt(self.samples)
-        found = self.transport.nearest(
-            as_rows(moves), self._origins(), self.samples, self.ranks, tol, self._dual
-        )
-        return found.moves.reshape(moves.shape)
+        if self.typical_length == 0:
+            return torch.zeros_like(delta)
+        tol *= self.typical_length * math.sqrt(self.samples)
+        return self._nearest(delta, tol).delta.reshape(delta.shape)
 
-    def distance(self, moves: Tensor) -> float:
-        return self.transport.distance(as_rows(moves), self.samples, self.ranks)
+    def _nearest(self, delta: Tensor, tol: float) -> Nearest:
+        origins = self._origins()
+        return self.transport.nearest(as_rows(delta), origins, self.samples, self.ranks, tol, self._dual)
+
+    def distance(self, delta: Tensor) -> float:
+        return self.transport.distance(as_rows(delta), self.samples, self.ranks)
 
     def support(self, direction: Tensor, near: Tensor | None = None) -> float:
         """This rank's share of a bound on the support function: the ranks' shares add up to the bound."""
 
-        def enclosing(slopes: Tensor) -> float:
-            return self.samples * self.transport.greatest_gain(as_rows(slopes), self.samples, self.ranks)
+        def enclosing(grads: Tensor) -> float:
+            return self.samples * self.transport.greatest_gain(as_rows(grads), self.samples, self.ranks)
 
         bound = enclosing(direction)
         origins = self._origins()
         if origins is not None and near is not None and bound > 0:
             # Any cuts of the support give a valid bound. Those at the maximiser make it tight.
-            step = self.samples * self.reach**2 / bound
+            step = self.samples * self.typical_length**2 / bound
             normals, offset = self.transport.support_cuts(
                 as_rows(near + step * direction), origins, self.samples, self.ranks
             )
             bound = min(bound, self.ranks.sum(offset) / step + enclosing(as_rows(direction) - normals / step))
         return bound / self.ranks.size
 
-    def move_rows(
-        self, variable: Tensor, rows: Tensor, targets: Tensor, step: float, pace: float, visited: int
+    def set_rows(
+        self, variable: Tensor, rows: Tensor, targets: Tensor, step: float, step_scale: float, total: int
     ) -> None:
         budget = float(self.budget_of(variable, rows))
-        tol = VISIT_TOLERANCE * pace * self.reach * math.sqrt(len(rows))
+        tol = ROW_TOLERANCE * step_scale * self.typical_length * math.sqrt(len(rows))
         found = self.transport.nearest(
             as_rows(targets), self._origins(rows), max(budget, 1e-30), ONE_RANK, tol
         )
-        variable.index_copy_(0, rows, found.moves.view(targets.shape))
+        variable.index_copy_(0, rows, found.delta.view(targets.shape))
         self.total_iterations += found.report.iterations
-        self._settle(rows, found.spent, budget, found.price / step)
-        self._count(variable, visited, pace)
+        self._store_budgets(rows, found.spent, budget, found.multiplier / step)
+        self._redistribute(variable, total, step_scale)
 
     def budget_of(self, variable: Tensor, rows: Tensor) -> Tensor | float:
-        """The allowances of `rows`, pooled."""
+        """The budgets of `rows`, pooled."""
         if self.transport.order == math.inf:
             return len(rows)
-        if self._allowances is None or self._prices is None:
+        if self._budgets is None or self._multipliers is None:
             spent = widest(self.transport.spent(as_rows(variable.detach())))
-            self._allowances = spent + (1 - self.ranks.sum_(spent.sum()) / self.samples).relu()
-            self._prices = torch.zeros_like(spent)
-        elif self._allowances.device != variable.device:
+            self._budgets = spent + (1 - self.ranks.sum_(spent.sum()) / self.samples).relu()
+            self._multipliers = torch.zeros_like(spent)
+        elif self._budgets.device != variable.device:
             like = widest(variable.new_zeros(()))
-            self._allowances, self._prices = cast_like(self._allowances, like), cast_like(self._prices, like)
-        return self._allowances.index_select(0, rows).sum()
+            self._budgets = cast_like(self._budgets, like)
+            self._multipliers = cast_like(self._multipliers, like)
+        return self._budgets.index_select(0, rows).sum()
 
-    def ascent_pace(self, like: Tensor) -> Tensor | float:
-        """Slopes that keep pointing back at the data show that steps overshoot a maximum inside the ball."""
-        if self._setbacks is None:
-            return self.pace
-        return self.pace / cast_like(self._setbacks, like).clamp_min(1)
+    @torch.no_grad()
+    def ascend(
+        self, variable: Tensor, batch: Batch, rows: Tensor, gradient: Callable[[Tensor], Tensor], steps: int
+    ) -> tuple[Tensor, Update]:
+        """The batch's perturbations after `steps` ascent steps, and the update that would store them."""
+        indices, origins = set(batch.indices.tolist()), cast_like(batch.inputs, variable)
+        places = None
+        if len(indices) < len(rows):
+            rows, places, repeats = rows.unique(return_inverse=True, return_counts=True)
+            origins = origins.new_empty((len(rows), *origins.shape[1:])).index_copy_(0, places, origins)
 
-    def accept(self, variable: Tensor, proposals: list[Visit]) -> None:
+        def spread(delta: Tensor) -> Tensor:
+            return (delta if places is None else delta.index_select(0, places)).view(batch.inputs.shape)
+
+        delta, budget = as_rows(variable.index_select(0, rows)), self.budget_of(variable, rows)
+        pooled = budget.to(delta.dtype) if isinstance(budget, Tensor) else budget
+        ascent = Ascent(self.transport, origins, pooled, warm_start=True)
+        # Gradients that keep pointing back at the data show that steps overshoot a maximum inside the ball.
+        damping = 1 if self._overshoots is None else cast_like(self._overshoots, delta).clamp_min(1)
+        for scale in step_scales(steps):
+            grads = as_rows(gradient(spread(delta)))
+            if places is not None:
+                grads = torch.zeros_like(delta).index_add_(0, places, grads) / repeats[:, None]
+            outward = torch.dot(grads.flatten(), delta.flatten())  # Autocast would round `@` to 16 bits.
+            delta = ascent.step(delta, grads, scale * (self.step_scale / damping))
+        gain = torch.dot(grads.flatten(), delta.flatten()).nan_to_num(0.0, 0.0, 0.0)
+        indices = set() if batch.padding else indices
+        return spread(delta), Update(rows, indices, delta, budget, outward, gain, batch.total)
+
+    def ascend_along(self, variable: Tensor, batch: Batch, rows: Tensor, gradient: Tensor) -> None:
+        """Store one ascent step along a backward pass's `gradient`, whose scale does not matter."""
+        _, update = self.ascend(variable, batch, rows, lambda _: gradient.nan_to_num(0.0, 0.0, 0.0), 1)
+        self.apply_updates(variable.data, [update._replace(gain=update.gain * len(rows))])
+
+    def apply_updates(self, variable: Tensor, updates: list[Update]) -> None:
         seen: set[int] = set()
-        for visit in proposals:
-            # Two batches that share a sample have both counted on its allowance.
-            if not visit.listed or not seen.isdisjoint(visit.listed):
+        for update in updates:
+            # Two batches that share a sample have both counted on its budget.
+            if not update.indices or not seen.isdisjoint(update.indices):
                 continue
-            seen |= visit.listed
-            variable.index_copy_(0, visit.rows, visit.moves.view(-1, *variable.shape[1:]))
+            seen |= update.indices
+            variable.index_copy_(0, update.rows, update.delta.view(-1, *variable.shape[1:]))
             if self.transport.order < math.inf:
-                price = visit.gain.relu() / (visit.budget + 1e-30)
-                self._settle(visit.rows, self.transport.spent(visit.moves), visit.budget, price)
-            change = ((visit.outward < 0) * 2.5 - 0.5) * (visit.visited / self.samples)
-            before = 0.0 if self._setbacks is None else cast_like(self._setbacks, change)
-            self._setbacks = (before + change).relu()
-        self._count(variable, sum(visit.visited for visit in proposals), self.pace)
+                multiplier = update.gain.relu() / (update.budget + 1e-30)
+                self._store_budgets(
+                    update.rows, self.transport.spent(update.delta), update.budget, multiplier
+                )
+            change = ((update.outward < 0) * 2.5 - 0.5) * (update.total / self.samples)
+            before = 0.0 if self._overshoots is None else cast_like(self._overshoots, change)
+            self._overshoots = (before + change).relu()
+        self._redistribute(variable, sum(update.total for update in updates), self.step_scale)
 
-    def _settle(self, rows: Tensor, spent: Tensor, budget: Tensor | float, price: Tensor | float) -> None:
+    def _store_budgets(
+        self, rows: Tensor, spent: Tensor, budget: Tensor | float, multiplier: Tensor | float
+    ) -> None:
         """Each row keeps what it spends, and they share what is left."""
-        if self._allowances is not None and self._prices is not None:
-            spent = cast_like(spent, self._allowances)
-            self._allowances.index_copy_(0, rows, spent + (budget - spent.sum()) / len(rows))
-            self._prices.index_copy_(0, rows, torch.zeros_like(spent) + price)
+        if self._budgets is not None and self._multipliers is not None:
+            spent = cast_like(spent, self._budgets)
+            self._budgets.index_copy_(0, rows, spent + (budget - spent.sum()) / len(rows))
+            self._multipliers.index_copy_(0, rows, torch.zeros_like(spent) + multiplier)
 
-    def _count(self, variable: Tensor, visited: int, pace: float) -> None:
-        allowances, prices, rate = self._allowances, self._prices, EXCHANGE_RATE * pace
-        if allowances is None or prices is None:
+    def _redistribute(self, variable: Tensor, total: int, step_scale: float) -> None:
+        budgets, multipliers, rate = self._budgets, self._multipliers, EXCHANGE_RATE * step_scale
+        if budgets is None or multipliers is None:
             return
-        self._visited += visited
+        self._visited += total
         if self._visited < self.samples:
             return
         self._visited = 0
-        value, total = self.ranks.sum_(torch.stack([torch.dot(allowances, prices), allowances.sum()]))
-        factors = (1 - rate) * self.samples / total + rate * self.samples / value * prices
+        value, budget = self.ranks.sum_(torch.stack([torch.dot(budgets, multipliers), budgets.sum()]))
+        factors = (1 - rate) * self.samples / budget + rate * self.samples / value * multipliers
         factors = torch.where(value > 0, factors, 1.0)
-        allowances.mul_(factors)
+        budgets.mul_(factors)
         shrink = factors.clamp_max_(1).pow_(1 / self.transport.order).to(variable.dtype)
         variable.mul_(shrink.view(-1, *[1] * (variable.ndim - 1)))
 
     def _origins(self, rows: Tensor | None = None) -> Tensor | None:
-        """The unmoved inputs, which only a support needs."""
+        """The unperturbed inputs, which only a support needs."""
         if self.transport.support is None:
             return None
         shard = self.ranks.shard(self.samples)
@@ -181,16 +227,34 @@ class TransportBall(RowSet):
     def get_extra_state(self) -> dict[str, Any]:
         support = self.transport.support
         return {
-            **{name: getattr(self, name) for name in _SAVED},
+            **{key: getattr(self, name) for key, name in SAVED.items()},
             "support": {} if support is None else support.state_dict(),
         }
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        for name in _SAVED:
-            value = state.get(name)  # Version 1 has no setbacks.
+        for key, name in SAVED.items():
+            value = state.get(key)  # Version 1 has no overshoots.
             setattr(self, name, value.clone() if isinstance(value, Tensor) else value)
         if self.transport.support is not None:
             self.transport.support.load_state_dict(state["support"])
 
 
-_SAVED = ("_allowances", "_prices", "_visited", "_dual", "_setbacks", "total_iterations")
+def loss_bounds(scorer: PreciseScorer, ball: WassersteinBall, shard: Shard, variable: Tensor) -> LossBounds:
+    """The loss lies below its tangent at the perturbations, which the ball's support function bounds."""
+    samples, ranks = len(shard.samples), shard.ranks
+    delta = ball.feasible(precise(variable.detach()), TIGHT)
+    grads, total, terms = torch.zeros_like(delta), 0.0, 0.0
+    for rows, batch in shard.chunks():
+        points = (precise(batch.inputs).to(delta.device) + delta[rows]).requires_grad_()
+        losses = scorer.losses(points.clone(), batch.targets)
+        if (found := scorer.backward(losses.sum() / samples, points)) is not None:
+            grads[rows] = found * samples
+        total += float(losses.detach().sum())
+        terms += float(losses.detach().abs().sum()) + float((grads[rows] * points.detach()).abs().sum())
+    with torch.no_grad():
+        support = ball.support(grads, delta) if ball.typical_length > 0 else 0.0
+    total, terms, support, gained = ranks.sums(total, terms, support, float((grads * delta).sum()))
+    greatest, gradient = total + support - gained, grads * (ranks.size / samples)
+    return LossBounds(
+        total / samples, greatest / samples, (terms + abs(support)) / samples, {variable: gradient}
+    )

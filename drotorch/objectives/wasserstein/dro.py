@@ -17,17 +17,24 @@ from drotorch.common.ranks import ONE_RANK, Ranks
 from drotorch.common.tensors import as_rows, autocast_dtype, precise
 from drotorch.halpern import TIGHT
 from drotorch.objectives import probes
-from drotorch.objectives.base import Bracket, Description, Objective, Readings, Scheme, refuse_averaging
-from drotorch.objectives.model import check_model_and_loss, copied, split
+from drotorch.objectives.base import (
+    AdversarySettings,
+    LossBounds,
+    Objective,
+    Scheme,
+    Summaries,
+    refuse_averaging,
+)
+from drotorch.objectives.model import Scorer, check_model_and_loss, copied, sample_gradients, split
 from drotorch.objectives.precision import PreciseScorer
-from drotorch.objectives.wasserstein import kept, validation
-from drotorch.objectives.wasserstein.attack import Attack, NoRows, PerturbationTarget
-from drotorch.objectives.wasserstein.ball import TransportBall
-from drotorch.objectives.wasserstein.bracket import bracket
+from drotorch.objectives.wasserstein import validation
+from drotorch.objectives.wasserstein.attack import Attack, PerturbationTarget
+from drotorch.objectives.wasserstein.ball import WassersteinBall, loss_bounds
 from drotorch.objectives.wasserstein.transport import Transport
+from drotorch.optim.blocks import AdversarySet
 from drotorch.projections.proximal import as_set
 
-# Moves may leave the ball by this share of the radius, as rounding and inexact projections do.
+# Perturbations may leave the ball by this share of the radius, as rounding and inexact projections do.
 FEASIBILITY_SLACK = 1e-4
 
 
@@ -35,8 +42,12 @@ FEASIBILITY_SLACK = 1e-4
 class WorstCase:
     """The adversary's distribution, in dataset order.
 
-    `loss` is its expected loss, with the model in evaluation mode. That is a lower bound on the worst-case
-    loss. `distance` bounds its Wasserstein distance from the data.
+    Attributes:
+        points: The perturbed inputs, of shape (N, ...).
+        weights: Their probabilities, of shape (N,).
+        targets: The dataset's targets, or None.
+        loss: The expected loss, with the model in evaluation mode. It is a lower bound on the worst case.
+        distance: An upper bound on the Wasserstein distance from the data.
     """
 
     points: Tensor
@@ -51,29 +62,31 @@ class WassersteinDRO(Objective):
 
     This is the worst case over the Wasserstein ball if the loss is concave in the input. Otherwise it is a
     local search for it. Calling the module on a batch gives the batch's mean loss against the adversary.
+    The adversary updates itself, as BatchNorm does its statistics, so any optimizer can train the model.
 
     Args:
         model: Any module.
         loss: `loss(outputs, targets)` gives one value per sample, or `loss(outputs)` for a dataset without
             targets. With None, the model's output is that value.
-        dataset: A map-style dataset of (input, target) or of inputs, or a tensor of inputs. Each
-            sample keeps its move, and batches come from `loader`. With None no moves are kept, and a batch
-            may come from any loader: (inputs, targets), inputs alone, or a dict.
+        dataset: A map-style dataset of (input, target) or of inputs, or a tensor of inputs. A perturbation
+            is stored for each sample, and batches come from `loader`. With None nothing is stored, and a
+            batch may come from any loader: (inputs, targets), inputs alone, or a dict.
         radius: The Wasserstein distance (the paper's θ) in the units of the inputs, never its power.
         order: The Wasserstein order p: any number from 1 to infinity.
         norm: The ground norm: 1, 2 or infinity.
-        support: A projection for one input, which moved inputs must respect.
-        constraint: A projection or a penalty for the model's trainable parameters, jointly.
-        ascent_steps: How often a minibatch's moves are improved just before the model meets them. Each time
-            costs an evaluation. With 0, moves and model share one evaluation, so a move is an epoch old.
-        layer: A module of the model, whose output moves in place of the input. No moves are kept.
-        input_key: Without a dataset, the entry to move, if the inputs hold several floating-point tensors.
+        support: A projection for one input, which perturbed inputs must respect.
+        constraint: A projection or a penalty for the model's trainable parameters, jointly. Only
+            `HalpernOptimizer` and `fit` enforce it.
+        ascent_steps: Gradient steps on a minibatch's perturbations before the model's own evaluation. Each
+            costs an evaluation. With 0, both share one evaluation, so a perturbation is an epoch old.
+        layer: A module of the model, whose output is perturbed in place of the input. Nothing is stored.
+        input_key: Without a dataset, the entry to perturb, if the inputs hold several floating-point tensors.
         feature_cost: Positive factors inside the norm, ‖cost·δ‖, that broadcast against one input.
-            Infinity means that the feature cannot move.
+            Infinity fixes a feature.
         convex_concave: Declares the loss convex in the parameters and concave in the input, so that `fit`
             can prove bounds. They are only as true as this declaration.
-        sample_device: Where the sample variables live. The default is the dataset's device.
-        max_memory: The most bytes that one rank's sample variables may take.
+        sample_device: Where the perturbations are stored. The default is the dataset's device.
+        max_memory: The most bytes that one rank's perturbations may take.
         distributed: Whether to shard the samples over the default process group, if there is one.
 
     Example:
@@ -86,7 +99,7 @@ class WassersteinDRO(Objective):
         0.1
     """
 
-    # Each rank has the moves of its own samples, which DDP must not average.
+    # Each rank has the perturbations of its own samples, which DDP must not average.
     _ddp_params_and_buffers_to_ignore = ("_moves", "._moves")
 
     def __init__(
@@ -115,12 +128,12 @@ class WassersteinDRO(Objective):
         support = None if support is None else as_set("support", support)
         ascent_steps = checks.count("ascent_steps", ascent_steps, minimum=0)
         feature_cost = checks.positional("feature_cost", feature_cost)
-        keeps = dataset is not None and layer is None
-        validation.refuse_mismatched(model, keeps, ascent_steps, layer, input_key, convex_concave)
+        stored = dataset is not None and layer is None
+        validation.refuse_mismatched(model, stored, ascent_steps, layer, input_key, convex_concave)
         ranks = Ranks.current() if distributed else ONE_RANK
         shard = NoDataset(ranks) if dataset is None else Shard(Samples(dataset), ranks)
         transport = Transport(radius, order, norm, None, None, support)
-        if keeps:
+        if stored:
             data, limit = shard.samples, checks.number("max_memory", max_memory, finite=False)
             validation.refuse_immovable(data)
             dtype = torch.promote_types(data.dtype, torch.float32)
@@ -129,24 +142,25 @@ class WassersteinDRO(Objective):
             transport = replace(transport, cost=cost, movable=movable)
             validation.scan(data, support)
         super().__init__(model, loss, shard, constraint, convex_concave)
-        network = self.scheme.network and ascent_steps > 0 if keeps else True
-        self.scheme = Scheme(ascent_steps * (radius > 0), network, one_pass=ascent_steps == 0, exact=keeps)
-        self._transport, self._site, self._feature_cost = (
-            transport,
-            PerturbationTarget(layer, input_key),
-            feature_cost,
-        )
-        self._ascent_steps, self._probed, self._sloped = ascent_steps, radius == 0, True
-        if keeps:
-            self._data, self._ball = data, TransportBall(transport, data, ranks)
-            moves = torch.zeros(
+        network = self.scheme.network and ascent_steps > 0 if stored else True
+        self.scheme = Scheme(ascent_steps * (radius > 0), network, one_pass=ascent_steps == 0, exact=stored)
+        self._transport, self._feature_cost = transport, feature_cost
+        self._target = PerturbationTarget(layer, input_key)
+        self._ascent_steps, self._probed, self._has_gradient = ascent_steps, radius == 0, True
+        if stored:
+            self._data, self._ball = data, WassersteinBall(transport, data, ranks)
+            delta = torch.zeros(
                 len(shard.indices), *data.shape, dtype=dtype, device=sample_device or data.device
             )
-            self._moves = nn.Parameter(moves, requires_grad=self._ball.reach > 0)
+            # Saved states know the perturbations by this name.
+            self._moves = nn.Parameter(delta, requires_grad=self._ball.typical_length > 0)
             self.scheme = replace(self.scheme, ascent_steps=ascent_steps * self._moves.requires_grad)
             self._probed = not self._moves.requires_grad
         else:
-            self._no_rows, self._moves = NoRows(ranks), nn.Parameter(torch.zeros(0), requires_grad=False)
+            # An empty max group tells the optimizer that every gradient is of a minibatch.
+            self._no_rows = AdversarySet(1, 0.0, 0.0, ranks)
+            self._no_rows.sampled = True
+            self._moves = nn.Parameter(torch.zeros(0), requires_grad=False)
         self.share_model()
         if dataset is not None:
             self._probe(*self.trial_batch())
@@ -168,52 +182,82 @@ class WassersteinDRO(Objective):
         return 0 if self.scheme.one_pass else self._ascent_steps
 
     def forward(self, batch: Any) -> Tensor:
+        """Perturb a batch, and evaluate the model on it.
+
+        In training mode and with gradients enabled, this also updates the stored perturbations.
+
+        Args:
+            batch: A batch from `loader`. With `dataset=None`, one from any loader.
+
+        Returns:
+            The batch's mean loss against the adversary, as a scalar.
+        """
+        if self.constraint is not None:
+            self.check_constraint_is_enforced()
         if self.scheme.exact:
-            return self._kept_loss(self.shard.as_batch(batch))
+            return self._stored_loss(self.shard.as_batch(batch))
         if not isinstance(batch, Batch):
             return self._fresh_losses(*split(batch, self.loss is not None)).mean()
         return self.shard.weighted(self._fresh_losses(*self.parts_of(batch), batch.total).mean(), batch)
 
-    def _kept_loss(self, batch: Batch) -> Tensor:
-        ball, moves, scorer, total = self._ball, self._moves, self.scorer, self.shard.total_of(batch)
-        rows, visit = self.shard.rows(batch.indices).to(moves.device), None
-        everything = total == len(self._data) and len(batch.indices.unique()) == len(moves)
-        learning, steps = torch.is_grad_enabled(), self.scheme.ascent_steps
-        moving = learning and moves.requires_grad and not everything
-        if learning and everything:
-            refuse_averaging(moves)
-        if moving and steps and not ball.in_exact_pass and not self._on_meta():
-            shift, visit = kept.refreshed(scorer, ball, moves, batch, rows, steps, total)
-            self.shard.evaluations += steps * total
+    def _stored_loss(self, batch: Batch) -> Tensor:
+        ball, variable, scorer = self._ball, self._moves, Scorer(self.model, self.loss)
+        batch = batch._replace(total=self.shard.total_of(batch))
+        rows, update = self.shard.rows(batch.indices).to(variable.device), None
+        full = batch.total == len(self._data) and len(batch.indices.unique()) == len(variable)
+        ascends = torch.is_grad_enabled() and variable.requires_grad
+        steps = 0 if full or ball.in_exact_pass or self._on_meta() else self.scheme.ascent_steps
+        if ascends and full:
+            refuse_averaging(variable)
+        if ascends and steps:
+            delta, update = ball.ascend(variable, batch, rows, partial(self._gradients, scorer, batch), steps)
+            self.shard.evaluations += steps * batch.total
+        elif ascends and full and ball.attached:
+            delta = variable.index_select(0, rows)
         else:
-            shift = (moves if everything else moves.detach()).index_select(0, rows)
-            if moving:
-                shift.requires_grad_().register_hook(partial(ball.deposit, rows))
+            # The model's own backward pass gives the perturbations' gradient too.
+            delta = variable.detach().index_select(0, rows).requires_grad_(ascends)
+            if ascends and ball.attached:
+                delta.register_hook(partial(ball.record_gradient, rows))
                 ball.recent = rows, batch.inputs
-        if learning:
-            self.shard.evaluations += total
-            ball.sampled = not everything
-        loss = self.shard.weighted(kept.losses_at(scorer, ball, batch, self._watched(shift)).mean(), batch)
-        return loss if visit is None else kept.proposing(loss, ball, visit)
+            elif ascends and self.training and not self._on_meta():
+                delta.register_hook(partial(ball.ascend_along, variable, batch, rows))
+        if torch.is_grad_enabled():
+            self.shard.evaluations += batch.total
+            ball.sampled = not full
+        loss = self.shard.weighted(self._losses(scorer, batch, self._tied_to_scaler(delta)).mean(), batch)
+        return loss if update is None else ball.submit(variable, update, loss, self.training)
+
+    def _losses(self, scorer: Scorer, batch: Batch, delta: Tensor) -> Tensor:
+        delta = self._transport.masked(as_rows(delta)).reshape(delta.shape)
+        return scorer.losses(batch.inputs.to(delta.device) + delta, batch.targets)
+
+    def _gradients(self, scorer: Scorer, batch: Batch, delta: Tensor) -> Tensor:
+        """Each sample's own gradient. The model, and what it will do next, are left as they were."""
+        delta = delta.detach().requires_grad_()
+        with scorer.without_side_effects() as isolated:
+            losses = self._losses(isolated, batch._replace(targets=copied(batch.targets)), delta)
+            return sample_gradients(losses, delta, isolated.model)
 
     def _fresh_losses(self, inputs: Any, targets: Any, total: int = 0) -> Tensor:
         self._probe(inputs, targets)
+        scorer = Scorer(self.model, self.loss)
         if self.radius == 0:
-            losses = self.scorer.losses(copied(inputs), copied(targets))
+            losses = scorer.losses(copied(inputs), copied(targets))
         else:
-            attack = Attack(self._site, self._transport, self._feature_cost, inputs, targets)
-            attack.run(self.scorer, self.scheme.ascent_steps)
-            losses = attack.losses(self.scorer, self._watched)
+            attack = Attack(self._target, self._transport, self._feature_cost, inputs, targets)
+            attack.run(scorer, self.scheme.ascent_steps)
+            losses = attack.losses(scorer, self._tied_to_scaler)
         if torch.is_grad_enabled():
             self.shard.evaluations += (1 + self.scheme.ascent_steps) * (total or losses.numel())
         return losses
 
-    def _watched(self, shift: Tensor) -> Tensor:
-        """In float16, lets an overflow in the moves' gradient reach a parameter's, where GradScaler looks."""
+    def _tied_to_scaler(self, delta: Tensor) -> Tensor:
+        """In float16, passes an overflow in delta's gradient on to a parameter's, where GradScaler looks."""
         parameter = next((part for part in self.model.parameters() if part.requires_grad), None)
         if parameter is None or autocast_dtype(parameter.device) != torch.float16:
-            return shift
-        return shift + (0 * parameter.flatten()[0]).to(shift.device)
+            return delta
+        return delta + (0 * parameter.flatten()[0]).to(delta.device)
 
     def _on_meta(self) -> bool:
         return next(self.model.parameters(), self._moves).is_meta
@@ -224,28 +268,35 @@ class WassersteinDRO(Objective):
             return
         scorer, support = self.scorer, self._transport.support
         with torch.random.fork_rng(devices=[]):
-            attack = Attack(self._site, self._transport, self._feature_cost, inputs, targets)
+            attack = Attack(self._target, self._transport, self._feature_cost, inputs, targets)
             with scorer.evaluating():
-                sloped = probes.has_slope(self.model, lambda: attack.slopes(scorer))
+                has_gradient = probes.has_input_gradient(self.model, lambda: attack.grads(scorer))
             # In training mode too, unless the few samples do not suit BatchNorm.
             with suppress(ValueError):
-                sloped = sloped and probes.has_slope(self.model, lambda: attack.slopes(scorer))
+                has_gradient = has_gradient and probes.has_input_gradient(
+                    self.model, lambda: attack.grads(scorer)
+                )
         if support is not None and attack.ascent is not None:
             validation.refuse_outside(attack.ascent.origins, range(len(attack.ascent.origins)), support)
-        if not sloped:
-            warnings.warn(validation.NO_SLOPE, stacklevel=3)
-        self._probed, self._sloped = True, sloped
+        if not has_gradient:
+            warnings.warn(validation.NO_GRADIENT, stacklevel=3)
+        self._probed, self._has_gradient = True, has_gradient
 
     @torch.no_grad()
     def worst_case(self) -> WorstCase:
-        """The adversary's current distribution. On several ranks, all must call it, and all get the whole."""
+        """On several ranks, all must call this, and all get the whole.
+
+        Returns:
+            The adversary's current distribution.
+        """
         if not self.scheme.exact:
             raise ValueError(
-                "with dataset=None or layer=, no moves are kept: use robustness_curve for a worst case"
+                "with dataset=None or layer=, no moves are kept: find perturbations with robustness_curve"
             )
-        support = self._transport.support
-        inside = (lambda moved: moved) if support is None else partial(support.project_batch, tol=TIGHT)
-        points, targets = self.shard.gather([(inside(moved), y) for moved, y in self._moved_chunks()])
+        chunks = list(self._perturbed_chunks())
+        if (support := self._transport.support) is not None:
+            chunks = [(support.project_batch(points, tol=TIGHT), targets) for points, targets in chunks]
+        points, targets = self.shard.gather(chunks)
         weights = points.new_full((len(points),), 1 / len(points))
         return WorstCase(points, weights, targets, self.attained_loss(), self._ball.distance(self._moves))
 
@@ -256,38 +307,36 @@ class WassersteinDRO(Objective):
     def attained_loss(self) -> float:
         with self.scorer.evaluating():
             if self.scheme.exact:
-                losses = (self.scorer.losses(*chunk) for chunk in self._moved_chunks())
+                losses = (self.scorer.losses(*chunk) for chunk in self._perturbed_chunks())
             else:
                 losses = (self._fresh_losses(*self.parts_of(batch)) for _, batch in self.shard.chunks(256))
             total = float(sum(precise(part).sum() for part in losses))
         return self.shard.ranks.sum(total) / len(self.shard.samples)
 
-    def bracket(self, scorer: PreciseScorer) -> Bracket:
+    def loss_bounds(self, scorer: PreciseScorer) -> LossBounds:
         self.shard.evaluations += len(self._data)
-        return bracket(scorer, self._ball, self.shard, self._moves)
+        return loss_bounds(scorer, self._ball, self.shard, self._moves)
 
     def can_respond(self) -> bool:
-        return not self.scheme.exact or self._ball.reach == 0 or (self._moves.requires_grad and self._sloped)
+        has_no_variable = not self.scheme.exact or self._ball.typical_length == 0
+        return has_no_variable or (self._moves.requires_grad and self._has_gradient)
 
     @torch.no_grad()
     def make_feasible(self) -> None:
-        """Moves may have been loaded from another problem."""
+        """Perturbations may have been loaded from another problem."""
         super().make_feasible()
         if not self.scheme.exact or self._on_meta():
             return
-        moves, transport = self._moves, self._transport
-        excess = self._ball.distance(moves) > self.radius * (1 + FEASIBILITY_SLACK)
-        if (
-            not excess
-            and self.convex_concave
-            and (transport.support is not None or transport.movable is not None)
-        ):
-            change = self._ball.distance(self._ball.feasible(moves, FEASIBILITY_SLACK / 10) - moves)
+        delta, transport = self._moves, self._transport
+        excess = self._ball.distance(delta) > self.radius * (1 + FEASIBILITY_SLACK)
+        restricted = transport.support is not None or transport.movable is not None
+        if not excess and self.convex_concave and restricted:
+            change = self._ball.distance(self._ball.feasible(delta, FEASIBILITY_SLACK / 10) - delta)
             excess = change > self.radius * FEASIBILITY_SLACK
         if excess:
-            moves.copy_(self._ball.resolvent_at(moves.detach(), 1.0, TIGHT))
+            delta.copy_(self._ball.resolvent_at(delta.detach(), 1.0, TIGHT))
 
-    def describe_adversary(self) -> Description:
+    def describe_adversary(self) -> AdversarySettings:
         transport = self._transport
         costs: Any = [None if part is None else part.tolist() for part in (transport.cost, transport.movable)]
         plain: dict[str, Any] = {
@@ -298,21 +347,21 @@ class WassersteinDRO(Objective):
         }
         if not self.scheme.exact:
             plain["layer"] = next(
-                (name for name, item in self.model.named_modules() if item is self._site.layer), None
+                (name for name, item in self.model.named_modules() if item is self._target.layer), None
             )
             costs = [self._feature_cost is None or torch.as_tensor(self._feature_cost).tolist()]
-        return Description(plain, {"support": transport.support, "feature_cost": costs})
+        return AdversarySettings(plain, {"support": transport.support, "feature_cost": costs})
 
-    def read_adversary(self) -> Readings:
+    def summarize_adversary(self) -> Summaries:
         if not self.scheme.exact:
-            return Readings({}, {})
-        moves = self._moves.detach()
-        share = self._ball.distance(moves) / self.radius if self.radius else 0.0
-        return Readings(
+            return Summaries({}, {})
+        delta = self._moves.detach()
+        share = self._ball.distance(delta) / self.radius if self.radius else 0.0
+        return Summaries(
             {"adversary/budget_used": share if self.order == math.inf else share**self.order},
-            {"adversary/displacement": torch.linalg.vector_norm(as_rows(moves), self.norm, 1)},
+            {"adversary/displacement": torch.linalg.vector_norm(as_rows(delta), self.norm, 1)},
         )
 
-    def _moved_chunks(self) -> Iterator[tuple[Tensor, Any]]:
+    def _perturbed_chunks(self) -> Iterator[tuple[Tensor, Any]]:
         for rows, batch in self.shard.chunks():
             yield batch.inputs.to(self._moves.device) + self._moves[rows], batch.targets

@@ -1,8 +1,9 @@
-"""The cost of moving samples, and the nearest moves that a budget allows."""
+"""The transport cost of perturbations, and their projection onto a budget."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,8 +11,8 @@ from torch import Tensor
 from drotorch.common import checks
 from drotorch.common.ranks import Ranks
 from drotorch.common.roots import positive_root
-from drotorch.common.tensors import as_rows, cast_like, precise
-from drotorch.objectives.wasserstein.shrinkage import Restriction, Shrinkage
+from drotorch.common.tensors import as_rows, cast_like, precise, row_norms
+from drotorch.objectives.wasserstein.proximal import Restriction, TransportProx
 from drotorch.projections import Box, Projection, ProjectionReport, dual_ascent
 
 MOST_SPLITTING_ITERATIONS = 5000
@@ -19,20 +20,20 @@ MOST_SPLITTING_ITERATIONS = 5000
 
 @dataclass(frozen=True)
 class Nearest:
-    """`spent` is each row's cost, and `price` the budget's multiplier."""
+    """`spent` is each row's cost, and `multiplier` the budget's Lagrange multiplier."""
 
-    moves: Tensor
+    delta: Tensor
     spent: Tensor
-    price: float
+    multiplier: float
     report: ProjectionReport
     dual: Tensor | None = None
 
 
 @dataclass(frozen=True)
 class Transport:
-    """A move δ costs (‖cost·δ‖ / radius)^order, so the ball allows a mean cost of 1.
+    """A perturbation δ costs (‖cost·δ‖ / radius)^order, so the ball allows a mean cost of 1.
 
-    Moves are the rows of a matrix. `movable` is 0 for features that cannot move, and 1 for the rest.
+    Perturbations are the rows of a matrix. `movable` is 0 for fixed features, and 1 for the rest.
     """
 
     radius: float
@@ -41,6 +42,7 @@ class Transport:
     cost: Tensor | None
     movable: Tensor | None
     support: Projection | None
+    _boxes: dict[Any, tuple[Tensor, Tensor]] = field(default_factory=dict, init=False, compare=False)
 
     @property
     def needs_splitting(self) -> bool:
@@ -49,44 +51,51 @@ class Transport:
             return False
         return not (self.norm == 2 and self.order in (2, math.inf) and self.cost is None)
 
-    def _shrinkage(self, like: Tensor, restrict: Restriction | None = None) -> Shrinkage:
-        return Shrinkage(
+    def _prox(self, like: Tensor, restrict: Restriction | None = None) -> TransportProx:
+        return TransportProx(
             self.order, self.norm, None if self.cost is None else cast_like(self.cost, like), restrict
         )
+
+    def box_like(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """The bounds of a box support, which are cast and copied to a batch's device only once."""
+        assert isinstance(self.support, Box)
+        if (key := (inputs.shape[1:], inputs.dtype, inputs.device)) not in self._boxes:
+            self._boxes[key] = self.support.bounds_like(inputs)
+        return self._boxes[key]
 
     def masked(self, rows: Tensor) -> Tensor:
         return rows if self.movable is None else rows * cast_like(self.movable, rows)
 
     def euclidean_radius(self, features: int) -> float:
-        """The Euclidean length of a move that spends the radius."""
+        """The Euclidean length of a perturbation that spends the radius."""
         scales = torch.ones(features) if self.cost is None else 1 / self.cost
         scales = scales if self.movable is None else scales[self.movable > 0]
         # A box lets every feature move its full share at once.
         typical = scales.norm() if self.norm == math.inf else scales.max() if len(scales) else 0.0
         return self.radius * float(typical)
 
-    def distance(self, moves: Tensor, samples: int, ranks: Ranks) -> float:
-        """The Wasserstein distance that `moves` add up to, if each sample is matched with its own move."""
-        return _power_mean(self._shrinkage(moves).lengths(moves), self.order, samples, ranks)
+    def distance(self, delta: Tensor, samples: int, ranks: Ranks) -> float:
+        """The Wasserstein distance of `delta`, if each sample is matched with its own perturbed copy."""
+        return _power_mean(self._prox(delta).lengths(delta), self.order, samples, ranks)
 
-    def lengths(self, moves: Tensor) -> Tensor:
-        return self._shrinkage(moves).lengths(moves)[:, 0]
+    def lengths(self, delta: Tensor) -> Tensor:
+        return row_norms(delta if self.cost is None else delta * cast_like(self.cost, delta), self.norm)[:, 0]
 
-    def spent(self, moves: Tensor) -> Tensor:
-        return (self.lengths(moves) / self.radius) ** self.order
+    def spent(self, delta: Tensor) -> Tensor:
+        return (self.lengths(delta) / self.radius) ** self.order
 
     def support_cuts(
-        self, moves: Tensor, origins: Tensor, budget: float, ranks: Ranks
+        self, delta: Tensor, origins: Tensor, budget: float, ranks: Ranks
     ) -> tuple[Tensor, float]:
-        """Normals n and an offset with Σ⟨n, δ⟩ ≤ offset in the support, tight where `moves` project."""
+        """Normals n and an offset with Σ⟨n, δ⟩ ≤ offset in the support, tight where `delta` project."""
         assert self.support is not None
-        moves = precise(moves)
-        origins = cast_like(origins, moves)
-        rows = moves / self.radius
+        delta = precise(delta)
+        origins = cast_like(origins, delta)
+        rows = delta / self.radius
         tol = 1e-9 * math.sqrt(budget)
         dual = self._by_splitting(rows, self._restriction(origins, tol), budget, ranks, tol, None).dual
         assert dual is not None
-        pressed = moves - self.radius * dual[0]
+        pressed = delta - self.radius * dual[0]
         points = origins + pressed.reshape(origins.shape)
         if isinstance(self.support, Box):
             inside = self.support.project_batch(points)
@@ -95,42 +104,42 @@ class Transport:
         stacked = torch.stack(normals)
         return as_rows(stacked), sum(offsets) - float((stacked * origins).sum())
 
-    def greatest_gain(self, slopes: Tensor, samples: int, ranks: Ranks) -> float:
-        """The maximum of mean ⟨slope, move⟩ over the ball, ignoring the support."""
-        slopes = self.masked(slopes if self.cost is None else slopes / cast_like(self.cost, slopes))
-        lengths = torch.linalg.vector_norm(slopes, checks.dual_exponent(self.norm), 1)
+    def greatest_gain(self, grads: Tensor, samples: int, ranks: Ranks) -> float:
+        """The maximum of mean ⟨gradient, perturbation⟩ over the ball, ignoring the support."""
+        grads = self.masked(grads if self.cost is None else grads / cast_like(self.cost, grads))
+        lengths = torch.linalg.vector_norm(grads, checks.dual_exponent(self.norm), 1)
         return self.radius * _power_mean(lengths, checks.dual_exponent(self.order), samples, ranks)
 
     def nearest(
         self,
-        moves: Tensor,
+        delta: Tensor,
         origins: Tensor | None,
         budget: float,
         ranks: Ranks,
         tol: float,
         dual: Tensor | None = None,
     ) -> Nearest:
-        """Project onto total cost ≤ `budget`, with origins + moves in the support. The result is feasible."""
+        """Project onto total cost ≤ `budget`, with origins + delta in the support. The result is feasible."""
         if self.support is None and self.cost is None and self.order == self.norm == 2:
-            return self._rescaled(moves, budget, ranks)
-        rows, tol = self.masked(moves) / self.radius, tol / self.radius
+            return self._rescaled(delta, budget, ranks)
+        rows, tol = self.masked(delta) / self.radius, tol / self.radius
         if self.needs_splitting:
             rows = precise(rows)
         restrict = None if origins is None else self._restriction(cast_like(origins, rows), tol)
         if restrict is not None and self.needs_splitting:
             found = self._by_splitting(rows, restrict, budget, ranks, tol, dual)
         else:
-            found = _by_price(self._shrinkage(rows, restrict), rows, budget, ranks, tol)
+            found = _by_multiplier(self._prox(rows, restrict), rows, budget, ranks, tol)
         report = replace(found.report, accuracy=found.report.accuracy * self.radius)
-        return replace(found, moves=cast_like(found.moves * self.radius, moves), report=report)
+        return replace(found, delta=cast_like(found.delta * self.radius, delta), report=report)
 
-    def _rescaled(self, moves: Tensor, budget: float, ranks: Ranks) -> Nearest:
-        spent = torch.linalg.vector_norm(moves, dim=1).div_(self.radius).square_()
+    def _rescaled(self, delta: Tensor, budget: float, ranks: Ranks) -> Nearest:
+        spent = torch.linalg.vector_norm(delta, dim=1).div_(self.radius).square_()
         total = ranks.sum(float(spent.sum()))
         if total <= budget:
-            return Nearest(moves, spent, 0.0, ProjectionReport())
+            return Nearest(delta, spent, 0.0, ProjectionReport())
         scale = math.sqrt(budget / total)
-        return Nearest(moves * scale, spent.mul_(scale * scale), 1 / scale - 1, ProjectionReport())
+        return Nearest(delta * scale, spent.mul_(scale * scale), 1 / scale - 1, ProjectionReport())
 
     def _restriction(self, origins: Tensor, tol: float) -> Restriction:
         support, flat = self.support, as_rows(origins)
@@ -139,7 +148,7 @@ class Transport:
             lower, upper = (
                 as_rows((bound - origins) / self.radius) for bound in support.bounds_like(origins)
             )
-            # Data may lie outside by rounding, and staying put must remain allowed.
+            # Data may lie outside by rounding, and zero must remain allowed.
             lower, upper = lower.clamp_max_(0), upper.clamp_min_(0)
             return lambda rows: rows.clamp(lower, upper)
         inner_tol = 0.01 * tol * self.radius / math.sqrt(len(origins))
@@ -159,12 +168,12 @@ class Transport:
         tol: float,
         dual: Tensor | None,
     ) -> Nearest:
-        shrink = self._shrinkage(rows)
+        prox = self._prox(rows)
         split = dual_ascent.Splitting(
             onto_inner=lambda batch: restrict(batch[0])[None],
-            onto_outer=lambda batch: _by_price(
-                shrink, self.masked(batch[0]), budget, ranks, tol * 1e-3
-            ).moves[None],
+            onto_outer=lambda batch: _by_multiplier(
+                prox, self.masked(batch[0]), budget, ranks, tol * 1e-3
+            ).delta[None],
             apply=lambda batch: batch,
             adjoint=lambda batch: batch,
             norm_squared=1.0,
@@ -175,9 +184,9 @@ class Transport:
         found = dual_ascent.project(
             split, rows[None], dual, 8, max(tol / 2, floor), MOST_SPLITTING_ITERATIONS, name
         )
-        moves, spent = _pulled_inside(shrink, self.masked(found.nearest[0]), budget, ranks)
-        price = ranks.sum(float(((rows - moves) * moves).sum())) / budget
-        return Nearest(moves, spent, max(price, 0.0), found.report, found.dual)
+        delta, spent = _pulled_inside(prox, self.masked(found.nearest[0]), budget, ranks)
+        multiplier = ranks.sum(float(((rows - delta) * delta).sum())) / budget
+        return Nearest(delta, spent, max(multiplier, 0.0), found.report, found.dual)
 
 
 def _power_mean(lengths: Tensor, exponent: float, count: float, ranks: Ranks) -> float:
@@ -189,33 +198,33 @@ def _power_mean(lengths: Tensor, exponent: float, count: float, ranks: Ranks) ->
     return longest * (ranks.sum(float(((lengths / longest) ** exponent).sum())) / count) ** (1 / exponent)
 
 
-def _pulled_inside(shrink: Shrinkage, rows: Tensor, budget: float, ranks: Ranks) -> tuple[Tensor, Tensor]:
-    """Scale nearly feasible moves into the ball, which keeps them in a convex support. Also their costs."""
-    lengths = shrink.lengths(rows)
-    if shrink.order == math.inf:
+def _pulled_inside(prox: TransportProx, rows: Tensor, budget: float, ranks: Ranks) -> tuple[Tensor, Tensor]:
+    """Scale nearly feasible rows into the ball, which keeps them in a convex support. Also their costs."""
+    lengths = prox.lengths(rows)
+    if prox.order == math.inf:
         return rows / lengths.clamp_min(1), torch.ones_like(lengths[:, 0])
-    excess = max(_power_mean(lengths, shrink.order, budget, ranks), 1.0)
-    return rows / excess, (lengths[:, 0] / excess) ** shrink.order
+    excess = max(_power_mean(lengths, prox.order, budget, ranks), 1.0)
+    return rows / excess, (lengths[:, 0] / excess) ** prox.order
 
 
-def _by_price(shrink: Shrinkage, rows: Tensor, budget: float, ranks: Ranks, tol: float) -> Nearest:
-    """Search for the price at which the rows spend the budget."""
+def _by_multiplier(prox: TransportProx, rows: Tensor, budget: float, ranks: Ranks, tol: float) -> Nearest:
+    """Search for the Lagrange multiplier at which the rows spend the budget."""
     size = math.sqrt(ranks.sum(float(torch.linalg.vector_norm(rows)) ** 2))
     relative = min(max(tol / (4 * size) if size else 1.0, 4 * torch.finfo(rows.dtype).eps), 1e-2)
 
-    def overspend(moves: Tensor) -> float:
-        return _power_mean(shrink.lengths(moves), shrink.order, budget, ranks) - 1
+    def overspend(delta: Tensor) -> float:
+        return _power_mean(prox.lengths(delta), prox.order, budget, ranks) - 1
 
     @cache
-    def overspend_at(price: float) -> float:
-        return overspend(shrink(rows, price, relative))
+    def overspend_at(multiplier: float) -> float:
+        return overspend(prox(rows, multiplier, relative))
 
-    moves, price = shrink.restricted(rows), 0.0
-    if shrink.order == math.inf:
-        moves = shrink(rows, 1.0, relative)
-    elif (excess := overspend(moves)) > 0:
-        price = positive_root(overspend_at, excess, relative)
-        moves = shrink(rows, price, relative)
-    moves, spent = _pulled_inside(shrink, moves, budget, ranks)
+    delta, multiplier = prox.restricted(rows), 0.0
+    if prox.order == math.inf:
+        delta = prox(rows, 1.0, relative)
+    elif (excess := overspend(delta)) > 0:
+        multiplier = positive_root(overspend_at, excess, relative)
+        delta = prox(rows, multiplier, relative)
+    delta, spent = _pulled_inside(prox, delta, budget, ranks)
     searches = overspend_at.cache_info().misses
-    return Nearest(moves, spent, price, ProjectionReport(searches, 4 * relative * size, is_bound=False))
+    return Nearest(delta, spent, multiplier, ProjectionReport(searches, 4 * relative * size, is_bound=False))

@@ -16,12 +16,12 @@ from drotorch.projections.base import Projection
 
 SUPPORT_SLACK = 1e-6
 NOT_FLOATING = (
-    "inputs must be floating point for the adversary to move them. For tokens, pass layer=, the module that "
-    "embeds them"
+    "inputs must be floating point for the adversary to perturb them. For tokens, pass layer=, the module "
+    "that embeds them"
 )
-NO_SLOPE = (
-    "the loss has no gradient in what the adversary moves, so nothing will move and nothing is robust. "
-    "Does the model round, detach or convert its input? Move a later module's output with layer="
+NO_GRADIENT = (
+    "the loss has no gradient in what the adversary perturbs, so training is not robust. "
+    "Does the model round, detach or convert its input? Perturb a later module's output with layer="
 )
 
 
@@ -31,16 +31,16 @@ def refuse_foreign_layer(model: nn.Module, layer: Any) -> None:
 
 
 def refuse_mismatched(
-    model: nn.Module, keeps: bool, ascent_steps: int, layer: Any, input_key: Any, convex_concave: bool
+    model: nn.Module, stored: bool, ascent_steps: int, layer: Any, input_key: Any, convex_concave: bool
 ) -> None:
-    """`keeps` says that the moves are kept."""
+    """`stored` says that the perturbations are stored."""
     refuse_foreign_layer(model, layer)
-    if input_key is not None and (keeps or layer is not None):
+    if input_key is not None and (stored or layer is not None):
         raise ValueError("input_key goes with dataset=None, and without layer")
-    if not keeps and ascent_steps == 0:
-        raise ValueError("with dataset=None or layer=, no moves are kept, so ascent_steps must be at least 1")
-    if not keeps and convex_concave:
-        raise ValueError("convex_concave needs the kept moves of a dataset, and no layer")
+    if not stored and ascent_steps == 0:
+        raise ValueError("ascent_steps must be at least 1 with dataset=None or layer=, which store nothing")
+    if not stored and convex_concave:
+        raise ValueError("convex_concave needs the stored perturbations of a dataset, and no layer")
 
 
 def refuse_immovable(data: Samples) -> None:
@@ -54,13 +54,13 @@ def refuse_oversized(data: Samples, ranks: Ranks, dtype: torch.dtype, limit: flo
     needed = math.ceil(len(data) / ranks.size) * (data.shape.numel() * dtype.itemsize + 16)
     if needed > limit:
         raise MemoryError(
-            f"the sample variables need {needed / 2**30:.3g} GiB of memory, above max_memory "
-            f"({limit / 2**30:.3g} GiB). Raise max_memory, use more ranks, or keep no moves with dataset=None"
+            f"the perturbations need {needed / 2**30:.3g} GiB of memory, above max_memory "
+            f"({limit / 2**30:.3g} GiB). Raise max_memory, use more ranks, or store none with dataset=None"
         )
 
 
 def feature_costs(given: Any, shape: torch.Size) -> tuple[Tensor | None, Tensor | None]:
-    """Flat finite costs, and a mask of the features that can move. Each is None where it does nothing."""
+    """Flat finite costs, and a mask of the free features. Each is None where it does nothing."""
     if given is None:
         return None, None
     given = checks.positional("feature_cost", given)
@@ -72,7 +72,7 @@ def feature_costs(given: Any, shape: torch.Size) -> tuple[Tensor | None, Tensor 
             f"feature_cost has shape {tuple(cost.shape)}, but an input has {tuple(shape)}"
         ) from None
     if not (cost > 0).all():
-        raise ValueError("every feature_cost must be positive; infinity means that the feature cannot move")
+        raise ValueError("every feature_cost must be positive; infinity fixes the feature")
     movable = cost.isfinite()
     if movable.all():
         return cost, None
@@ -88,8 +88,8 @@ def scan(data: Samples, support: Projection | None) -> None:
             refuse_outside(batch.inputs, batch.indices, support)
     if data.changes_between_reads():
         warnings.warn(
-            "the dataset's items change between reads, as under random augmentation, but a kept move "
-            "belongs to one fixed input. Pass dataset=None, and take batches from your own loader",
+            "the dataset's items change between reads, as under random augmentation, but a stored "
+            "perturbation belongs to one fixed input. Pass dataset=None, and use your own loader",
             stacklevel=4,
         )
 

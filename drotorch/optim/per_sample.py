@@ -1,7 +1,7 @@
 """Steps for per-sample variables, when the rest of the problem is sampled.
 
 A row's gradient is exact whenever its sample is evaluated, so rows are never estimated. Their steps are
-measured against the set's reach, so neither the scale of the loss nor N can weaken them.
+measured against the set's size, so neither the scale of the loss nor N can weaken them.
 """
 
 import math
@@ -11,19 +11,16 @@ import torch
 from torch import Tensor
 
 from drotorch.optim.blocks import Block, not_finite
-from drotorch.optim.stage import Stage
+from drotorch.optim.rules.base import Iterate
 
 REFRESH_LENGTH = 4.0
 MEMORY = 0.9
 
 
-def plan_visit(block: Block) -> Callable[[], None] | None:
-    """Check the deposited gradients, and return the move of their rows, to be made once the step is safe."""
+def plan_minibatch_step(block: Block, rows: Tensor, gradient: Tensor) -> Callable[[], None]:
+    """Check the rows' gradients, and return their update, to be called once the step is safe."""
     assert block.rows is not None
-    row_set, variable, deposited = block.rows, block.params[0], block.rows.collect()
-    if deposited is None:
-        return None
-    rows, gradient = deposited
+    adversary, variable = block.rows, block.params[0]
     count = len(rows)
     if len(set(rows.tolist())) < count:
         rows, inverse, repeats = rows.unique(return_inverse=True, return_counts=True)
@@ -41,39 +38,39 @@ def plan_visit(block: Block) -> Callable[[], None] | None:
         raise not_finite(block)
     state, square = block.state, total / visited
     square = state["row_square"] = MEMORY * state.get("row_square", square) + (1 - MEMORY) * square
-    pace = 1.0
-    if block.found:
+    step_scale = 1.0
+    if block.automatic:
         # Gradients that keep pointing back at the data show that steps overshoot a maximum inside the set.
-        change = (1.0 if outward < 0 else -0.5) * visited / row_set.samples
+        change = (1.0 if outward < 0 else -0.5) * visited / adversary.samples
         state["setbacks"] = max(state.get("setbacks", 0.0) + change, 0.0)
-        pace = 1 / max(state["setbacks"], 1.0)
-        state["step_size"] = pace * row_set.reach / math.sqrt(square) if square else 1.0
-        pace = min(block.lr * pace, 1.0)
+        step_scale = 1 / max(state["setbacks"], 1.0)
+        state["step_size"] = step_scale * adversary.typical_length / math.sqrt(square) if square else 1.0
+        step_scale = min(block.lr * step_scale, 1.0)
     step = block.step
     targets = current.add_(gradient, alpha=step * factor)
-    return lambda: row_set.move_rows(variable, rows, targets, step, pace, int(visited))
+    return lambda: adversary.set_rows(variable, rows, targets, step, step_scale, int(visited))
 
 
-def refresh(stage: Stage) -> tuple[Tensor, float]:
-    """Move all rows of the stage's one block by their exact field. Returns the new rows and the residual.
+def refresh(iterate: Iterate) -> tuple[Tensor, float]:
+    """Step all rows of one block by their exact gradient. Returns the new rows and the residual.
 
-    The other blocks answer each move before the next, so the step shrinks when moves reverse.
+    The other blocks respond to each step before the next, so the step size shrinks when steps reverse.
     """
-    (block,), (point,), (field,) = stage.blocks, stage.point, stage.field
+    (block,), (point,), (grad,) = iterate.blocks, iterate.point, iterate.grad
     assert block.rows is not None
-    slope = block.checked_norm(field)
-    if slope == 0:
+    grad_norm = block.checked_norm(grad)
+    if grad_norm == 0:
         return point, 0.0
-    state, natural = block.state, block.rows.reach / slope
+    state, natural = block.state, block.rows.typical_length / grad_norm
     state["step_size"] = min(state.get("step_size", natural), REFRESH_LENGTH * natural)
-    (image,) = stage.descend(stage.field)
-    residual = stage.residual([image])
+    (image,) = iterate.descend(iterate.grad)
+    residual = iterate.residual([image])
     direction = (image - point) / block.step
     if "row_direction" in state and (length := block.norm(state["row_direction"])):
         persistence = block.dot(direction, state["row_direction"]) / length**2
         factor = 1 / (1 - min(max(persistence, -3.0), 0.5))
         state["step_size"] *= factor
-        if factor < 1 and block.found:
+        if factor < 1 and block.automatic:
             image = torch.lerp(point, image, factor)
     state["row_direction"] = direction
     return image, residual

@@ -1,0 +1,221 @@
+"""The adversary's sample weights: their feasible set, and their estimates on minibatches."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from drotorch.common.data import Shard
+from drotorch.common.tensors import cast_like, precise
+from drotorch.optim.blocks import AdversarySet
+from drotorch.reweighting import Risk
+from drotorch.reweighting.population import Population
+
+# Losses are stored for one pass at most, and for less while they drift by this many standard errors.
+DRIFT = 2.5
+# A batch whose mean is this many standard errors below theirs is weighed by itself.
+FALL = 3.0
+SHORTEST_MEMORY = 256
+UPDATES_IN_A_MEMORY = 4
+# Scales the groups' steps. Longer ones let noise in the weights reach the final model.
+GROUP_STEP_SIZE = 0.3
+
+
+class WeightEstimator:
+    """Estimates the worst weights from all ranks' losses, on the host. `state` is all that it keeps."""
+
+    state: dict[str, Any]
+
+    def __init__(self, risk: Risk, population: Population) -> None:
+        self.risk, self.population = risk, population
+        self.samples, self.state = len(population.masses), {}
+
+    @property
+    def has_updated(self) -> bool:
+        return "seen" in self.state
+
+    def density(self, indices: Tensor, losses: Tensor) -> Tensor:
+        """Each sample's weight over its own probability. It costs O(batch)."""
+        raise NotImplementedError
+
+    def update_interval(self, batch: int) -> float:
+        """The samples to gather for the next update, which are enough to pay for it."""
+        raise NotImplementedError
+
+    def update(self, indices: Tensor, losses: Tensor) -> None:
+        raise NotImplementedError
+
+    def _state_like(self, name: str, like: Tensor) -> Tensor:
+        """The state's entry, which from now on is kept where it is needed."""
+        value = self.state[name]
+        if value.dtype != like.dtype or value.device != like.device:
+            value = self.state[name] = cast_like(value, like)
+        return value
+
+
+class ByLoss(WeightEstimator):
+    """The worst density is a rising function of the loss, which depends only on how losses are distributed.
+
+    That function comes from recent losses, and is applied to a sample's loss of now. So no weight is stale.
+    """
+
+    def density(self, indices: Tensor, losses: Tensor) -> Tensor:
+        if not self.state:
+            return torch.ones_like(losses)
+        if self.state["mean"] - float(losses.mean()) > FALL * self.state["deviation"] / math.sqrt(
+            len(losses)
+        ):
+            # All losses have fallen, and the stored ones would leave the batch without any weight.
+            return cast_like(self._worst_among(indices.cpu(), losses.cpu().double()), losses)
+        places = torch.bucketize(losses, self._state_like("edges", losses))
+        return self._state_like("levels", losses).index_select(0, places)
+
+    def update_interval(self, batch: int) -> float:
+        stored = len(self.state.get("losses", ()))
+        return max(stored / UPDATES_IN_A_MEMORY, min(4 * batch, stored))
+
+    def _worst_among(self, indices: Tensor, losses: Tensor) -> Tensor:
+        """The worst density if these samples were the whole dataset."""
+        masses = self.population.masses[indices]
+        return self.risk.maximiser(losses, Population(masses / masses.sum()))
+
+    def _drift(self, losses: Tensor) -> float:
+        """How far new losses lie from the stored ones, by their ranks and by the weight that they got."""
+        old = self.state["losses"].sort().values
+        error = math.sqrt(1 / len(old) + 1 / len(losses))
+        ranks = (torch.bucketize(losses, old) + torch.bucketize(losses, old, right=True)).double() / (
+            2 * len(old)
+        )
+        edges, levels = (self.state[name].cpu().double() for name in ("edges", "levels"))
+        then, now = levels[torch.bucketize(old, edges)], levels[torch.bucketize(losses, edges)]
+        by_weight = float(now.mean() - then.mean()) / (float(then.std(correction=0)) or 1.0)
+        return max(abs(float(ranks.mean()) - 0.5) * 12**0.5, abs(by_weight)) / error
+
+    def update(self, indices: Tensor, losses: Tensor) -> None:
+        state, seen = self.state, self.state.get("seen", 0) + len(indices)
+        if state:
+            shorter = max(len(state["losses"]) // 2, SHORTEST_MEMORY)
+            memory = max(
+                min(shorter if self._drift(losses) > DRIFT else math.inf, self.samples), len(indices)
+            )
+            indices, losses = (
+                torch.cat(parts)[-int(memory) :]
+                for parts in ((state["indices"], indices), (state["losses"], losses))
+            )
+        ranked, order = losses.sort()
+        density = self._worst_among(indices[order], ranked)
+        # Only changes of the density need a knot. A tie at the top stands for all greater losses.
+        changes = (density[1:] != density[:-1]).nonzero()[:, 0]
+        levels = torch.cat([density[changes], density[-1:]])
+        edges = (ranked[changes] + ranked[changes + 1]) / 2
+        self.state = {"seen": seen, "indices": indices, "losses": losses, "edges": edges, "levels": levels}
+        self.state.update(mean=float(losses.mean()), deviation=float(losses.std(correction=0)))
+
+
+class ByGroup(WeightEstimator):
+    """Exponentiated gradient on the groups' weights, from equal ones, with AdaGrad's step size.
+
+    The gradient is each group's loss less the weighted mean. So an absent group keeps its weight, and
+    neither the loss's scale nor a group's size needs tuning.
+    """
+
+    def __init__(self, risk: Risk, population: Population) -> None:
+        super().__init__(risk, population)
+        logits = torch.zeros_like(population.group_masses)
+        self.state = {"logits": logits, "square": 0.0, "levels": 1 / len(logits) / population.group_masses}
+
+    def density(self, indices: Tensor, losses: Tensor) -> Tensor:
+        assert self.population.groups is not None
+        groups = self.population.groups.index_select(0, indices.cpu())
+        return self._state_like("levels", losses).index_select(0, groups.to(losses.device))
+
+    def update_interval(self, batch: int) -> float:
+        return max(4 * batch, len(self.population.names))
+
+    def update(self, indices: Tensor, losses: Tensor) -> None:
+        population, logits = self.population, self.state["logits"]
+        assert population.groups is not None
+        groups = population.groups[indices]
+        shares = population.masses[indices] / population.group_masses[groups]
+        counts = torch.bincount(groups, shares, len(logits))
+        sums, weights = torch.bincount(groups, shares * losses, len(logits)), logits.softmax(0)
+        grads = sums - counts * float(weights @ sums) / (float(weights @ counts) or 1.0)
+        square = self.state["square"] + float(grads.abs().max()) ** 2
+        logits = (logits + GROUP_STEP_SIZE / math.sqrt(square or 1.0) * grads).log_softmax(0)
+        seen, levels = self.state.get("seen", 0) + len(indices), logits.exp() / population.group_masses
+        self.state = {"seen": seen, "logits": logits, "square": square, "levels": levels}
+
+
+class LossBatch(NamedTuple):
+    """This rank's part of a batch that has `total` samples over all ranks."""
+
+    indices: Tensor
+    losses: Tensor
+    total: int
+
+
+class WeightSet(AdversarySet):
+    """A sample's variable is its density times √(N·p), so that the optimizer's metric is the risk's.
+
+    Exact gradients move that variable. Minibatches update an `estimator` instead. Every rank has the whole
+    population, on the host.
+    """
+
+    def __init__(self, risk: Risk, population: Population, shard: Shard) -> None:
+        samples = len(population.masses)
+        ramp = (
+            torch.arange(samples, dtype=torch.float64)
+            if not risk.needs_groups
+            else -population.group_masses[population.groups]
+        )
+        max_length = population.mean(risk.maximiser(ramp, population).square()) ** 0.5
+        super().__init__(samples, max_length, max_length, shard.ranks)
+        self.risk, self.population, self.shard = risk, population, shard
+        self.estimator = (ByGroup if risk.needs_groups else ByLoss)(risk, population)
+        self.roots = (samples * population.masses).sqrt()
+        self._batches: list[LossBatch] = []
+        self._gathered = 0
+
+    def whole(self, own: Tensor) -> Tensor:
+        """Every rank's values, in float64 on the host."""
+        return self.shard.gather([precise(own.detach()).cpu()])
+
+    def own(self, whole: Tensor) -> Tensor:
+        return whole[self.ranks.rank :: self.ranks.size]
+
+    def forward(self, point: Tensor, tol: float = 1e-8) -> Tensor:
+        density = self.risk.nearest(self.whole(point) / self.roots, self.population)
+        return cast_like(self.own(density * self.roots), point).contiguous()
+
+    def apply_updates(self, variable: Tensor, updates: list[LossBatch]) -> None:
+        self._batches += updates
+        self._gathered += sum(batch.total for batch in updates)
+        if self._gathered < self.estimator.update_interval(updates[-1].total):
+            return
+        indices, losses, _ = zip(*self._batches, strict=True)
+        own = torch.cat(indices).cpu(), torch.cat([part.cpu() for part in losses]).double()
+        all_indices, all_losses = map(torch.cat, zip(*self.ranks.gather(own), strict=True))
+        self._batches, self._gathered = [], 0
+        if (finite := all_losses.isfinite()).any():
+            self.estimator.update(all_indices[finite], all_losses[finite])
+
+    def get_extra_state(self) -> dict[str, Any]:
+        batches = []
+        for indices, losses, total in self._batches:
+            finite = losses.isfinite().cpu()  # An overflow in float16 must not reach a checkpoint.
+            batches.append((indices.cpu()[finite], losses.cpu()[finite], total))
+        return {"player": dict(self.estimator.state), "lessons": batches}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        groups = len(state["player"].get("logits", ()))
+        if groups != len(self.estimator.state.get("logits", ())):
+            raise ValueError("the state was saved with another kind of risk, or with other groups")
+        self.estimator.state = {
+            name: value.cpu() if isinstance(value, Tensor) else value
+            for name, value in state["player"].items()
+        }
+        self._batches = [
+            LossBatch(indices.cpu(), losses.cpu(), total) for indices, losses, total in state["lessons"]
+        ]
+        self._gathered = sum(batch.total for batch in self._batches)

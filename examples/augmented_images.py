@@ -1,4 +1,4 @@
-"""Robust training on a loader that crops each image at random. No moves are kept.
+"""Robust training on a loader that crops each image at random. No perturbations are stored.
 
 python examples/augmented_images.py
 """

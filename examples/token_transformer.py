@@ -1,4 +1,4 @@
-"""A small transformer on tokens, against an adversary that moves their embeddings.
+"""A small transformer on tokens, against an adversary that perturbs their embeddings.
 
 python examples/token_transformer.py
 """

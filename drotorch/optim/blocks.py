@@ -80,9 +80,8 @@ class Block:
     @property
     def scheduled_share(self) -> float:
         """What a scheduler has left of the step. Torch's schedulers record `initial_lr`."""
-        return float(
-            self.group["lr"] / (self.group.get("max_lr") or self.group.get("initial_lr") or self.group["lr"])
-        )
+        peak = self.group.get("max_lr") or self.group.get("initial_lr") or self.group["lr"]
+        return float(self.group["lr"] / peak)
 
     def point(self) -> Tensor:
         return flatten(self.params)

@@ -185,14 +185,9 @@ class HalpernOptimizer(torch.optim.Optimizer):
             raise TypeError(f"tolerance must be a schedule such as SqrtTolerance(0.05), got {tolerance!r}")
         self.method, self.estimator, self.tolerance = method, estimator, tolerance
         self._memory = Memory(Progress(Halpern(restart=restart)))
-        defaults = {
-            "lr": lr,
-            "maximize": maximize,
-            "projection": projection,
-            "preconditioner": preconditioner,
-            "weight_decay": weight_decay,
-        }
-        super().__init__(params, {**defaults, "betas": betas, "eps": eps, **saving.OBJECTIVE_SETTINGS})
+        defaults = {"lr": lr, "maximize": maximize, "projection": projection, "weight_decay": weight_decay}
+        defaults |= {"preconditioner": preconditioner, "betas": betas, "eps": eps}
+        super().__init__(params, {**defaults, **saving.OBJECTIVE_SETTINGS})
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         group = {**self.defaults, **param_group}
@@ -301,9 +296,8 @@ class HalpernOptimizer(torch.optim.Optimizer):
     def engine(self) -> Engine:
         """Not public. It is made anew each time, as torch replaces the groups and the state on loading."""
         tracker = None if self.estimator is None else self.estimator.tracker
-        return Engine(
-            self.param_groups, self.state, Settings(self.method, tracker, self.tolerance), self._memory
-        )
+        settings = Settings(self.method, tracker, self.tolerance)
+        return Engine(self.param_groups, self.state, settings, self._memory)
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and plain values only, so that `torch.load(..., weights_only=True)` reads it."""

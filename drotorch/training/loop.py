@@ -139,13 +139,8 @@ def fit(
         if store is not None and saved is not None:
             run.state = LoopState(**store.load(saved, run.optimizer))
         dro.shard.evaluations = run.state.evaluations
-        shown = {
-            **settings,
-            "passes": passes,
-            "tol": tol,
-            "samples": run.samples,
-            "ranks": dro.shard.ranks.size,
-        }
+        shown = {**settings, "passes": passes, "tol": tol}
+        shown |= {"samples": run.samples, "ranks": dro.shard.ranks.size}
         with Monitor(log_dir, optimizer=run.optimizer, dro=dro, settings=shown) as monitor:
             _train(run, monitor, store, checkpoint_every, progress)
             dro.share_model()

@@ -61,7 +61,7 @@ class Quadratic:
         )
 
     def worst_case_loss(self, x: Any) -> float:
-        """The adversary moves every sample by the radius, against Ax."""
+        """The adversary shifts every sample by the radius, against Ax."""
         image = self.matrix @ x.detach()
         return float(image @ image / 2 - self.samples.mean(0) @ image + self.radius * image.norm())
 

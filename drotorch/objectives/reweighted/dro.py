@@ -242,20 +242,14 @@ class ReweightedDRO(Objective):
         seen, losses = losses.isfinite().double(), losses.nan_to_num(0.0, 0.0, 0.0)
         density = weight_set.whole(self._weights) / weight_set.roots
         if weight_set.sampled and weight_set.estimator.has_updated:
-            density = cast_like(
-                weight_set.estimator.density(torch.arange(len(losses)), cast_like(losses, self._latest)),
-                losses,
-            )
+            found = weight_set.estimator.density(torch.arange(len(losses)), cast_like(losses, self._latest))
+            density = cast_like(found, losses)
         weights = nn.functional.normalize(density * population.masses, 1, 0)
         scalars = {"adversary/effective_samples": 1 / (float(weights @ weights) or math.inf)}
         if population.names:
             means = population.group_means(losses) / population.group_means(seen)
-            shown = zip(
-                population.names[:MOST_LOGGED_GROUPS],
-                means.tolist(),
-                population.group_sums(weights).tolist(),
-                strict=False,
-            )
+            names, sums = population.names[:MOST_LOGGED_GROUPS], population.group_sums(weights)
+            shown = zip(names, means.tolist(), sums.tolist(), strict=False)
             for name, mean, weight in shown:
                 scalars |= {f"group_loss/{name}": mean, f"group_weight/{name}": weight}
         return Summaries(scalars, {"adversary/weight_times_samples": weights * len(weights)})

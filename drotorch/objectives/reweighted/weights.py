@@ -84,9 +84,8 @@ class ByLoss(WeightEstimator):
         """How far new losses lie from the stored ones, by their ranks and by the weight that they got."""
         old = self.state["losses"].sort().values
         error = math.sqrt(1 / len(old) + 1 / len(losses))
-        ranks = (torch.bucketize(losses, old) + torch.bucketize(losses, old, right=True)).double() / (
-            2 * len(old)
-        )
+        below, not_above = torch.bucketize(losses, old), torch.bucketize(losses, old, right=True)
+        ranks = (below + not_above).double() / (2 * len(old))
         edges, levels = (self.state[name].cpu().double() for name in ("edges", "levels"))
         then, now = levels[torch.bucketize(old, edges)], levels[torch.bucketize(losses, edges)]
         by_weight = float(now.mean() - then.mean()) / (float(then.std(correction=0)) or 1.0)
@@ -96,13 +95,10 @@ class ByLoss(WeightEstimator):
         state, seen = self.state, self.state.get("seen", 0) + len(indices)
         if state:
             shorter = max(len(state["losses"]) // 2, SHORTEST_MEMORY)
-            memory = max(
-                min(shorter if self._drift(losses) > DRIFT else math.inf, self.samples), len(indices)
-            )
-            indices, losses = (
-                torch.cat(parts)[-int(memory) :]
-                for parts in ((state["indices"], indices), (state["losses"], losses))
-            )
+            limit = shorter if self._drift(losses) > DRIFT else self.samples
+            memory = max(min(limit, self.samples), len(indices))
+            indices = torch.cat([state["indices"], indices])[-memory:]
+            losses = torch.cat([state["losses"], losses])[-memory:]
         ranked, order = losses.sort()
         density = self._worst_among(indices[order], ranked)
         # Only changes of the density need a knot. A tie at the top stands for all greater losses.
@@ -164,11 +160,9 @@ class WeightSet(AdversarySet):
 
     def __init__(self, risk: Risk, population: Population, shard: Shard) -> None:
         samples = len(population.masses)
-        ramp = (
-            torch.arange(samples, dtype=torch.float64)
-            if not risk.needs_groups
-            else -population.group_masses[population.groups]
-        )
+        ramp = torch.arange(samples, dtype=torch.float64)
+        if risk.needs_groups:
+            ramp = -population.group_masses[population.groups]
         max_length = population.mean(risk.maximiser(ramp, population).square()) ** 0.5
         super().__init__(samples, max_length, max_length, shard.ranks)
         self.risk, self.population, self.shard = risk, population, shard

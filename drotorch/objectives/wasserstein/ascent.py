@@ -82,10 +82,8 @@ class Ascent:
         typical_length, sizes = transport.euclidean_radius(delta.shape[1]), grads.norm(dim=1, keepdim=True)
         sizes = sizes if transport.order == math.inf else sizes.square().mean().sqrt()
         targets = delta + grads * (STEP_SIZE * step_scale * typical_length / sizes.clamp_min(1e-6))
-        tol, budget = (
-            TOLERANCE * step_scale * typical_length * math.sqrt(count),
-            max(float(self.budget), 1e-30),
-        )
+        tol = TOLERANCE * step_scale * typical_length * math.sqrt(count)
+        budget = max(float(self.budget), 1e-30)
         origins = None if transport.support is None else self.origins
         return transport.nearest(targets, origins, budget, ONE_RANK, tol).delta
 
@@ -93,10 +91,8 @@ class Ascent:
         norm, shared = self.transport.norm, self.transport.order == 2
         size = self._radius * (self.budget**0.5 if shared else 1.0)
         if norm == 2:
-            dims, step_size = (
-                (0, 1) if shared else 1,
-                step_size * WARM_START_SHARE if self.warm_start else step_size,
-            )
+            dims = (0, 1) if shared else 1
+            step_size = step_size * WARM_START_SHARE if self.warm_start else step_size
             grad_norms = row_norms(self._usable(delta, grads, bounds), 2, dims).clamp_min(1e-6)
             return _rescaled(torch.addcmul(delta, grads, step_size * size / grad_norms), bounds, size, dims)
         lengths = row_norms(delta, norm)
@@ -108,15 +104,11 @@ class Ascent:
             radii = lengths + grad_norms * (step_size * size / grad_norms.norm().clamp_min(1e-6))
             radii = radii * (size / radii.norm().clamp_min(1e-30)).clamp_max(1)
         if norm == 1:
-            return _onto_l1_balls(
-                delta + grads * (step_size * radii / grad_norms.clamp_min(1e-6)), bounds, radii
-            )
+            ahead = delta + grads * (step_size * radii / grad_norms.clamp_min(1e-6))
+            return _onto_l1_balls(ahead, bounds, radii)
         step = step_size * radii
-        step = (
-            SIGN_SHARE * step + (radii - lengths).relu() * (step_size / STEP_SIZE)
-            if self.warm_start
-            else step
-        )
+        if self.warm_start:
+            step = SIGN_SHARE * step + (radii - lengths).relu() * (step_size / STEP_SIZE)
         return _clamped(torch.addcmul(delta, grads.sign(), step).clamp(-radii, radii), bounds)
 
     def _usable(self, delta: Tensor, grads: Tensor, bounds: Bounds) -> Tensor:

@@ -115,9 +115,8 @@ class WassersteinBall(AdversarySet):
     ) -> None:
         budget = float(self.budget_of(variable, rows))
         tol = ROW_TOLERANCE * step_scale * self.typical_length * math.sqrt(len(rows))
-        found = self.transport.nearest(
-            as_rows(targets), self._origins(rows), max(budget, 1e-30), ONE_RANK, tol
-        )
+        origins = self._origins(rows)
+        found = self.transport.nearest(as_rows(targets), origins, max(budget, 1e-30), ONE_RANK, tol)
         variable.index_copy_(0, rows, found.delta.view(targets.shape))
         self.total_iterations += found.report.iterations
         self._store_budgets(rows, found.spent, budget, found.multiplier / step)
@@ -181,9 +180,8 @@ class WassersteinBall(AdversarySet):
             variable.index_copy_(0, update.rows, update.delta.view(-1, *variable.shape[1:]))
             if self.transport.order < math.inf:
                 multiplier = update.gain.relu() / (update.budget + 1e-30)
-                self._store_budgets(
-                    update.rows, self.transport.spent(update.delta), update.budget, multiplier
-                )
+                spent = self.transport.spent(update.delta)
+                self._store_budgets(update.rows, spent, update.budget, multiplier)
             change = ((update.outward < 0) * 2.5 - 0.5) * (update.total / self.samples)
             before = 0.0 if self._overshoots is None else cast_like(self._overshoots, change)
             self._overshoots = (before + change).relu()
@@ -226,10 +224,8 @@ class WassersteinBall(AdversarySet):
 
     def get_extra_state(self) -> dict[str, Any]:
         support = self.transport.support
-        return {
-            **{key: getattr(self, name) for key, name in SAVED.items()},
-            "support": {} if support is None else support.state_dict(),
-        }
+        saved = {key: getattr(self, name) for key, name in SAVED.items()}
+        return {**saved, "support": {} if support is None else support.state_dict()}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         for key, name in SAVED.items():

@@ -269,13 +269,12 @@ class WassersteinDRO(Objective):
         scorer, support = self.scorer, self._transport.support
         with torch.random.fork_rng(devices=[]):
             attack = Attack(self._target, self._transport, self._feature_cost, inputs, targets)
+            probe = partial(probes.has_input_gradient, self.model, partial(attack.grads, scorer))
             with scorer.evaluating():
-                has_gradient = probes.has_input_gradient(self.model, lambda: attack.grads(scorer))
+                has_gradient = probe()
             # In training mode too, unless the few samples do not suit BatchNorm.
             with suppress(ValueError):
-                has_gradient = has_gradient and probes.has_input_gradient(
-                    self.model, lambda: attack.grads(scorer)
-                )
+                has_gradient = has_gradient and probe()
         if support is not None and attack.ascent is not None:
             validation.refuse_outside(attack.ascent.origins, range(len(attack.ascent.origins)), support)
         if not has_gradient:
@@ -339,12 +338,8 @@ class WassersteinDRO(Objective):
     def describe_adversary(self) -> AdversarySettings:
         transport = self._transport
         costs: Any = [None if part is None else part.tolist() for part in (transport.cost, transport.movable)]
-        plain: dict[str, Any] = {
-            "radius": self.radius,
-            "order": self.order,
-            "norm": self.norm,
-            "ascent_steps": self._ascent_steps,
-        }
+        plain: dict[str, Any] = {"radius": self.radius, "order": self.order, "norm": self.norm}
+        plain["ascent_steps"] = self._ascent_steps
         if not self.scheme.exact:
             plain["layer"] = next(
                 (name for name, item in self.model.named_modules() if item is self._target.layer), None

@@ -52,9 +52,8 @@ class Transport:
         return not (self.norm == 2 and self.order in (2, math.inf) and self.cost is None)
 
     def _prox(self, like: Tensor, restrict: Restriction | None = None) -> TransportProx:
-        return TransportProx(
-            self.order, self.norm, None if self.cost is None else cast_like(self.cost, like), restrict
-        )
+        cost = None if self.cost is None else cast_like(self.cost, like)
+        return TransportProx(self.order, self.norm, cost, restrict)
 
     def box_like(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """The bounds of a box support, which are cast and copied to a batch's device only once."""

@@ -72,9 +72,8 @@ class SecantSteps(StepRule):
                 continue
             changed = sum(block.step * block.norm(changes[block]) ** 2 for block in automatic)
             curvature_ratio = math.sqrt(changed / moved) / max(block.lr for block in automatic)
-            growth = (
-                settled_growth if all(block.state.get("settled") for block in automatic) else FIRST_GROWTH
-            )
+            settled = all(block.state.get("settled") for block in automatic)
+            growth = settled_growth if settled else FIRST_GROWTH
             if curvature_ratio * growth > target:
                 growth = target / curvature_ratio
                 for block in automatic:

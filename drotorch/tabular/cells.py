@@ -1,4 +1,4 @@
-"""What one cell's text means: a number, a date, a gap or a word."""
+"""What one cell's text means: a number, a date, a missing value or a word."""
 
 import math
 import re
@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-# "None" and "-" can be real labels, so they are gaps only where a number is due.
-GAPS = {"", "?", "na", "n/a", "nan", "null", "<na>", "#n/a"}
-NUMBER_GAPS = GAPS | {"none", "missing", "n.a.", "-", "--", ".", "#div/0!", "#value!", "#ref!", "#num!"}
-NUMBER_GAPS |= {"#name?", "#null!"}
+# "None" and "-" can be real labels, so they count as missing only where a number is due.
+MISSING = GAPS = {"", "?", "na", "n/a", "nan", "null", "<na>", "#n/a"}
+MISSING_NUMBER = MISSING | {"none", "missing", "n.a.", "-", "--", ".", "#div/0!", "#value!", "#ref!", "#num!"}
+MISSING_NUMBER |= {"#name?", "#null!"}
 
 _LOOKALIKES = str.maketrans("−–—‐’", "----'", "\u200b\u200e\u200f\ufeff\0")
 _SIGNED = re.compile(r"([+-]?) ?([$€£¥₹]?) ?([+-]?)([\d.,' ]*\d[.,]?)(e[+-]?\d+)? ?([$€£¥₹%]?)(-?)", re.ASCII)
@@ -144,12 +144,12 @@ def number_text(value: float) -> str:
 
 
 def category(text: str, kept: Collection[str] = ()) -> str:
-    """The one form of all spellings of a label. A gap is the empty string, unless its word is `kept`."""
+    """The one form of all spellings of a label. A missing value is "", unless its word is `kept`."""
     number = read_number(text)
     if number.exists:
         return number_text(number.comma if math.isnan(number.point) else number.point)
     word = folded(text)
-    return "" if word in GAPS and word not in kept else word.rstrip(". ") or word
+    return "" if word in MISSING and word not in kept else word.rstrip(". ") or word
 
 
 def categories(words: np.ndarray, numbers: Numbers, kept: Collection[str]) -> np.ndarray:
@@ -157,7 +157,7 @@ def categories(words: np.ndarray, numbers: Numbers, kept: Collection[str]) -> np
     keys = words.copy()
     stopped = np.fromiter(map(str.endswith, words, repeat(".")), bool, len(words))
     keys[stopped] = [word.rstrip(". ") or word for word in words[stopped]]
-    keys[among(words, GAPS.difference(kept))] = ""
+    keys[among(words, MISSING.difference(kept))] = ""
     values = np.where(np.isnan(numbers.point), numbers.comma, numbers.point)[numbers.exist]
     keys[numbers.exist] = list(map(number_text, values.tolist()))
     return keys

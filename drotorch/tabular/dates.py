@@ -1,4 +1,4 @@
-"""Puts a column of dates on a time line, whatever its spelling."""
+"""Tells dates from other values, and puts a column of them on a time line, whatever its spelling."""
 
 import datetime
 import math
@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from drotorch.tabular import cells, date_numbers
+from drotorch.tabular import cells
 from drotorch.tabular.table import Table
 
 ORDERS = ("dmy", "mdy", "ymd")
@@ -34,6 +34,22 @@ _PACKED: dict[str, dict[int, tuple[int, ...]]] = {
 _COUNTER_NAME = re.compile(r"t|time|obs|step|column 1")
 # Longer steps show a wrong reading, as from the year 1912 to 2001 for yymm.
 LONGEST_STEP = 50 * 365
+_DATE_NAME = re.compile(r"(.*[\W_])?(date|datum|datetime|timestamp)([\W_].*)?")
+_LIKELY_DATE_NAME = re.compile(
+    r"day|week|month|quarter|period|when|dt|dob|fecha|jour|yyyymm(dd)?|ym|yearmonth|year month|dates"
+    r"|.*(birthday|dteday|[^i]date)|.*ed (at|on)|.* dt|created|updated|joined|hired|opened|closed|signup"
+)
+# A quantity that is measured up to, from or on a date, such as "salary to date".
+_QUANTITY_NAME = re.compile(
+    r"(?!(valid|effective|ship|sell|use|sign|due|period) |\w+ed (at|on|by) )"
+    r".+ (to|since|until|till|from|before|after|per|at|on|by) (.* )?date( .*)?"
+    r"|.*date (count|diff|difference|delta|gap|total|sum|amount|balance|price|sales)|.*(mandate|todate)"
+)
+# Spreadsheet serials, 202401, 20240131 and Unix times.
+_RANGES = ((1e4, 8e4), (1.8e5, 2.2e5), (1.8e7, 2.2e7), (1e8, 5e12))
+_USUAL_RANGES = ((1.5e4, 5.5e4), (190001, 210012), (19000101, 21001231), (6e8, 2.5e9))
+# The days of 2000 to 2035.
+_RECENT_DAYS = (36526, 49674)
 
 
 def column_days(table: Table, name: str) -> np.ndarray | None:
@@ -44,7 +60,7 @@ def column_days(table: Table, name: str) -> np.ndarray | None:
 
 
 def has_time_name(name: str) -> bool:
-    return date_numbers.has_date_name(name) or bool(_COUNTER_NAME.fullmatch(cells.folded(name)))
+    return has_date_name(name) or bool(_COUNTER_NAME.fullmatch(cells.folded(name)))
 
 
 def span(days: np.ndarray) -> float:
@@ -71,14 +87,14 @@ def _is_sound(days: np.ndarray) -> bool:
 def _rare_readings(table: Table, name: str, has_rival: bool) -> list[np.ndarray]:
     """The likeliest comes first."""
     head = table.spellings(name, 10)[1]
-    if not rare_readings(head):
+    if not _rare_spelling_readings(head):
         return []
     codes, texts = table.spellings(name)
-    ways = sorted((days[codes] for days in rare_readings(texts)), key=span)
-    if np.isfinite(numbered_periods(head)).any():
-        ways.insert(0, numbered_periods([texts[code] for code in codes]))
+    ways = sorted((days[codes] for days in _rare_spelling_readings(texts)), key=span)
+    if np.isfinite(_numbered_periods(head)).any():
+        ways.insert(0, _numbered_periods([texts[code] for code in codes]))
     filled = np.array([any(map(str.isdecimal, text)) for text in texts])[codes]
-    named = date_numbers.has_date_name(name)
+    named = has_date_name(name)
 
     def is_confirmed(days: np.ndarray) -> bool:
         known = days[np.isfinite(days)]
@@ -86,8 +102,8 @@ def _rare_readings(table: Table, name: str, has_rival: bool) -> list[np.ndarray]
             return False
         if _is_sound(days):
             # A price near 2000 can rise evenly too, but hardly by under a point a row.
-            paced = np.median(steps) < 200 and _keeps_pace(known, 10)
-            return bool(named or paced or table.words(name).any())
+            even = np.median(steps) < 200 and _evenly_spaced(known, 10)
+            return bool(named or even or table.words(name).any())
         return named and not has_rival and steps.max() <= max(6, 1.5 * np.median(steps))
 
     return list(filter(is_confirmed, ways))
@@ -97,20 +113,20 @@ def _usual_readings(table: Table, name: str, order: str | None) -> list[np.ndarr
     # The first few settle most columns, and a wide file has many.
     for most in (10, None):
         codes, texts = table.spellings(name, most)
-        ways = readings(texts, order or table.options.date_order)
+        ways = _spelling_readings(texts, order or table.options.date_order)
         if not ways or np.isfinite(ways[0]).mean() < (0.8 if len(texts) > 10 else 0.5):
             return []
     ways = [days[codes] for days in ways]
     if table.words(name).mean() > 0.2 or has_time_name(name):
         return ways
     if len(texts) >= 10 and all(text.isdecimal() and len(text) >= 6 for text in texts):
-        return [days for days in ways if is_ordered(days) or _keeps_pace(days[np.isfinite(days)], 10)]
-    # A price can look like a year or a day number, but does not keep a calendar's pace.
+        return [days for days in ways if is_ordered(days) or _evenly_spaced(days[np.isfinite(days)], 10)]
+    # A price can look like a year or a day number, but is not evenly spaced.
     fewest = 3 if name == next(iter(table.columns)) else 10
-    return [days for days in ways if _keeps_pace(days[np.isfinite(days)], fewest)]
+    return [days for days in ways if _evenly_spaced(days[np.isfinite(days)], fewest)]
 
 
-def _keeps_pace(days: np.ndarray, fewest: int) -> bool:
+def _evenly_spaced(days: np.ndarray, fewest: int) -> bool:
     steps = np.diff(np.unique(days))
     if len(days) < fewest or len(steps) == 0:
         return False
@@ -118,7 +134,7 @@ def _keeps_pace(days: np.ndarray, fewest: int) -> bool:
     return bool(even and (is_ordered(days) or (len(steps) + 1 == len(days) and len(days) >= 10)))
 
 
-def readings(texts: list[str], order: str | None = None) -> list[np.ndarray]:
+def _spelling_readings(texts: list[str], order: str | None = None) -> list[np.ndarray]:
     """Day numbers under each way to read the texts that explains the most of them. NaN is no date."""
     texts = [cells.folded(text) for text in texts]
     orders = [order] if order else ORDERS
@@ -131,8 +147,8 @@ def readings(texts: list[str], order: str | None = None) -> list[np.ndarray]:
     return [days for days, count in zip(found, counts, strict=True) if count == max(counts) > 0]
 
 
-def rare_readings(texts: list[str]) -> list[np.ndarray]:
-    """As `readings`, for spellings that other numbers share, so that only their order can confirm them."""
+def _rare_spelling_readings(texts: list[str]) -> list[np.ndarray]:
+    """For spellings that other numbers share, so that only their order can confirm them."""
     texts = [cells.folded(text).replace(",", ".") for text in texts]
     ways: list[Callable[[str], float]] = [partial(_short_month, year_first=each) for each in (True, False)]
     ways += [_year_and_count, _matlab_day, _decimal_year]
@@ -140,7 +156,7 @@ def rare_readings(texts: list[str]) -> list[np.ndarray]:
     return [days for days in found if np.isfinite(days).any()]
 
 
-def numbered_periods(texts: list[str]) -> np.ndarray:
+def _numbered_periods(texts: list[str]) -> np.ndarray:
     """Day numbers for a whole column of 1980.1, 1980.2 and so on: half years, quarters, months or weeks."""
     matches = [re.fullmatch(r" *(\d{4})[.,]([1-9]\d?) *", text) for text in texts]
     years = np.array([_or_nan(lambda year: _day(int(year)), m[1]) if m else math.nan for m in matches])
@@ -278,3 +294,37 @@ def _calendar_day(text: str, order: str) -> float:
     if len(parts) == 1 and len(numbers[0]) == 8:
         return _packed(numbers[0], "ymd")
     return _in_order(parts, order) if len(parts) == 3 else math.nan
+
+
+def has_date_name(name: str) -> bool:
+    words = cells.spaced(name)
+    dated = _DATE_NAME.fullmatch(words) or _LIKELY_DATE_NAME.fullmatch(words)
+    return bool(dated) and not _QUANTITY_NAME.fullmatch(words)
+
+
+def are_dates(name: str, values: np.ndarray) -> bool:
+    """Whether the name says so and the values agree, or the values step through a calendar."""
+    if has_date_name(name):
+        return _within(values, *(_RANGES if _DATE_NAME.fullmatch(cells.spaced(name)) else _USUAL_RANGES))
+    if _QUANTITY_NAME.fullmatch(cells.spaced(name)) and _within(values, _USUAL_RANGES[2]):
+        return _within(values // 100 % 100, (1, 12)) and _within(values % 100, (1, 31))
+    if not _may_be_days(values):
+        return False
+    steps = np.unique(np.diff(values))
+    calendars = ({1, 2, 3, 4, 5}, {7}, {28, 29, 30, 31})
+    return steps[0] * steps[-1] > 0 and any(map(set(abs(steps).tolist()).issubset, calendars))
+
+
+def may_be_dates(name: str, values: np.ndarray) -> bool:
+    """Whether the values, or else the name, leave a doubt."""
+    named = _QUANTITY_NAME.fullmatch(cells.spaced(name)) and _within(values, *_USUAL_RANGES)
+    return _may_be_days(values) or bool(named and (values == values.round()).all())
+
+
+def _may_be_days(values: np.ndarray) -> bool:
+    """Whole numbers that a spreadsheet would show as recent dates."""
+    return len(values) >= 10 and _within(values, _RECENT_DAYS) and bool((values == values.round()).all())
+
+
+def _within(values: np.ndarray, *ranges: tuple[float, float]) -> bool:
+    return any(low <= values.min() and values.max() <= high for low, high in ranges)

@@ -57,9 +57,14 @@ class ReadOptions:
 
     @property
     def missing_words(self) -> set[str]:
-        """The folded texts that mark a gap where a number is due."""
-        words = cells.NUMBER_GAPS - set(map(cells.folded, self.not_missing))
+        """The folded texts that stand for a missing value where a number is due."""
+        words = cells.MISSING_NUMBER - set(map(cells.folded, self.not_missing))
         return words | set(map(cells.folded, self.missing))
+
+    @property
+    def sentinels(self) -> list[float]:
+        """The numbers that --missing names, so that -999 also matches -999.00."""
+        return [cells.read_number(word).point for word in self.missing]
 
     @property
     def flags(self) -> dict[str, Any]:
@@ -198,18 +203,18 @@ class Table:
         return coded.codes, coded.spelled(slice(most))
 
     def categories(self, name: str, known: Collection[str] = ()) -> np.ndarray:
-        """Each row's category, which is the empty string for a gap. A `known` one, such as NA, is no gap."""
+        """Each row's category, or the empty string if it is missing. A `known` one, such as NA, is not."""
         codes, keys = self.coded_categories(name, known)
         return keys[codes]
 
     def coded_categories(self, name: str, known: Collection[str] = ()) -> tuple[np.ndarray, np.ndarray]:
         """Each row's index into the distinct `categories`, and those, in the order of their first rows."""
         coded = self._written(name)
-        words = cells.GAPS if self.declared.get(name) == "nominal" else (*known, *self.options.not_missing)
+        words = cells.MISSING if self.declared.get(name) == "nominal" else (*known, *self.options.not_missing)
         kept = {cells.folded(word) for word in words}
         keys = cells.categories(coded.words, coded.numbers, kept)
-        if gaps := {cells.category(word, kept) for word in self.options.missing}:
-            keys[cells.among(keys, gaps)] = ""
+        if missing := {cells.category(word, kept) for word in self.options.missing}:
+            keys[cells.among(keys, missing)] = ""
         merged, keys = pd.factorize(keys)
         return (coded.codes if len(keys) == len(merged) else merged.take(coded.codes)), keys
 
@@ -220,18 +225,18 @@ class Table:
         return (self._read(name)[1].units == "%")[self._written(name).codes]
 
     def words(self, name: str) -> np.ndarray:
-        """Marks the rows that hold neither a number nor a gap."""
+        """Marks the rows that hold neither a number nor a missing value."""
         if self.columns[name].dtype != object:
             return np.zeros(len(self), bool)
-        gaps, numbers = self._read(name)
-        return (~gaps & ~numbers.exist).take(self._written(name).codes)
+        missing, numbers = self._read(name)
+        return (~missing & ~numbers.exist).take(self._written(name).codes)
 
     def numeric_spellings(self, name: str) -> np.ndarray:
-        """Marks the `spellings` that are numbers, even if --missing makes gaps of them."""
+        """Marks the `spellings` that are numbers, even if --missing names them."""
         return self._written(name).numbers.exist
 
     def numbers(self, name: str) -> np.ndarray:
-        """The column's values, with NaN for gaps and words."""
+        """The column's values, with NaN for missing values and words."""
         values = self.columns[name]
         if values.dtype == object:
             found = self._read(name)[1].units
@@ -254,15 +259,15 @@ class Table:
         return self._coded[name]
 
     def _read(self, name: str) -> tuple[np.ndarray, cells.Numbers]:
-        """Of the distinct texts, marks for the gaps, and the numbers of the others."""
+        """Of the distinct texts, a mask of the missing values, and the numbers of the others."""
         if name not in self._readings:
             coded = self._written(name)
             point, comma, units = coded.numbers
-            # -999 also marks -999.00.
-            marks = [cells.read_number(word).point for word in self.options.missing]
-            gaps = cells.among(coded.words, self.options.missing_words) | np.isin(point, marks)
-            point, comma = np.where(gaps, np.nan, [point, comma])
-            self._readings[name] = gaps, cells.Numbers(point, comma, np.where(gaps, "", units))
+            missing = cells.among(coded.words, self.options.missing_words) | np.isin(
+                point, self.options.sentinels
+            )
+            point, comma = np.where(missing, np.nan, [point, comma])
+            self._readings[name] = missing, cells.Numbers(point, comma, np.where(missing, "", units))
         return self._readings[name]
 
     def _both_readings(self, name: str) -> tuple[np.ndarray, np.ndarray]:

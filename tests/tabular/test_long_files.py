@@ -6,8 +6,8 @@ import sys
 import numpy as np
 import pytest
 
-from drotorch.tabular import cells, storage
-from drotorch.tabular.readers import bulk, parse_table
+from drotorch.tabular import cells
+from drotorch.tabular.readers import delimited, grid, parse_table
 from drotorch.tabular.table import ReadOptions
 
 HEADER = ["size", "count", "town", "grade", "name", "y"]
@@ -104,12 +104,12 @@ def outcome(text, options):
 @pytest.fixture
 def compare(monkeypatch):
     # A sample that misses most cells.
-    monkeypatch.setattr(storage, "SAMPLE_CELLS", 20)
+    monkeypatch.setattr(grid, "SAMPLE_CELLS", 20)
 
     def run(lines, **options):
         outcomes = []
         for fewest in (0, sys.maxsize):
-            monkeypatch.setattr(bulk, "FEWEST_LINES", fewest)
+            monkeypatch.setattr(delimited, "FEWEST_LINES", fewest)
             outcomes.append(outcome("\n".join(lines), ReadOptions(**options)))
         assert outcomes[0] == outcomes[1]
         return outcomes[0]
@@ -150,6 +150,20 @@ def test_decimal_marks_and_flags(compare, decimal, options, cell):
     body = [[text.replace(".", decimal) for text in row] for row in rows()]
     body[240][0] = body[241][1] = cell
     compare(joined([HEADER, *body], ";"), **options)
+
+
+@pytest.mark.parametrize("mark", [",", ", ", " ", "\t"])
+def test_odd_lines_in_later_blocks_leave_the_rest_to_pyarrow(monkeypatch, mark):
+    body = rows(30_000)
+    body[25_000][4] = '"two\nlines"'
+    body[300].append("")
+    body[29_000].append("")
+    lines = joined([HEADER, *body[:20_000], [], HEADER, *body[20_000:], ["End"]], mark)
+    monkeypatch.delattr(grid, "tabulate")
+    table = parse_table("\n".join(lines).encode(), ReadOptions())
+    assert table.numbers("size").tolist() == [float(row[0]) for row in body]
+    assert table.columns["name"].tolist() == [row[4].strip('"') for row in body]
+    assert table.lines.tolist() == [*range(2, 20_002), *range(20_004, 25_005), *range(25_006, 30_005)]
 
 
 def test_a_cell_past_the_limit(compare):

@@ -75,7 +75,7 @@ def test_a_riskless_rate_in_the_same_unit_raises_no_doubt(read, unit):
 
 @pytest.mark.parametrize("mark", [-99.9, -0.9999, 9999, -999.999, -66, -9.99])
 @pytest.mark.parametrize("unit", [1, 100])
-def test_further_marks_are_gaps(read, mark, unit):
+def test_further_sentinels_are_missing_values(read, mark, unit):
     frame = unit * RETURNS
     frame.iloc[:12, 2] = mark
     found, notes = read(frame)

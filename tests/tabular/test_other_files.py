@@ -1,4 +1,4 @@
-"""Labels that look like gaps, dates that look like numbers, ARFF, xls and formulas."""
+"""Labels that look like missing values, dates that look like numbers, ARFF, xls and formulas."""
 
 from pathlib import Path
 
@@ -45,7 +45,7 @@ def trained(drotorch, line):
         ("cat dog null", "--not-missing null", 3),
     ],
 )
-def test_a_label_may_look_like_a_gap(drotorch, labels, flags, count):
+def test_a_label_may_look_like_a_missing_value(drotorch, labels, flags, count):
     customers().assign(churn=labels.split() * 20).to_csv("data.csv", index=False)
     preparation, notes = trained(drotorch, f"data.csv {flags}")
     dropped = count < len(set(labels.split()))
@@ -127,7 +127,7 @@ def test_each_note_is_given_once(drotorch):
         assert notes.count("Filled") == notes.count("Filled 30 gaps") == notes.count("decimal comma") == 1
 
 
-def test_a_number_that_may_mark_a_gap_is_pointed_out(drotorch):
+def test_a_number_that_may_stand_for_a_missing_value_is_pointed_out(drotorch):
     pd.concat([customers(), customers()[:9].assign(score=-999)]).to_csv("data.csv", index=False)
     assert "--missing=-999" in trained(drotorch, "data.csv")[1]
     assert "Filled 9 gaps" in trained(drotorch, "data.csv --missing=-999")[1]

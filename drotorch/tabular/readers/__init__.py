@@ -7,7 +7,7 @@ import zlib
 from pathlib import Path
 
 from drotorch.tabular import limits
-from drotorch.tabular.readers import arff, binary, libsvm, workbooks
+from drotorch.tabular.readers import arff, binary, libsvm
 from drotorch.tabular.readers.decoding import as_utf8
 from drotorch.tabular.readers.delimited import read_delimited
 from drotorch.tabular.table import ReadOptions, Table
@@ -28,7 +28,7 @@ def parse_table(content: bytes, options: ReadOptions) -> Table:
     elif content.startswith(b"PK\x03\x04"):
         table = _read_archive(content, options)
     elif content.startswith(b"\xd0\xcf\x11\xe0"):
-        table = workbooks.read_xls(content, options)
+        table = binary.read_xls(content, options)
     else:
         content, notes = as_utf8(content, options.encoding, options.usual_encoding)
         table = _read_text(content, options)
@@ -68,7 +68,7 @@ def _read_archive(content: bytes, options: ReadOptions) -> Table:
         members = archive.infolist()
     limits.check_bytes(sum(member.file_size for member in members))
     if any(member.filename.startswith("xl/") for member in members):
-        return workbooks.read_xlsx(content, options)
+        return binary.read_xlsx(content, options)
     if all(member.filename.endswith(".npy") for member in members):
         return binary.read_arrays(content, options)
     files = [member for member in members if not (member.is_dir() or member.filename.startswith("__MACOSX/"))]

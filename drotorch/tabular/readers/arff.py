@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from drotorch.tabular import limits
 from drotorch.tabular.cells import shown
-from drotorch.tabular.storage import text_column
+from drotorch.tabular.readers.grid import text_column
 from drotorch.tabular.table import ReadOptions, Table, unique_names
 
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""

@@ -1,17 +1,25 @@
-"""Parquet files and NumPy archives."""
+"""Parquet files, NumPy archives, data frames and Excel workbooks."""
 
 import io
 import math
+import re
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+import zipfile
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
+from itertools import islice
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from drotorch.common.checks import require
 from drotorch.tabular import cells, limits
-from drotorch.tabular.table import ReadOptions, Table, listed, unique_names
+from drotorch.tabular.readers.decoding import Lines
+from drotorch.tabular.readers.grid import find_form, tabulate
+from drotorch.tabular.readers.heading import SAMPLE_ROWS, Row, chosen_lines
+from drotorch.tabular.table import ReadOptions, Table, counted, listed, unique_names
 
 
 @contextmanager
@@ -67,11 +75,160 @@ def from_frame(frame: pd.DataFrame, options: ReadOptions) -> Table:
     for name, (_, series) in zip(unique_names(list(map(str, frame.columns))), frame.items(), strict=True):
         if series.dtype.kind in "iuf":
             values = series.to_numpy(np.float64, na_value=np.nan)
-            gaps = [cells.read_number(word).point for word in options.missing]
-            columns[name] = np.where(np.isin(values, gaps), np.nan, values) if gaps else values
+            columns[name] = np.where(np.isin(values, options.sentinels), np.nan, values)
         else:
             texts = (
                 value.decode(errors="replace") if isinstance(value, bytes) else str(value) for value in series
             )
             columns[name] = np.where(series.isna(), "", np.array(list(texts), object))
     return Table(columns, np.arange(1, len(frame) + 1), options)
+
+
+class _Sheet(NamedTuple):
+    title: str
+    visible: bool
+    values: Callable[[], Iterable[Iterable[Any]]]
+
+
+def read_xlsx(content: bytes, options: ReadOptions) -> Table:
+    openpyxl = require("openpyxl", "excel", "reading xlsx")
+
+    def book(data_only: bool) -> Any:
+        with refusing_damage("xlsx"):
+            return openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=data_only)
+
+    saved = book(data_only=True)
+    sheets = [
+        _Sheet(s.title, s.sheet_state == "visible", partial(_xlsx_values, s, {})) for s in saved.worksheets
+    ]
+    sheet = _chosen_sheet(sheets, options.sheet)
+    with refusing_damage("xlsx"), zipfile.ZipFile(io.BytesIO(content)) as archive:
+        parts = (archive.read(name) for name in archive.namelist() if name.startswith("xl/worksheets/"))
+        has_formulas = any(re.search(rb"<(\w+:)?f[ >]", part) for part in parts)
+        uncalculated = has_formulas and re.search(
+            rb'fullCalcOnLoad="(1|true)"', archive.read("xl/workbook.xml")
+        )
+    unsaved = {}
+    if has_formulas:
+        unsaved = _unsaved_formulas(
+            saved[sheet.title], book(data_only=False)[sheet.title], bool(uncalculated)
+        )
+    if not unsaved:
+        return _table(sheet, len(sheets), options)
+    fault = (
+        f"{counted(len(unsaved), 'formula')} (cell {listed(list(unsaved.values()), 3)}) had no saved value: "
+        "open the workbook in a spreadsheet program and save it"
+    )
+    try:
+        table = _table(
+            sheet._replace(values=partial(_xlsx_values, saved[sheet.title], unsaved)), len(sheets), options
+        )
+    except ValueError as error:
+        raise ValueError(f"{error}. Also, {fault}") from error
+    table.note(f"{fault}. Until then, each counts as a missing value.")
+    table.fault = fault
+    return table
+
+
+def _xlsx_values(sheet: Any, unsaved: dict[tuple[int, int], str]) -> Iterator[Iterable[Any]]:
+    sheet.reset_dimensions()  # Writers often state them wrongly.
+    with refusing_damage("xlsx"):
+        for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
+            yield [None if (line, place) in unsaved else value for place, value in enumerate(values, 1)]
+
+
+def _unsaved_formulas(saved: Any, written: Any, uncalculated: bool) -> dict[tuple[int, int], str]:
+    """Their addresses, by line and column."""
+    formulas = []
+    with refusing_damage("xlsx"):
+        saved.reset_dimensions()
+        written.reset_dimensions()
+        for results, sources in zip(saved.iter_rows(), written.iter_rows(), strict=True):
+            formulas += [
+                cell for cell, source in zip(results, sources, strict=True) if source.data_type == "f"
+            ]
+    # XlsxWriter saves 0 for every formula, and asks the spreadsheet to calculate on opening.
+    placeholders = uncalculated and all(cell.value == 0 for cell in formulas)
+    return {
+        (cell.row, cell.column): cell.coordinate
+        for cell in formulas
+        if placeholders or (cell.value is None and cell.data_type != "str")
+    }
+
+
+def read_xls(content: bytes, options: ReadOptions) -> Table:
+    if "EncryptedPackage".encode("utf-16-le") in content:
+        raise ValueError("it is an encrypted Excel file: save it without a password")
+    xlrd = require("xlrd", "excel", "reading xls")
+    with refusing_damage("xls; save an old or encrypted Excel file as plain xlsx or CSV"):
+        book = xlrd.open_workbook(
+            file_contents=content, logfile=io.StringIO(), encoding_override=options.encoding
+        )
+
+    def value(cell: Any) -> Any:
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            with suppress(OverflowError):
+                return xlrd.xldate_as_datetime(cell.value, book.datemode)
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return xlrd.error_text_from_code.get(cell.value, "#N/A")
+        if cell.ctype == xlrd.XL_CELL_BOOLEAN:
+            return bool(cell.value)
+        return (
+            int(cell.value) if cell.ctype == xlrd.XL_CELL_NUMBER and cell.value.is_integer() else cell.value
+        )
+
+    def values(sheet: Any) -> Iterator[Iterable[Any]]:
+        return (map(value, row) for row in sheet.get_rows())
+
+    sheets = [_Sheet(sheet.name, sheet.visibility == 0, partial(values, sheet)) for sheet in book.sheets()]
+    return _table(_chosen_sheet(sheets, options.sheet), len(sheets), options)
+
+
+def _table(sheet: _Sheet, sheets: int, options: ReadOptions) -> Table:
+    # One string a line takes far less memory than one a cell.
+    lines: list[str] = []
+    for row in _rows(sheet):
+        limits.check_shape(row.line, len(row.cells))
+        if row.line > options.skip_rows:
+            lines += [""] * (row.line - 1 - len(lines)) + [
+                "\t".join(text.replace("\t", " ") for text in row.cells)
+            ]
+    # A line break within a cell must not start a line.
+    text = "".join(line.replace("\n", "\r") + "\n" for line in lines)
+    places, _, notes = chosen_lines(Lines(text.encode()), options)
+    filled = [place for place in places if lines and lines[place]]
+    width = max((lines[place].count("\t") + 1 for place in filled[:SAMPLE_ROWS]), default=0)
+    split = ((place + 1, lines[place].split("\t")) for place in filled)
+    rows = (Row(line, texts + [""] * (width - len(texts))) for line, texts in split)
+    table = tabulate(find_form(rows, options), rows, options)
+    table.notes[:0] = notes
+    if sheets > 1:
+        table.note(f"Read the sheet {cells.shown(sheet.title)}.")
+    return table
+
+
+def _chosen_sheet(sheets: list[_Sheet], name: str | None) -> _Sheet:
+    if name is None:
+        visible = [sheet for sheet in sheets if sheet.visible]
+        tables = [s for s in visible if sum(row.filled > 1 for row in islice(_rows(s), 50)) > 1]
+        matches = tables or visible[:1]
+    else:
+        matches = [sheet for sheet in sheets if cells.folded(sheet.title) == cells.folded(name)]
+    if len(matches) != 1:
+        raise ValueError(
+            f"pass --sheet with one of its sheets: {listed([s.title for s in matches or sheets])}"
+        )
+    return matches[0]
+
+
+def _rows(sheet: _Sheet) -> Iterator[Row]:
+    for line, values in enumerate(sheet.values(), 1):
+        row = Row(line, ["" if value is None else _cell_text(value) for value in values])
+        if row.extent:
+            yield Row(line, row.cells[: row.extent])
+
+
+def _cell_text(value: Any) -> str:
+    # A further zero keeps 1.234 from looking like a thousand and more.
+    text = str(value)
+    return f"{text}0" if isinstance(value, float) and text[-4:-3] == "." and "e" not in text else text

@@ -53,7 +53,7 @@ class Lines:
         found = np.ones(len(self), bool)
         if first is not None:
             found = np.isin(np.frombuffer(self.content, np.uint8)[self.starts[:-1]], list(first))
-            texts = texts.filter(found)
+            texts = texts.filter(pa.array(found))
         found[found] = pc.match_substring_regex(texts, pattern).to_numpy(zero_copy_only=False)
         return found
 

@@ -1,21 +1,27 @@
 """Chooses a table's assets, and turns their columns into returns as fractions."""
 
+import re
 from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
 
-from drotorch.tabular import cells, quotes
+from drotorch.tabular import cells
 from drotorch.tabular.cells import shown
 from drotorch.tabular.columns import LeftOut, fit_column
-from drotorch.tabular.returns import history, unit_checks
-from drotorch.tabular.returns.missing_sentinels import find_marks, without_marks
-from drotorch.tabular.returns.timeline import Timeline, find_timeline, note_assumed_order, oldest_first
-from drotorch.tabular.returns.units import guess_values
+from drotorch.tabular.readers.heading import field_name
+from drotorch.tabular.returns.calendars import Timeline, find_timeline, note_assumed_order, oldest_first
+from drotorch.tabular.returns.long_form import spare_fields
+from drotorch.tabular.returns.missing_values import find_sentinels, report_missing, without_sentinels
+from drotorch.tabular.returns.units import check_cumulative, check_units, guess_values
 from drotorch.tabular.table import Table, listed
 
 # What 100% is written as, in returns since the start.
 _CUMULATIVE = {"cumulative": 1, "cumulative-percent": 100}
+# A return may span a holiday, but not a suspension.
+MOST_SKIPPED_ROWS = 4
+LONG_STANDSTILL = 10
+_VOLUME = re.compile(r"(.* )?(volumen?|turnover|umsatz|open interest|shares traded)( .*)?|vol")
 _DATE_NAMES = ("date", "dates", "datum", "fecha", "datetime", "timestamp")
 _NOTES = {
     "percent": "Read the returns as percentages, and divided them by 100",
@@ -38,7 +44,7 @@ def training_returns(table: Table, dropped: Collection[str], numeric: Collection
     timeline = find_timeline(table, numeric)
     rows = oldest_first(table, timeline)
     names = [name for name in table.columns if name not in dropped]
-    spare = [name for name in quotes.spare_fields(names) if name not in numeric]
+    spare = [name for name in spare_fields(names) if name not in numeric]
     assets = []
     for name in (name for name in names if name not in spare):
         try:
@@ -47,8 +53,8 @@ def training_returns(table: Table, dropped: Collection[str], numeric: Collection
             if fit_column(table, name, rows, "numeric" if name in numeric else None, asset=True).categories:
                 raise LeftOut("it holds text, not returns")
             values = table.numbers(name)[rows]
-            if find_marks(values).all():
-                raise LeftOut("it holds only marks for gaps")
+            if find_sentinels(values).all():
+                raise LeftOut("it holds only numbers that stand for missing values")
             if name not in numeric:
                 _leave_out_by_name(name, values[np.isfinite(values)])
             assets.append(name)
@@ -70,7 +76,7 @@ def _leave_out_by_name(name: str, values: np.ndarray) -> None:
     """The values must agree, as a factor's returns may be called Volume."""
     if cells.folded(name) in _DATE_NAMES and values.min() >= 1:
         raise LeftOut("it holds dates or period numbers; --numeric keeps it")
-    if quotes.names_volume(name) and values.min() >= 0:
+    if _VOLUME.fullmatch(field_name(name)) and values.min() >= 0:
         traded = values[values > 0]
         leaps = len(traded) > 1 and np.median(abs(np.diff(np.log(traded)))) > 0.1
         if leaps or cells.folded(name) == "volume":
@@ -86,33 +92,33 @@ def further_returns(table: Table, assets: list[str], usual: str) -> Returns:
 def _converted(
     table: Table, assets: list[str], timeline: Timeline, rows: np.ndarray, usual: str | None
 ) -> Returns:
-    values = np.column_stack([without_marks(table, name, rows) for name in assets])
+    values = np.column_stack([without_sentinels(table, name, rows) for name in assets])
     # A cell with a percent sign is a fraction already.
     marked = np.column_stack([table.percentages(name)[rows] for name in assets])
     bare = np.where(marked, np.nan, values)
-    kind, doubted = table.options.values, []
+    kind, drifting = table.options.values, []
     if kind is None:
-        doubted = unit_checks.check_cumulative(table, dict(zip(assets, values.T, strict=True)))
+        drifting = check_cumulative(table, dict(zip(assets, values.T, strict=True)))
         kind = _guessed(table, assets, bare, marked, timeline, usual)
-    undoubted = {name: column for name, column in zip(assets, bare.T, strict=True) if name not in doubted}
-    unit_checks.check_units(table, undoubted, kind, timeline.periods_a_year)
+    checked = {name: column for name, column in zip(assets, bare.T, strict=True) if name not in drifting}
+    check_units(table, checked, kind, timeline.periods_a_year)
     levels = kind == "prices" or kind in _CUMULATIVE
     note_assumed_order(table, timeline, assets, matters=levels)
     if kind in _CUMULATIVE:
         values = 1 + np.where(marked, values, bare / _CUMULATIVE[kind])
     if levels:
         values = _positive_prices(table, assets, values, rows)
-        returns = history.price_returns(values)
+        returns = _price_returns(values)
     else:
         returns = np.where(marked, values, {"percent": bare / 100, "gross": bare - 1}.get(kind, bare))
-    history.report_gaps(table, assets, values, table.lines[rows], training=usual is None)
+    report_missing(table, assets, values, table.lines[rows], training=usual is None)
     usable = np.isfinite(returns).all(1)
     if not usable.any():
         needs = "two rows of prices" if levels else "a row"
         raise ValueError(
             f"it gives no return, which needs {needs} with a value for every asset (see --values)"
         )
-    history.report_oddities(table, assets, returns[usable], table.lines[rows[usable]], levels)
+    _report_oddities(table, assets, returns[usable], table.lines[rows[usable]], levels)
     columns = np.full((len(assets), len(table)), np.nan)
     columns[:, rows] = returns.T
     converted = table.with_columns(table.columns | dict(zip(assets, columns, strict=True)), table.lines)
@@ -150,5 +156,39 @@ def _positive_prices(table: Table, assets: list[str], values: np.ndarray, rows: 
             "pass it to --missing, or say with --values what the file holds"
         )
     if (values == 0).any():
-        table.note("Took a price of 0 for a gap.")
+        table.note("Took a price of 0 for a missing value.")
     return np.where(values == 0, np.nan, values)
+
+
+def _price_returns(prices: np.ndarray) -> np.ndarray:
+    """Each row's gain since the last row with every price, so that all assets span the same time."""
+    rows = np.flatnonzero(np.isfinite(prices).all(1))
+    near = np.diff(rows) <= MOST_SKIPPED_ROWS + 1
+    later, earlier = rows[1:][near], rows[:-1][near]
+    returns = np.full(prices.shape, np.nan)
+    returns[later] = prices[later] / prices[earlier] - 1
+    return returns
+
+
+def _report_oddities(
+    table: Table, names: list[str], returns: np.ndarray, lines: np.ndarray, prices: bool
+) -> None:
+    """Warn of what is more often a fault of the file than an event in the market."""
+    for name, values in zip(names, returns.T, strict=True):
+        moved = np.flatnonzero(values)
+        lively = (values < 0).any() and len(moved) > 0.8 * (np.ptp(moved) + 1)
+        if lively and (still := max(moved[0], len(values) - 1 - moved[-1])) >= LONG_STANDSTILL:
+            table.note(
+                f"{shown(name)} stands still for {still:,} rows at one end, and looks riskless there. If its "
+                f"history is short, empty those cells{'' if prices else ', pass --missing 0'} or --drop it."
+            )
+        if (values < -1).any():
+            table.note(
+                f"{shown(name)} loses more than everything in line {listed(lines[values < -1].tolist(), 3)}. "
+                "Check its unit (--values), or pass the number to --missing."
+            )
+        elif prices and (jumps := abs(np.log1p(values)) > max(0.6, 10 * np.median(abs(values)))).any():
+            table.note(
+                f"The price of {shown(name)} leaps in line {listed(lines[jumps].tolist(), 3)}. "
+                "If that is a split, use adjusted prices."
+            )

@@ -1,19 +1,21 @@
-"""Files with one row for each date and asset."""
+"""Files with other than one column for each asset: a row for each date and asset, or several prices."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 
 import numpy as np
 import pandas as pd
 
-from drotorch.tabular import cells, quotes
+from drotorch.tabular import cells
 from drotorch.tabular.cells import shown
-from drotorch.tabular.returns.calendars import on_one_calendar
-from drotorch.tabular.returns.timeline import find_timeline
+from drotorch.tabular.readers.heading import OTHER_FIELDS, PRICE_FIELDS, field_name
+from drotorch.tabular.returns.calendars import find_timeline, on_one_calendar
 from drotorch.tabular.table import Table, counted, listed, unique_names
 
 # Columns that may name an asset by a number.
 _ASSET_NUMBER = re.compile(r"permno|permco|gvkey|cusip|sedol|ticker|symbol|code|asset|(.* )?id")
+_FIELD = "|".join(PRICE_FIELDS + OTHER_FIELDS)
+_QUOTE_NAME = re.compile(rf"({_FIELD})(?: (.*))?|(.*?) ({_FIELD})")
 
 
 def widened(table: Table, dropped: Collection[str] = (), assets: Collection[str] = ()) -> Table:
@@ -31,7 +33,7 @@ def widened(table: Table, dropped: Collection[str] = (), assets: Collection[str]
     pairs = {name: int((~_repeats(periods, _assets(table, name)[0])).sum()) for name in labels}
     # The first that tells nearly all rows of a date apart, as a later one may be a remark.
     label = next(name for name in labels if pairs[name] >= 0.95 * max(pairs.values()))
-    unused = {*timeline.columns, *texts, *dropped, *quotes.spare_fields(set(table.columns) - set(dropped))}
+    unused = {*timeline.columns, *texts, *dropped, *spare_fields(set(table.columns) - set(dropped))}
     values = [name for name in table.columns if name not in unused]
     if len(first) > 0.75 * pairs[label] or (len(values) != 1 and pairs[label] < 0.9 * len(table)):
         return table
@@ -89,3 +91,16 @@ def _single_rows(table: Table, label: str, name: str, periods: np.ndarray, codes
             lines = listed(table.lines[rows].tolist(), 3)
             table.note(f"Left out {counted(rows.sum(), 'row')} {reason} (line {lines}).")
     return named & ~again
+
+
+def spare_fields(names: Iterable[str]) -> list[str]:
+    """Of columns such as "AAPL Open" and "AAPL Close", those that stand beside a better price."""
+    assets: dict[str, dict[str, str]] = {}
+    for name in names:
+        if match := _QUOTE_NAME.fullmatch(field_name(name)):
+            assets.setdefault(match[2] or match[3] or "", {})[match[1] or match[4]] = name
+    spare: list[str] = []
+    for fields in assets.values():
+        if best := next((price for price in PRICE_FIELDS if price in fields), None):
+            spare += [name for field, name in fields.items() if field != best]
+    return spare

@@ -1,4 +1,7 @@
-"""Tells returns, percentages, gross returns and prices apart. Columns run oldest first, with NaN for gaps."""
+"""Tells returns, percentages, gross returns and prices apart, and finds columns in another unit.
+
+Columns run oldest first, with NaN for missing values. A sure mismatch is refused, and a likely one noted.
+"""
 
 import numpy as np
 
@@ -8,18 +11,25 @@ from drotorch.tabular.table import Table, listed
 FEWEST_ROWS = 20
 # Yearly volatilities. Fractions are seldom above the first, and hardly ever above the second.
 HIGH_VOLATILITY, ABSURD_VOLATILITY = 1.2, 2.5
+Columns = dict[str, np.ndarray]
+# Yearly gains of an asset that never loses: above the first it is hardly in fractions, and below the
+# second, in percent, hardly in percent.
+HIGH_RISKLESS_RATE, LOW_RISKLESS_PERCENT = 0.3, 0.15
+# No asset gains this much in most months or quarters.
+ABSURD_MEDIAN = 0.15
+FEWEST_COMPARED = 8
+_MIXED_UNITS = (
+    "seems to be in percent, and the other returns in fractions: convert it, --drop it, or pass --values"
+)
 
 
-def guess_values(
-    table: Table, columns: dict[str, np.ndarray], periods: float | None, usual: str | None
-) -> str:
+def guess_values(table: Table, columns: Columns, periods: float | None, usual: str | None) -> str:
     """What --values would be. `periods` counts those of a year, and `usual` is the training file's kind."""
-    present = {name: values[np.isfinite(values)] for name, values in columns.items()}
-    present = {name: values for name, values in present.items() if values.any()}
+    present = _present(columns, fewest=1)
     if not present:
         return usual or "returns"
-    signed = [values for values in present.values() if has_losses(values)]
-    levels = {name: values[values > 0] for name, values in present.items() if not has_losses(values)}
+    signed = [values for values in present.values() if _has_losses(values)]
+    levels = {name: values[values > 0] for name, values in present.items() if not _has_losses(values)}
     short = max(map(len, present.values())) < FEWEST_ROWS
     if short and usual is not None and _is_plausible(usual, bool(signed), list(present.values())):
         return usual
@@ -36,18 +46,15 @@ def guess_values(
     kind = _signed_kind(table, signed, periods, usual)
     ruined = [name for name, values in present.items() if np.mean(values < -1) > 0.05 and values.max() > 1]
     if kind == "returns" and ruined:
-        raise ValueError(
-            f"{listed(ruined, 3)} seems to be in percent, and the other returns in fractions: "
-            "convert it, --drop it, or pass --values"
-        )
+        raise ValueError(f"{listed(ruined, 3)} {_MIXED_UNITS}")
     return kind
 
 
-def has_losses(values: np.ndarray) -> bool:
+def _has_losses(values: np.ndarray) -> bool:
     return bool(np.mean(values < 0) > 0.02)
 
 
-def roughness(values: np.ndarray) -> float:
+def _roughness(values: np.ndarray) -> float:
     """Near 0 for a price, which stays near the one before it, and √2 for independent returns."""
     return float(np.diff(values).std() / values.std()) if np.ptp(values) > 0 else 0.0
 
@@ -61,7 +68,7 @@ def _is_plausible(usual: str, signed: bool, columns: list[np.ndarray]) -> bool:
 
 def _positive_kind(table: Table, columns: list[np.ndarray], usual: str | None) -> str:
     moving = [values for values in columns if np.ptp(values) > 0]
-    wanders = bool(moving) and np.median(list(map(roughness, moving))) < 0.9
+    wanders = bool(moving) and np.median(list(map(_roughness, moving))) < 0.9
     medians = np.array([np.median(values) for values in columns])
     changes = [np.median(abs(np.diff(np.log(values)))) for values in moving]
     steady = bool(changes) and np.median(changes) < 0.25
@@ -97,3 +104,106 @@ def _signed_kind(table: Table, columns: list[np.ndarray], periods: float | None,
     if volatility > HIGH_VOLATILITY or (periods is None and spread > 0.15):
         table.note("The returns are large for fractions. If they are percentages, pass --values percent.")
     return "returns"
+
+
+def check_cumulative(table: Table, columns: Columns) -> list[str]:
+    """The columns that may hold returns since the start, which wander as prices do, but from zero."""
+    long = {name: values for name, values in _present(columns).items() if len(values) >= FEWEST_ROWS}
+    sizes = {name: _size(values) for name, values in long.items()}
+    # A riskless rate wanders too, but is small beside the other returns.
+    found = [
+        name
+        for name, values in long.items()
+        if _roughness(values) < 0.75
+        and (_has_losses(values) or abs(values[:2]).max() < 3 * np.diff(values[1:FEWEST_ROWS]).std())
+        and sizes[name] >= np.median(list(sizes.values())) / 3
+    ]
+    flags = "--values cumulative or cumulative-percent"
+    if 2 * len(found) > len(long) and all(values[0] == 0 for values in long.values()):
+        raise ValueError(
+            f"it seems to hold returns since the start, as {listed(found, 3)} drifts from 0: "
+            f"pass {flags}, or --values returns or percent if each row is one period's return"
+        )
+    if found:
+        table.note(
+            f"{listed(found, 3)} stays near its last value, as returns since the start do. "
+            f"If the file holds those, pass {flags}."
+        )
+    return found
+
+
+def check_units(table: Table, columns: Columns, kind: str, periods: float | None) -> None:
+    """`columns` are as written, and are about to be read as `kind`. `periods` counts those of a year."""
+    columns = _present(columns)
+    if len(columns) < 2:
+        return
+    if kind == "returns":
+        _check_fractions(table, columns, periods)
+    elif kind == "percent":
+        _check_percentages(table, columns, min(periods or 12, 365))
+    elif kind == "prices":
+        _check_prices(table, columns)
+
+
+def _check_fractions(table: Table, columns: Columns, periods: float | None) -> None:
+    yearly = min(periods or 12, 365)
+    sizes = {name: _size(values) for name, values in columns.items()}
+    rich = [
+        name
+        for name, values in columns.items()
+        if (values < 0).sum() <= 0.1 * max(len(values) - FEWEST_ROWS, 0)
+        and np.median(values) * yearly > HIGH_RISKLESS_RATE
+    ]
+    plain = [name for name in columns if name not in rich and sizes[name] * np.sqrt(yearly) < HIGH_VOLATILITY]
+    if not plain:
+        return
+    usual = np.median([sizes[name] for name in plain])
+    found = [name for name in columns if name in rich or (name not in plain and sizes[name] > 5 * usual)]
+    sure = [
+        name
+        for name in found
+        if len(columns[name]) >= FEWEST_ROWS and np.median(columns[name]) > max(ABSURD_MEDIAN, 5 * usual)
+    ]
+    if sure and (periods or 0) > 3 and table.options.values is None:
+        raise ValueError(f"{listed(sure, 3)} {_MIXED_UNITS}")
+    if found:
+        table.note(
+            f"{listed(found, 3)} is large beside the other returns, and was read as fractions like them. "
+            "If it is in percent or a yearly rate, convert it or --drop it."
+        )
+
+
+def _check_percentages(table: Table, columns: Columns, yearly: float) -> None:
+    sizes = {name: _size(values) for name, values in columns.items()}
+    usual = np.median([size for size in sizes.values() if size >= max(sizes.values()) / 15])
+
+    def is_small(name: str) -> bool:
+        if _has_losses(values := columns[name]):
+            return sizes[name] < usual / 15
+        # Rates near zero are published too, but to two or three places.
+        return sizes[name] * yearly < LOW_RISKLESS_PERCENT and not np.allclose(values, values.round(3))
+
+    if found := list(filter(is_small, columns)):
+        table.note(
+            f"{listed(found, 3)} is small beside the other returns, and was read as percentages like them. "
+            "If it is in fractions, convert it or --drop it."
+        )
+
+
+def _check_prices(table: Table, columns: Columns) -> None:
+    long = {name: values for name, values in columns.items() if len(values) >= FEWEST_ROWS}
+    if found := [name for name, values in long.items() if _roughness(values) > 1.15]:
+        table.note(
+            f"{listed(found, 3)} does not stay near its last value, as a price does. "
+            "If it holds returns or volumes, --drop it."
+        )
+
+
+def _present(columns: Columns, fewest: int = FEWEST_COMPARED) -> Columns:
+    present = {name: values[np.isfinite(values)] for name, values in columns.items()}
+    return {name: values for name, values in present.items() if len(values) >= fewest and values.any()}
+
+
+def _size(values: np.ndarray) -> float:
+    """About a standard deviation, whatever a wild cell or a padding of zeros holds."""
+    return float(np.quantile(abs(values[values != 0]), 0.68))

@@ -16,17 +16,10 @@ import pytest
 
 import drotorch as package
 from drotorch.cli.arguments import build_parser
+from scripts.manual import public
 from tests.support.paths import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-PUBLIC = [
-    "drotorch",
-    "drotorch.projections",
-    "drotorch.linear",
-    "drotorch.page",
-    "drotorch.reweighting",
-    "drotorch.halpern",
-]
 # What keeps a command short, offline, and from running this test again.
 SHORTENED = {
     "scripts/benchmark.py": "scripts/benchmark.py --quick",
@@ -85,11 +78,19 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), (page.name, target)
 
 
-def test_every_public_name_and_flag_is_in_the_manual():
-    api, command_line = ((ROOT / "docs" / name).read_text("utf-8") for name in ("api.md", "command-line.md"))
-    names = [name for module in PUBLIC for name in importlib.import_module(module).__all__]
+def test_the_reference_lists_exactly_the_public_names():
+    assert sorted(public.listed()) == sorted(public.exported())
+
+
+def test_the_reference_shows_inherited_methods_and_no_internal_ones():
+    objective = public.members(package.WassersteinDRO)
+    assert {"forward", "loader", "param_groups", "worst_case", "passes"} <= set(objective)
+    assert "attained_loss" not in objective and "zero_grad" not in objective
+    assert {"fit", "predict", "worst_case_loss"} <= set(public.members(package.linear.WassersteinClassifier))
+
+
+def test_every_flag_is_in_the_manual():
+    pages = "".join((ROOT / "docs" / name).read_text("utf-8") for name in ("command-line.md", "files.md"))
     commands = build_parser()._subparsers._group_actions[0].choices.values()
     flags = {flag for command in commands for flag in re.findall(r"--[\w-]+", command.format_usage())}
-    files = (ROOT / "docs" / "files.md").read_text("utf-8")
-    assert not [name for name in names if f"`{name}" not in api]
-    assert not [flag for flag in flags if f"`{flag}" not in command_line + files]
+    assert not [flag for flag in flags if f"`{flag}" not in pages]

@@ -1,0 +1,1 @@
+"""What builds the manual's site from `docs`. Its configuration is `.ci/mkdocs.yml`."""

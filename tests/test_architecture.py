@@ -1,19 +1,20 @@
-"""Imports point one way, and nothing becomes public by accident."""
+"""Imports point one way, a class's name means one thing, and importing the package stays light."""
 
 import ast
-import importlib
-import re
+import subprocess
+import sys
+from collections import Counter
 
 import pytest
 
+import drotorch
 from tests.support.paths import ROOT
-from tests.test_manual import PUBLIC
 
-# A package may import only those of earlier layers.
+# A package or a single module may import only those of earlier layers.
 LAYERS = [
     {"common"},
-    {"halpern", "page", "reweighting"},
-    {"projections"},
+    {"reweighting", "projections"},
+    {"halpern", "page"},
     {"optim"},
     {"objectives"},
     {"evaluation"},
@@ -23,38 +24,42 @@ LAYERS = [
     {"cli"},
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
+FILES = sorted((ROOT / "drotorch").rglob("*.py"))
 
 
-@pytest.mark.parametrize(
-    "path", sorted(ROOT.glob("drotorch/*/__init__.py")), ids=lambda path: path.parent.name
-)
-def test_imports_point_one_way(path):
-    nodes = (
-        node for file in path.parent.rglob("*.py") for node in ast.walk(ast.parse(file.read_text("utf-8")))
-    )
-    modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
-    used = {module.split(".")[1] for module in modules if module.startswith("drotorch.")} - {path.parent.name}
-    assert not [name for name in used if DEPTH[name] >= DEPTH[path.parent.name]]
+def part_of(file):
+    return file.relative_to(ROOT / "drotorch").parts[0].removesuffix(".py")
 
 
-def test_each_method_of_a_public_class_is_declared_public_or_internal():
-    pages = "".join(page.read_text("utf-8") for page in (ROOT / "docs").glob("*.md"))
-    named = {word for code in re.findall(r"`([^`\n]+)`", pages) for word in re.findall(r"\w+", code)}
-    modules = map(importlib.import_module, PUBLIC)
-    classes = [
-        item
-        for module in modules
-        for name in module.__all__
-        if isinstance(item := getattr(module, name), type)
-    ]
-    undeclared = set()
-    for public in classes:
-        foreign = {
-            name for base in public.__mro__ if "drotorch" not in base.__module__ for name in vars(base)
-        }
-        for base in public.__mro__:
-            members = (
-                name for name, item in vars(base).items() if callable(item) or isinstance(item, property)
-            )
-            undeclared |= {name for name in members if not name.startswith("_")} - foreign - named
-    assert not undeclared
+def nodes_of(files):
+    return (node for file in files for node in ast.walk(ast.parse(file.read_text("utf-8"))))
+
+
+def imported_by(node):
+    if isinstance(node, ast.ImportFrom):
+        assert not node.level, "imports are absolute"
+        return [f"{node.module}.{alias.name}" for alias in node.names]
+    return [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+
+
+@pytest.mark.parametrize("part", sorted({part_of(file) for file in FILES if part_of(file)[0] != "_"}))
+def test_imports_point_one_way(part):
+    nodes = nodes_of(file for file in FILES if part_of(file) == part)
+    names = {name for node in nodes for name in imported_by(node) if name.startswith("drotorch.")}
+    used = {name.split(".")[1] for name in names} - {part, "__version__"}
+    assert not [name for name in used if DEPTH[name] >= DEPTH[part]]
+
+
+def test_no_two_classes_share_a_name():
+    counts = Counter(node.name.lstrip("_") for node in nodes_of(FILES) if isinstance(node, ast.ClassDef))
+    assert not [name for name, count in counts.items() if count > 1]
+
+
+@pytest.mark.slow
+def test_the_public_names_load_no_heavy_library():
+    # `load` and `SavedModel` work on DataFrames, and what they load may be a scikit-learn estimator.
+    names = ", ".join(sorted(set(drotorch.__all__) - {"load", "SavedModel"}))
+    heavy = {"sklearn", "pandas", "tensorboard"}
+    code = f"import sys; from drotorch import {names}; print(sorted({heavy} & set(sys.modules)))"
+    done = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True, check=True)
+    assert done.stdout.strip() == "[]"

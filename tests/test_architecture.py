@@ -13,8 +13,8 @@ from tests.support.paths import ROOT
 # A package or a single module may import only those of earlier layers.
 LAYERS = [
     {"common"},
-    {"reweighting", "projections"},
     {"halpern", "page"},
+    {"reweighting", "projections"},
     {"optim"},
     {"objectives"},
     {"evaluation"},

@@ -237,6 +237,7 @@ class PAGE:
 
     @property
     def probability(self) -> float:
+        """The chance of a refresh."""
         return self.tracker.probability
 
     @probability.setter
@@ -245,6 +246,7 @@ class PAGE:
 
     @property
     def schedule(self) -> Schedule | None:
+        """The schedule that replaces `probability`, if any."""
         return self.tracker.schedule
 
     @schedule.setter

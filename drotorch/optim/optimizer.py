@@ -232,10 +232,12 @@ class HalpernOptimizer(torch.optim.Optimizer):
 
     @property
     def steps(self) -> int:
+        """The steps taken so far."""
         return self._memory.progress.halpern.steps
 
     @property
     def restarts(self) -> int:
+        """The restarts of the anchor so far."""
         return self._memory.progress.halpern.restarts
 
     @property
@@ -300,7 +302,11 @@ class HalpernOptimizer(torch.optim.Optimizer):
         return Engine(self.param_groups, self.state, settings, self._memory)
 
     def state_dict(self) -> dict[str, Any]:
-        """Tensors and plain values only, so that `torch.load(..., weights_only=True)` reads it."""
+        """Save the optimizer.
+
+        Returns:
+            Tensors and plain values only, so that `torch.load(..., weights_only=True)` reads them.
+        """
         with _set_aside(self._optimizer_state_dict_post_hooks) as hooks:
             state = saving.completed(super().state_dict(), self._memory.progress, self.estimator)
         for hook in hooks:

@@ -115,6 +115,7 @@ class ReweightedDRO(Objective):
 
     @property
     def risk(self) -> Risk:
+        """The ambiguity set of the weights."""
         return self._set.risk
 
     def forward(self, batch: Any) -> Tensor:

@@ -167,18 +167,22 @@ class WassersteinDRO(Objective):
 
     @property
     def radius(self) -> float:
+        """The Wasserstein radius, in the units of the inputs."""
         return self._transport.radius
 
     @property
     def order(self) -> float:
+        """The Wasserstein order p."""
         return self._transport.order
 
     @property
     def norm(self) -> float:
+        """The ground norm."""
         return self._transport.norm
 
     @property
     def ascent_steps(self) -> int:
+        """The ascent steps on each minibatch."""
         return 0 if self.scheme.one_pass else self._ascent_steps
 
     def forward(self, batch: Any) -> Tensor:

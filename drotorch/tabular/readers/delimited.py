@@ -197,6 +197,8 @@ def _parse(
         arrow_csv.ReadOptions(use_threads=False, block_size=block_size, column_names=names),
         arrow_csv.ParseOptions(delimiter=delimiter, invalid_row_handler=skip),
         arrow_csv.ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, pa.string())),
+        # pyarrow's own allocator spends longer in the kernel on fresh pages.
+        memory_pool=pa.system_memory_pool(),
     ).columns
     if lines.content.find(b" ", lines.starts[chosen.argmax()]) >= 0:
         for place, column in enumerate(columns):

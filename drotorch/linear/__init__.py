@@ -1,4 +1,4 @@
-"""Linear Wasserstein models with a proven lower bound, as scikit-learn estimators."""
+"""Linear Wasserstein models with a certified lower bound, as scikit-learn estimators."""
 
 from drotorch.linear.classifier import WassersteinClassifier
 from drotorch.linear.losses.custom import GLMLoss

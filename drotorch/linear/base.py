@@ -17,15 +17,15 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from drotorch.common import checks
 from drotorch.common.ranks import ONE_RANK, Ranks
 from drotorch.linear import inputs
-from drotorch.linear.data import Data, weighted_data, with_population
 from drotorch.linear.design import Design
+from drotorch.linear.inputs import Data, weighted_data, with_population
 from drotorch.linear.losses.base import Loss
 from drotorch.linear.losses.reweighted import Reweighted
 from drotorch.linear.matrix import as_matrix, as_tensor, is_mapped
 from drotorch.linear.problem import Problem
-from drotorch.linear.solution import Solution, constant_model_message, verdict
+from drotorch.linear.solution import Solution, constant_model_message, status_message
 from drotorch.linear.solver import solve
-from drotorch.linear.worst_case import Moves, WorstCaseDistribution, displacements, worst_case
+from drotorch.linear.worst_case import PerturbationSummary, WorstCaseDistribution, summarise, worst_case
 from drotorch.projections import Projection
 from drotorch.projections.proximal import as_set
 from drotorch.reweighting.base import Risk, as_risk
@@ -96,7 +96,7 @@ class LinearEstimator(BaseEstimator):
     def _design(self, design: Design, fitting: bool) -> Design:
         return design.without_offsets(fitting)
 
-    def _reweighed(self, y: Any, weights: np.ndarray, ranks: Ranks, reset: bool) -> np.ndarray:
+    def _final_weights(self, y: Any, weights: np.ndarray, ranks: Ranks, reset: bool) -> np.ndarray:
         """The rows' final weights. A classifier finds its classes here."""
         return weights
 
@@ -109,9 +109,8 @@ class LinearEstimator(BaseEstimator):
             inputs.check_row_order(X, y)
             index = inputs.row_labels(X, y)
             sample_weight = inputs.per_row("sample_weight", sample_weight, index)
-            groups = (
-                inputs.per_row("groups", groups, index) if risk is not None and risk.needs_groups else None
-            )
+            needs_groups = risk is not None and risk.needs_groups
+            groups = inputs.per_row("groups", groups, index) if needs_groups else None
             if reset:
                 self._columns = checks.labels_of(X)
             X = X if reset else inputs.in_column_order(X, self._labels())
@@ -120,15 +119,14 @@ class LinearEstimator(BaseEstimator):
         if ranks.size > 1:
             self._refuse_differing(ranks, X.shape[1])
         intercept = bool(getattr(self, "fit_intercept", True))
-        data = weighted_data(X, y, self._reweighed(y, weights, ranks, reset), intercept, device, ranks)
+        data = weighted_data(X, y, self._final_weights(y, weights, ranks, reset), intercept, device, ranks)
         data = data if risk is None else with_population(data, risk, groups)
         return replace(data, design=self._design(data.design, reset))
 
     def _refuse_differing(self, ranks: Ranks, features: int) -> None:
         settings = {name: value for name, value in self.get_params(deep=False).items() if np.isscalar(value)}
-        first, *others = ranks.gather(
-            {"number of columns": features, "column labels": self._labels(), **settings}
-        )
+        own = {"number of columns": features, "column labels": self._labels(), **settings}
+        first, *others = ranks.gather(own)
         for name in (name for other in others for name in first if other.get(name) != first[name]):
             raise ValueError(f"the ranks differ in their {name}")
 
@@ -145,9 +143,8 @@ class LinearEstimator(BaseEstimator):
     def _fit(self, X: Any, y: Any, sample_weight: Any, groups: Any = None) -> None:
         before = dict(vars(self))
         try:
-            message = self._solve(
-                self._data(X, y, sample_weight, groups, reset=True, shared=self.distributed)
-            )
+            data = self._data(X, y, sample_weight, groups, reset=True, shared=self.distributed)
+            message = self._solve(data)
         except BaseException:
             # A refused refit must leave the earlier model whole.
             self.__dict__ = before
@@ -180,10 +177,8 @@ class LinearEstimator(BaseEstimator):
         shape = (*problems[0].loss.targets.shape[:-1], data.design.matrix.columns + 1)
         if len(starts) != len(problems) or any(start and start[0].model.shape != shape for start in starts):
             starts = [None] * len(problems)
-        solutions = [
-            self._solution(problem, tol, max_iter, start)
-            for problem, start in zip(problems, starts, strict=True)
-        ]
+        pairs = zip(problems, starts, strict=True)
+        solutions = [self._solution(problem, tol, max_iter, start) for problem, start in pairs]
         self._warm_starts = [solution.warm_start for solution in solutions] if self.warm_start else []
         self.objective_ = float(np.mean([solution.objective for solution in solutions]))
         self.lower_bound_ = float(np.mean([solution.lower_bound for solution in solutions]))
@@ -194,7 +189,7 @@ class LinearEstimator(BaseEstimator):
         self.n_iter_ = max(solution.steps for solution in solutions)
         self.history_ = [solution.history for solution in solutions]
         self.adopt_models(np.vstack([solution.model.cpu().numpy() for solution in solutions]))
-        self.message_ = verdict(solutions, tol)
+        self.message_ = status_message(solutions, tol)
         return None if self.converged_ else self.message_
 
     def _solution(self, problem: Problem, tol: float, max_iter: int, start: Any) -> Solution:
@@ -236,9 +231,16 @@ class LinearEstimator(BaseEstimator):
     ) -> float:
         """The fitted model's exact worst-case mean loss around any data, without the ridge term.
 
-        `radius` defaults to the estimator's. At radius 0 this is the ordinary loss, or with
-        `reweighting` its risk. With `distributed`, every rank calls this on its own rows, and gets the loss
-        of all.
+        Args:
+            X: Features of shape (rows, features).
+            y: Targets of shape (rows,). A portfolio has none.
+            radius: By default the estimator's. At 0 it is the ordinary loss, or with `reweighting` its risk.
+            sample_weight: Weights of shape (rows,), not negative. The default is equal weights.
+            groups: A label for each row. Only `WorstGroup` reads them.
+            distributed: Every rank calls this on its own rows, and gets the loss of all.
+
+        Returns:
+            The supremum over the ambiguity set. For one-vs-rest, its mean over the classes.
         """
         check_is_fitted(self)
         data = self._data(X, y, sample_weight, groups, reset=False, shared=distributed)
@@ -254,7 +256,19 @@ class LinearEstimator(BaseEstimator):
         groups: Any = None,
         tol: float = 1e-6,
     ) -> WorstCaseDistribution:
-        """A distribution in the ball around the data, with a loss within the share `tol` of the worst."""
+        """A distribution in the ambiguity set around the data that nearly attains `worst_case_loss`.
+
+        Args:
+            X: Features of shape (rows, features).
+            y: Targets of shape (rows,). A portfolio has none.
+            radius: By default the estimator's.
+            sample_weight: Weights of shape (rows,), not negative. The default is equal weights.
+            groups: A label for each row. Only `WorstGroup` reads them.
+            tol: The share of the worst-case loss by which the result may fall short.
+
+        Returns:
+            The distribution, as weighted points. One-vs-rest has no single one, and is refused.
+        """
         check_is_fitted(self)
         data = self._data(X, y, sample_weight, groups, reset=False)
         (problem, model), *others = self._fitted_problems(data, radius)
@@ -264,20 +278,19 @@ class LinearEstimator(BaseEstimator):
             )
         found = self._worst_case(problem, model, data, checks.number("tol", tol, strict=True))
         originals = None if data.targets is None else data.targets[found.sources]
-        return replace(
-            found, sources=data.rows[found.sources], targets=self._decoded(found.targets, originals)
-        )
+        targets = self._decoded(found.targets, originals)
+        return replace(found, sources=data.rows[found.sources], targets=targets)
 
-    def _moves(self, problem: Problem, model: torch.Tensor, data: Data) -> Moves:
-        return displacements(problem, model)
+    def _summary(self, problem: Problem, model: torch.Tensor, data: Data) -> PerturbationSummary:
+        return summarise(problem, model)
 
-    def worst_case_moves(self, X: Any, y: Any, groups: Any = None) -> Moves:
-        """Not public. The worst case on the training rows in brief, as the mean over the models."""
+    def worst_case_moves(self, X: Any, y: Any, groups: Any = None) -> PerturbationSummary:
+        """Not public. A summary of the worst case on the training rows, as the mean over the models."""
         data = self._data(X, y, None, groups, reset=False)
-        parts = [self._moves(*pair, data) for pair in self._fitted_problems(data, None)]
+        parts = [self._summary(*pair, data) for pair in self._fitted_problems(data, None)]
         distance, columns, flipped = (np.mean(column, 0) for column in list(zip(*parts, strict=True))[1:4])
         lengths = np.concatenate([part.lengths for part in parts])
-        return Moves(lengths, float(distance), columns, float(flipped), self._reached_weights)
+        return PerturbationSummary(lengths, float(distance), columns, float(flipped), self._reached_weights)
 
     def sample_losses(self, X: Any, y: Any) -> np.ndarray:
         """Not public. Each row's loss, as the mean over the models."""

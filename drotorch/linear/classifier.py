@@ -1,9 +1,11 @@
-"""The certified classifier."""
+"""The certified classifier, and its exact worst-case accuracy."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from scipy.special import expit, log_expit, softmax
 from sklearn.base import ClassifierMixin
 from sklearn.utils.metaestimators import available_if
@@ -12,7 +14,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from drotorch.common import checks
 from drotorch.common.ranks import Ranks
 from drotorch.linear.base import LinearEstimator
-from drotorch.linear.data import Data
+from drotorch.linear.inputs import Data
 from drotorch.linear.losses.base import Loss
 from drotorch.linear.losses.custom import GLMLoss, Tabulated
 from drotorch.linear.losses.margin import Hinge, Logistic
@@ -25,28 +27,28 @@ MOST_PAIR_ENTRIES = 2**26
 
 
 class WassersteinClassifier(ClassifierMixin, LinearEstimator):
-    """Minimises the worst-case mean loss over an order-1 Wasserstein ball, with a proven lower bound.
+    """Minimises the worst-case mean loss over an order-1 Wasserstein ball, with a certified lower bound.
 
-    Moving a sample by δ costs ‖feature_cost·δ‖, flipping its label costs `label_cost`, and the mean cost is
-    at most `radius`. X is never rescaled.
+    Perturbing a sample by δ costs ‖feature_cost·δ‖, flipping its label costs `label_cost`, and the ambiguity
+    set allows a mean cost of `radius`. For a loss φ of the margin u = y·(x·w + b), the problem is to minimise
+    λ·radius + mean max(φ(u), φ(−u) − λ·label_cost), with ‖w/feature_cost‖ ≤ λ in the dual norm.
 
     Args:
         loss: "logistic", "hinge" or a `GLMLoss`.
-        radius: The Wasserstein distance, in the units of X.
+        radius: The Wasserstein distance, in the units of X, which is never rescaled.
         norm: The ground norm: 1, 2 or infinity.
         label_cost: The cost of one flipped label. Infinity trusts the labels.
-        tol: The bound on (objective_ − lower_bound_) / |objective_|.
+        tol: The bound on the relative duality gap, (objective_ − lower_bound_) / |objective_|.
         feature_cost: A positive factor for each feature, or a dict or Series of factors by column name.
-            Infinity means that the feature cannot move.
+            Infinity means that the feature cannot be perturbed.
         ridge: Adds ridge·‖w‖²/2 to the objective.
         constraint: A projection onto the allowed coefficients (the paper's Γ). It may be inexact.
-        fit_intercept: The intercept is free of the penalty and the constraint.
+        fit_intercept: Whether to fit b, which is free of the penalty and the constraint.
         max_iter: The most steps for each model.
         warm_start: Start each fit from the last one's primal and dual solution.
-        reweighting: A set from `drotorch.reweighting`. The adversary reweights the samples within it, and
-            then moves and flips them. With `radius=0` it only reweights.
-        distributed: Every rank of the default process group calls `fit` on its own rows, and gets the model
-            of all.
+        reweighting: A risk from `drotorch.reweighting`. The adversary reweights the samples within its set,
+            and then perturbs and flips them. With `radius=0` it only reweights.
+        distributed: Every rank of the default process group fits its own rows, and gets the model of all.
         multi_class: For more than two classes. "multinomial" is the exact robust model for the logistic
             loss. With "ovr", each class has its own model and adversary, and `objective_` and
             `lower_bound_` are means over the classes.
@@ -57,7 +59,7 @@ class WassersteinClassifier(ClassifierMixin, LinearEstimator):
         coef_: Shape (1, features) for two classes, and otherwise (classes, features).
         intercept_: One entry for each row of `coef_`.
         objective_: The exact objective of the returned model.
-        lower_bound_: A proven bound on the optimum, whether or not the fit converged.
+        lower_bound_: A certified bound on the optimum, whether or not the fit converged.
         converged_: Whether `tol` holds. If not, `fit` warns, and `message_` says why.
         is_constant_: Whether the model is no better than a constant. If so, `fit` warns.
         history_: For each model, the objective and the bound along the run.
@@ -101,28 +103,37 @@ class WassersteinClassifier(ClassifierMixin, LinearEstimator):
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None
     ) -> "WassersteinClassifier":
-        """`groups` label the rows for `WorstGroup`, and are otherwise ignored."""
+        """Solve the problem until the duality gap is within `tol`.
+
+        Args:
+            X: Features of shape (rows, features): an array, a DataFrame, a sparse matrix or a tensor.
+            y: Class labels of shape (rows,).
+            sample_weight: Weights of shape (rows,), not negative. The default is equal weights.
+            groups: A label for each row. Only `WorstGroup` reads them.
+
+        Returns:
+            The fitted estimator.
+        """
         self._fit(X, y, sample_weight, groups)
         return self
 
-    def _reweighed(self, y: Any, weights: np.ndarray, ranks: Ranks, reset: bool) -> np.ndarray:
+    def _final_weights(self, y: Any, weights: np.ndarray, ranks: Ranks, reset: bool) -> np.ndarray:
         with ranks.agreeing():
             check_classification_targets(y[counted := weights > 0])
         own, codes = np.unique(y[counted], return_inverse=True)
-        parts = ranks.gather(
-            (own, np.bincount(codes, weights[counted] / ranks.greatest(float(weights.max()))))
-        )
+        largest = ranks.greatest(float(weights.max()))
+        parts = ranks.gather((own, np.bincount(codes, weights[counted] / largest)))
         labels, places = np.unique(np.concatenate([part[0] for part in parts]), return_inverse=True)
         totals = np.bincount(places, np.concatenate([part[1] for part in parts]))
         factors = self._class_factors(labels, totals, reset)
         weights = weights.copy()
         weights[counted] *= factors[np.searchsorted(labels, own)][codes]
         labels = labels[factors > 0]
+        if reset and len(labels) < 2:
+            raise ValueError(
+                f"y needs two classes of positive weight, but has only one class: {labels.tolist()}"
+            )
         if reset:
-            if len(labels) < 2:
-                raise ValueError(
-                    f"y needs two classes of positive weight, but has only one class: {labels.tolist()}"
-                )
             self.classes_ = labels
         elif unknown := set(labels.tolist()) - set(self.classes_.tolist()):
             raise ValueError(f"y has the label {unknown.pop()!r}, which the fit did not see")
@@ -164,10 +175,8 @@ class WassersteinClassifier(ClassifierMixin, LinearEstimator):
         if self.constraint is not None:
             raise ValueError("the multinomial model takes no constraint: use a ridge, or multi_class='ovr'")
         if classes**2 * matrix.columns > 2 * MOST_PAIR_ENTRIES:
-            raise MemoryError(
-                f"the pairs of {classes} classes are too many for {matrix.columns} features: use "
-                f"multi_class='ovr'"
-            )
+            size = f"the pairs of {classes} classes are too many for {matrix.columns} features"
+            raise MemoryError(f"{size}: use multi_class='ovr'")
         targets = as_tensor(1.0 * (data.targets == self.classes_[:, None]), matrix.device)
         return Multinomial(targets, data.design.weights, radius, cost)
 
@@ -175,17 +184,58 @@ class WassersteinClassifier(ClassifierMixin, LinearEstimator):
         return self.classes_[targets if self._is_multinomial() else (targets > 0).astype(int)]
 
     def decision_function(self, X: Any) -> np.ndarray:
+        """The scores x·w + b.
+
+        Args:
+            X: Features of shape (rows, features).
+
+        Returns:
+            Shape (rows,) for two classes, positive for `classes_[1]`. Otherwise (rows, classes).
+        """
         outputs = self._outputs(X)
         return outputs[:, 0] if outputs.shape[1] == 1 else outputs
 
     def predict(self, X: Any) -> np.ndarray:
+        """The class of greatest score.
+
+        Args:
+            X: Features of shape (rows, features).
+
+        Returns:
+            Labels from `classes_`, of shape (rows,).
+        """
         scores = self.decision_function(X)
         return self._decoded(scores) if scores.ndim == 1 else self.classes_[scores.argmax(1)]
 
     @available_if(lambda self: self.loss == "logistic")
     def predict_proba(self, X: Any) -> np.ndarray:
-        """For the logistic loss only. One-vs-rest probabilities are rescaled to sum to 1."""
+        """Class probabilities, for the logistic loss only. Those of one-vs-rest are rescaled to sum to 1.
+
+        Args:
+            X: Features of shape (rows, features).
+
+        Returns:
+            Shape (rows, classes), in the order of `classes_`.
+        """
         scores = self.decision_function(X)
         if scores.ndim == 1:
             return expit(np.column_stack([-scores, scores]))
         return softmax(scores if self._is_multinomial() else log_expit(scores), 1)
+
+
+def worst_case_accuracy(model: WassersteinClassifier, X: Any, y: Any, radii: Sequence[float]) -> list[float]:
+    """At each radius. A sample's nearest error is the decision boundary, or a flipped label."""
+    from drotorch.evaluation.allocation import least_accuracy  # Its package is slow to import.
+
+    scores, coefficients = model.decision_function(X), model.coef_
+    if scores.ndim == 1:
+        scores = np.column_stack([0 * scores, scores])
+        coefficients = np.vstack([0 * coefficients, coefficients])
+    coefficients = coefficients * model.mobility(coefficients.shape[1])
+    dual_norm, predicted = checks.dual_exponent(checks.ground_norm(model.norm)), scores.argmax(1)
+    norms = np.array([np.linalg.norm(row - coefficients, dual_norm, 1) for row in coefficients])[predicted]
+    margins = scores.max(1, keepdims=True) - scores
+    to_boundaries = np.divide(margins, norms, np.full_like(margins, np.inf), where=norms > 0)
+    distances = torch.from_numpy(np.minimum(to_boundaries.min(1), model.label_cost))
+    right = torch.from_numpy(model.classes_[predicted] == np.asarray(y))
+    return [least_accuracy(distances, right, len(right), radius, 1) for radius in radii]

@@ -31,11 +31,8 @@ class Design:
         self, matrix: Matrix, weights: Weights, intercept: bool, origin: Tensor | None = None
     ) -> None:
         self.matrix, self.weights, self.intercept, self.origin = matrix, weights, intercept, origin
-        self.ranks, self.rows, self.entries = (
-            weights.ranks,
-            weights.count,
-            int(weights.ranks.sum(matrix.entries)),
-        )
+        self.ranks, self.rows = weights.ranks, weights.count
+        self.entries = int(self.ranks.sum(matrix.entries))
         self.is_wide = matrix.columns > WIDEST_GRAM
 
     def without_offsets(self, fitting: bool) -> "Design":
@@ -65,9 +62,8 @@ class Design:
         """The gradient of mean(slopes · outputs)."""
         weighted = slopes * self.weights.values
         times = self.matrix.transposed_times if slopes.ndim == 1 else self.matrix.rows_times
-        return self.ranks.sum_(
-            torch.cat([times(weighted), weighted.sum(-1, keepdim=True) * self.intercept], -1)
-        )
+        in_intercept = weighted.sum(-1, keepdim=True) * self.intercept
+        return self.ranks.sum_(torch.cat([times(weighted), in_intercept], -1))
 
     @cached_property
     def center(self) -> Tensor:

@@ -1,17 +1,23 @@
-"""Checks of the estimators' data and settings."""
+"""The estimators' data and settings: their checks, and the weighted data that results."""
 
 import warnings
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
 from scipy import sparse
-from sklearn.utils import check_array
 from torch import Tensor
 
 from drotorch.common import checks
+from drotorch.common.ranks import Ranks
 from drotorch.common.tensors import has_float64
-from drotorch.linear.matrix import is_mapped
+from drotorch.linear.design import Design
+from drotorch.linear.matrix import as_matrix, as_tensor, is_mapped
+from drotorch.linear.weights import Weights
+from drotorch.reweighting import Risk
+from drotorch.reweighting.population import Population, population_of
+from drotorch.reweighting.population import sample_weights as sample_weights
 
 
 def array_rules(X: Any) -> dict[str, Any]:
@@ -94,20 +100,6 @@ def per_column(name: str, value: Any, features: int, labels: list[Any] | None, d
     return values
 
 
-def sample_weights(given: Any, samples: int) -> np.ndarray:
-    given = 1.0 if given is None else from_torch(given)
-    if np.isscalar(given):
-        given = np.full(samples, given)
-    weights = check_array(given, ensure_2d=False, dtype=np.float64, input_name="sample_weight")
-    if weights.shape != (samples,):
-        raise ValueError(f"sample_weight has shape {weights.shape}, but X has {samples} rows")
-    if (weights < 0).any():
-        raise ValueError("sample_weight must not be negative")
-    if not weights.any():
-        raise ValueError("sample_weight is all zero: at least one weight must be non-zero")
-    return weights
-
-
 def mobility(feature_cost: Any, features: int, labels: list[Any] | None) -> np.ndarray:
     """One over each feature's cost."""
     cost = per_column("feature_cost", 1.0 if feature_cost is None else feature_cost, features, labels, 1.0)
@@ -116,3 +108,47 @@ def mobility(feature_cost: Any, features: int, labels: list[Any] | None) -> np.n
     if not (cost > 0).all():
         raise ValueError("every feature_cost must be positive; infinity means that the feature cannot move")
     return np.ones(features) / cost
+
+
+@dataclass(frozen=True)
+class Data:
+    """`targets` and `design` hold only the `rows` of `features` that have weight.
+
+    `population` is there for a reweighting, and holds the samples of all ranks.
+    """
+
+    features: Any
+    targets: Any
+    rows: np.ndarray
+    design: Design
+    population: Population | None = None
+
+
+def weighted_data(
+    X: Any, y: Any, weights: np.ndarray, intercept: bool, device: torch.device, ranks: Ranks
+) -> Data:
+    rows = np.flatnonzero(weights)
+    with ranks.agreeing():
+        if not len(rows):
+            raise ValueError("no row has any weight: check class_weight and sample_weight")
+    matrix = as_matrix(X, device, rows if len(rows) < len(weights) else None)
+    design = Design(matrix, Weights(as_tensor(weights[rows], device), ranks), intercept)
+    return Data(X, None if y is None else y[rows], rows, design)
+
+
+def with_population(data: Data, risk: Risk, groups: Any) -> Data:
+    design, weights, ranks = data.design, data.design.weights, data.design.ranks
+    masses = weights.whole(weights.values)
+    if not risk.needs_groups:
+        return replace(data, population=Population(masses))
+    with ranks.agreeing():
+        own = risk.checked(population_of(weights.values, groups, data.features.shape[0], data.rows))
+    assert own.groups is not None
+    names = list(dict.fromkeys(name for part in ranks.gather(own.names) for name in part))
+    numbers = {name: number for number, name in enumerate(names)}
+    codes = masses.new_tensor([numbers[name] for name in own.names])[own.groups]
+    population = Population(masses, weights.whole(codes).long(), tuple(names))
+    # The groups' own sizes do not matter, and equal ones give the solver its best metric.
+    weights = weights.times(1 / population.group_masses[codes.long()])
+    population = replace(population, masses=weights.whole(weights.values))
+    return replace(data, design=Design(design.matrix, weights, design.intercept), population=population)

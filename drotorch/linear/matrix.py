@@ -164,9 +164,8 @@ def _compressed_rows(array: np.ndarray) -> Any:
     flat = array.ravel()
     places = np.flatnonzero(flat != 0)
     starts = np.searchsorted(places, np.arange(len(array) + 1) * array.shape[1])
-    return sparse.csr_array(
-        (flat[places], (places % array.shape[1]).astype(np.int32), starts.astype(np.int32)), array.shape
-    )
+    columns = (places % array.shape[1]).astype(np.int32)
+    return sparse.csr_array((flat[places], columns, starts.astype(np.int32)), array.shape)
 
 
 class SparseMatrix(Matrix):

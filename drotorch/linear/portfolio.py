@@ -10,34 +10,42 @@ from torch import Tensor
 from drotorch.common import checks
 from drotorch.linear import inputs
 from drotorch.linear.base import LinearEstimator
-from drotorch.linear.bounded_portfolio import FlooredPortfolio
-from drotorch.linear.data import Data
 from drotorch.linear.design import Design
+from drotorch.linear.inputs import Data
 from drotorch.linear.losses.base import Loss
 from drotorch.linear.losses.regression import MeanCVaR
 from drotorch.linear.problem import Problem
 from drotorch.linear.solution import Solution
-from drotorch.linear.worst_case import Moves, WorstCaseDistribution
+from drotorch.linear.solver.bounded_portfolio import BoundedPortfolio
+from drotorch.linear.worst_case import PerturbationSummary, WorstCaseDistribution
 from drotorch.projections import BoxedSimplex, Projection
 
 
 class WassersteinPortfolio(LinearEstimator):
     """Minimises the worst case of mean loss + risk_aversion·CVaR over an order-1 Wasserstein ball.
 
-    Rows of X are periods and columns are the assets' returns. The loss is minus the portfolio's return.
-    The other arguments and attributes are those of `WassersteinClassifier`.
+    The loss is −x·w for returns x and weights w that sum to 1. Without `lowest_return`, the worst case adds
+    (1 + risk_aversion/tail)·radius·‖w/feature_cost‖, in the dual norm, to the ordinary mean-CVaR.
 
     Args:
+        radius: The Wasserstein distance, in the units of the returns.
+        norm: The ground norm: 1, 2 or infinity.
         risk_aversion: The weight of the CVaR.
         tail: The CVaR is the mean loss over this share of the worst outcomes.
-        lower, upper: Bounds on the weights, as numbers, one for each asset, or a dict or Series by asset.
-        The weights sum to 1.
-        lowest_return: No shift takes a return below this, as −1 for a total loss. It may be given by asset,
-            where the others get −1. It needs `norm=1`.
+        lower: The least weight: a number, one for each asset, or a dict or Series by asset.
+        upper: The greatest weight, in the same forms.
+        feature_cost: Each asset's cost of perturbation, by position or name. Infinity forbids any.
+        tol: The bound on the relative duality gap.
+        max_iter: The most steps.
+        warm_start: Start each fit from the last one's primal and dual solution.
+        lowest_return: No perturbation takes a return below this, as −1 for a total loss. It may be given by
+            asset, where the others get −1. It needs `norm=1`.
+        distributed: Every rank of the default process group fits its own rows, and gets the model of all.
 
     Attributes:
-        weights_: The portfolio.
+        weights_: The portfolio, of shape (assets,).
         value_at_risk_: The threshold τ in the CVaR's formula.
+        objective_: With `lower_bound_`, `converged_` and `history_`, as in `WassersteinClassifier`.
 
     Example:
         >>> returns = np.random.default_rng(0).normal(0.01, 0.05, (250, 8))
@@ -70,6 +78,16 @@ class WassersteinPortfolio(LinearEstimator):
         self.lowest_return, self.distributed = lowest_return, distributed
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> "WassersteinPortfolio":
+        """Solve the problem until the duality gap is within `tol`.
+
+        Args:
+            X: Returns of shape (periods, assets).
+            y: Ignored.
+            sample_weight: Weights of shape (periods,), not negative. The default is equal weights.
+
+        Returns:
+            The fitted estimator.
+        """
         self._fit(X, None, sample_weight)
         return self
 
@@ -89,54 +107,44 @@ class WassersteinPortfolio(LinearEstimator):
         upper = inputs.per_column("upper", self.upper, features, self._labels(), 1.0)
         return 0.0, BoxedSimplex(lower, upper)
 
-    def _floored(self, problem: Problem) -> FlooredPortfolio | None:
+    def _bounded(self, problem: Problem) -> BoundedPortfolio | None:
         if self.lowest_return is None or problem.loss.radius == 0:
             return None
         matrix = problem.design.matrix
-        floor = inputs.per_column("lowest_return", self.lowest_return, matrix.columns, self._labels(), -1.0)
+        limits = inputs.per_column("lowest_return", self.lowest_return, matrix.columns, self._labels(), -1.0)
         if problem.norm != 1:
             raise ValueError(f"lowest_return needs norm=1, got norm={self.norm}")
-        if not np.isfinite(floor).all():
+        if not np.isfinite(limits).all():
             raise ValueError("lowest_return must be finite, or None for no limit")
         lowest = np.min(problem.design.ranks.gather(matrix.lowest().cpu().numpy()), 0)
-        if (below := np.flatnonzero(lowest < floor)).size:
+        if (below := np.flatnonzero(lowest < limits)).size:
             name = (self._labels() or range(matrix.columns))[below[0]]
             raise ValueError(f"asset {name!r} has a return of {lowest[below[0]]:g}, below lowest_return")
-        return FlooredPortfolio(problem, floor + 0 * lowest, float(self.risk_aversion), float(self.tail))
+        return BoundedPortfolio(problem, limits + 0 * lowest, float(self.risk_aversion), float(self.tail))
 
     def _solution(self, problem: Problem, tol: float, max_iter: int, start: Any) -> Solution:
-        floored = self._floored(problem)
-        return (
-            super()._solution(problem, tol, max_iter, start)
-            if floored is None
-            else floored.solve(tol, max_iter)
-        )
+        if (bounded := self._bounded(problem)) is None:
+            return super()._solution(problem, tol, max_iter, start)
+        return bounded.solve(tol, max_iter)
 
     def _loss_of(self, problem: Problem, model: Tensor) -> float:
-        floored = self._floored(problem)
-        return (
-            super()._loss_of(problem, model) if floored is None else floored.worst_case_loss(self.weights_)[0]
-        )
+        if (bounded := self._bounded(problem)) is None:
+            return super()._loss_of(problem, model)
+        return bounded.worst_case_loss(self.weights_)[0]
 
     def _worst_case(self, problem: Problem, model: Tensor, data: Data, tol: float) -> WorstCaseDistribution:
-        if (floored := self._floored(problem)) is None:
+        if (bounded := self._bounded(problem)) is None:
             return super()._worst_case(problem, model, data, tol)
         returns = problem.design.matrix.taken(torch.arange(len(data.rows), device=model.device))
-        return floored.worst_case(self.weights_, returns.cpu().numpy(), tol)
+        return bounded.worst_case(self.weights_, returns.cpu().numpy(), tol)
 
-    def _moves(self, problem: Problem, model: Tensor, data: Data) -> Moves:
-        if self._floored(problem) is None:
-            return super()._moves(problem, model, data)
+    def _summary(self, problem: Problem, model: Tensor, data: Data) -> PerturbationSummary:
+        if self._bounded(problem) is None:
+            return super()._summary(problem, model, data)
         worst = self._worst_case(problem, model, data, 0.01)
-        moves = np.abs(
-            worst.points - problem.design.matrix.taken(torch.from_numpy(worst.sources)).cpu().numpy()
-        )
-        return Moves(
-            moves.sum(1),
-            worst.distance,
-            worst.weights @ moves,
-            0.0,
-        )
+        returns = problem.design.matrix.taken(torch.from_numpy(worst.sources)).cpu().numpy()
+        sizes = np.abs(worst.points - returns)
+        return PerturbationSummary(sizes.sum(1), worst.distance, worst.weights @ sizes, 0.0)
 
     def adopt_models(self, models: np.ndarray) -> None:
         self.weights_, self.value_at_risk_ = models[0, :-1].copy(), float(models[0, -1])
@@ -155,9 +163,25 @@ class WassersteinPortfolio(LinearEstimator):
         return None
 
     def predict(self, X: Any) -> np.ndarray:
-        """The portfolio's return in each period."""
+        """The portfolio's return in each period.
+
+        Args:
+            X: Returns of shape (periods, assets).
+
+        Returns:
+            X·w, of shape (periods,).
+        """
         return self._outputs(X)[:, 0] - self.value_at_risk_
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """Minus the ordinary mean-CVaR on X, so that more is better."""
+        """Evaluate the portfolio without an adversary.
+
+        Args:
+            X: Returns of shape (periods, assets).
+            y: Ignored.
+            sample_weight: Weights of shape (periods,), not negative. The default is equal weights.
+
+        Returns:
+            Minus the mean-CVaR on X, so that more is better.
+        """
         return -self.worst_case_loss(X, radius=0.0, sample_weight=sample_weight)

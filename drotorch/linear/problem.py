@@ -1,5 +1,6 @@
-"""One linear Wasserstein problem, and the exact objective of any model."""
+"""One linear Wasserstein problem: its norm cone, and the exact objective of any model."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,13 +9,116 @@ from torch import Tensor
 
 from drotorch.common import checks
 from drotorch.halpern import TIGHT
-from drotorch.linear.cones import NormCone, PairCone
 from drotorch.linear.design import Design
 from drotorch.linear.losses.base import Loss
 from drotorch.linear.weights import inner
 from drotorch.projections import Box, Projection
+from drotorch.projections.elementary import project_norm_cone, soft_threshold
 
 UNEVEN = 1e4
+
+
+def length(vector: Tensor, norm: float) -> float:
+    """A norm whose squares neither overflow nor vanish."""
+    found = float(torch.linalg.vector_norm(vector, norm))
+    if 1e-140 < found < 1e140 or not 0 < (largest := float(vector.abs().max())) < math.inf:
+        return found
+    return largest * float(torch.linalg.vector_norm(vector / largest, norm))
+
+
+class NormCone:
+    """‖mobility·w‖ ≤ λ. A point of the cone is one vector, which ends in `height_scale`·λ.
+
+    `multiplicity`·mobility² bounds the Gram matrix of the map from coefficients to points.
+    """
+
+    multiplicity = 1.0
+    height_scale = 1.0
+
+    def __init__(self, mobility: Tensor, norm: float) -> None:
+        self.mobility, self.norm = mobility, norm
+
+    def coef_norm(self, coefficients: Tensor) -> float:
+        return length(coefficients * self.mobility, self.norm)
+
+    def lifted(self, coefficients: Tensor, bound: Tensor) -> Tensor:
+        return torch.cat([coefficients * self.mobility, bound])
+
+    def pulled_back(self, dual: Tensor) -> Tensor:
+        """The adjoint of `lifted` in the coefficients."""
+        return dual[:-1] * self.mobility
+
+    def nearest(self, point: Tensor) -> Tensor:
+        return torch.cat(project_norm_cone(point[None, :-1], point[None, -1:], self.norm), 1)[0]
+
+    def coefficients_at(self, point: Tensor, others: Tensor) -> Tensor:
+        """The coefficients that a point stands for. Those of immovable features come from `others`."""
+        return torch.where(self.mobility > 0, point[:-1] / self.mobility, others)
+
+
+class PairCone(NormCone):
+    """‖mobility·(wⱼ − wₖ)‖ ≤ λ for all pairs of classes, of which at least one is a possible label."""
+
+    def __init__(self, mobility: Tensor, norm: float, labelled: Tensor) -> None:
+        super().__init__(mobility, norm)
+        pairs = torch.triu_indices(len(labelled), len(labelled), 1, device=mobility.device)
+        self.first, self.second = pairs[:, labelled[pairs].any(0)]
+        self.classes = len(labelled)
+        self.multiplicity, self.height_scale = self.classes, math.sqrt(self.classes / 2)
+
+    def differences(self, rows: Tensor) -> Tensor:
+        return rows[self.first] - rows[self.second]
+
+    def outflows(self, flows: Tensor) -> Tensor:
+        """The adjoint of `differences`."""
+        total = flows.new_zeros(self.classes, *flows.shape[1:]).index_add_(0, self.first, flows)
+        return total.index_add_(0, self.second, flows, alpha=-1)
+
+    def pair_rows(self, point: Tensor) -> Tensor:
+        return point[:-1].view(len(self.first), -1)
+
+    def pair_norms(self, coefficients: Tensor) -> Tensor:
+        slopes = self.differences(coefficients * self.mobility)
+        largest = float(slopes.abs().max()) or 1.0
+        return largest * torch.linalg.vector_norm(slopes / largest, self.norm, 1)
+
+    def coef_norm(self, coefficients: Tensor) -> float:
+        return float(self.pair_norms(coefficients).max())
+
+    def lifted(self, coefficients: Tensor, bound: Tensor) -> Tensor:
+        differences = self.differences(coefficients * self.mobility)
+        return torch.cat([differences.flatten(), self.height_scale * bound])
+
+    def pulled_back(self, dual: Tensor) -> Tensor:
+        return self.outflows(self.pair_rows(dual)) * self.mobility
+
+    def nearest(self, point: Tensor) -> Tensor:
+        rows, height, slope = self.pair_rows(point), point[None, -1:], 1 / self.height_scale
+        if self.norm == math.inf:
+            rows, height = project_norm_cone(point[None, :-1], height, math.inf, slope)
+        elif self.norm == 2:
+            lengths = rows.norm(dim=1)
+            shortened, height = project_norm_cone(lengths[None], height, math.inf, slope)
+            rows = rows * torch.where(lengths > 0, shortened[0] / lengths, 0.0)[:, None]
+        else:
+            rows, height = self._nearest_in_norm_1(rows, float(height) * slope)
+        return torch.cat([rows.flatten(), height.flatten()])
+
+    def _nearest_in_norm_1(self, rows: Tensor, start: float) -> tuple[Tensor, Tensor]:
+        """The rows' thresholds add up to the rise of λ. They are convex in λ, so Newton's method is exact."""
+        sums = rows.abs().sort(1, descending=True).values.cumsum(1)
+        counts, bound = torch.arange(1, rows.shape[1] + 1).to(rows), max(start, 0.0)
+        while True:
+            amounts, places = ((sums - bound) / counts).max(1)
+            excess = float(amounts.relu_().sum()) - self.height_scale**2 * (bound - start)
+            step = excess / (self.height_scale**2 + float(((amounts > 0) / counts[places]).sum()))
+            if not step > 1e-14 * bound:
+                return soft_threshold(rows, amounts[:, None]), rows.new_tensor(bound * self.height_scale)
+            bound += step
+
+    def coefficients_at(self, point: Tensor, others: Tensor) -> Tensor:
+        coefficients = self.outflows(self.pair_rows(point)) / (self.classes * self.mobility)
+        return torch.where(self.mobility > 0, coefficients, others)
 
 
 @dataclass(frozen=True)
@@ -53,36 +157,31 @@ class Problem:
         targets = self.loss.targets
         if targets.ndim == 1:
             return NormCone(self.mobility, self.dual_norm)
-        return PairCone(
-            self.mobility, self.dual_norm, (self.design.weights.means(targets) > 0) | self.loss.plain.flips
-        )
+        labelled = (self.design.weights.means(targets) > 0) | self.loss.plain.flips
+        return PairCone(self.mobility, self.dual_norm, labelled)
 
     @cached_property
     def penalty_metric(self) -> Tensor | float:
         """Columns of very different scales need their own steps, which only a separable penalty allows."""
         variances = self.design.variances
         positive = variances[variances > 0]
-        if (
-            not isinstance(self.constraint, Box | None)
-            or not len(positive)
-            or positive.max() < UNEVEN * positive.min()
-        ):
+        uneven = len(positive) > 0 and positive.max() >= UNEVEN * positive.min()
+        if not (uneven and isinstance(self.constraint, Box | None)):
             return 1.0
         return torch.where(variances > 0, variances / positive.median(), 1.0)
 
-    def steepness(self, coefficients: Tensor) -> float:
-        """The most that the output changes for one unit of transport."""
-        return self.cone.steepness(coefficients)
+    def coef_norm(self, coefficients: Tensor) -> float:
+        """‖mobility·w‖_*, which is the output's Lipschitz constant in the transport cost."""
+        return self.cone.coef_norm(coefficients)
 
     def penalty(self, coefficients: Tensor) -> float:
         return self.ridge / 2 * inner(coefficients, coefficients) if self.ridge else 0.0
 
     def objective(self, model: Tensor, outputs: Tensor) -> float:
         coefficients = model[..., :-1]
-        rest = self.penalty(coefficients) + (
-            float(self.linear_term @ coefficients) if self.loss.drift else 0.0
-        )
-        return self.loss.worst_case(outputs, self.steepness(coefficients)) + rest
+        linear = float(self.linear_term @ coefficients) if self.loss.drift else 0.0
+        rest = self.penalty(coefficients) + linear
+        return self.loss.worst_case(outputs, self.coef_norm(coefficients)) + rest
 
     def with_coefficients(self, model: Tensor, coefficients: Tensor) -> Tensor:
         """A feasible model near these coefficients, with the mean output of `model`."""

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from drotorch.common import checks
 from drotorch.linear.base import LinearEstimator
-from drotorch.linear.data import Data
 from drotorch.linear.design import FAR
+from drotorch.linear.inputs import Data
 from drotorch.linear.losses.base import Loss
 from drotorch.linear.losses.regression import Squared, TwoSlopes
 from drotorch.linear.matrix import as_tensor
@@ -19,17 +19,28 @@ from drotorch.reweighting import Risk
 
 
 class WassersteinRegressor(RegressorMixin, LinearEstimator):
-    """Minimises the worst-case mean loss over a Wasserstein ball, with a proven lower bound.
+    """Minimises the worst-case mean loss over a Wasserstein ball, with a certified lower bound.
 
-    The adversary moves features and never targets. The other arguments and the attributes are those of
-    `WassersteinClassifier`, except that `coef_` is a vector and `intercept_` a number.
+    The adversary perturbs features and never targets. With e = y − x·w − b, and s = radius·‖w/feature_cost‖
+    in the dual norm, it minimises mean loss(e) + L·s for an L-Lipschitz loss, and (√(mean e²) + s)² for the
+    squared one. Attributes are as in `WassersteinClassifier`, with a vector `coef_` and one `intercept_`.
 
     Args:
-        loss: "absolute", "huber" or "quantile", at order 1; or "squared", at order 2, where `objective_` is
-            the worst-case mean squared error.
-        quantile: The level q of the loss max(q·e, (q − 1)·e), for e = y − prediction. For a newsvendor it is
+        loss: "absolute", "huber" or "quantile", at order 1; or "squared", at order 2.
+        radius: The Wasserstein distance, in the units of X, which is never rescaled.
+        norm: The ground norm: 1, 2 or infinity.
+        tol: The bound on the relative duality gap.
+        quantile: The level q of the loss max(q·e, (q − 1)·e). For a newsvendor it is
             underage cost / (underage cost + overage cost).
         delta: Huber's loss is e²/2 up to |e| = delta, and delta·(|e| − delta/2) beyond.
+        feature_cost: Each feature's cost of perturbation, by position or name. Infinity forbids any.
+        ridge: Adds ridge·‖w‖²/2 to the objective.
+        constraint: A projection onto the allowed coefficients. It may be inexact.
+        fit_intercept: Whether to fit b, which is free of the penalty and the constraint.
+        max_iter: The most steps.
+        warm_start: Start each fit from the last one's primal and dual solution.
+        reweighting: A risk from `drotorch.reweighting`, which replaces the mean.
+        distributed: Every rank of the default process group fits its own rows, and gets the model of all.
 
     Example:
         >>> from sklearn.datasets import load_diabetes
@@ -63,7 +74,17 @@ class WassersteinRegressor(RegressorMixin, LinearEstimator):
         self.reweighting = reweighting
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None) -> "WassersteinRegressor":
-        """`groups` label the rows for `WorstGroup`, and are otherwise ignored."""
+        """Solve the problem until the duality gap is within `tol`.
+
+        Args:
+            X: Features of shape (rows, features): an array, a DataFrame, a sparse matrix or a tensor.
+            y: Targets of shape (rows,).
+            sample_weight: Weights of shape (rows,), not negative. The default is equal weights.
+            groups: A label for each row. Only `WorstGroup` reads them.
+
+        Returns:
+            The fitted estimator.
+        """
         self._fit(X, y, sample_weight, groups)
         return self
 
@@ -97,4 +118,12 @@ class WassersteinRegressor(RegressorMixin, LinearEstimator):
         self.coef_, self.intercept_ = models[0, :-1].copy(), float(models[0, -1])
 
     def predict(self, X: Any) -> np.ndarray:
+        """The outputs x·w + b.
+
+        Args:
+            X: Features of shape (rows, features).
+
+        Returns:
+            Predictions of shape (rows,).
+        """
         return self._outputs(X)[:, 0]

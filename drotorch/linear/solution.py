@@ -1,4 +1,4 @@
-"""Both ends of the gap, and what they allow a fit to claim."""
+"""A fit's objective and lower bound, and the messages that report them."""
 
 import math
 from collections.abc import Sequence
@@ -8,68 +8,63 @@ from typing import Any
 from torch import Tensor
 
 # The gap is relative to the objective, but to no less than this share of the constant model's.
-OBJECTIVE_FLOOR = 1e-6
+LEAST_SCALE = 1e-6
 # A bound may pass the objective by this share, as the objective has rounding errors too.
 OBJECTIVE_ROUNDING = 1e-10
 
 
 @dataclass
 class Solution:
-    """The best model so far, with its exact objective and the best proven bound.
+    """The best model so far, with its exact objective and the best certified lower bound.
 
-    The gap is relative to the objective, but to no less than `floor`. A `flaw` says why more steps would
-    prove nothing.
+    The duality gap is relative to the objective, but to no less than `least_scale`. A `failure` says why more
+    steps would certify nothing.
     """
 
     model: Tensor
     objective: float
     lower_bound: float
-    floor: float
+    least_scale: float
     steps: int = 0
     has_minimiser: bool = True
     is_constant: bool = False
-    flaw: str | None = None
+    failure: str | None = None
     history: list[dict[str, Any]] = field(default_factory=list)
     warm_start: Any = None
 
     def allowed_gap(self, tol: float) -> float:
-        return tol * max(abs(self.objective), self.floor)
+        return tol * max(abs(self.objective), self.least_scale)
 
     def is_within(self, tol: float) -> bool:
-        sound = self.has_minimiser and self.flaw is None
+        sound = self.has_minimiser and self.failure is None
         return sound and self.objective - self.lower_bound <= self.allowed_gap(tol)
 
     def is_final(self, tol: float) -> bool:
-        return self.is_within(tol) or not self.has_minimiser or self.flaw is not None
+        return self.is_within(tol) or not self.has_minimiser or self.failure is not None
 
     def check_order(self) -> None:
         if self.lower_bound > self.objective + self.allowed_gap(OBJECTIVE_ROUNDING):
-            self.withdraw(
+            self.withdraw_bound(
                 f"the lower bound {self.lower_bound:.6g} contradicts the objective {self.objective:.6g}, "
-                f"which "
-                "is below it. Is the constraint the nearest point of a convex set, and the loss convex?"
+                "which is below it. Is the constraint the nearest point of a convex set, and the loss convex?"
             )
         self.lower_bound = min(self.lower_bound, self.objective)
 
     def record(self, residual: float, **effort: Any) -> None:
-        entry = {
-            "step": self.steps,
-            "objective": self.objective,
-            "lower_bound": self.lower_bound,
-            "residual": residual,
-        }
-        self.history.append({**entry, "restarts": 0, "step_sizes": {}, "projection_iterations": 0, **effort})
+        bounds = {"objective": self.objective, "lower_bound": self.lower_bound}
+        effort = {"restarts": 0, "step_sizes": {}, "projection_iterations": 0, **effort}
+        self.history.append({"step": self.steps, **bounds, "residual": residual, **effort})
 
-    def withdraw(self, flaw: str) -> None:
-        self.lower_bound, self.flaw = -math.inf, flaw
+    def withdraw_bound(self, failure: str) -> None:
+        self.lower_bound, self.failure = -math.inf, failure
         for entry in self.history:
             entry["lower_bound"] = -math.inf
 
 
-def verdict(solutions: list[Solution], tol: float) -> str:
+def status_message(solutions: list[Solution], tol: float) -> str:
     for solution in solutions:
-        if solution.flaw is not None:
-            return f"Not converged: {solution.flaw}"
+        if solution.failure is not None:
+            return f"Not converged: {solution.failure}"
     if not all(solution.has_minimiser for solution in solutions):
         return (
             "No minimiser exists: the classes are separable and no allowed shift mixes them. The loss "

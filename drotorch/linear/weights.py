@@ -37,9 +37,8 @@ class Weights:
             return float(values)
         if self.equal:
             return self.ranks.sum(float(values.sum())) / self.count
-        return self.ranks.sum(
-            float(values @ self.values if values.ndim == 1 else (values @ self.values).sum())
-        )
+        weighted = values @ self.values
+        return self.ranks.sum(float(weighted if values.ndim == 1 else weighted.sum()))
 
     def means(self, values: Tensor) -> Tensor:
         """The mean of each row."""

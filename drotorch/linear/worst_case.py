@@ -10,23 +10,26 @@ from scipy import sparse
 from torch import Tensor
 from torch.nn.functional import cross_entropy
 
-from drotorch.linear.cones import PairCone
 from drotorch.linear.losses.margin import LabelLoss
 from drotorch.linear.losses.regression import MeanCVaR, Squared
 from drotorch.linear.losses.reweighted import Reweighted
-from drotorch.linear.problem import Problem
+from drotorch.linear.problem import PairCone, Problem
 
 MOST_SPARSE_ENTRIES = 2**27
 
 
 @dataclass(frozen=True)
 class WorstCaseDistribution:
-    """Point k came from row `sources[k]` of X. A row that is split appears twice, and one without weight
-    not at all.
+    """A worst-case distribution as weighted points. A row of X that is split appears twice.
 
-    `points` is sparse if X is. `loss` is the expected loss, and `gap` is how far that falls short of the
-    supremum, which some losses approach by moving ever less mass ever farther. `distance` bounds the
-    Wasserstein distance from the data.
+    Attributes:
+        points: Perturbed features of shape (points, features), sparse if X is.
+        weights: Probabilities of shape (points,).
+        targets: Shape (points,), after any label flips. None for a portfolio.
+        sources: The row of X that each point came from. Rows without weight do not appear.
+        loss: The expected loss.
+        gap: The supremum less `loss`. Some losses approach it by moving ever less mass ever farther.
+        distance: An upper bound on the Wasserstein distance from the data.
     """
 
     points: Any
@@ -38,8 +41,8 @@ class WorstCaseDistribution:
     distance: float
 
 
-class Moves(NamedTuple):
-    """A worst case in brief: its moves' `lengths`, each column's mean move, and each row's weight."""
+class PerturbationSummary(NamedTuple):
+    """The perturbations' `lengths`, their mean size in each column, and each row's weight."""
 
     lengths: np.ndarray
     distance: float
@@ -50,7 +53,7 @@ class Moves(NamedTuple):
 
 @dataclass
 class _Atoms:
-    """Each atom moves by `shifts` along the steepest direction."""
+    """Each atom is perturbed by `shifts` along the direction of steepest ascent."""
 
     sources: Tensor
     weights: Tensor
@@ -77,66 +80,64 @@ def worst_case(
     """
     atoms, attained, gap, distance = _plan(problem, model, tol, sparse.issparse(data))
     sources, weights, targets, shifts = (part.cpu().numpy() for part in vars(atoms).values())
-    points = _shifted(
-        data[rows[sources]], shifts, _steepest_move(problem, _steepest(problem, model)).cpu().numpy()
-    )
+    points = _shifted(data[rows[sources]], shifts, _steepest_ascent(problem, model).cpu().numpy())
     return WorstCaseDistribution(points, weights, targets, sources, attained, gap, distance)
 
 
-def displacements(problem: Problem, model: Tensor) -> Moves:
+def summarise(problem: Problem, model: Tensor) -> PerturbationSummary:
     """Of a distribution within 1% of the worst."""
     atoms, _, _, distance = _plan(problem, model, 0.01, few=False)
     lengths, targets = atoms.shifts.abs(), problem.loss.targets
     flipped = atoms.targets != (targets.argmax(0) if targets.ndim == 2 else targets)[atoms.sources]
-    columns = _steepest_move(problem, _steepest(problem, model)).abs() * (atoms.weights @ lengths)
-    return Moves(lengths.cpu().numpy(), distance, columns.cpu().numpy(), float(atoms.weights[flipped].sum()))
+    columns = _steepest_ascent(problem, model).abs() * (atoms.weights @ lengths)
+    share = float(atoms.weights[flipped].sum())
+    return PerturbationSummary(lengths.cpu().numpy(), distance, columns.cpu().numpy(), share)
 
 
 def _plan(problem: Problem, model: Tensor, tol: float, few: bool) -> tuple[_Atoms, float, float, float]:
     """The atoms, their loss, its gap to the supremum, and their distance."""
-    loss, outputs, steepness = problem.loss, problem.design.outputs(model), problem.steepness(model[..., :-1])
+    loss, outputs, coef_norm = problem.loss, problem.design.outputs(model), problem.coef_norm(model[..., :-1])
     supremum = problem.objective(model, outputs) - problem.penalty(model[..., :-1])
     if isinstance(loss, Reweighted):
-        loss = loss.plain.with_weights(loss.worst_weights(outputs, steepness))
+        loss = loss.plain.with_weights(loss.worst_weights(outputs, coef_norm))
     rows = loss.weights.values.nonzero()[:, 0]
-    # With several classes, targets are class numbers, and a move raises one score above another.
+    # With several classes, targets are class numbers, and a perturbation raises one score above another.
     many = outputs.ndim == 2
     targets = loss.targets.argmax(0) if many else loss.targets
-    direction = model[..., :-1] @ _steepest_move(problem, _steepest(problem, model))
-    atoms = _Atoms(
-        rows, loss.weights.values[rows], targets[rows], torch.zeros_like(rows, dtype=outputs.dtype)
-    )
-    flipping = _flip(loss, outputs, steepness, atoms) if isinstance(loss, LabelLoss) and loss.flips else 0.0
+    direction = model[..., :-1] @ _steepest_ascent(problem, model)
+    shifts = torch.zeros_like(rows, dtype=outputs.dtype)
+    atoms = _Atoms(rows, loss.weights.values[rows], targets[rows], shifts)
+    flipping = _flip(loss, outputs, coef_norm, atoms) if isinstance(loss, LabelLoss) and loss.flips else 0.0
 
     def values(shifts: Tensor) -> Tensor:
         """The atoms' losses after these shifts."""
         if many:
             moved = outputs[:, atoms.sources] + direction[:, None] * shifts
             return cross_entropy(moved.T, atoms.targets, reduction="none")
-        moved = outputs[atoms.sources] + steepness * shifts
+        moved = outputs[atoms.sources] + coef_norm * shifts
         return loss.values(moved, atoms.targets) + loss.drift * (moved - model[-1])
 
-    if steepness > 0 and isinstance(loss, Squared):
+    if coef_norm > 0 and isinstance(loss, Squared):
         residuals = outputs - loss.targets
         error = loss.weights.norm(residuals)
         atoms.shifts = loss.radius * (residuals / error if error else torch.ones_like(outputs))[rows]
-    elif steepness > 0 and (left := loss.radius - flipping) > 1e-12 * loss.radius:
+    elif coef_norm > 0 and (left := loss.radius - flipping) > 1e-12 * loss.radius:
         # A sparse X must stay sparse, and a CVaR rises fully only if no more than its tail moves.
         few = few or isinstance(loss, MeanCVaR)
         if many and loss.flips:
-            left -= _lend_a_label(int(direction.argmin()), atoms, loss, tol * left)
+            left -= _introduce_label(int(direction.argmin()), atoms, loss, tol * left)
             flipping = loss.radius - left
-        _move(values, loss.lipschitz, atoms, left, steepness, tol * abs(supremum), few)
+        _perturb(values, loss.lipschitz, atoms, left, coef_norm, tol * abs(supremum), few)
     attained = float(atoms.weights @ values(atoms.shifts))
     order = 2 if isinstance(loss, Squared) else 1
     distance = flipping + float(atoms.weights @ atoms.shifts.abs() ** order) ** (1 / order)
     return atoms, attained, max(supremum - attained, 0.0), distance
 
 
-def _flip(loss: LabelLoss, outputs: Tensor, steepness: float, atoms: _Atoms) -> float:
-    """Flip labels in order of gain, while that beats moving features. Returns the budget spent."""
+def _flip(loss: LabelLoss, outputs: Tensor, coef_norm: float, atoms: _Atoms) -> float:
+    """Flip labels in order of gain, while that beats perturbing features. Returns the budget spent."""
     gains, order = loss.flip_gains(outputs)[atoms.sources].sort(descending=True)
-    order = order[gains > loss.price_factor * steepness]
+    order = order[gains > loss.price_factor * coef_norm]
     allowed = loss.radius / loss.label_cost
     whole = int((atoms.weights[order].cumsum(0) <= allowed).sum())
     flipped = float(atoms.weights[order[:whole]].sum())
@@ -149,8 +150,8 @@ def _flip(loss: LabelLoss, outputs: Tensor, steepness: float, atoms: _Atoms) -> 
     return flipped * loss.label_cost
 
 
-def _lend_a_label(label: int, atoms: _Atoms, loss: Any, budget: float) -> float:
-    """The steepest move may need a class that no atom has. Returns what a tiny flip to it has cost."""
+def _introduce_label(label: int, atoms: _Atoms, loss: Any, budget: float) -> float:
+    """The steepest ascent may need a class that no atom has. Returns what a tiny flip to it has cost."""
     if (atoms.targets == label).any():
         return 0.0
     heaviest = int(atoms.weights.argmax())
@@ -160,14 +161,8 @@ def _lend_a_label(label: int, atoms: _Atoms, loss: Any, budget: float) -> float:
     return mass * loss.label_cost
 
 
-def _move(
-    values: Any,
-    lipschitz: float,
-    atoms: _Atoms,
-    budget: float,
-    steepness: float,
-    allowed_gap: float,
-    few: bool,
+def _perturb(
+    values: Any, lipschitz: float, atoms: _Atoms, budget: float, coef_norm: float, gap: float, few: bool
 ) -> None:
     """Spend `budget` on the atoms whose loss rises fastest. With `few`, only one of them moves."""
     signs, base = atoms.shifts.new_tensor([[1.0], [-1.0]]), values(atoms.shifts)
@@ -175,39 +170,35 @@ def _move(
     def shortfalls(masses: Tensor | float) -> tuple[Tensor, Tensor]:
         """What is lost against the supremum if such a mass of an atom takes the whole budget."""
         rises, sides = (torch.stack([values(side) for side in signs * (budget / masses)]) - base).max(0)
-        return (lipschitz * budget * steepness - masses * rises).nan_to_num(math.inf), signs[sides, 0]
+        return (lipschitz * budget * coef_norm - masses * rises).nan_to_num(math.inf), signs[sides, 0]
 
     lost, directions = shortfalls(1.0)
-    steepest = lost <= 1e-12 * lipschitz * budget * steepness
+    steepest = lost <= 1e-12 * lipschitz * budget * coef_norm
     if steepest.any() and not few:
         atoms.shifts = directions * steepest * budget / atoms.weights[steepest].sum()
         return
     for exponent in range(13):
         masses = atoms.weights * 10.0**-exponent
         lost, directions = shortfalls(masses)
-        if lost.min() <= allowed_gap:
+        if lost.min() <= gap:
             break
-    best = int(base.masked_fill(lost > max(allowed_gap, float(lost.min())), -math.inf).argmax())
+    best = int(base.masked_fill(lost > max(gap, float(lost.min())), -math.inf).argmax())
     part = atoms.split(best, float(masses[best]))
     atoms.shifts[part] = directions[best] * budget / masses[best]
 
 
-def _steepest(problem: Problem, model: Tensor) -> Tensor:
-    """The coefficients, or of several classes their steepest difference."""
-    if not isinstance(cone := problem.cone, PairCone):
-        return model[:-1]
-    return cone.differences(model[:, :-1])[cone.pair_steepness(model[:, :-1]).argmax()]
-
-
-def _steepest_move(problem: Problem, coefficients: Tensor) -> Tensor:
-    """The move of cost 1 that raises the output most."""
-    slopes = coefficients * problem.mobility
+def _steepest_ascent(problem: Problem, model: Tensor) -> Tensor:
+    """The perturbation of cost 1 that most raises the output, or the difference of two classes' outputs."""
+    coefficients = model[..., :-1]
+    if isinstance(cone := problem.cone, PairCone):
+        coefficients = cone.differences(coefficients)[cone.pair_norms(coefficients).argmax()]
+    gradient = coefficients * problem.mobility
     if problem.norm == 2:
-        unit = torch.nn.functional.normalize(slopes, dim=0, eps=1e-300)
+        unit = torch.nn.functional.normalize(gradient, dim=0, eps=1e-300)
     else:
-        unit = slopes.sign()
+        unit = gradient.sign()
         if problem.norm == 1:
-            unit *= torch.arange(len(slopes), device=slopes.device) == slopes.abs().argmax()
+            unit *= torch.arange(len(gradient), device=gradient.device) == gradient.abs().argmax()
     return unit * problem.mobility
 
 
@@ -215,7 +206,5 @@ def _shifted(points: Any, shifts: np.ndarray, direction: np.ndarray) -> Any:
     if not sparse.issparse(points):
         return points + np.outer(shifts, direction)
     if (entries := np.count_nonzero(shifts) * np.count_nonzero(direction)) > MOST_SPARSE_ENTRIES:
-        raise MemoryError(
-            f"this worst case moves every row, which would add {entries:,} entries to a sparse X"
-        )
+        raise MemoryError(f"perturbing every row would add {entries:,} entries to a sparse X")
     return points + sparse.csr_array(shifts[:, None]) @ sparse.csr_array(direction[None])

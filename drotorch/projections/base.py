@@ -12,16 +12,21 @@ from drotorch.common import checks
 from drotorch.common.tensors import cast_like, has_float64
 from drotorch.halpern import TIGHT
 
-# The relative error that a proof allows for in a short formula.
+# The relative error that a certificate allows for in a short formula.
 ROUNDING = 8 * torch.finfo(torch.float64).eps
+PROBES = 24
+SLACK = 1e-7
 
 
 @dataclass(frozen=True)
 class ProjectionReport:
     """What the last call did.
 
-    `accuracy` is the distance from the nearest point, apart from rounding. It is a bound if `is_bound`,
-    and otherwise an estimate.
+    Attributes:
+        iterations: Its inner iterations. 0 for a formula.
+        accuracy: The distance from the nearest point, apart from rounding.
+        is_bound: Whether `accuracy` is a bound, and not an estimate.
+        converged: Whether the tolerance was reached.
     """
 
     iterations: int = 0
@@ -34,7 +39,7 @@ class Projection(nn.Module):
     """The projection onto a closed convex set. A subclass needs only `forward`.
 
     Overriding `project_batch` speeds up its use as a support, and overriding `support` lets it take part
-    in a proven duality gap. `total_iterations` counts the inner iterations of all calls.
+    in a certified duality gap. `total_iterations` counts the inner iterations of all calls.
     """
 
     _constants: tuple[str, ...] = ()
@@ -45,17 +50,38 @@ class Projection(nn.Module):
         self.total_iterations = 0
 
     def forward(self, point: Tensor, tol: float = 1e-8) -> Tensor:
-        """Return the point of the set nearest to `point`, to within `tol`."""
+        """Minimise ‖x − point‖₂ over the set.
+
+        Args:
+            point: A tensor of any shape, which counts as one vector.
+            tol: The allowed distance from the exact result.
+
+        Returns:
+            The nearest point, in the shape of `point`.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define forward(point, tol)")
 
     def project_batch(self, points: Tensor, tol: float = 1e-8) -> Tensor:
-        """Project each of `points[0]`, `points[1]`, ... by itself."""
+        """Project each of `points[0]`, `points[1]`, ... by itself.
+
+        Args:
+            points: Shape (batch, ...).
+            tol: The allowed distance from each exact result.
+
+        Returns:
+            The nearest points, in the shape of `points`.
+        """
         return torch.stack([self(point, tol) for point in points])
 
     def support(self, direction: Tensor, near: Tensor | None = None) -> float:
-        """An upper bound on ⟨direction, x⟩ over the set; infinity if none is known.
+        """The support function: the greatest ⟨direction, x⟩ over the set.
 
-        `near` is a guess of the maximiser, which tightens the bound where no formula exists.
+        Args:
+            direction: A tensor in the shape of a point.
+            near: A guess of the maximiser, which tightens the bound where no formula exists.
+
+        Returns:
+            An upper bound, or infinity if none is known.
         """
         return math.inf
 
@@ -163,14 +189,10 @@ def as_projection(name: str, candidate: Any) -> Projection:
     return _Wrapped(candidate)
 
 
-PROBES = 24
-SLACK = 1e-7
-
-
 def is_refuted(projection: Projection, near: Tensor) -> bool:
     """Whether points around `near` show that this is not the nearest point of a convex set.
 
-    If it is, no point of the set lies beyond the plane through any result, across its move.
+    If it is, no point of the set lies beyond the plane through any result, normal to its displacement.
     """
     parts = [part for part in projection.modules() if isinstance(part, Projection)]
     if all(isinstance(part, BatchedProjection) for part in parts):

@@ -103,12 +103,11 @@ def project(
         converged = accuracy <= tol or gap <= ROUNDING * (size + split.longest(target))
         if converged:
             break
-        check_now = split.shards is None and iteration & (iteration - 1) == 0
-        # The test measures from `nearest`, which a warm start may have put far away.
-        if check_now and _proven_empty(
-            split, nearest, gaps, size + split.longest(on_outer) + split.longest(nearest)
-        ):
-            raise ValueError(f"{name} is empty: its constraints have no point in common")
+        if split.shards is None and iteration & (iteration - 1) == 0:
+            # The test measures from `nearest`, which a warm start may have put far away.
+            scale = size + split.longest(on_outer) + split.longest(nearest)
+            if _proven_empty(split, nearest, gaps, scale):
+                raise ValueError(f"{name} is empty: its constraints have no point in common")
         change = dual - previous
         run += 1
         if (split.shards or ONE_RANK).sum(float((gaps * change).sum())) < 0:

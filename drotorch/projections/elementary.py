@@ -1,4 +1,4 @@
-"""Sets whose projection is a formula."""
+"""Sets whose projection is exact: a formula, or a sort."""
 
 import math
 from typing import Any
@@ -64,7 +64,12 @@ def box_support(direction: Tensor, lower: Tensor, upper: Tensor) -> float:
 
 
 class Box(Bounded):
-    """lower ≤ x ≤ upper. The bounds broadcast against the point and may be infinite."""
+    """lower ≤ x ≤ upper.
+
+    Args:
+        lower: A number, or a tensor that broadcasts against the point. It may be −infinity.
+        upper: Likewise. It may be infinity.
+    """
 
     def project_batch(self, points: Tensor, tol: float = 1e-8) -> Tensor:
         return points.clamp(*self.bounds_like(points))
@@ -74,7 +79,13 @@ class Box(Bounded):
 
 
 class Ball(BatchedProjection):
-    """‖x − center‖ ≤ radius, in the norm 1, 2 or infinity."""
+    """‖x − center‖ ≤ radius.
+
+    Args:
+        radius: A number that is not negative.
+        norm: 1, 2 or infinity.
+        center: Broadcasts against the point. The default is the origin.
+    """
 
     def __init__(self, radius: float, norm: float = 2, center: Any = None) -> None:
         super().__init__()
@@ -95,7 +106,12 @@ class Ball(BatchedProjection):
 
 
 class Halfspace(BatchedProjection):
-    """a·x ≤ b."""
+    """a·x ≤ b.
+
+    Args:
+        a: The normal, which broadcasts against the point.
+        b: A number.
+    """
 
     a: Tensor
 
@@ -111,9 +127,8 @@ class Halfspace(BatchedProjection):
     def project_batch(self, points: Tensor, tol: float = 1e-8) -> Tensor:
         normal = self._fitted("a", points).expand(points.shape[1:]).reshape(-1)
         rows = as_rows(points)
-        excess = (rows @ normal - self.b).clamp_min(0) / (normal @ normal).clamp_min(
-            torch.finfo(rows.dtype).tiny
-        )
+        squared_length = (normal @ normal).clamp_min(torch.finfo(rows.dtype).tiny)
+        excess = (rows @ normal - self.b).clamp_min(0) / squared_length
         return (rows - excess[:, None] * normal).reshape(points.shape)
 
     def supporting_halfspace(self, point: Tensor) -> tuple[Tensor, float]:
@@ -146,7 +161,12 @@ def rows_for(matrix: Tensor, points: Tensor) -> Tensor:
 
 
 class Affine(BatchedProjection):
-    """Ax = b. Redundant rows are allowed."""
+    """Ax = b.
+
+    Args:
+        A: Shape (equations, entries of the point). Redundant rows are allowed.
+        b: Shape (equations,).
+    """
 
     basis: Tensor
     coordinates: Tensor
@@ -186,7 +206,11 @@ def project_norm_cone(
 
 
 class SecondOrderCone(BatchedProjection):
-    """‖x[:-1]‖₂ ≤ slope·x[-1]: the last entry is the height."""
+    """‖x[:-1]‖₂ ≤ slope·x[-1]: the last entry is the height.
+
+    Args:
+        slope: The cone's radius at height 1.
+    """
 
     def __init__(self, *, slope: float = 1.0) -> None:
         super().__init__()
@@ -194,6 +218,79 @@ class SecondOrderCone(BatchedProjection):
 
     def project_batch(self, points: Tensor, tol: float = 1e-8) -> Tensor:
         rows = as_rows(points)
-        return torch.cat(project_norm_cone(rows[:, :-1], rows[:, -1:], 2, self.slope), dim=1).reshape(
-            points.shape
-        )
+        parts = project_norm_cone(rows[:, :-1], rows[:, -1:], 2, self.slope)
+        return torch.cat(parts, dim=1).reshape(points.shape)
+
+
+class Simplex(BatchedProjection):
+    """x ≥ 0 and Σx = 1."""
+
+    def project_batch(self, points: Tensor, tol: float = 1e-8) -> Tensor:
+        rows = as_rows(points)
+        # A common shift changes nothing, and removing it keeps the sum exact for large entries.
+        rows = rows - rows.amax(1, keepdim=True)
+        return (rows - threshold(rows, 1.0)).clamp_min(0).reshape(points.shape)
+
+    def support(self, direction: Tensor, near: Tensor | None = None) -> float:
+        return float(direction.max())
+
+
+class BoxedSimplex(Bounded):
+    """lower ≤ x ≤ upper and Σx = total. The projection is clamp(x − τ), with τ found by a sort.
+
+    Args:
+        lower: A number, or a tensor that broadcasts against the point. It may be −infinity.
+        upper: Likewise. It may be infinity.
+        total: The sum of all entries.
+    """
+
+    def __init__(self, lower: Any, upper: Any, total: float = 1.0) -> None:
+        super().__init__(lower, upper)
+        self.total = checks.number("total", total, minimum=-math.inf)
+        low, high = torch.broadcast_tensors(self.lower, self.upper)
+        if low.numel() > 1:
+            self._refuse_if_empty(low, high)
+
+    def _refuse_if_empty(self, lower: Tensor, upper: Tensor) -> None:
+        least, most = float(lower.sum()), float(upper.sum())
+        # Bounds such as ten times 0.1 miss their total by float32 rounding.
+        slack = 2e-7 * abs(self.total)
+        if not least - slack <= self.total <= most + slack:
+            sums = f"sums from {least:g} to {most:g}"
+            raise ValueError(f"BoxedSimplex is empty: its bounds allow {sums}, not {self.total:g}")
+
+    def _flat_bounds(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        lower, upper = (bound.expand(points.shape[1:]).reshape(-1) for bound in self.bounds_like(points))
+        self._refuse_if_empty(lower, upper)
+        return lower, upper
+
+    def project_batch(self, points: Tensor, tol: float = 1e-8) -> Tensor:
+        precise = points.double()
+        lower, upper = self._flat_bounds(precise)
+        rows = as_rows(precise)
+        size = rows.shape[1]
+
+        def excess(shift: Tensor | float) -> Tensor:
+            return (rows - shift).clamp(lower, upper).sum(1, keepdim=True) - self.total
+
+        breaks = torch.cat([rows - upper, rows - lower], dim=1)
+        # Past the finite breakpoints the sum has slope at least 1, which bounds τ.
+        reach = (size + 1) * breaks.nan_to_num(0, 0, 0).abs().amax(1, keepdim=True) + excess(0.0).abs()
+        breaks, order = breaks.clamp(-reach, reach).sort(dim=1, stable=True)
+        free = torch.where(order < size, 1.0, -1.0).cumsum(1)
+        excesses = excess(breaks[:, :1]) - (free[:, :-1] * breaks.diff(dim=1)).cumsum(1)
+        segment = (excesses > 0).sum(1, keepdim=True).clamp_max(2 * size - 2)
+        start, end = breaks.gather(1, segment), breaks.gather(1, segment + 1)
+        # Solve from the end nearer zero: the other may be the artificial, distant one.
+        known = torch.where(start.abs() < end.abs(), start, end)
+        shift = known + excess(known) / free.gather(1, segment).clamp_min(1)
+        return (rows - shift).clamp(lower, upper).reshape(points.shape).to(points.dtype)
+
+    def support(self, direction: Tensor, near: Tensor | None = None) -> float:
+        lower, upper = self._flat_bounds(direction[None].double())
+        values, order = direction.reshape(-1).double().sort(descending=True)
+        lower, upper = lower[order], upper[order]
+        # Fill the best entries first. Any price gives a valid bound; the last entry filled gives the least.
+        rest = torch.cat([lower.flip(0).cumsum(0).flip(0)[1:], lower.new_zeros(1)])
+        last = int((upper.cumsum(0) + rest < self.total).sum().clamp_max(len(values) - 1))
+        return float(values[last]) * self.total + box_support(values - values[last], lower, upper)

@@ -43,15 +43,8 @@ class IterativeProjection(BatchedProjection):
         tol = checks.number("tol", tol, finite=False)
         exact = precise(points.detach())
         dual, longest_run = (self._dual, self._longest_run) if self.warm_start else (None, 0)
-        solution = dual_ascent.project(
-            self._splitting(exact, tol),
-            exact,
-            dual,
-            longest_run,
-            tol,
-            self.max_iterations,
-            type(self).__name__,
-        )
+        split, name = self._splitting(exact, tol), type(self).__name__
+        solution = dual_ascent.project(split, exact, dual, longest_run, tol, self.max_iterations, name)
         self._dual, self._longest_run = solution.dual, solution.longest_run
         self._record(solution.report)
         return cast_like(solution.nearest, points).clone()
@@ -86,10 +79,13 @@ class IterativeProjection(BatchedProjection):
 
 
 class Intersection(IterativeProjection):
-    """The points common to all `sets`.
+    """The points common to all `sets`. `report.accuracy` is an estimate.
 
-    The result lies in the first set exactly, and near the others. `report.accuracy` is an estimate. Sets
-    with no common point raise `ValueError` when a point is projected.
+    Args:
+        *sets: Projections. The result lies in the first set exactly, and near the others. Sets with no
+            common point raise `ValueError` when a point is projected.
+        warm_start: Start each call from the last one's dual.
+        max_iterations: The most iterations of a call, after which it warns.
     """
 
     def __init__(self, *sets: Any, warm_start: bool = True, max_iterations: int = 20_000) -> None:
@@ -121,9 +117,16 @@ class Intersection(IterativeProjection):
 
 
 class Polyhedron(IterativeProjection):
-    """Az = b, Bz ≤ d and z in `cone`. Each of the three parts is optional.
+    """Az = b, Bz ≤ d and z in `cone`. Each part is optional. `report.accuracy` is an estimate.
 
-    `cone` is any projection, such as `Box(0, inf)` or `SecondOrderCone()`. `report.accuracy` is an estimate.
+    Args:
+        A: Shape (equations, entries of the point).
+        b: Shape (equations,).
+        B: Shape (inequalities, entries of the point).
+        d: Shape (inequalities,).
+        cone: Any projection, such as `Box(0, inf)` or `SecondOrderCone()`.
+        warm_start: Start each call from the last one's dual.
+        max_iterations: The most iterations of a call, after which it warns.
     """
 
     matrix: Tensor
@@ -160,10 +163,9 @@ class Polyhedron(IterativeProjection):
 
     def _splitting(self, points: Tensor, tol: float) -> Splitting:
         matrix, lower, upper = (constant.to(points) for constant in (self.matrix, self.lower, self.upper))
+        cone = self.cone
         return Splitting(
-            onto_inner=lambda batch: (
-                batch if self.cone is None else self.cone.project_batch(batch, tol * 1e-3)
-            ),
+            onto_inner=lambda batch: batch if cone is None else cone.project_batch(batch, tol * 1e-3),
             onto_outer=lambda values: values.clamp(lower, upper),
             apply=lambda batch: rows_for(matrix, batch) @ matrix.T,
             adjoint=lambda values: (values @ matrix).reshape(points.shape),

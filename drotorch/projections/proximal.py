@@ -9,13 +9,19 @@ from drotorch.projections.elementary import soft_threshold
 
 
 class Proximal(Projection):
-    """The resolvent of a maximal monotone operator E, such as the subdifferential of a convex penalty h.
-
-    A subclass defines `forward(point, tol, *, step)`, which returns (I + step·E)⁻¹(point) to within `tol`.
-    For a penalty, that is the minimiser of step·h(x) + ‖x − point‖²/2.
-    """
+    """The resolvent of a maximal monotone operator E, such as the subdifferential of a convex penalty h."""
 
     def forward(self, point: Tensor, tol: float = 1e-8, *, step: float = 1.0) -> Tensor:
+        """A subclass defines this. For a penalty, it minimises step·h(x) + ‖x − point‖²/2.
+
+        Args:
+            point: A tensor of any shape, which counts as one vector.
+            tol: The allowed distance from the exact result.
+            step: The step size.
+
+        Returns:
+            (I + step·E)⁻¹(point), in the shape of `point`.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define forward(point, tol, *, step)")
 
     def resolvent_at(self, point: Tensor, step: float, tol: float) -> Tensor:
@@ -23,7 +29,11 @@ class Proximal(Projection):
 
 
 class L1Norm(Proximal):
-    """The penalty Σ weight·|x|."""
+    """The penalty Σ weight·|x|.
+
+    Args:
+        weight: Not negative: a number, or a tensor that broadcasts against the point.
+    """
 
     def __init__(self, weight: Any = 1.0) -> None:
         super().__init__()
@@ -37,7 +47,6 @@ class L1Norm(Proximal):
 def as_set(name: str, candidate: Any) -> Projection:
     """Like `as_projection`, for places where only a set makes sense."""
     if isinstance(candidate, Proximal):
-        raise TypeError(
-            f"{name} must be the projection onto a set, not the penalty {type(candidate).__name__}"
-        )
+        penalty = type(candidate).__name__
+        raise TypeError(f"{name} must be the projection onto a set, not the penalty {penalty}")
     return as_projection(name, candidate)

@@ -1,4 +1,4 @@
-"""What every set of weights offers, to a user's loop and to the two solvers."""
+"""What every ambiguity set of weights offers, to a user's loop and to the two solvers."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ from drotorch.reweighting.population import Population, masses_of, population_of
 
 
 class Risk:
-    """A set of weights q around the samples' own probabilities p, which are 1/N without `sample_weight`.
+    """An ambiguity set of weights q around the samples' own probabilities p, which are 1/N by default.
 
     Inside, weights are densities q/p in float64, and distances are root mean squares under p.
 
@@ -25,22 +25,36 @@ class Risk:
     needs_groups = False
 
     def __call__(self, losses: Tensor, groups: Any = None, *, sample_weight: Any = None) -> Tensor:
-        """The greatest Σ qᵢ·lossᵢ in the set. Its gradient in the losses is the maximising q."""
+        """The greatest Σ qᵢ·lossᵢ in the set.
+
+        Args:
+            losses: One loss for each sample, of shape (N,).
+            groups: A label for each sample. Only `WorstGroup` needs them.
+            sample_weight: Shape (N,), in proportion to p.
+
+        Returns:
+            A scalar, whose gradient in the losses is the maximising q.
+        """
         losses = _as_vector(losses)
         return (self.weights(losses, groups, sample_weight=sample_weight) * losses).sum()
 
     def weights(self, losses: Tensor, groups: Any = None, *, sample_weight: Any = None) -> Tensor:
-        """The maximising q. Equal losses get equal shares, in proportion to their p."""
+        """The maximising q. Equal losses get equal shares, in proportion to their p.
+
+        Args:
+            losses: One loss for each sample, of shape (N,).
+            groups: A label for each sample. Only `WorstGroup` needs them.
+            sample_weight: Shape (N,), in proportion to p.
+
+        Returns:
+            Weights of shape (N,) that sum to 1, without a gradient.
+        """
         losses = _as_vector(losses)
         values = precise(losses.detach())
         if not values.isfinite().all():
             raise ValueError(f"loss {int((~values.isfinite()).nonzero()[0])} is NaN or infinite")
-        if (
-            isinstance(groups, Tensor)
-            and groups.is_floating_point()
-            and groups.frac().any()
-            and not self.needs_groups
-        ):
+        fractional = isinstance(groups, Tensor) and groups.is_floating_point() and groups.frac().any()
+        if fractional and not self.needs_groups:
             raise ValueError("the second argument is groups: pass weights as sample_weight=")
         masses = masses_of(sample_weight, len(values))
         kept = masses > 0
@@ -79,7 +93,7 @@ def as_risk(name: str, candidate: Any) -> Risk:
     return candidate
 
 
-def below_the_top(losses: Tensor) -> Tensor:
+def normalised(losses: Tensor) -> Tensor:
     """The losses, shifted and scaled into [−1, 0]. That changes no maximiser, and nothing can overflow."""
     halved = losses / 2
     lowest, highest = halved.aminmax()

@@ -36,15 +36,20 @@ class Population:
         return self.group_sums(self.masses * values) / self.group_masses
 
 
+def sample_weights(given: Any, samples: int) -> np.ndarray:
+    """`sample_weight`, checked and in float64. One number stands for all samples."""
+    weights = np.array(1.0 if given is None else _on_host(given), dtype=np.float64)
+    weights = np.full(samples, weights) if weights.ndim == 0 else weights
+    if weights.shape != (samples,):
+        raise ValueError(f"sample_weight has shape {weights.shape}, but there are {samples} samples")
+    if not (np.isfinite(weights).all() and (weights >= 0).all() and weights.any()):
+        raise ValueError("sample_weight must be finite (no NaN), not negative, and not all zero")
+    return weights
+
+
 def masses_of(sample_weight: Any, samples: int) -> Tensor:
     """Probabilities in float64, on the host. Some may be zero."""
-    if sample_weight is None:
-        return torch.full((samples,), 1 / samples, dtype=torch.float64)
-    masses = torch.tensor(np.array(_on_host(sample_weight), dtype=np.float64))
-    if masses.shape != (samples,):
-        raise ValueError(f"sample_weight has shape {tuple(masses.shape)}, but there are {samples} samples")
-    if not (masses.isfinite().all() and (masses >= 0).all() and masses.any()):
-        raise ValueError("sample_weight must be finite, not negative, and not all zero")
+    masses = torch.from_numpy(sample_weights(sample_weight, samples))
     masses /= masses.max()
     return masses / masses.sum()
 
@@ -55,9 +60,8 @@ def population_of(masses: Tensor, groups: Any, samples: int, kept: Any = slice(N
         return Population(masses)
     codes, names = _numbered(groups, samples)
     present, codes = np.unique(codes[kept], return_inverse=True)
-    return Population(
-        masses, torch.from_numpy(codes).to(masses.device), tuple(names[code] for code in present)
-    )
+    present_names = tuple(names[code] for code in present)
+    return Population(masses, torch.from_numpy(codes).to(masses.device), present_names)
 
 
 def _on_host(values: Any) -> Any:

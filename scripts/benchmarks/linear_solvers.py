@@ -1,4 +1,4 @@
-"""Each way to fit a linear model, and the one scorer that judges them all."""
+"""Each way to fit a linear model, and the one function that scores them all."""
 
 import math
 from collections.abc import Callable

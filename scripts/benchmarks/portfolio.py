@@ -1,4 +1,4 @@
-"""The portfolio with a floor on returns, against skfolio's DistributionallyRobustCVaR."""
+"""The portfolio with a lower bound on returns, against skfolio's DistributionallyRobustCVaR."""
 
 import time
 from argparse import Namespace

@@ -48,7 +48,7 @@ class Twins:
     conditions: Conditions = lambda w: []
     risk: tuple[str, Any] = ("mean", None)
     groups: Any = None
-    floor: Any = None
+    lowest_return: Any = None
     estimator: Any = None
     arguments: dict[str, Any] = field(default_factory=dict)
 
@@ -135,8 +135,8 @@ def draw(seed: int) -> Twins:
         lower, upper = [(0.0, 1.0), (-0.5, 0.6), (-INF, INF)][rng.choice(3, p=[0.5, 0.4, 0.1])]
         twins.conditions = lambda w: [cp.sum(w) == 1, *([w >= lower, w <= upper] if upper < INF else [])]
         if rng.random() < 0.3:
-            twins.floor, twins.norm = twins.X.min(0) - rng.choice([0, 1]), 1
-            shared.update(lowest_return=twins.floor * unit, norm=1)
+            twins.lowest_return, twins.norm = twins.X.min(0) - rng.choice([0, 1]), 1
+            shared.update(lowest_return=twins.lowest_return * unit, norm=1)
         twins.estimator = WassersteinPortfolio(tail=TAIL, lower=lower, upper=upper, **shared)
     else:
         ridge = 0.0 if rng.random() < 0.4 else 10 ** rng.uniform(-8, 3)

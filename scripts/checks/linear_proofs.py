@@ -54,7 +54,7 @@ def check(seed: int) -> Outcome:
             best = math.inf
     own, violation = reference.score(*(model := plain_model(twins)))
     objective, bound = fitted.objective_ / twins.loss_unit, fitted.lower_bound_ / twins.loss_unit
-    # The tolerance has a floor, a millionth of the constant model's objective.
+    # The gap is relative to at least a millionth of the constant model's objective.
     slack = SLACK * abs(own) + 1e-8 + 1e-14 * float(np.abs(model[0]).max())
     faults = {
         "a bound above the optimum": bound > min(best, own) + slack,

@@ -54,14 +54,14 @@ class Reference:
         """A model's objective, and how far it lies outside the constraint."""
         twins = self.twins
         own, other = (part.value for part in self._pieces(w, b))
-        steepness = max(np.linalg.norm(slope.value, DUAL[twins.norm]) for slope in self._slopes(w))
-        least, penalty = self.lipschitz * float(steepness), float(np.sum(twins.ridges * w * w)) / 2
+        coef_norm = max(np.linalg.norm(slope.value, DUAL[twins.norm]) for slope in self._slopes(w))
+        least, penalty = self.lipschitz * float(coef_norm), float(np.sum(twins.ridges * w * w)) / 2
         size = max(float(np.abs(w).max()), 1.0)
         violation = max(
             (np.max(item.violation()) / size for item in twins.conditions(cp.Constant(w[0]))), default=0.0
         )
-        if twins.floor is not None and twins.radius > 0:
-            objective, conditions = self._floored(w[0])
+        if twins.lowest_return is not None and twins.radius > 0:
+            objective, conditions = self._bounded_returns(w[0])
             cp.Problem(cp.Minimize(objective), conditions).solve(
                 solver="SCIPY", scipy_options={"dual_feasibility_tolerance": 1e-10}
             )
@@ -85,7 +85,7 @@ class Reference:
         between = minimize_scalar(at, bounds=ends, method="bounded", options={"xatol": 1e-13}).fun
         return min(at(kinks[place]), between) + penalty, violation
 
-    def _floored(self, w: Any) -> tuple[Any, list[Any]]:
+    def _bounded_returns(self, w: Any) -> tuple[Any, list[Any]]:
         """The program for a polyhedral support, with multipliers for every sample."""
         twins, level, price, losses = (
             self.twins,
@@ -97,7 +97,7 @@ class Reference:
         for slope, offset in ((1, 1), (1 + 1 / TAIL, 1 - 1 / TAIL)):
             gains = cp.Variable(twins.X.shape, nonneg=True)
             rates = cp.multiply(ones * twins.mobility, gains - slope * ones @ cp.vstack([w]))
-            falls = cp.sum(cp.multiply(gains, twins.X - twins.floor), axis=1)
+            falls = cp.sum(cp.multiply(gains, twins.X - twins.lowest_return), axis=1)
             conditions += [
                 offset * level - slope * twins.X @ w + falls <= losses,
                 rates <= price,
@@ -133,8 +133,8 @@ class Reference:
             conditions = [*conditions[: len(conditions) - len(needed)], *needed]
             conditions.append(cp.SOC(ratios + share, cp.vstack([2 * errors, ratios - share])))
             objective = risk + cp.quad_over_lin(twins.radius * bound, 1 - share)
-        if twins.floor is not None and twins.radius > 0:
-            objective, needed = self._floored(w[0])
+        if twins.lowest_return is not None and twins.radius > 0:
+            objective, needed = self._bounded_returns(w[0])
             conditions = [*needed, *twins.conditions(w[0])]
         objective += cp.sum_squares(cp.multiply(np.sqrt(twins.ridges / 2 * np.ones(w.shape)), w))
         scale = max(float(np.max(twins.ridges)), 1.0) if pinned else 1.0

@@ -24,7 +24,7 @@ from drotorch.linear import (
     WassersteinRegressor,
     radius_path,
 )
-from drotorch.linear.accuracy import worst_case_accuracy
+from drotorch.linear.classifier import worst_case_accuracy
 from tests.support.linear_references import INF, LOSSES, data, estimator
 from tests.support.references import solve
 

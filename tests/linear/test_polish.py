@@ -1,10 +1,10 @@
-"""The polish on reduced problems, and the portfolio with a floor on returns."""
+"""The polish on reduced problems, and the portfolio with a lower bound on returns."""
 
 import numpy as np
 import pytest
 
 from drotorch.linear import WassersteinPortfolio
-from drotorch.linear.interior import polish
+from drotorch.linear.solver import polish
 from scripts.checks.linear_problems import TAIL, Twins
 from scripts.checks.linear_reference import Reference
 from tests.support.linear_references import INF, assert_certified, data, estimator, optimum
@@ -27,7 +27,7 @@ def test_halpern_steps_alone_reach_the_same_optimum(monkeypatch):
 
 
 @pytest.mark.parametrize(("radius", "lower"), [(0.002, 0.0), (0.3, 0.0), (0.1, -0.5)])
-def test_a_floor_on_returns_matches_the_program_with_a_support(radius, lower):
+def test_a_lower_bound_on_returns_matches_the_program_with_a_support(radius, lower):
     returns = np.random.default_rng(0).normal(0.01, [0.02, 0.05, 0.08], (40, 3))
     model = WassersteinPortfolio(radius=radius, norm=1, tail=TAIL, lower=lower, lowest_return=-0.3).fit(
         returns
@@ -35,7 +35,7 @@ def test_a_floor_on_returns_matches_the_program_with_a_support(radius, lower):
     twins = Twins(
         "portfolio", returns, np.zeros(40), np.ones(40), np.ones(3), np.zeros(3), radius=radius, norm=1
     )
-    twins.floor, twins.conditions = -0.3, lambda w: [sum(w) == 1, w >= lower, w <= 1]
+    twins.lowest_return, twins.conditions = -0.3, lambda w: [sum(w) == 1, w >= lower, w <= 1]
     assert_certified(model, Reference(twins).attained_by_solver())
     worst = model.worst_case(returns)
     assert -model.score(worst.points, sample_weight=worst.weights) == pytest.approx(
@@ -48,7 +48,7 @@ def test_a_floor_on_returns_matches_the_program_with_a_support(radius, lower):
             WassersteinPortfolio(**{**model.get_params(), **settings}).fit(returns)
 
 
-def test_a_cash_asset_at_its_floor():
+def test_a_cash_asset_at_its_lower_bound():
     returns = np.column_stack([np.random.default_rng(0).normal(0, 0.02, (80, 3)), np.full(80, 1e-4)])
     model = WassersteinPortfolio(radius=0.01, norm=1, lowest_return=[-1, -1, -1, 1e-4]).fit(returns)
     assert model.objective_ == pytest.approx(-2e-4, rel=1e-3) == model.worst_case(returns).loss

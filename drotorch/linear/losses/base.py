@@ -9,17 +9,20 @@ from torch import Tensor
 
 from drotorch.linear.weights import Weights
 
+# One factor for all samples, or one for each.
+Scale = Tensor | float
+
 
 class Dual(NamedTuple):
     """An affine minorant of each sample's loss: slopes·u + prices·t + an offset that the loss knows.
 
-    `prices` is a scalar where all samples share it.
+    `slopes` are subgradients in the outputs. `prices` is a scalar where all samples share it.
     """
 
     slopes: Tensor
     prices: Tensor
 
-    def scaled(self, factor: Tensor | float) -> "Dual":
+    def scaled(self, factor: Scale) -> "Dual":
         shared = isinstance(factor, Tensor) and self.prices.ndim == 0
         return Dual(self.slopes * factor, self.prices if shared else self.prices * factor)
 
@@ -44,7 +47,7 @@ class Loss:
 
     It is norm_cost·λ + mean f(u, t), with t = price_factor·λ. Most losses are Lipschitz and ignore t.
     `drift` adds drift·(u − intercept) to every sample's loss. `level` has been taken from the targets.
-    A loss that `never_levels_off` falls with the margin forever, and so has no minimiser on separable data.
+    A loss that is `strictly_decreasing` in the margin has no minimiser on separable data.
     """
 
     lipschitz = 1.0
@@ -52,7 +55,7 @@ class Loss:
     drift = 0.0
     level = 0.0
     flips = False
-    never_levels_off = False
+    strictly_decreasing = False
     least_value = 0.0
 
     def __init__(self, targets: Tensor, weights: Weights, radius: float) -> None:
@@ -63,7 +66,7 @@ class Loss:
         return self.radius * self.lipschitz
 
     def values(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        """Each sample's loss where nothing moves."""
+        """Each sample's loss without a perturbation."""
         raise NotImplementedError
 
     @property
@@ -92,7 +95,7 @@ class Loss:
         """The loss as linear pieces, if it has no others."""
         return None
 
-    def weight_slopes(self, outputs: Tensor, price: float, dual: Dual) -> Tensor:
+    def weight_gradient(self, outputs: Tensor, price: float, dual: Dual) -> Tensor:
         """The derivative in each sample's weight, at the result (u, t) of `prox` and its `dual`."""
         values = self.values(outputs, self.targets)
         return values.add_((self.flip_gains(outputs) - price).relu_()) if self.flips else values
@@ -105,9 +108,7 @@ class Loss:
         """A good constant output, and the typical sizes of an output's change and of a slope."""
         raise NotImplementedError
 
-    def prox(
-        self, outputs: Tensor, weight: Tensor | float, level: float, price_weight: float
-    ) -> tuple[Dual, float]:
+    def prox(self, outputs: Tensor, weight: Scale, level: float, price_weight: float) -> tuple[Dual, float]:
         """Minimise mean(f + weight·(u − outputs)²/2) + price_weight·(t − level)²/2.
 
         Returns the subgradient there, and its mean price. `outputs` may be overwritten, and each
@@ -119,7 +120,7 @@ class Loss:
         """How freely each slope can change. Zero at the ends of its range."""
         raise NotImplementedError
 
-    def tilted(self, dual: Dual, amounts: Tensor | float) -> Dual:
+    def tilted(self, dual: Dual, amounts: Scale) -> Dual:
         """The dual with amounts·room added to its slopes, as far as it stays valid."""
         raise NotImplementedError
 
@@ -143,9 +144,9 @@ class Loss:
         """A nearby dual whose budget is nearer to `budget`, if the loss has prices to change."""
         return dual
 
-    def affording(self, dual: Dual, demand: float) -> tuple[Dual, float]:
-        """A dual with slopes scaled by s ≤ 1, whose budget is at least s·demand; and s."""
-        needed = demand + self.norm_cost - self.budget(dual)
+    def within_budget(self, dual: Dual, required: float) -> tuple[Dual, float]:
+        """A dual with slopes scaled by s ≤ 1, whose budget is at least s·required; and s."""
+        needed = required + self.norm_cost - self.budget(dual)
         scale = 1.0 if needed <= self.norm_cost else self.norm_cost / needed
         return dual if scale == 1 else dual.scaled(scale), scale
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from drotorch.common import checks
-from drotorch.linear.losses.base import Dual, room_between
+from drotorch.linear.losses.base import Dual, Scale, room_between
 from drotorch.linear.losses.margin import LabelLoss
 from drotorch.linear.weights import Weights
 
@@ -37,7 +37,7 @@ class GLMLoss:
 
 
 class Tabulated(LabelLoss):
-    """Works from a table of Ψ's tangents. A mixture of two tangents is a minorant, so bounds stay proven."""
+    """Works from a table of Ψ's tangents. A mixture of two tangents is a minorant, so bounds stay valid."""
 
     least_value = -math.inf
     flip_slope = 2.0
@@ -45,13 +45,14 @@ class Tabulated(LabelLoss):
     def __init__(
         self, loss: GLMLoss, targets: Tensor, weights: Weights, radius: float, label_cost: float
     ) -> None:
-        steepest = checks.number("lipschitz", loss.lipschitz, strict=True)
-        self.psi, self.lipschitz = loss.psi, steepest + 1
+        lipschitz = checks.number("lipschitz", loss.lipschitz, strict=True)
+        self.psi, self.lipschitz = loss.psi, lipschitz + 1
         super().__init__(targets, weights, radius, label_cost)
-        self.points, self.tangents, self.offsets = _table(loss.psi, steepest, targets.device)
+        self.points, self.tangents, self.offsets = _table(loss.psi, lipschitz, targets.device)
         self.lowest, self.highest = float(self.tangents[0]), float(self.tangents[-1])
         # Further out, the slope of a Ψ like the logistic one rounds to its limit.
-        self.never_levels_off = steepest <= 1 and bool(self.tangents[self.points.abs() <= 15].abs().max() < 1)
+        inner_slopes = self.tangents[self.points.abs() <= 15]
+        self.strictly_decreasing = lipschitz <= 1 and bool(inner_slopes.abs().max() < 1)
 
     def values(self, outputs: Tensor, targets: Tensor) -> Tensor:
         return self.psi(outputs).detach() - outputs * targets
@@ -62,35 +63,34 @@ class Tabulated(LabelLoss):
     def start(self) -> tuple[float, float, float]:
         return 0.0, 1.0, 0.5
 
-    def prox(
-        self, outputs: Tensor, weight: Tensor | float, level: float, price_weight: float
-    ) -> tuple[Dual, float]:
-        pull, flip, price = weight * outputs + self.targets, self.no_prices(), 0.0
+    def prox(self, outputs: Tensor, weight: Scale, level: float, price_weight: float) -> tuple[Dual, float]:
+        right_side, flip, price = weight * outputs + self.targets, self.no_prices(), 0.0
 
         def respond(price: float) -> tuple[Tensor, float]:
-            kinks = pull.new_tensor([price / 2, -price / 2])
+            kinks = right_side.new_tensor([price / 2, -price / 2])
             tangents = _interpolated(self.points, self.tangents, kinks)
             above, below = weight * kinks[0] + tangents[0], weight * kinks[1] + tangents[1]
-            return torch.where(self.targets > 0, pull - above, below - pull).div_(2).clamp_(0, 1), price
+            excess = torch.where(self.targets > 0, right_side - above, below - right_side)
+            return excess.div_(2).clamp_(0, 1), price
 
         if self.flips:
             flip, price = self._search(respond, self.weights, level, price_weight)
-        tangents = self._balancing(weight, pull - 2 * self.targets * flip)
+        tangents = self._solve_slopes(weight, right_side - 2 * self.targets * flip)
         return Dual(tangents + self.targets * (2 * flip - 1), -flip), price
 
-    def _balancing(self, weight: Tensor | float, pull: Tensor) -> Tensor:
-        """Ψ′(t) at the t with Ψ′(t) + weight·t = pull."""
+    def _solve_slopes(self, weight: Scale, right_side: Tensor) -> Tensor:
+        """Ψ′(t) at the t with Ψ′(t) + weight·t = right_side."""
         if not isinstance(weight, Tensor):
-            return _interpolated(self.tangents + weight * self.points, self.tangents, pull)
+            return _interpolated(self.tangents + weight * self.points, self.tangents, right_side)
 
         def level(places: Tensor) -> Tensor:
             return self.tangents[places].addcmul_(self.points[places], weight)
 
-        left, last = torch.zeros_like(pull, dtype=torch.int64), len(self.points) - 2
+        left, last = torch.zeros_like(right_side, dtype=torch.int64), len(self.points) - 2
         for power in reversed(range(last.bit_length())):
             further = (left + 2**power).clamp_max_(last)
-            left = torch.where(level(further) <= pull, further, left)
-        share = ((pull - level(left)) / (level(left + 1) - level(left))).nan_to_num_(0.0).clamp_(0, 1)
+            left = torch.where(level(further) <= right_side, further, left)
+        share = ((right_side - level(left)) / (level(left + 1) - level(left))).nan_to_num_(0.0).clamp_(0, 1)
         return torch.lerp(self.tangents[left], self.tangents[left + 1], share)
 
     def _psi_slopes(self, dual: Dual) -> Tensor:
@@ -99,7 +99,7 @@ class Tabulated(LabelLoss):
     def room(self, dual: Dual) -> Tensor:
         return room_between(self._psi_slopes(dual), self.lowest, self.highest)
 
-    def tilted(self, dual: Dual, amounts: Tensor | float) -> Dual:
+    def tilted(self, dual: Dual, amounts: Scale) -> Dual:
         before = self._psi_slopes(dual)
         after = (before + amounts * self.room(dual)).clamp_(self.lowest, self.highest)
         return Dual(dual.slopes + (after - before), dual.prices)
@@ -113,13 +113,12 @@ class Tabulated(LabelLoss):
 
 
 def _table(
-    psi: Callable[[Tensor], Tensor], steepest: float, device: torch.device
+    psi: Callable[[Tensor], Tensor], lipschitz: float, device: torch.device
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Points, and the slope and constant term of Ψ's tangent at each."""
     end = math.asinh(TABLE_END / TABLE_CORE)
-    points = (
-        torch.linspace(-end, end, TABLE_POINTS, dtype=torch.float64, device=device).sinh_().mul_(TABLE_CORE)
-    )
+    grid = torch.linspace(-end, end, TABLE_POINTS, dtype=torch.float64, device=device)
+    points = grid.sinh_().mul_(TABLE_CORE)
     with torch.enable_grad():
         values = psi(points.requires_grad_())
         if not isinstance(values, Tensor) or values.shape != points.shape or not values.requires_grad:
@@ -130,10 +129,10 @@ def _table(
         raise ValueError("psi or its derivative is not finite between -20 and 20")
     points, values, slopes = points.detach()[finite], values.detach()[finite], slopes[finite]
     rising = slopes.cummax(0).values
-    if (rising - slopes).max() > 1e-8 * steepest or rising[0] == rising[-1]:
+    if (rising - slopes).max() > 1e-8 * lipschitz or rising[0] == rising[-1]:
         raise ValueError("psi must be convex and not linear: its derivative does not rise throughout")
-    if (largest := float(slopes.abs().max())) > steepest * (1 + 1e-9):
-        raise ValueError(f"psi has a slope of {largest:.6g}, above lipschitz={steepest:g}")
+    if (largest := float(slopes.abs().max())) > lipschitz * (1 + 1e-9):
+        raise ValueError(f"psi has a slope of {largest:.6g}, above lipschitz={lipschitz:g}")
     # Each tangent is lowered by its rounding error, which grows with the distance from zero.
     error = 2 * torch.finfo(values.dtype).eps * (values.abs() + (rising * points).abs())
     return points, rising, values - rising * points - error

@@ -1,18 +1,22 @@
 """Classification losses. Targets are ±1, margins are target·output, and the adversary may flip labels."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from drotorch.linear.losses.base import Dual, Loss, Pieces, entropy
-from drotorch.linear.losses.flip_price import PriceSearch
+from drotorch.linear.losses.base import Dual, Loss, Pieces, Scale, entropy
 from drotorch.linear.weights import Weights
 
 # A Newton step of this length leaves an error below a quarter of it, and far less on most samples.
 NEWTON_REACH = 0.5
 MOST_NEWTON_STEPS = 50
+# The search for the flip price ends once its equation's error has shrunk to this share.
+REDUCTION = 0.01
+MOST_EVALUATIONS = 60
+FlipResponse = Callable[[float], tuple[Tensor, float]]
 
 
 class LabelLoss(Loss):
@@ -39,9 +43,8 @@ class LabelLoss(Loss):
     def flip_price(self, outputs: Tensor, norm: float) -> float:
         if not self.flips:
             return 0.0
-        return self.weights.upper_quantile(
-            self.flip_gains(outputs), self.radius / self.label_cost, self.price_factor * norm
-        )
+        share = self.radius / self.label_cost
+        return self.weights.upper_quantile(self.flip_gains(outputs), share, self.price_factor * norm)
 
     def worst_case(self, outputs: Tensor, norm: float) -> float:
         if not self.flips:
@@ -71,7 +74,7 @@ class LabelLoss(Loss):
 class Logistic(LabelLoss):
     """log(1 + exp(−margin)). A flip adds the margin, so f = loss + max(0, margin − t)."""
 
-    never_levels_off = True
+    strictly_decreasing = True
     _margins: Tensor | None = None
 
     def values(self, outputs: Tensor, targets: Tensor) -> Tensor:
@@ -84,22 +87,19 @@ class Logistic(LabelLoss):
         positive = min(max(self.weights.mean(self.targets + 1) / 2, 1e-9), 1 - 1e-9)
         return math.log(positive / (1 - positive)), 2.0, 0.25
 
-    def prox(
-        self, outputs: Tensor, weight: Tensor | float, level: float, price_weight: float
-    ) -> tuple[Dual, float]:
+    def prox(self, outputs: Tensor, weight: Scale, level: float, price_weight: float) -> tuple[Dual, float]:
         wanted = outputs.mul_(self.targets)
         margins = torch.zeros_like(wanted) if self._margins is None else self._margins
         flip, price = self.no_prices(), 0.0
         for _ in range(MOST_NEWTON_STEPS):
             # The loss is linearised, and the flip term is kept exact.
             error = margins.neg().sigmoid_()
-            stiffness = torch.addcmul(error, error, error, value=-1).add_(weight)
-            moved = torch.addcdiv(margins, error.add_((wanted - margins).mul_(weight)), stiffness)
+            curvature = torch.addcmul(error, error, error, value=-1).add_(weight)
+            moved = torch.addcdiv(margins, error.add_((wanted - margins).mul_(weight)), curvature)
             if self.flips:
-                flip, price = self._search(
-                    partial(_pushed_back, moved, stiffness), self.weights, level, price_weight
-                )
-                moved.addcdiv_(flip, stiffness, value=-1)
+                respond = partial(_flips_at, moved, curvature)
+                flip, price = self._search(respond, self.weights, level, price_weight)
+                moved.addcdiv_(flip, curvature, value=-1)
             lowest, highest = (moved - margins).aminmax()
             if not self.weights.ranks.greatest(max(-float(lowest), float(highest))) > NEWTON_REACH:
                 break
@@ -112,7 +112,7 @@ class Logistic(LabelLoss):
         error = self._chances(dual)[0].clamp_(0, 1)
         return error.addcmul_(error, error, value=-1)
 
-    def tilted(self, dual: Dual, amounts: Tensor | float) -> Dual:
+    def tilted(self, dual: Dual, amounts: Scale) -> Dual:
         error, flip = self._chances(dual)
         error.clamp_(0, 1).addcmul_(error * (error - 1), self.targets * amounts)
         return self._dual(error.clamp_(0, 1), flip)
@@ -121,8 +121,8 @@ class Logistic(LabelLoss):
         return self.weights.mean(entropy(self._chances(dual)[0].clamp_(0, 1)))
 
 
-def _pushed_back(margins: Tensor, stiffness: Tensor, price: float) -> tuple[Tensor, float]:
-    return (margins - price).mul_(stiffness).clamp_(0, 1), price
+def _flips_at(margins: Tensor, curvature: Tensor, price: float) -> tuple[Tensor, float]:
+    return (margins - price).mul_(curvature).clamp_(0, 1), price
 
 
 class Hinge(LabelLoss):
@@ -130,9 +130,8 @@ class Hinge(LabelLoss):
 
     def pieces(self) -> Pieces:
         count = 2 + self.flips
-        return Pieces(
-            [0.0, -1.0, 1.0][:count], [0.0, 0.0, -1.0][:count], [0.0, 1.0, 1.0][:count], self.targets
-        )
+        slopes, prices, offsets = [0.0, -1.0, 1.0], [0.0, 0.0, -1.0], [0.0, 1.0, 1.0]
+        return Pieces(slopes[:count], prices[:count], offsets[:count], self.targets)
 
     def values(self, outputs: Tensor, targets: Tensor) -> Tensor:
         return (1 - outputs * targets).relu_()
@@ -140,9 +139,7 @@ class Hinge(LabelLoss):
     def start(self) -> tuple[float, float, float]:
         return math.copysign(1.0, self.weights.mean(self.targets) + 1e-12), 1.0, 0.5
 
-    def prox(
-        self, outputs: Tensor, weight: Tensor | float, level: float, price_weight: float
-    ) -> tuple[Dual, float]:
+    def prox(self, outputs: Tensor, weight: Scale, level: float, price_weight: float) -> tuple[Dual, float]:
         margins = outputs.mul_(self.targets)
         error = (1 - margins).mul_(weight)
         if not self.flips:
@@ -166,7 +163,7 @@ class Hinge(LabelLoss):
         error, flip = self._chances(dual)
         return (error + flip - dual.slopes.square()).relu_()
 
-    def tilted(self, dual: Dual, amounts: Tensor | float) -> Dual:
+    def tilted(self, dual: Dual, amounts: Scale) -> Dual:
         error, flip = self._chances(dual)
         slopes, amounts = flip - error, self.targets * amounts
         error = (error * (1 - amounts * (1 + slopes))).clamp_(0, 1)
@@ -176,3 +173,40 @@ class Hinge(LabelLoss):
 
     def offset(self, dual: Dual) -> float:
         return self.weights.mean(torch.add(*self._chances(dual)))
+
+
+class PriceSearch:
+    """Finds the price t with mean(flip chances) = price_weight·(t − level), from where it last ended.
+
+    Solving for the one price inside the loss's proximal map is several times faster than letting the
+    iteration agree on it: the many samples that never flip would hold it back.
+    """
+
+    def __init__(self) -> None:
+        self.position, self.slope = 0.0, 0.1
+
+    def __call__(
+        self, respond: FlipResponse, weights: Weights, level: float, price_weight: float
+    ) -> tuple[Tensor, float]:
+        """`respond` maps a position to the chances and the price. Returns the chances and −mean(chances)."""
+        low, high, previous = -math.inf, math.inf, None
+        position, goal = self.position, 0.0
+        for evaluation in range(MOST_EVALUATIONS):
+            chances, price = respond(position)
+            excess = weights.mean(chances) - price_weight * (price - level)
+            if previous is None:
+                goal = REDUCTION * abs(excess) + 1e-15
+            else:
+                secant = (previous[1] - excess) / (position - previous[0])
+                self.slope = max(secant, self.slope / 8, 1e-30)
+            low, high = (position, high) if excess > 0 else (low, position)
+            following = position + excess / self.slope
+            if not low < following < high or (evaluation > 5 and evaluation % 2 and high - low < math.inf):
+                following = (low + high) / 2
+            if not (abs(excess) > goal and low < following < high):
+                break
+            previous, position = (position, excess), following
+        self.position = position
+        # Of the equation's two sides, the flatter one is less affected by what error is left.
+        share = min(price_weight / self.slope, 1.0)
+        return chances, price_weight * (level - price) - share * excess

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from drotorch.linear.losses.base import Dual
+from drotorch.linear.losses.base import Dual, Scale
 from drotorch.linear.losses.margin import MOST_NEWTON_STEPS, NEWTON_REACH, LabelLoss
 
 
@@ -16,7 +16,7 @@ class Multinomial(LabelLoss):
     a flip to each other class.
     """
 
-    never_levels_off = True
+    strictly_decreasing = True
     _outputs: Tensor | None = None
 
     def values(self, outputs: Tensor, targets: Tensor) -> Tensor:
@@ -35,35 +35,33 @@ class Multinomial(LabelLoss):
         logs = self.weights.means(self.targets).clamp_min(1e-9).log()
         return (logs - logs.mean())[:, None], 2.0, 0.5 / len(logs) ** 0.5
 
-    def prox(
-        self, outputs: Tensor, weight: Tensor | float, level: float, price_weight: float
-    ) -> tuple[Dual, float]:
+    def prox(self, outputs: Tensor, weight: Scale, level: float, price_weight: float) -> tuple[Dual, float]:
         current = torch.zeros_like(outputs) if self._outputs is None else self._outputs
         labels, flips, price = self.targets, self.no_prices(), 0.0
         if self.flips:
             flips, price = self._flips(current, outputs, weight, level, price_weight)
             labels = torch.addcmul(flips, labels, 1 - flips.sum(0))
         weights = torch.zeros_like(current[0]).add_(weight)
-        self._outputs = _settled(current, outputs.mul_(weights).add_(labels), weights)
+        self._outputs = _newton_solve(current, outputs.mul_(weights).add_(labels), weights)
         return self._dual_at(self._outputs.softmax(0), -flips), price
 
     def _flips(
-        self, current: Tensor, wanted: Tensor, weight: Tensor | float, level: float, price_weight: float
+        self, current: Tensor, wanted: Tensor, weight: Scale, level: float, price_weight: float
     ) -> tuple[Tensor, float]:
         """The loss is replaced by a diagonal quadratic, which leaves a projection onto the simplex."""
         chances = current.softmax(0)
-        stiffness = (2 * chances * (1 - chances)).add_(weight)
-        moved = (wanted - current).mul_(weight).sub_(chances).div_(stiffness).add_(current)
+        curvature = (2 * chances * (1 - chances)).add_(weight)
+        moved = (wanted - current).mul_(weight).sub_(chances).div_(curvature).add_(current)
         # Only samples whose own label, at full weight, lies more than the price above another can flip.
-        reach = self._own(moved + 1 / stiffness) - moved.masked_fill(self.targets > 0, math.inf).amin(0)
+        margins = self._own(moved + 1 / curvature) - moved.masked_fill(self.targets > 0, math.inf).amin(0)
         last: list[Tensor] = []
 
         def respond(price: float) -> tuple[Tensor, float]:
-            rows = (reach > price).nonzero()[:, 0]
-            others, give = 1 - self.targets[:, rows], stiffness[:, rows]
-            found = _on_the_simplex(moved[:, rows].add_(others, alpha=price), give).mul_(others)
+            rows = (margins > price).nonzero()[:, 0]
+            others, scales = 1 - self.targets[:, rows], curvature[:, rows]
+            found = _on_the_simplex(moved[:, rows].add_(others, alpha=price), scales).mul_(others)
             last[:] = rows, found
-            return torch.zeros_like(reach).index_copy_(0, rows, found.sum(0)), price
+            return torch.zeros_like(margins).index_copy_(0, rows, found.sum(0)), price
 
         price = self._search(respond, self.weights, level, price_weight)[1]
         return torch.zeros_like(current).index_copy_(1, *last), price
@@ -92,7 +90,7 @@ class Multinomial(LabelLoss):
         """The probabilities. A tilt changes their logarithms, to first order."""
         return (dual.slopes + self._labels(dual)).clamp_min_(0)
 
-    def tilted(self, dual: Dual, amounts: Tensor | float) -> Dual:
+    def tilted(self, dual: Dual, amounts: Scale) -> Dual:
         chances = self.room(dual)
         chances.addcmul_(chances, amounts - (chances * amounts).sum(0)).clamp_min_(0)
         return self._dual_at(chances.div_(chances.sum(0)), dual.prices)
@@ -102,29 +100,31 @@ class Multinomial(LabelLoss):
         return -self.weights.dot(chances, (chances + torch.finfo(chances.dtype).tiny).log_())
 
 
-def _settled(current: Tensor, pull: Tensor, weights: Tensor, steps: int = MOST_NEWTON_STEPS) -> Tensor:
-    """Newton's method for softmax(u) + weights·u = pull. Only samples that moved far take another step."""
+def _newton_solve(
+    current: Tensor, right_side: Tensor, weights: Tensor, steps: int = MOST_NEWTON_STEPS
+) -> Tensor:
+    """Newton's method for softmax(u) + weights·u = right_side. Only samples with a long step go on."""
     chances = current.softmax(0)
-    stiffness = chances + weights
-    step = torch.addcmul(pull - chances, weights, current, value=-1).div_(stiffness)
-    shares = chances / stiffness
+    curvature = chances + weights
+    step = torch.addcmul(right_side - chances, weights, current, value=-1).div_(curvature)
+    shares = chances / curvature
     step.addcmul_(shares, (chances * step).sum(0) / (weights * shares.sum(0)))
     # The curvature changes by at most exp(span) along the step, so this damping always descends.
     span = (step.amax(0) - step.amin(0)).clamp_min_(1e-300)
     moved = torch.addcmul(current, step, span.log1p() / span)
     if steps > 1 and len(rows := (span > 2 * NEWTON_REACH).nonzero()[:, 0]):
-        moved[:, rows] = _settled(moved[:, rows], pull[:, rows], weights[rows], steps - 1)
+        moved[:, rows] = _newton_solve(moved[:, rows], right_side[:, rows], weights[rows], steps - 1)
     return moved
 
 
-def _on_the_simplex(costs: Tensor, give: Tensor) -> Tensor:
-    """In each column, give·max(level − costs, 0) with the level at which that sums to 1."""
+def _on_the_simplex(costs: Tensor, scales: Tensor) -> Tensor:
+    """In each column, scales·max(level − costs, 0) with the level at which that sums to 1."""
     costs = costs - costs.amin(0)
-    playing = give
+    active = scales
     for _ in range(len(costs)):
-        level = (1 + (playing * costs).sum(0)) / playing.sum(0)
-        staying = playing * (costs < level)
-        if torch.equal(staying, playing):
+        level = (1 + (active * costs).sum(0)) / active.sum(0)
+        staying = active * (costs < level)
+        if torch.equal(staying, active):
             break
-        playing = staying
-    return (level - costs).relu_().mul_(playing)
+        active = staying
+    return (level - costs).relu_().mul_(active)

@@ -1,10 +1,10 @@
 """Losses of the residual, output − target."""
 
 import torch
-from scipy.optimize import brentq
 from torch import Tensor
 
-from drotorch.linear.losses.base import Dual, Loss, Pieces, room_between
+from drotorch.common.roots import positive_root
+from drotorch.linear.losses.base import Dual, Loss, Pieces, Scale, room_between
 from drotorch.linear.weights import Weights
 
 
@@ -26,7 +26,7 @@ class TwoSlopes(Loss):
         radius: float,
         lower: float,
         upper: float,
-        smoothing: float = 0.0,
+        smoothing: float = 0,
     ) -> None:
         super().__init__(targets, weights, radius)
         self.lower, self.upper, self.smoothing = lower, upper, smoothing
@@ -43,22 +43,19 @@ class TwoSlopes(Loss):
         return residuals.sub_(slopes, alpha=self.smoothing / 2).mul_(slopes)
 
     def start(self) -> tuple[float, float, float]:
-        middle, spread = _middle_and_spread(
-            self.targets, self.weights, self.upper / (self.upper - self.lower)
-        )
+        share_above = self.upper / (self.upper - self.lower)
+        middle, spread = _middle_and_spread(self.targets, self.weights, share_above)
         slope = (-self.lower * self.upper) ** 0.5
         return middle, spread, min(slope, spread / self.smoothing) if self.smoothing else slope
 
-    def prox(
-        self, outputs: Tensor, weight: Tensor | float, level: float, price_weight: float
-    ) -> tuple[Dual, float]:
+    def prox(self, outputs: Tensor, weight: Scale, level: float, price_weight: float) -> tuple[Dual, float]:
         slopes = outputs.sub_(self.targets).div_(1 / weight + self.smoothing)
         return Dual(slopes.clamp_(self.lower, self.upper), self.no_prices()), 0.0
 
     def room(self, dual: Dual) -> Tensor:
         return room_between(dual.slopes, self.lower, self.upper)
 
-    def tilted(self, dual: Dual, amounts: Tensor | float) -> Dual:
+    def tilted(self, dual: Dual, amounts: Scale) -> Dual:
         return Dual((dual.slopes + amounts * self.room(dual)).clamp_(self.lower, self.upper), dual.prices)
 
     def offset(self, dual: Dual) -> float:
@@ -98,52 +95,47 @@ class Squared(Loss):
         first = float(self.weights.heaviest(self.targets.__getitem__))
         return self.weights.mean(self.targets - first) + first, spread, 2 * spread
 
-    def prox(
-        self, outputs: Tensor, weight: Tensor | float, level: float, price_weight: float
-    ) -> tuple[Dual, float]:
+    def prox(self, outputs: Tensor, weight: Scale, level: float, price_weight: float) -> tuple[Dual, float]:
         residuals = outputs.sub_(self.targets)
         error = self.weights.norm(residuals)
-        softness = 0.5 + (1 / price_weight if self.radius else 0.0)
+        price_step = 0.5 + (1 / price_weight if self.radius else 0.0)
         if isinstance(weight, Tensor):
-            return self._uneven_prox(residuals, 1 / weight, level, softness)
-        price = max(error + level, 0.0) / (softness + 1 / weight)
+            return self._uneven_prox(residuals, 1 / weight, level, price_step)
+        price = max(error + level, 0.0) / (price_step + 1 / weight)
         if price >= weight * error:
-            price, stiffness = max(level, 0.0) / softness, weight
+            price, curvature = max(level, 0.0) / price_step, weight
         else:
-            stiffness = price / error
-        return Dual(residuals.mul_(stiffness), self.no_prices() + price), price
+            curvature = price / error
+        return Dual(residuals.mul_(curvature), self.no_prices() + price), price
 
     def _uneven_prox(
-        self, residuals: Tensor, give: Tensor, level: float, softness: float
+        self, residuals: Tensor, steps: Tensor, level: float, price_step: float
     ) -> tuple[Dual, float]:
-        """The slopes are residuals/(ratio + give), where the ratio of the error to the price is a root."""
+        """The slopes are residuals/(ratio + steps), where the ratio of the error to the price is a root."""
 
-        def excess(ratio: float) -> float:
-            return self.weights.norm(residuals / (ratio + give)) * (ratio - softness) + level
+        def shortfall(ratio: float) -> float:
+            return self.weights.norm(residuals / (ratio + steps)) * (price_step - ratio) - level
 
-        ratio, high = 0.0, softness
-        if excess(0.0) < 0:
-            while excess(high) < 0:
-                if (high := 16 * high) > 1e16 * softness:
-                    return Dual(residuals.zero_(), self.no_prices()), 0.0
-            ratio = brentq(excess, 0.0, high, xtol=1e-300, rtol=1e-12, disp=False)
-        slopes = residuals.div_(ratio + give)
-        price = self.weights.norm(slopes) if ratio else max(level, 0.0) / softness
+        ratio = positive_root(shortfall, price_step, 1e-12) if shortfall(0.0) > 0 else 0.0
+        if ratio > 1e16 * price_step:
+            return Dual(residuals.zero_(), self.no_prices()), 0.0
+        slopes = residuals.div_(ratio + steps)
+        price = self.weights.norm(slopes) if ratio else max(level, 0.0) / price_step
         return Dual(slopes, self.no_prices() + price), price
 
-    def weight_slopes(self, outputs: Tensor, price: float, dual: Dual) -> Tensor:
+    def weight_gradient(self, outputs: Tensor, price: float, dual: Dual) -> Tensor:
         return (outputs - self.targets).mul_(dual.slopes).div_(2)
 
     def room(self, dual: Dual) -> Tensor:
         return torch.ones_like(dual.slopes)
 
-    def tilted(self, dual: Dual, amounts: Tensor | float) -> Dual:
+    def tilted(self, dual: Dual, amounts: Scale) -> Dual:
         return Dual(dual.slopes + amounts, dual.prices)
 
-    def affording(self, dual: Dual, demand: float) -> tuple[Dual, float]:
+    def within_budget(self, dual: Dual, required: float) -> tuple[Dual, float]:
         if self.radius == 0:
             return Dual(dual.slopes, self.no_prices()), 1.0
-        return Dual(dual.slopes, dual.prices.clamp_min(demand / self.radius)), 1.0
+        return Dual(dual.slopes, dual.prices.clamp_min(required / self.radius)), 1.0
 
     def offset(self, dual: Dual) -> float:
         price = max(float(dual.prices), self.weights.norm(dual.slopes))

@@ -6,15 +6,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from drotorch.linear.losses.base import Dual, Loss
+from drotorch.linear.losses.base import Dual, Loss, Scale
 from drotorch.linear.weights import Weights
 from drotorch.reweighting import Risk
 from drotorch.reweighting.population import Population
 
 # This share of the samples' own weights is mixed in, so that every sample keeps a slope.
-FLOOR = 1e-10
+LEAST_DENSITY = 1e-10
 MOST_ASCENTS = 8
-# The ascent ends once its moves have shrunk to this share of the first.
+# The ascent ends once its steps have shrunk to this share of the first.
 REDUCTION = 0.5
 MOST_CUTS = 100
 
@@ -29,7 +29,7 @@ class Cut(NamedTuple):
 
 
 class Reweighted(Loss):
-    """At any density in the set, this is `plain` with other sample weights. That proves the lower bound.
+    """At any density of the ambiguity set, this is `plain` with other weights. That bounds it below.
 
     The proximal map is a concave problem in the density, which each call ascends from where the last ended.
     A dual is the plain loss's, times that density. `population` holds the samples of all ranks.
@@ -40,11 +40,9 @@ class Reweighted(Loss):
         self._plain, self.risk, self.population = plain, risk, population
         self.lipschitz, self.price_factor = plain.lipschitz, plain.price_factor
         self.least_value, self.level = plain.least_value, plain.level
-        self._weighted, self._density = (
-            plain.with_weights(plain.weights),
-            torch.ones_like(plain.weights.values),
-        )
-        self._pace = math.nan
+        self._weighted = plain.with_weights(plain.weights)
+        self._density = torch.ones_like(plain.weights.values)
+        self._step_size = math.nan
 
     @property
     def plain(self) -> Loss:
@@ -71,7 +69,7 @@ class Reweighted(Loss):
         return min(cut.value for cut in self._bracket(outputs, norm))
 
     def worst_weights(self, outputs: Tensor, norm: float) -> Weights:
-        """The weights after which moves and flips do most harm."""
+        """The weights after which perturbations and flips do most harm."""
         if not self._plain.flips:
             density = self._maximiser(self._plain.values(outputs, self.targets))
         else:
@@ -106,35 +104,33 @@ class Reweighted(Loss):
             low, high = (new, high) if new.slope < 0 else (low, new)
         return low, high
 
-    def prox(
-        self, outputs: Tensor, weight: Tensor | float, level: float, price_weight: float
-    ) -> tuple[Dual, float]:
+    def prox(self, outputs: Tensor, weight: Scale, level: float, price_weight: float) -> tuple[Dual, float]:
         own = self.weights
 
         def respond() -> tuple[Dual, float, Tensor]:
             self._weighted.weights = own.times(self._density)
-            stiffness = weight / self._density
-            dual, price = self._weighted.prox(outputs.clone(), stiffness, level, price_weight)
-            moved = torch.addcdiv(outputs, dual.slopes, stiffness, value=-1)
-            return dual, price, self._weighted.weight_slopes(moved, level - price / price_weight, dual)
+            scaled = weight / self._density
+            dual, price = self._weighted.prox(outputs.clone(), scaled, level, price_weight)
+            moved = torch.addcdiv(outputs, dual.slopes, scaled, value=-1)
+            return dual, price, self._weighted.weight_gradient(moved, level - price / price_weight, dual)
 
         dual, price, slopes = respond()
-        if math.isnan(self._pace):
-            self._pace = 1 / (own.greatest(dual.slopes.square()) or 1.0)
+        if math.isnan(self._step_size):
+            self._step_size = 1 / (own.greatest(dual.slopes.square()) or 1.0)
         first = 0.0
         for _ in range(MOST_ASCENTS):
-            before, step = self._density, self._pace * float(weight)
+            before, step = self._density, self._step_size * float(weight)
             nearest = self.risk.nearest(own.whole(before.add(slopes, alpha=step)), self.population)[own.own]
-            self._density = nearest.mul(1 - FLOOR).add_(FLOOR)
+            self._density = nearest.mul(1 - LEAST_DENSITY).add_(LEAST_DENSITY)
             earlier, (dual, price, slopes) = slopes, respond()
-            move, change = self._density - before, earlier - slopes
-            length, bend = own.norm(move), own.dot(move, change)
+            ascent, change = self._density - before, earlier - slopes
+            length, curvature = own.norm(ascent), own.dot(ascent, change)
             if not length > 1e-12:
                 break
-            strain = step * bend / length**2
-            self._pace *= min(1 / strain, 2.0) if strain > 0 else 1.0
+            ratio = step * curvature / length**2
+            self._step_size *= min(1 / ratio, 2.0) if ratio > 0 else 1.0
             first = first or length
-            if abs(1 - strain) * length <= REDUCTION * first:
+            if abs(1 - ratio) * length <= REDUCTION * first:
                 break
         return self._outer(dual), price
 
@@ -147,7 +143,7 @@ class Reweighted(Loss):
     def room(self, dual: Dual) -> Tensor:
         return self._weighted.room(self._inner(dual)).mul_(self._density)
 
-    def tilted(self, dual: Dual, amounts: Tensor | float) -> Dual:
+    def tilted(self, dual: Dual, amounts: Scale) -> Dual:
         return self._outer(self._weighted.tilted(self._inner(dual), amounts))
 
     def loosened(self, dual: Dual, share: float) -> Dual:
@@ -160,6 +156,6 @@ class Reweighted(Loss):
     def with_budget(self, dual: Dual, budget: float) -> Dual:
         return self._outer(self._weighted.with_budget(self._inner(dual), budget))
 
-    def affording(self, dual: Dual, demand: float) -> tuple[Dual, float]:
-        scaled, scale = self._weighted.affording(self._inner(dual), demand)
+    def within_budget(self, dual: Dual, required: float) -> tuple[Dual, float]:
+        scaled, scale = self._weighted.within_budget(self._inner(dual), required)
         return self._outer(scaled), scale

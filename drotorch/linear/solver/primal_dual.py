@@ -11,10 +11,10 @@ from drotorch.linear.losses.base import Dual
 from drotorch.linear.problem import Problem
 from drotorch.linear.weights import inner
 
-GREATEST_REWEIGHTING = 10.0
+GREATEST_REBALANCING = 10.0
 WEIGHT_RANGE = 1e8
-REWEIGHTING_POWER = 0.7
-NEGLIGIBLE_MOVE = 0.01
+REBALANCING_POWER = 0.7
+NEGLIGIBLE_CHANGE = 0.01
 
 
 class State(NamedTuple):
@@ -40,7 +40,7 @@ class BlockWeights(NamedTuple):
 
 @dataclass(frozen=True)
 class Image:
-    """T(state), the length of the move, and the points that the cone and the penalty were given or gave."""
+    """T(state), the length of the step, and the points that the cone and the penalty were given or gave."""
 
     state: State
     dual: Dual
@@ -56,31 +56,23 @@ def first_state(problem: Problem) -> tuple[State, BlockWeights]:
     model = mobility.new_zeros(*loss.targets.shape[:-1], len(mobility) + 1)
     zeros, bound = model[..., :-1].clone(), model.new_zeros(1)
     model[..., -1:] = constant * design.intercept
-    state = State(
-        model,
-        bound,
-        torch.zeros_like(loss.targets),
-        bound,
-        0 * model,
-        problem.cone.lifted(zeros, bound),
-        zeros,
-    )
+    slopes, cone_dual = torch.zeros_like(loss.targets), problem.cone.lifted(zeros, bound)
+    state = State(model, bound, slopes, bound, 0 * model, cone_dual, zeros)
     scale = _typical(design.variances)
     if problem.constraint is not None:
         model = problem.with_coefficients(model, zeros)
-        state = state._replace(model=model, bound=state.bound + problem.steepness(model[:-1]))
+        state = state._replace(model=model, bound=state.bound + problem.coef_norm(model[:-1]))
         if loss.drift:
             spread = design.weights.norm(design.outputs(model)) or spread
     weight = slope / spread
     movable_scale = _typical(torch.where(mobility > 0, design.variances / mobility**2, 0.0))
-    pull = (loss.norm_cost or loss.radius * slope) or movable_scale * slope
-    cone = 3 * min(pull, movable_scale * slope) * movable_scale / spread
-    return state, BlockWeights(
-        weight,
-        cone / (loss.price_factor**2 or 1.0),
-        cone / problem.cone.multiplicity,
-        max(0.1 * weight * scale**2, 0.0 if isinstance(problem.penalty_metric, Tensor) else problem.ridge),
+    budget = (loss.norm_cost or loss.radius * slope) or movable_scale * slope
+    cone = 3 * min(budget, movable_scale * slope) * movable_scale / spread
+    price = cone / (loss.price_factor**2 or 1.0)
+    penalty = max(
+        0.1 * weight * scale**2, 0.0 if isinstance(problem.penalty_metric, Tensor) else problem.ridge
     )
+    return state, BlockWeights(weight, price, cone / problem.cone.multiplicity, penalty)
 
 
 def _typical(variances: Tensor) -> float:
@@ -96,7 +88,7 @@ class PrimalDualMap:
         self._use(weights)
 
     def resume(self, earlier: BlockWeights) -> None:
-        """Take an earlier run's weights, but not so far that a block it did not need starts out frozen."""
+        """Take an earlier run's weights, but not so dual that a block it did not need starts out frozen."""
         pairs = zip(earlier, self.weights, strict=True)
         self._use(BlockWeights(*(min(max(old, new / 30), new * 30) for old, new in pairs)))
 
@@ -106,13 +98,11 @@ class PrimalDualMap:
         if isinstance(self.penalty_weight, Tensor):
             self.penalty_weight = self.penalty_weight.clamp_min(0.1 * problem.ridge)
         cone = problem.cone
-        diagonal = (
-            weights.cone * cone.multiplicity * problem.mobility**2 + self.penalty_weight * problem.has_penalty
-        )
+        diagonal = weights.cone * cone.multiplicity * problem.mobility**2
+        diagonal += self.penalty_weight * problem.has_penalty
         self.solve = problem.design.inverse_metric(weights.loss, diagonal)
-        self._bound_metric = (
-            weights.cone * cone.height_scale**2 + weights.price * problem.loss.price_factor**2
-        )
+        self._bound_metric = weights.cone * cone.height_scale**2
+        self._bound_metric += weights.price * problem.loss.price_factor**2
         self._penalty_roots = (self.penalty_weight / weights.penalty) ** 0.5
 
     def __call__(self, state: State, tol: float) -> Image:
@@ -139,62 +129,63 @@ class PrimalDualMap:
                 nearest = problem.constraint(penalty_point, tol / math.sqrt(weights.penalty))
             penalty = (target - nearest).mul_(self.penalty_weight)
 
-        new = State(
-            state.model, state.bound, dual.slopes, state.price.new_full((1,), price), gradient, cone, penalty
-        )
-        (force, bound_force), (old_force, old_bound_force) = self._forces(new), self._forces(state)
-        change, bound_change = force - old_force, bound_force - old_bound_force
-        step, bound_step = self.solve(force + change), (bound_force + bound_change) / self._bound_metric
-        squared = inner(step, force - change) + bound_step * (bound_force - bound_change)
-        squared += sum(
-            length**2 / weight
-            for length, weight in zip(self._dual_distances(new, state), weights, strict=True)
-        )
+        mean_price = state.price.new_full((1,), price)
+        new = State(state.model, state.bound, dual.slopes, mean_price, gradient, cone, penalty)
+        (in_model, in_bound), (old, old_bound) = self._gradients(new), self._gradients(state)
+        change, bound_change = in_model - old, in_bound - old_bound
+        step, bound_step = self.solve(in_model + change), (in_bound + bound_change) / self._bound_metric
+        squared = inner(step, in_model - change) + bound_step * (in_bound - bound_change)
+        distances = self._dual_distances(new, state)
+        squared += sum(length**2 / weight for length, weight in zip(distances, weights, strict=True))
         new = new._replace(model=state.model - step, bound=state.bound - bound_step)
         return Image(new, dual, math.sqrt(abs(squared)), inside, penalty_point)
 
-    def _forces(self, state: State) -> tuple[Tensor, float]:
+    def _gradients(self, state: State) -> tuple[Tensor, float]:
         """The Lagrangian's gradient in the model and in λ."""
-        problem, force = self.problem, state.gradient.clone()
-        force[..., :-1].add_(problem.cone.pulled_back(state.cone))
+        problem, in_model = self.problem, state.gradient.clone()
+        in_model[..., :-1].add_(problem.cone.pulled_back(state.cone))
         if problem.has_penalty:
-            force[..., :-1].add_(state.penalty).add_(problem.linear_term)
+            in_model[..., :-1].add_(state.penalty).add_(problem.linear_term)
         budget = problem.loss.norm_cost + problem.loss.price_factor * float(state.price)
-        return force, budget + problem.cone.height_scale * float(state.cone[-1])
+        return in_model, budget + problem.cone.height_scale * float(state.cone[-1])
 
     def _dual_distances(self, a: State, b: State) -> list[float]:
-        samples = self.problem.design.weights
+        problem = self.problem
+        price = abs(float(a.price - b.price)) if problem.loss.price_factor else 0.0
+        penalty = (
+            float(((a.penalty - b.penalty) / self._penalty_roots).norm()) if problem.has_penalty else 0.0
+        )
         return [
-            samples.norm(a.slopes - b.slopes),
-            abs(float(a.price - b.price)) if self.problem.loss.price_factor else 0.0,
+            problem.design.weights.norm(a.slopes - b.slopes),
+            price,
             float(torch.dist(a.cone, b.cone)),
-            float(((a.penalty - b.penalty) / self._penalty_roots).norm())
-            if self.problem.has_penalty
-            else 0.0,
+            penalty,
         ]
 
     def rebalance(self, state: State, anchor: State) -> None:
         """Move each weight towards its block's dual distance over its primal distance from the anchor."""
-        problem, move, rise = self.problem, state.model - anchor.model, abs(float(state.bound - anchor.bound))
-        primal = (
-            problem.design.weights.norm(problem.design.outputs(move)),
+        problem, change, rise = (
+            self.problem,
+            state.model - anchor.model,
+            abs(float(state.bound - anchor.bound)),
+        )
+        primal_distances = (
+            problem.design.weights.norm(problem.design.outputs(change)),
             problem.loss.price_factor * rise,
-            float(problem.cone.lifted(move[..., :-1], state.bound - anchor.bound).norm()),
-            float((move[..., :-1] * self._penalty_roots).norm()) * problem.has_penalty,
+            float(problem.cone.lifted(change[..., :-1], state.bound - anchor.bound).norm()),
+            float((change[..., :-1] * self._penalty_roots).norm()) * problem.has_penalty,
         )
-        blocks = list(
-            zip(self.weights, primal, self._dual_distances(state, anchor), self._first_weights, strict=True)
-        )
+        dual_distances = self._dual_distances(state, anchor)
+        blocks = list(zip(self.weights, primal_distances, dual_distances, self._first_weights, strict=True))
         # A block that hardly moved, against the whole, says nothing about its own weight.
-        floor = NEGLIGIBLE_MOVE * math.sqrt(
-            sum(weight * near**2 + far**2 / weight for weight, near, far, _ in blocks)
-        )
-        if not 0 < floor < math.inf:
+        squared = sum(weight * primal**2 + dual**2 / weight for weight, primal, dual, _ in blocks)
+        negligible = NEGLIGIBLE_CHANGE * math.sqrt(squared)
+        if not 0 < negligible < math.inf:
             return
         weights = []
-        for weight, near, far, first in blocks:
+        for weight, primal, dual, first in blocks:
             root = math.sqrt(weight)
-            factor = ((far / root + floor) / (near * root + floor)) ** REWEIGHTING_POWER
-            factor = min(max(factor, 1 / GREATEST_REWEIGHTING), GREATEST_REWEIGHTING)
+            factor = ((dual / root + negligible) / (primal * root + negligible)) ** REBALANCING_POWER
+            factor = min(max(factor, 1 / GREATEST_REBALANCING), GREATEST_REBALANCING)
             weights.append(min(max(weight * factor, first / WEIGHT_RANGE), first * WEIGHT_RANGE))
         self._use(BlockWeights(*weights))

@@ -1,4 +1,4 @@
-"""Proven lower bounds for the multinomial model.
+"""Certified lower bounds for the multinomial model.
 
 The slope on the coefficients must be the net outflow of a flow between the classes, whose norms the budget
 covers. The cone's dual is nearly such a flow, and the rest is routed along the pairs that it uses.
@@ -9,10 +9,16 @@ import math
 import torch
 from torch import Tensor
 
-from drotorch.linear.certificate import MOST_REPAIRS, ROUNDING, Certificate
-from drotorch.linear.cones import PairCone
 from drotorch.linear.losses.base import Dual
-from drotorch.linear.repair import MOST_CG_STEPS, MOST_EXACT_CG_STEPS, conjugate_gradients
+from drotorch.linear.problem import PairCone
+from drotorch.linear.solver.certificate import (
+    MOST_CG_STEPS,
+    MOST_EXACT_CG_STEPS,
+    MOST_REPAIRS,
+    ROUNDING,
+    Certificate,
+    conjugate_gradients,
+)
 
 # A pair that the cone's dual does not use conducts this share of what the best one does.
 LEAK = 1e-7
@@ -26,21 +32,16 @@ class PairCertificate(Certificate):
         return self.problem.cone
 
     def quick(self, outputs: Tensor) -> float:
-        problem, state, dual = self.problem, self.image.state, self.image.dual
-        excess = 0.0
-        if self.image.cone_point[:-1].any() and state.cone.any() and not problem.has_penalty:
-            # Spending the budget exactly makes the bound's error of second order.
-            excess = self._demand(self._slope(state.gradient)) - problem.loss.budget(dual)
-        return self._balanced_bound(dual, outputs, excess * problem.steepness(state.model[:, :-1]))[0]
+        gain = self._excess() * self.problem.coef_norm(self.image.state.model[:, :-1])
+        return self._balanced_bound(self.image.dual, outputs, gain)[0]
 
-    def thorough(self, goal: float, tol: float) -> float:
+    def refined(self, goal: float, tol: float) -> float:
         problem, loss, cone, block = self.problem, self.problem.loss, self._cone, self.map.weights
         design, spent = problem.design, -cone.height_scale * float(self.image.state.cone[-1])
         dual, best = loss.with_budget(self.image.dual, spent), -math.inf
-        flows = cone.pair_rows(self.image.state.cone) * (
-            max(loss.budget(dual), 0.0) / spent if spent > 0 else 0.0
-        )
-        give = block.cone * self._conductances() * (spent > 0)
+        scale = max(loss.budget(dual), 0.0) / spent if spent > 0 else 0.0
+        flows = cone.pair_rows(self.image.state.cone) * scale
+        conductances = block.cone * self._conductances() * (spent > 0)
         exact = not (problem.mobility.all() or problem.ridge)
         for _ in range(MOST_REPAIRS):
             room = loss.room(dual)
@@ -50,7 +51,7 @@ class PairCertificate(Certificate):
                 self.repairs += 1
                 outputs = design.outputs(model)
                 image = design.gradient(outputs.sub_((room * outputs).sum(0) / totals).mul_(room))
-                slopes = give * cone.differences(model[:, :-1] * problem.mobility)
+                slopes = conductances * cone.differences(model[:, :-1] * problem.mobility)
                 image[:, :-1] += cone.outflows(slopes) * problem.mobility + problem.ridge * model[:, :-1]
                 return image
 
@@ -59,29 +60,22 @@ class PairCertificate(Certificate):
             limit = MOST_EXACT_CG_STEPS if exact else MOST_CG_STEPS
             change = conjugate_gradients(metric, self.map.solve, limit, residual - residual.mean(0))
             dual = loss.tilted(dual, design.outputs(change).neg_())
-            flows = flows - give * cone.differences(change[:, :-1] * problem.mobility)
-            excess = self._demand(self._slope(design.gradient(dual.slopes))) - loss.budget(dual)
-            gain = (
-                0.0
-                if problem.has_penalty or not spent > 0
-                else excess * problem.steepness(self.image.state.model[:, :-1])
-            )
-            bound, overdraft = self._balanced_bound(
-                dual, design.outputs(self.image.state.model), 0.0 if exact else gain
-            )
+            flows = flows - conductances * cone.differences(change[:, :-1] * problem.mobility)
+            excess = self._needed_budget(self._slope(design.gradient(dual.slopes))) - loss.budget(dual)
+            model, gain = self.image.state.model, 0.0
+            if spent > 0 and not (exact or problem.has_penalty):
+                gain = excess * problem.coef_norm(model[:, :-1])
+            bound, violation = self._balanced_bound(dual, design.outputs(model), gain)
             best, before = max(best, bound), best
-            promising = overdraft * abs(goal) > loss.norm_cost * (goal - best) > 0
+            promising = violation * abs(goal) > loss.norm_cost * (goal - best) > 0
             if best > -math.inf and not (promising and goal - best < 0.5 * (goal - before)):
                 break
         return best
 
     def _balanced_bound(self, dual: Dual, outputs: Tensor, gain: float) -> tuple[float, float]:
         """Cancel the slope on the intercepts, and raise mean(slopes·outputs) by `gain`."""
-        loss, weights, intercept = (
-            self.problem.loss,
-            self.problem.design.weights,
-            self.problem.design.intercept,
-        )
+        loss, design = self.problem.loss, self.problem.design
+        weights, intercept = design.weights, design.intercept
         for _ in range(MOST_REPAIRS):
             excess = weights.means(dual.slopes) * intercept
             if not gain and float(excess.abs().max()) <= ROUNDING / 4 * weights.norm(dual.slopes):
@@ -89,9 +83,8 @@ class PairCertificate(Certificate):
             room = loss.room(dual)
             chances = room / room.sum(0)
             overlap = weights.ranks.sum_((room * weights.values) @ chances.T).fill_diagonal_(0)
-            inverse = (
-                torch.linalg.pinv(overlap.sum(1).diag() - overlap, rtol=1e-14, hermitian=True) * intercept
-            )
+            laplacian = overlap.sum(1).diag() - overlap
+            inverse = torch.linalg.pinv(laplacian, rtol=1e-14, hermitian=True) * intercept
             amounts = -(inverse @ excess)[:, None]
             if gain:
                 centred = outputs - (chances * outputs).sum(0)
@@ -112,23 +105,23 @@ class PairCertificate(Certificate):
         if norm == 2 or flows.shape[1] * self._cone.classes**2 > MOST_ROUTING_ENTRIES:
             return sizes / sizes.max() + LEAK
         flows = flows / flows.max()
-        return (
-            flows if norm == 1 else (sizes - flows.square() / sizes.clamp_min(LEAK)).relu_() + 1e-3 * sizes
-        ) + LEAK
+        if norm == 1:
+            return flows + LEAK
+        return (sizes - flows.square() / sizes.clamp_min(LEAK)).relu_() + 1e-3 * sizes + LEAK
 
     def _flows(self, slope: Tensor) -> Tensor:
         """A flow whose net outflow is minus `slope`, in transport units."""
         cone, needed = self._cone, -self._in_transport_units(slope)
-        flows, give = cone.pair_rows(self.image.state.cone), self._conductances()
-        laplacians = give.new_zeros(give.shape[1], cone.classes, cone.classes)
-        laplacians[:, cone.first, cone.second] = laplacians[:, cone.second, cone.first] = -give.T
+        flows, conductances = cone.pair_rows(self.image.state.cone), self._conductances()
+        laplacians = conductances.new_zeros(conductances.shape[1], cone.classes, cone.classes)
+        laplacians[:, cone.first, cone.second] = laplacians[:, cone.second, cone.first] = -conductances.T
         laplacians += torch.diag_embed(-laplacians.sum(2)) + 1 / cone.classes
         rest = needed - cone.outflows(flows)
         if len(laplacians) == 1:
             potentials = torch.linalg.solve(laplacians[0], rest)
         else:
             potentials = torch.linalg.solve(laplacians, rest.T[:, :, None])[:, :, 0].T
-        flows = flows + give * cone.differences(potentials)
+        flows = flows + conductances * cone.differences(potentials)
         # What the solve's rounding has left goes evenly over all pairs, for which the formula is exact.
         return flows + cone.differences(needed - cone.outflows(flows)) / cone.classes
 
@@ -136,13 +129,12 @@ class PairCertificate(Certificate):
         largest = float(flows.abs().max()) or 1.0
         return largest * float(torch.linalg.vector_norm(flows / largest, self.problem.norm, 1).sum())
 
-    def _demand(self, slope: Tensor) -> float:
+    def _needed_budget(self, slope: Tensor) -> float:
         return self._cost(self._flows(slope))
 
     def _absorbed(self, slope: Tensor, budget: float) -> float:
         cone = self._cone
         candidates = (self._flows(slope + self.penalty_slope), cone.pair_rows(self.image.state.cone))
         covered = (flows * min(budget / (self._cost(flows) or 1.0), 1.0) for flows in candidates)
-        return max(
-            -self._penalty_conjugate(slope + cone.outflows(flows) * cone.mobility) for flows in covered
-        )
+        directions = (slope + cone.outflows(flows) * cone.mobility for flows in covered)
+        return max(-self._penalty_conjugate(direction) for direction in directions)

@@ -38,12 +38,13 @@ class Population:
 
 def sample_weights(given: Any, samples: int) -> np.ndarray:
     """`sample_weight`, checked and in float64. One number stands for all samples."""
-    weights = np.array(1.0 if given is None else _on_host(given), dtype=np.float64)
-    weights = np.full(samples, weights) if weights.ndim == 0 else weights
+    given = np.asarray(1.0 if given is None else _on_host(given))
+    weights = np.array(np.full(samples, given) if given.ndim == 0 else given, dtype=np.float64)
     if weights.shape != (samples,):
         raise ValueError(f"sample_weight has shape {weights.shape}, but there are {samples} samples")
-    if not (np.isfinite(weights).all() and (weights >= 0).all() and weights.any()):
-        raise ValueError("sample_weight must be finite (no NaN), not negative, and not all zero")
+    valid = np.isfinite(weights).all() and (weights >= 0).all() and weights.any()
+    if np.iscomplexobj(given) or not valid:
+        raise ValueError("sample_weight must be real and finite (no NaN), not negative, and not all zero")
     return weights
 
 

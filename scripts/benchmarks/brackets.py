@@ -89,7 +89,9 @@ def attacks(options: Namespace) -> None:
 def proofs(options: Namespace) -> None:
     if (sets := fashion_data.both(options, 20_000, 1000)) is None:
         return
-    header("784-128-128-10", "Seconds", "Clean accuracy", "Loss: found, certified", "Accuracy: found, certified")
+    header(
+        "784-128-128-10", "Seconds", "Clean accuracy", "Loss: found, certified", "Accuracy: found, certified"
+    )
     networks: dict[str, Callable[[], nn.Module]] = {
         "ReLU": mlp,
         "OrthogonalMLP": lambda: OrthogonalMLP(784, 10),
@@ -106,5 +108,5 @@ def proofs(options: Namespace) -> None:
                 [seconds, curve.losses[1], *proof.losses, *curve.accuracies, *proof.accuracies]
             )
     for name, runs in results.items():
-        seconds, found, certified, clean, left, safe = np.mean(runs, 0).tolist()
+        seconds, found, proven, clean, left, safe = np.mean(runs, 0).tolist()
         row(name, seconds, f"{clean:.3f}", f"{found:.3f}, {proven:.3f}", f"{left:.3f}, {safe:.3f}")

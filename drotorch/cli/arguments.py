@@ -103,9 +103,11 @@ def _add_train(parser: argparse.ArgumentParser) -> None:
         "--radius",
         type=_radius,
         metavar="R|auto",
-        help="the shift to withstand (default: 0.1, or less where that is useless; portfolio 0.001)",
+        help="the Wasserstein radius (default: 0.1, or less where that is useless; portfolio 0.001)",
     )
-    add("--norm", choices=("1", "2", "inf"), default="2", help="how a row's move is measured (default: 2)")
+    add(
+        "--norm", choices=("1", "2", "inf"), default="2", help="the norm of a row's perturbation (default: 2)"
+    )
     add("--no-standardize", action="store_true", help="keep the columns' own units")
     held_out = parser.add_mutually_exclusive_group().add_argument
     held_out("--test-fraction", type=_test_fraction, default=0.2, metavar="F", help="held out (default: 0.2)")
@@ -137,12 +139,12 @@ def _add_model_options(group: Any) -> None:
         group.add_argument(f"--{name.replace('_', '-')}", help=purpose + shown, **settings)
 
     unbounded: dict[str, Any] = {"check": checks.number, "convert": float, "finite": False}
-    add("tol", "the relative gap to prove, or a network's residual", type=_nonnegative, metavar="T")
+    add("tol", "the relative duality gap to reach, or a network's residual", type=_nonnegative, metavar="T")
     add("label_cost", "linear classifiers: the cost of one wrong label", type=_label_cost, metavar="K|auto")
     add("class_weight", "linear classifiers: give every class the same total weight", choices=("balanced",))
     add(
         "reweight",
-        "reweight the rows: cvar:TAIL, chi2:R, kl:R, tv:R, spectral:A,B,... or group",
+        "an ambiguity set of row weights: cvar:TAIL, chi2:R, kl:R, tv:R, spectral:A,B,... or group",
         metavar="SET",
     )
     add("ridge", "linear models: the weight of a ridge term", type=_nonnegative)
@@ -167,13 +169,13 @@ def _add_model_options(group: Any) -> None:
     add("order", "networks: the Wasserstein order", type=_checked(**unbounded, minimum=1), metavar="P")
     add(
         "passes",
-        "networks: passes over the data (default: 100, or more for few rows)",
+        "networks: epochs (default: 100, or more for few rows)",
         type=_count,
         metavar="N",
     )
     add("batch_size", "networks: rows in a batch", type=_count, metavar="N")
     add("estimator", "networks: how gradients are estimated", choices=("page", "minibatch"))
-    add("lr", "networks: the step size, which by default is found", type=_positive)
+    add("lr", "networks: the learning rate (default: automatic)", type=_positive)
     add("hidden", "mlp, orthogonal: the hidden layers' widths", type=_several(_count), metavar="N,N")
     add("loss", "networks: your own per-sample loss", metavar="MODULE:FUNCTION")
 
@@ -214,7 +216,13 @@ def _add_reading(group: Any) -> None:
     add("--skip-rows", type=_whole, default=0, metavar="N", help="lines above the table")
     add("--sheet", metavar="NAME", help="the worksheet of an Excel file")
     add("--table", metavar="N|TITLE", help="which of several dated tables in one file (default: the first)")
-    add("--missing", action="append", default=[], metavar="TEXT", help="further text that marks a gap")
+    add(
+        "--missing",
+        action="append",
+        default=[],
+        metavar="TEXT",
+        help="further text that marks a missing value",
+    )
     add("--not-missing", action="append", default=[], metavar="TEXT", help="text such as NA that is a value")
     kinds = ("returns", "percent", "gross", "prices", "cumulative", "cumulative-percent")
     add("--values", choices=kinds, help="portfolio: what the file holds")

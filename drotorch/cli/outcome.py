@@ -1,70 +1,56 @@
 """What a training command has made, as one JSON object and as text."""
 
 import shlex
-from dataclasses import asdict, dataclass, field
+from contextlib import closing
+from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
-from drotorch.cli import report, worst_case_summary
-from drotorch.cli.inputs import Inputs
-from drotorch.cli.run_folder import RUNS, RunFolder
-from drotorch.cli.selection import Choice, Procedure
-from drotorch.tabular.models.base import Model, Training
+import numpy as np
+
+from drotorch.cli import report
+from drotorch.tabular.cells import shown
+from drotorch.tabular.comparison import Comparison, group_scores
+from drotorch.tabular.inputs import Inputs
+from drotorch.tabular.models.archive import RUNS
+from drotorch.tabular.models.base import WorstCaseSummary
 from drotorch.tabular.table import counted
+from drotorch.training.board import Board
 
 MOST_GROUP_ROWS = 30
+NAMED = 3
+MOST_LISTED = 20
 
 
-@dataclass
 class Outcome:
-    """`choice` is the search for the robust model's settings, and `tuning` that for the tuned model's.
-
-    `shared_scores` are of all ranks' held-out rows, and replace those of the sample.
-    """
-
-    inputs: Inputs
-    folder: RunFolder
-    procedure: Procedure | None
-    choice: Choice | None
-    tuning: Choice | None = None
-    models: dict[str, Model] = field(default_factory=dict)
-    trainings: dict[str, Training] = field(default_factory=dict)
-    scores: dict[str, dict[str, float]] = field(default_factory=dict)
-    shared_scores: dict[str, dict[str, float]] = field(default_factory=dict)
-
-    def _score(self, name: str) -> dict[str, float]:
-        spec, model, rows = self.models["robust"].spec, self.models[name], self.inputs.test
-        assert rows is not None
-        radii = report.curve_radii(spec.radius)
-        curve = model.curve(rows.X, rows.y, radii, self.folder.events(name), self.inputs.pictures)
-        scores = report.scores(model, rows.X, rows.y, curve[0], curve[radii.index(spec.radius)])
-        if shared := self.shared_scores.get(name):
-            # Whether the classes are uneven is not for the sample to say.
-            scores.pop("balanced_accuracy", None)
-            plain = {key: value for key, value in shared.items() if key != "worst_case_loss"}
-            scores = plain | scores | shared
-        return scores | report.risk_scores(model, spec.risk, rows)
+    def __init__(self, result: Comparison) -> None:
+        self.result, self.inputs, self.models = result, result.inputs, result.models
+        scored = [name for name in RUNS if name in self.models and self.inputs.test is not None]
+        self.scores = {name: result.score(name) for name in scored}
 
     def summary(self) -> dict[str, Any]:
-        """Scores the models on the held-out rows."""
         inputs, model, test = self.inputs, self.models["robust"], self.inputs.test
-        spec, worst = model.spec, worst_case_summary.describe(model.portrait, inputs)
-        worst_case_summary.log(worst, self.folder.events("robust"))
-        self.scores = {name: self._score(name) for name in RUNS if name in self.models and test is not None}
-        rows = {name: {**asdict(self.trainings[name]), **scores} for name, scores in self.scores.items()}
+        spec, worst = model.spec, _worst_case(model.worst_case, inputs)
+        _log_worst_case(worst, self.result.folder.events("robust"))
+        rows = {
+            name: {**asdict(self.result.trainings[name]), **scores} for name, scores in self.scores.items()
+        }
         rival = next((name for name in RUNS[1:] if name in rows), None)
         shown = {name: self._shown(name) for name in self.scores}
         return {
-            **asdict(self.trainings["robust"]),
+            **asdict(self.result.trainings["robust"]),
             "samples": inputs.samples,
             "features": inputs.features,
             "test_samples": inputs.test_samples,
             **self.scores.get("robust", {}),
             "ordinary": rows.get("ordinary"),
-            "tuned": {**rows["tuned"], **self.tuning.settings} if self.tuning and "tuned" in rows else None,
+            "tuned": {**rows["tuned"], **self.result.tuning.settings}
+            if self.result.tuning and "tuned" in rows
+            else None,
             "verdict": rival and report.verdict(shown["robust"], shown[rival], rival),
             "groups": None
             if test is None or test.groups is None
-            else report.group_scores({name: self.models[name] for name in rows}, test),
+            else group_scores({name: self.models[name] for name in rows}, test),
             "worst_case": worst,
             "model": spec.name,
             "radius": spec.radius,
@@ -72,8 +58,8 @@ class Outcome:
             "reweight": spec.options.get("reweight"),
             "order": model.order,
             "norm": spec.norm,
-            "radius_search": self.choice and self.choice.trials,
-            "out": str(self.folder.path),
+            "radius_search": self.result.choice and self.result.choice.trials,
+            "out": str(self.result.folder.path),
             "notes": inputs.notes,
         }
 
@@ -83,13 +69,15 @@ class Outcome:
         return spec.risk is not None and spec.radius == 0
 
     def _shown(self, name: str) -> dict[str, float]:
-        """Without moves, the worst case would repeat the plain scores."""
+        """Without perturbations, the worst case would repeat the plain scores."""
         hidden = ("worst_case", "proven") if self._only_reweights else ()
         return {key: value for key, value in self.scores[name].items() if not key.startswith(hidden)}
 
     def text(self, summary: dict[str, Any]) -> str:
         model = self.models["robust"]
-        bound = "" if summary["lower_bound"] is None else f"; proven lower bound {summary['lower_bound']:.6g}"
+        bound = (
+            "" if summary["lower_bound"] is None else f"; certified lower bound {summary['lower_bound']:.6g}"
+        )
         lines = [
             f"Trained {summary['model']} on {counted(summary['samples'], 'row')} of "
             f"{counted(summary['features'], 'feature')} in {summary['seconds']:.2f} s.",
@@ -97,23 +85,23 @@ class Outcome:
             f"Objective {summary['objective']:.6g}{bound}.",
         ]
         lines += [] if self._only_reweights else [report.radius_meaning(model, self.inputs.preparation)]
-        if self.choice and self.procedure:
-            first, last = (trial["radius"] for trial in (self.choice.trials[0], self.choice.trials[-1]))
-            tried = [f"radii from {first:g} to {last:g}"] * (first < last) + ["costs of a label"] * (
-                "label_cost" in self.choice.settings
+        if self.result.choice and self.result.procedure:
+            first, last = (
+                trial["radius"] for trial in (self.result.choice.trials[0], self.result.choice.trials[-1])
             )
-            lines.append(f"Of {' and '.join(tried)}, it had the least loss {self.procedure.how}.")
-        lines += worst_case_summary.sentences(summary["worst_case"], summary["samples"])
+            tried = [f"radii from {first:g} to {last:g}"] * (first < last) + ["costs of a label"] * (
+                "label_cost" in self.result.choice.settings
+            )
+            lines.append(f"Of {' and '.join(tried)}, it had the least loss {self.result.procedure.how}.")
+        lines += _worst_case_sentences(summary["worst_case"], summary["samples"])
         lines += self._comparison(summary) if self.scores else []
         lines += _group_table(summary["groups"]) if summary["groups"] else []
         out = shlex.quote(summary["out"])
         return "\n".join([*lines, "", f"Saved in {out}. To see the run:", f"  tensorboard --logdir {out}"])
 
     def _comparison(self, summary: dict[str, Any]) -> list[str]:
-        model, shifted = (
-            self.models["robust"],
-            "" if self._only_reweights else ", as they are and shifted that far",
-        )
+        model = self.models["robust"]
+        shifted = "" if self._only_reweights else ", as they are and shifted that far"
         lines = ["", f"On {counted(summary['test_samples'], 'held-out row')}{shifted}:"]
         lines += [
             report.format_table([{"Model": name, **self._shown(name)} for name in self.scores]),
@@ -124,11 +112,11 @@ class Outcome:
         )
         if model.spec.risk is not None:
             lines.append(f"Risk: the mean loss under the worst weights of --reweight {summary['reweight']}.")
-        if self.tuning and self.procedure:
-            ((name, value),) = self.tuning.settings.items()
+        if self.result.tuning and self.result.procedure:
+            ((name, value),) = self.result.tuning.settings.items()
             lines.append(
                 f"Tuned: the ordinary model with a {name.replace('_', ' ')} of {value:g}, the best "
-                f"{self.procedure.how}."
+                f"{self.result.procedure.how}."
             )
         if model.exact and not summary["ordinary"]["converged"]:
             lines.append(f"The ordinary model: {summary['ordinary']['message'].partition('. ')[0]}.")
@@ -150,3 +138,75 @@ def _group_table(groups: list[dict[str, Any]]) -> list[str]:
     ]
     title = "By group:" if len(worst) == len(groups) else f"The {len(worst)} worst of {len(groups):,} groups:"
     return ["", title, report.format_table(rows)]
+
+
+def _worst_case(worst_case: WorstCaseSummary | None, inputs: Inputs) -> dict[str, Any] | None:
+    """Each column's share of the perturbation, the labels flipped, and the weights that grow most."""
+    if worst_case is None:
+        return None
+    names, places = np.unique(inputs.preparation.feature_sources, return_inverse=True)
+    sizes = np.bincount(places, worst_case.perturbation)
+    result: dict[str, Any] = {
+        "columns": _greatest(names.tolist(), sizes / (sizes.sum() or 1.0)),
+        "flipped": worst_case.flipped,
+    }
+    if (weights := worst_case.weights) is not None:
+        result["effective_samples"] = float(1 / (weights @ weights))
+        result["lines"] = _greatest(inputs.lines.tolist(), weights * len(weights))
+        if (groups := inputs.train.groups) is not None:
+            labels, codes = np.unique(groups.astype(str), return_inverse=True)
+            shares = zip(np.bincount(codes) / len(codes), np.bincount(codes, weights), strict=True)
+            result["groups"] = {
+                label: {"share": share, "weight": weight}
+                for label, (share, weight) in zip(labels.tolist(), shares, strict=True)
+            }
+    return result
+
+
+def _greatest(names: list[Any], values: np.ndarray) -> dict[Any, float]:
+    return {
+        names[place]: float(values[place])
+        for place in np.argsort(-values, kind="stable")[:MOST_LISTED]
+        if values[place] > 1e-9
+    }
+
+
+def _worst_case_sentences(worst: dict[str, Any] | None, samples: int) -> list[str]:
+    if worst is None:
+        return []
+    clauses = []
+    if columns := list(worst["columns"].items())[:NAMED]:
+        shares = ", ".join(f"{shown(name)} ({share:.0%})" for name, share in columns)
+        clauses.append(f"perturbs these columns most: {shares}")
+    if worst["flipped"] > 1e-6:
+        clauses.append(f"flips {100 * worst['flipped']:.2g}% of the labels")
+    if worst.get("effective_samples", samples) < 0.99 * samples:
+        text = f"weighs the {samples:,} rows like {worst['effective_samples']:,.0f} equal ones"
+        gains = sorted(worst.get("groups", {}).items(), key=lambda item: item[1]["share"] - item[1]["weight"])
+        if raised := [
+            f"{shown(name)} from {part['share']:.0%} to {part['weight']:.0%}"
+            for name, part in gains[:NAMED]
+            if part["weight"] > 1.05 * part["share"]
+        ]:
+            clauses.append(f"{text}, raising the group {', '.join(raised)}")
+        else:
+            lines, top = ", ".join(map(str, list(worst["lines"])[:NAMED])), max(worst["lines"].values())
+            clauses.append(f"{text}, with up to {top:.3g} times their share for rows such as lines {lines}")
+    return [f"The worst case {'; and '.join(clauses)}."] if clauses else []
+
+
+def _log_worst_case(worst: dict[str, Any] | None, events: Path) -> None:
+    if worst is None:
+        return
+    columns = [(name, f"{share:.1%}") for name, share in worst["columns"].items()]
+    lines = [(line, f"{factor:.3g}") for line, factor in worst.get("lines", {}).items()]
+    groups = [
+        (name, f"{part['share']:.1%}", f"{part['weight']:.1%}")
+        for name, part in worst.get("groups", {}).items()
+    ]
+    with closing(Board(events)) as board:
+        board.table("worst_case/columns", ("column", "share of the perturbation"), columns)
+        board.table("worst_case/rows", ("line", "weight over an equal one"), lines)
+        board.table("worst_case/groups", ("group", "share", "weight"), groups)
+        board.scalars({"worst_case/labels_flipped": worst["flipped"] or None}, 0)
+        board.scalars({"worst_case/effective_samples": worst.get("effective_samples")}, 0)

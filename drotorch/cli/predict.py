@@ -4,27 +4,29 @@ import sys
 from argparse import Namespace
 from contextlib import redirect_stdout
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from drotorch.cli import report, sources
-from drotorch.cli.csv_output import write_csv
-from drotorch.cli.run_folder import refuse_existing
+from drotorch.cli import report
+from drotorch.cli.inputs import read_options
+from drotorch.cli.output import refuse_existing, write_csv
+from drotorch.tabular.inputs import from_each
 from drotorch.tabular.models import archive
 from drotorch.tabular.models.base import Model
+from drotorch.tabular.parts import part_paths
 from drotorch.tabular.preparation import Preparation, locate_all
 from drotorch.tabular.table import Table
 
 
 def run(flags: Namespace) -> None:
-    inputs = map(Path, sources.paths_of(flags.data))
+    inputs = part_paths(flags.data)
     refuse_existing(flags.out, flags.overwrite, *inputs, flags.saved, flags.saved / archive.MODEL_FILE)
     with redirect_stdout(sys.stderr):
         model, preparation = archive.load(flags.saved, flags.model)
         work = partial(_output_columns, model, preparation, flags.keep)
-        pieces, notes = sources.from_each(flags.data, sources.read_options(flags), preparation, work)
+        found, notes = from_each(flags.data, read_options(flags), preparation, work)
+    pieces = list(found.values())
     header = [name for name, _ in pieces[0]]
     if any(sorted(name for name, _ in piece) != sorted(header) for piece in pieces):
         raise ValueError(f"{flags.data}: --keep finds different columns in different parts")

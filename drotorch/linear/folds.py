@@ -1,8 +1,8 @@
-"""Fitting many settings on each fold, with one Gram matrix and warm starts."""
+"""The search over settings and folds that Python and the command line share."""
 
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.base import clone
@@ -13,7 +13,11 @@ from drotorch.linear import inputs
 from drotorch.linear.base import LinearEstimator
 
 # A search shows its progress once it has run for this many seconds.
-PATIENCE_SECONDS = 2.0
+PROGRESS_DELAY = 2.0
+Fold = tuple[np.ndarray, np.ndarray]
+Settings = Sequence[dict[str, Any]]
+# For each setting in turn, its held-out score and whether its fit converged.
+FoldScores = Iterator[tuple[float, bool]]
 
 
 def grouped(estimator: Any, groups: Any) -> dict[str, Any]:
@@ -23,18 +27,6 @@ def grouped(estimator: Any, groups: Any) -> dict[str, Any]:
 
 def minus_loss(model: LinearEstimator, X: Any, y: Any, **rows: Any) -> float:
     return -model.worst_case_loss(X, y, radius=0.0, **rows)
-
-
-def progress_bar(total: int, shown: bool) -> Any:
-    """It appears only on a terminal, and only if the search is long."""
-    return tqdm(
-        total=total,
-        desc="Searching",
-        unit="fit",
-        delay=PATIENCE_SECONDS,
-        leave=False,
-        disable=None if shown else True,
-    )
 
 
 def scorable_folds(folds: list[Any], labels: np.ndarray, weights: Any = None) -> list[Any]:
@@ -57,39 +49,51 @@ def scorable_folds(folds: list[Any], labels: np.ndarray, weights: Any = None) ->
     return kept
 
 
-def cross_validate(
-    estimator: LinearEstimator,
-    rows: Sequence[Any],
-    settings: Sequence[dict[str, Any]],
-    folds: Sequence[Any],
+class SearchResult(NamedTuple):
+    """`scores` and `converged` have a row for each setting that was tried, and a column for each fold."""
+
+    scores: np.ndarray
+    converged: np.ndarray
+    means: np.ndarray
+    best: int
+
+
+def fold_scores(
+    estimator: LinearEstimator, rows: Sequence[Any], scorer: Any, settings: Settings, fold: Fold
+) -> FoldScores:
+    """`rows` are X, y, weights and groups. The fits share one Gram matrix, and warm-start each other."""
+    train, test = ([None if part is None else _safe_indexing(part, side) for part in rows] for side in fold)
+    model = clone(estimator).set_params(warm_start=True)
+    extra = {} if test[2] is None else {"sample_weight": test[2]}
+    extra |= grouped(estimator, test[3]) if scorer is minus_loss else {}
+    for _ in model.fit_each(settings, *train):
+        yield scorer(model, *test[:2], **extra), model.converged_
+
+
+def run_search(
+    score_fold: Callable[[Settings, Fold], FoldScores],
+    settings: Settings,
+    folds: Sequence[Fold],
     *,
-    scorer: Callable[..., float] = minus_loss,
+    fold_weights: Sequence[float] | None = None,
     patience: int | None = None,
     progress: bool = True,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each setting's score in each fold, and whether that fit converged. `rows` are X, y, weights and groups.
+) -> SearchResult:
+    """The greatest mean score wins, and in a tie the earlier setting.
 
     With `patience`, the settings that follow so many in a row without a gain in the first fold are left out.
     """
-    scores, converged = (
-        np.full((len(settings), len(folds)), np.nan),
-        np.zeros((len(settings), len(folds)), bool),
-    )
-    with progress_bar(scores.size, progress) as bar:
-        for fold, split in enumerate(folds):
-            train, test = (
-                [None if part is None else _safe_indexing(part, chosen) for part in rows] for chosen in split
-            )
-            model = clone(estimator).set_params(warm_start=True)
-            extra = {} if test[2] is None else {"sample_weight": test[2]}
-            extra |= grouped(estimator, test[3]) if scorer is minus_loss else {}
-            for place, _ in enumerate(model.fit_each(settings, *train)):
-                scores[place, fold], converged[place, fold] = (
-                    scorer(model, *test[:2], **extra),
-                    model.converged_,
-                )
+    scores = np.full((len(settings), len(folds)), np.nan)
+    converged = np.zeros(scores.shape, bool)
+    hidden = None if progress else True  # None shows the bar on a terminal only.
+    with tqdm(None, "Searching", scores.size, False, unit="fit", delay=PROGRESS_DELAY, disable=hidden) as bar:
+        for column, fold in enumerate(folds):
+            for place, result in enumerate(score_fold(settings, fold)):
+                scores[place, column], converged[place, column] = result
                 bar.update()
-                if fold == 0 and patience and place - np.argmax(scores[: place + 1, 0]) >= patience:
+                if column == 0 and patience and place - np.argmax(scores[: place + 1, 0]) >= patience:
                     settings = settings[: place + 1]
                     break
-    return scores[: len(settings)], converged[: len(settings)]
+    scores, converged = scores[: len(settings)], converged[: len(settings)]
+    means = np.average(scores, 1, fold_weights)
+    return SearchResult(scores, converged, means, int(np.where(np.isnan(means), -np.inf, means).argmax()))

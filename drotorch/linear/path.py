@@ -13,9 +13,14 @@ from drotorch.linear.search import WassersteinSearchCV
 
 @dataclass(frozen=True)
 class RadiusPath:
-    """`scores` and `converged` have a row for each radius and a column for each fold. More is better.
+    """The result of `radius_path`.
 
-    `best_estimator` is fitted on all the data at `best_radius`.
+    Attributes:
+        radii: As given, of shape (radii,).
+        scores: Held-out scores, of shape (radii, folds). More is better.
+        converged: Whether each of those fits converged.
+        best_radius: The radius with the best mean score. A tie goes to the larger.
+        best_estimator: Fitted on all the data at `best_radius`.
     """
 
     radii: np.ndarray
@@ -38,8 +43,18 @@ def radius_path(
 ) -> RadiusPath:
     """Cross-validate `estimator` over `radii`. Each fold builds one Gram matrix and warm-starts its fits.
 
-    `cv`, `groups` and `scoring` are as in scikit-learn. The default score is minus the estimator's own loss
-    on the held-out rows. A tie goes to the larger radius.
+    Args:
+        estimator: An estimator from `drotorch.linear`.
+        X: Features, of shape (rows, features).
+        y: Targets, of shape (rows,), or None for a portfolio.
+        radii: The radii to try.
+        cv: A number of folds, a splitter or a list of folds, as in scikit-learn.
+        scoring: As in scikit-learn. The default score is minus the estimator's own loss.
+        sample_weight: Weights, of shape (rows,).
+        groups: Labels, of shape (rows,), for the splitter and for a `WorstGroup`.
+
+    Returns:
+        Each radius's scores, and the best estimator.
 
     Example:
         >>> from sklearn.datasets import load_diabetes
@@ -64,10 +79,5 @@ def radius_path(
         for kind in ("score", "converged")
     )
     places = [results["params"].index({"radius": radius}) for radius in grid]
-    return RadiusPath(
-        grid,
-        scores[places],
-        converged[places],
-        search.best_params_["radius"],
-        search.best_estimator_,
-    )
+    best_radius = search.best_params_["radius"]
+    return RadiusPath(grid, scores[places], converged[places], best_radius, search.best_estimator_)

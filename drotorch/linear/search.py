@@ -1,9 +1,10 @@
-"""Choosing the radius, the flip cost and the ridge on held-out rows."""
+"""Choosing the radius, the label cost and the ridge on held-out rows."""
 
 import itertools
 import math
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -20,7 +21,7 @@ from sklearn.utils.validation import check_is_fitted
 from drotorch.common import checks
 from drotorch.linear import inputs
 from drotorch.linear.base import LinearEstimator
-from drotorch.linear.folds import cross_validate, grouped, minus_loss, scorable_folds
+from drotorch.linear.folds import fold_scores, grouped, minus_loss, run_search, scorable_folds
 
 RADII = (1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3, 1.0)
 # The shares of the labels that the whole budget could flip. At one half, no model beats a constant.
@@ -28,13 +29,11 @@ FLIP_SHARES = (0.0, 0.003, 0.01, 0.03, 0.06, 0.1, 0.15, 0.2, 0.3)
 
 
 def candidates(radii: Sequence[float], label_costs: Any = None, ridges: Any = None) -> list[dict[str, float]]:
-    """The most robust come first. Each sweep of the flip costs turns back, so that warm starts are near."""
+    """The most robust come first. Each sweep of the label costs turns back, so that warm starts are near."""
     settings = []
-    others = (
-        [{}]
-        if ridges is None
-        else [{"ridge": checks.number("ridge", ridge)} for ridge in sorted(ridges)[::-1]]
-    )
+    others: list[dict[str, float]] = [{}]
+    if ridges is not None:
+        others = [{"ridge": checks.number("ridge", ridge)} for ridge in sorted(ridges, reverse=True)]
     for turn, (radius, other) in enumerate(itertools.product(sorted(set(radii))[::-1], others)):
         if isinstance(label_costs, str):
             checks.choice("label_costs", label_costs, ["auto"])
@@ -42,11 +41,8 @@ def candidates(radii: Sequence[float], label_costs: Any = None, ridges: Any = No
                 float(f"{radius / share:.3g}") if share and radius else math.inf for share in FLIP_SHARES
             ]
         else:
-            costs = (
-                []
-                if label_costs is None
-                else [checks.number("label_cost", cost, strict=True, finite=False) for cost in label_costs]
-            )
+            given = [] if label_costs is None else label_costs
+            costs = [checks.number("label_cost", cost, strict=True, finite=False) for cost in given]
         sweep = [{"label_cost": cost} for cost in sorted(set(costs), reverse=turn % 2 == 1)] or [{}]
         settings += [{"radius": radius, **flips, **other} for flips in sweep]
     if not settings:
@@ -70,7 +66,8 @@ class WassersteinSearchCV(MetaEstimatorMixin, BaseEstimator):
         label_costs: A list, or "auto": at each radius, the costs at which the budget flips 0 to 30% of the
             labels. None keeps the estimator's.
         ridges: A list. None keeps the estimator's.
-        cv, scoring: As in scikit-learn. The default score is minus the estimator's own loss.
+        cv: A number of folds, a splitter or a list of folds, as in scikit-learn.
+        scoring: As in scikit-learn. The default score is minus the estimator's own loss.
         progress: Show a progress bar during a long search, if standard error is a terminal.
 
     Attributes:
@@ -111,13 +108,27 @@ class WassersteinSearchCV(MetaEstimatorMixin, BaseEstimator):
         X_val: Any = None,
         y_val: Any = None,
     ) -> "WassersteinSearchCV":
-        """`groups` go to the splitter, and to a `WorstGroup`. `X_val` and `y_val` take the place of the
-        folds, and no model is trained on them. A pipeline transforms `X_val` only with `transform_input`.
+        """Score every setting, and fit the best on all of `X`.
+
+        Args:
+            X: Features, of shape (rows, features).
+            y: Targets, of shape (rows,), or None for a portfolio.
+            sample_weight: Weights, of shape (rows,).
+            groups: Labels, of shape (rows,), for the splitter and for a `WorstGroup`.
+            X_val: Validation rows, which replace the folds and are never trained on. A pipeline
+                transforms them only with `transform_input`.
+            y_val: Their targets.
+
+        Returns:
+            This search, fitted.
         """
-        estimator, settings = (
-            self._checked_estimator(),
-            candidates(checks.radii(self.radii), self.label_costs, self.ridges),
-        )
+        estimator = self.estimator
+        if not isinstance(estimator, LinearEstimator):
+            raise TypeError(
+                f"the search needs an estimator from drotorch.linear, got {type(estimator).__name__}. "
+                "Put the search inside a pipeline, not around it"
+            )
+        settings = candidates(checks.radii(self.radii), self.label_costs, self.ridges)
         if unknown := settings[0].keys() - estimator.get_params().keys():
             raise ValueError(f"{type(estimator).__name__} has no {unknown.pop()} to search")
         index = inputs.row_labels(X, y)
@@ -134,18 +145,15 @@ class WassersteinSearchCV(MetaEstimatorMixin, BaseEstimator):
         if is_classifier(estimator):
             folds = scorable_folds(folds, np.asarray(rows[1]).ravel(), rows[2])
         scorer = minus_loss if self.scoring is None else check_scoring(estimator, self.scoring)
-        scores, converged = cross_validate(
-            estimator, rows, settings, folds, scorer=scorer, progress=self.progress
-        )
+        score_fold = partial(fold_scores, estimator, rows, scorer)
+        scores, converged, means, best = run_search(score_fold, settings, folds, progress=self.progress)
         if not converged.all():
             message = f"{(~converged).sum()} of {converged.size} cross-validation fits did not converge"
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        if np.isnan(means := scores.mean(1)).all():
+        if np.isnan(means).all():
             raise ValueError("every radius has a score of NaN: check the scoring and the size of the folds")
-        best = int(np.nanargmax(means))
-        self.best_estimator_ = (
-            clone(estimator).set_params(**settings[best]).fit(X, y, weights, **grouped(estimator, groups))
-        )
+        chosen = clone(estimator).set_params(**settings[best])
+        self.best_estimator_ = chosen.fit(X, y, weights, **grouped(estimator, groups))
         self.best_index_, self.best_params_, self.best_score_ = best, settings[best], float(means[best])
         self.cv_results_: dict[str, Any] = {
             "params": settings,
@@ -155,14 +163,6 @@ class WassersteinSearchCV(MetaEstimatorMixin, BaseEstimator):
             **{f"split{fold}_converged": column for fold, column in enumerate(converged.T)},
         }
         return self
-
-    def _checked_estimator(self) -> Any:
-        if not isinstance(self.estimator, LinearEstimator):
-            raise TypeError(
-                f"the search needs an estimator from drotorch.linear, got {type(self.estimator).__name__}. "
-                "Put the search inside a pipeline, not around it"
-            )
-        return self.estimator
 
     @property
     def _best(self) -> Any:
@@ -178,18 +178,51 @@ class WassersteinSearchCV(MetaEstimatorMixin, BaseEstimator):
         return self.best_estimator_.n_features_in_
 
     def predict(self, X: Any) -> np.ndarray:
+        """Predict with the best estimator.
+
+        Args:
+            X: Features, of shape (rows, features).
+
+        Returns:
+            Labels or values, of shape (rows,).
+        """
         return self._best.predict(X)
 
     @available_if(_has("predict_proba"))
     def predict_proba(self, X: Any) -> np.ndarray:
+        """The best estimator's class probabilities.
+
+        Args:
+            X: Features, of shape (rows, features).
+
+        Returns:
+            Probabilities, of shape (rows, classes).
+        """
         return self._best.predict_proba(X)
 
     @available_if(_has("decision_function"))
     def decision_function(self, X: Any) -> np.ndarray:
+        """The best estimator's class scores.
+
+        Args:
+            X: Features, of shape (rows, features).
+
+        Returns:
+            Scores, of shape (rows,) for two classes, and otherwise (rows, classes).
+        """
         return self._best.decision_function(X)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """By `scoring`, or without one by the best estimator's own `score`."""
+        """By `scoring`, or without one by the best estimator's own `score`.
+
+        Args:
+            X: Features, of shape (rows, features).
+            y: Targets, of shape (rows,).
+            sample_weight: Weights, of shape (rows,).
+
+        Returns:
+            The score. More is better.
+        """
         extra = {} if sample_weight is None else {"sample_weight": sample_weight}
         return check_scoring(self._best, self.scoring)(self._best, X, y, **extra)
 
@@ -198,7 +231,7 @@ class WassersteinSearchCV(MetaEstimatorMixin, BaseEstimator):
 
 
 def _joined(X: Any, y: Any, weights: Any, X_val: Any, y_val: Any) -> tuple[Any, list[Any]]:
-    """The training rows and then the validation rows, and the one fold that parts them."""
+    """The training rows and then the validation rows, and the one fold that separates them."""
     later, labels = indexable(*map(inputs.from_torch, (X_val, y_val)))
     (count, width), (more, other_width) = np.shape(X), np.shape(later)
     frames = hasattr(X, "iloc") and hasattr(later, "iloc")

@@ -20,7 +20,7 @@ GAP_NUMBERS = (-99.99, -999.0, -99.0, -999.9, -999.99, -9999.0, -99999.0)
 
 @dataclass(frozen=True)
 class Column:
-    """A number, whose gaps get `fill`, or text with one feature for each of its `categories`."""
+    """A number, whose missing values get `fill`, or text with one feature for each of its `categories`."""
 
     name: str
     fill: float = 0.0
@@ -36,9 +36,9 @@ class Column:
         """Fill `block` from the table's column `name`, and note what was missing or new."""
         if self.categories is None:
             values = strict_numbers(table, name, rows)
-            block[:, 0] = np.where(gaps := np.isnan(values), self.fill, values)
-            if gaps.any():
-                lines = table.gather_lines(topic := f"gaps in {name}", rows[gaps])
+            block[:, 0] = np.where(missing := np.isnan(values), self.fill, values)
+            if missing.any():
+                lines = table.gather_lines(topic := f"gaps in {name}", rows[missing])
                 table.note(
                     f"Filled {counted(len(lines), 'gap')} in {cells.shown(name)} with the training median, "
                     f"{self.fill:g} (line {listed(lines, 3)}).",
@@ -89,7 +89,7 @@ def fit_column(table: Table, name: str, rows: np.ndarray, kind: str | None, asse
     if kind is None and _are_identifiers(table, name, rows, values):
         raise LeftOut("it looks like an identifier; --numeric keeps it")
     if kind is None and not asset:
-        _note_doubts(table, name, present)
+        _note_ambiguous_numbers(table, name, present)
     return Column(name, fill=float(np.median(present)))
 
 
@@ -99,14 +99,14 @@ def _all_numbers(table: Table, name: str) -> np.ndarray:
     return values[~np.isnan(values)]
 
 
-def _note_doubts(table: Table, name: str, values: np.ndarray) -> None:
+def _note_ambiguous_numbers(table: Table, name: str, values: np.ndarray) -> None:
     if date_numbers.may_be_dates(name, values):
         table.note(f"Kept {cells.shown(name)} as numbers. If they are a spreadsheet's dates, --drop it.")
     lowest, others = values.min(), values[values > values.min()]
     if lowest in GAP_NUMBERS and len(others) and others.min() > lowest / 2:
         table.note(
             f"Kept {lowest:g} in {cells.shown(name)} as a number. "
-            f"If it marks a gap, pass --missing={lowest:g}."
+            f"If it marks a missing value, pass --missing={lowest:g}."
         )
 
 

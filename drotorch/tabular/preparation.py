@@ -1,23 +1,26 @@
 """Everything between a table and a model's inputs. It is fitted on training rows only."""
 
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from sklearn.preprocessing import StandardScaler
 
-from drotorch.tabular import limits
+from drotorch.tabular import limits, pooling
 from drotorch.tabular.cells import shown
-from drotorch.tabular.columns import Column, LeftOut, fit_column
+from drotorch.tabular.columns import MOST_CATEGORIES, Column, LeftOut, fit_column, strict_numbers
+from drotorch.tabular.parts import Parts
+from drotorch.tabular.pooling import ByPart, in_order, total
 from drotorch.tabular.returns.calendars import on_one_calendar
 from drotorch.tabular.returns.conversion import further_returns
 from drotorch.tabular.returns.long_form import widened
 from drotorch.tabular.table import ReadOptions, Table, counted, listed
 from drotorch.tabular.target import Target
 
-RUN_CELLS = 2**20
+# Each part proposes this many of its commonest values, and those are then counted in all parts.
+PROPOSED = 10 * MOST_CATEGORIES
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,11 @@ class Preparation:
         if self.indices is not None:
             return list(map(str, self.indices))
         return [name for column in self.columns for name in column.feature_names]
+
+    @property
+    def feature_sources(self) -> list[str]:
+        """The column that each feature comes from."""
+        return [column.name for column in self.columns for _ in column.feature_names] or self.feature_names
 
     @property
     def numeric(self) -> np.ndarray:
@@ -143,9 +151,9 @@ class Preparation:
             values.data /= self.scale[values.indices]
         else:
             # Indicators are most of a wide table, and stay as they are.
-            for part in _runs((self.center != 0) | (self.scale != 1), len(values)):
-                values[:, part] -= self.center[part]
-                values[:, part] /= self.scale[part]
+            for place in np.flatnonzero((self.center != 0) | (self.scale != 1)):
+                values[:, place] -= self.center[place]
+                values[:, place] /= self.scale[place]
         return values
 
     def encode(self, table: Table, rows: np.ndarray) -> Any:
@@ -208,33 +216,66 @@ def locate_all(table: Table, given: Sequence[str], flag: str) -> set[str]:
 
 
 def prepare(
-    table: Table, rows: np.ndarray, target: Target | None, roles: Roles, standardize: bool
+    parts: Parts, rows: ByPart, target: Target | None, roles: Roles, standardize: bool, notes: list[str]
 ) -> tuple[Preparation, Any]:
-    """Fit on `rows`, and return their features too."""
-    chosen = chosen_columns(table, target, roles)
-    if table.sparse is None:
-        columns, indices = fit_columns(table, rows, target, chosen), None
+    """Fit on all ranks' `rows`, and return this rank's features too. All ranks must call it.
+
+    In a folder, a sample decides each column's kind. All else is counted over every row.
+    """
+    ranks = parts.ranks
+    table = _column_sample(parts, rows) if parts.file is None else parts.file
+    table.notes = notes
+    chosen, columns, indices = _chosen_columns(table, target, roles), [], None
+    if table.sparse is not None:
+        own = parts.each(lambda part, number: np.unique(part.sparse[rows[number]].indices))
+        indices = np.setdiff1d(np.concatenate(in_order(own, ranks)), np.array([*chosen["drop"]], int))
+    elif parts.file is not None:
+        columns = _fit_columns(table, rows[0], target, chosen)
     else:
-        columns, indices = [], np.setdiff1d(table.sparse[rows].indices, np.array(list(chosen["drop"]), int))
-    result = unscaled(table, target, columns, indices, chosen["immovable"], standardize)
-    values, names = result.encode(table, rows), result.feature_names
+        first = parts.names[0]
+        if first not in {target and target.name}.union(*chosen.values()) and _counts_rows(parts):
+            table.note(f"Left out the column {shown(first)}: it counts the rows; --numeric keeps it.")
+            chosen["drop"].add(first)
+        kinds = _fit_columns(table, np.arange(len(table)), target, chosen)
+        columns = [_refitted(column, parts, rows) for column in kinds]
+    _note_text(table, columns)
+    # A sample has floats where the parts have read their decimal marks already.
+    marks = [table.options.decimal, table.decimal, *in_order(parts.each(lambda part, _: part.decimal), ranks)]
+    decimal, missing = [table.delimiter, next(filter(None, marks), None)], list(table.options.missing)
+    result = Preparation(
+        target, list(table.columns), columns, table.named, decimal, missing, standardize, indices
+    )
+    if not (names := result.feature_names):
+        raise ValueError(" ".join(["no column is left to learn from.", *table.notes[-2:]]))
+    result.flags = table.options.flags
+    result.movable = np.array([name not in chosen["immovable"] for name in result.feature_sources])
+    result.center, result.scale = np.zeros(len(names)), np.ones(len(names))
+    values = _encoded(result, parts, rows)
     if standardize:
-        for part in _runs(result.numeric, len(rows)) if indices is None else [slice(0, len(names))]:
-            with np.errstate(all="ignore"):
-                scaler = StandardScaler(with_mean=indices is None).fit(
-                    values[:, part] if indices is None else values
-                )
-            if not (finite := np.isfinite(scaler.var_)).all():
-                raise ValueError(
-                    f"column {shown(names[part][finite.argmin()])} holds numbers too large to square"
-                )
-            result.scale[part] = scaler.scale_
-            if indices is None:
-                result.center[part] = scaler.mean_
+        means, scales = pooling.means_and_scales(values, ranks)
+        if not (finite := np.isfinite(scales)).all():
+            raise ValueError(f"column {shown(names[finite.argmin()])} holds numbers too large to square")
+        result.scale[result.numeric] = scales[result.numeric]
+        if indices is None:
+            result.center[result.numeric] = means[result.numeric]
     return result, result.standardize(values)
 
 
-def chosen_columns(table: Table, target: Target | None, roles: Roles) -> dict[str, set[str]]:
+def _column_sample(parts: Parts, rows: ByPart) -> Table:
+    drawn = pooling.sampled_rows(rows, len(parts.names), parts.ranks)
+    picked = parts.each(lambda table, n: np.union1d(drawn[n], pooling.first_values(table, rows[n])))
+    return pooling.pooled(parts, picked, parts.names)
+
+
+def _note_text(table: Table, columns: list[Column]) -> None:
+    if text := [column for column in columns if column.categories is not None]:
+        has_missing = any("" in (column.categories or ()) for column in text)
+        remark = "; a missing value is a category of its own" if has_missing else ""
+        count = sum(len(column.feature_names) for column in text)
+        table.note(f"Encoded the text in {listed([c.name for c in text], 10)} as {count} indicators{remark}.")
+
+
+def _chosen_columns(table: Table, target: Target | None, roles: Roles) -> dict[str, set[str]]:
     """The columns' names for each role."""
     chosen = {role: locate_all(table, given, f"--{role}") for role, given in vars(roles).items()}
     if target is not None and (flags := [role for role, names in chosen.items() if target.name in names]):
@@ -244,44 +285,7 @@ def chosen_columns(table: Table, target: Target | None, roles: Roles) -> dict[st
     return chosen
 
 
-def unscaled(
-    table: Table,
-    target: Target | None,
-    columns: list[Column],
-    indices: np.ndarray | None,
-    immovable: set[str],
-    standardize: bool,
-) -> Preparation:
-    """The preparation of these columns or indices, with its means and scales still to be fitted."""
-    if text := [column for column in columns if column.categories is not None]:
-        gaps = "; a gap is a category of its own" if any("" in (c.categories or ()) for c in text) else ""
-        count = sum(len(column.feature_names) for column in text)
-        table.note(
-            f"Encoded the text in {listed([column.name for column in text], 10)} as {count} indicators{gaps}."
-        )
-    missing = list(table.options.missing)
-    result = Preparation(target, list(table.columns), columns, table.named, [], missing, standardize, indices)
-    if not (names := result.feature_names):
-        raise ValueError(" ".join(["no column is left to learn from.", *table.notes[-2:]]))
-    owners = [column.name for column in columns for _ in column.feature_names] or names
-    result.decimal = [table.delimiter, table.options.decimal or table.decimal]
-    result.flags = table.options.flags
-    result.movable = np.array([name not in immovable for name in owners])
-    result.center, result.scale = np.zeros(len(names)), np.ones(len(names))
-    return result
-
-
-def _runs(marked: np.ndarray, rows: int) -> Iterator[slice]:
-    """The marked columns as slices, each small enough to copy."""
-    edges, most = (
-        np.flatnonzero(np.diff(marked, prepend=False, append=False)),
-        max(1, RUN_CELLS // max(rows, 1)),
-    )
-    for start, stop in edges.reshape(-1, 2):
-        yield from (slice(place, min(place + most, stop)) for place in range(start, stop, most))
-
-
-def fit_columns(
+def _fit_columns(
     table: Table, rows: np.ndarray, target: Target | None, chosen: dict[str, set[str]]
 ) -> list[Column]:
     columns = []
@@ -307,3 +311,55 @@ def _selected(table: Table, rows: np.ndarray, indices: np.ndarray) -> Any:
     return sparse.csr_array(
         (entries.data[known], (entries.row[known], places[known])), (len(rows), len(indices))
     )
+
+
+def _counts_rows(parts: Parts) -> bool:
+    """Whether the first column numbers the rows, which a sample cannot show."""
+    names, ranks, runs = parts.names, parts.ranks, {}
+    for part in parts.own:
+        values = part.table.columns[names[0]]
+        counts = values.dtype != object and bool((np.diff(values) == 1).all())
+        runs[part.number] = (values[0], len(values)) if counts else (np.nan, 0)
+    starts, sizes = np.array(in_order(runs, ranks)).T
+    carried_on = starts - (np.cumsum(sizes) - sizes)
+    return (
+        len(names) > 2 and sizes.sum() >= 10 and any({*each} in ({0}, {1}) for each in (starts, carried_on))
+    )
+
+
+def _commonest(name: str, parts: Parts, rows: ByPart) -> list[str]:
+    def top(counts: dict[str, int], most: int) -> list[str]:
+        return sorted((key for key in counts if counts[key]), key=lambda key: (-counts[key], key))[:most]
+
+    own: Counter[str] = Counter()
+    proposed: set[str] = set()
+    for part in parts.own:
+        codes, keys = part.table.coded_categories(name)
+        counts = dict(zip(keys, np.bincount(codes[rows[part.number]], None, len(keys)).tolist(), strict=True))
+        own.update(counts)
+        proposed.update(top(counts, PROPOSED))
+    candidates = sorted(set().union(*parts.ranks.gather(proposed)))
+    sums = total([own[key] for key in candidates], parts.ranks)
+    return sorted(top(dict(zip(candidates, sums.tolist(), strict=True)), MOST_CATEGORIES))
+
+
+def _refitted(column: Column, parts: Parts, rows: ByPart) -> Column:
+    """With the median or the categories of all rows, in place of the sample's."""
+    if column.categories is not None:
+        return replace(column, categories=_commonest(column.name, parts, rows))
+    advice = ", or the column to --text or --drop"
+    found = parts.each(lambda table, number: strict_numbers(table, column.name, rows[number], advice))
+    values = np.concatenate(list(found.values()))
+    return replace(column, fill=pooling.median(values[~np.isnan(values)], parts.ranks))
+
+
+def _encoded(preparation: Preparation, parts: Parts, rows: ByPart) -> Any:
+    if parts.file is not None:
+        return preparation.encode(parts.file, rows[0])
+    if preparation.indices is not None:
+        return sparse.vstack([preparation.encode(part.table, rows[part.number]) for part in parts.own], "csr")
+    # Filled in place, as joining the parts' features would hold them twice.
+    values = np.empty((sum(map(len, rows.values())), len(preparation.scale)), order="F")
+    blocks = pooling.split_like(values, rows)
+    parts.each(lambda table, number: np.copyto(blocks[number], preparation.encode(table, rows[number])))
+    return values

@@ -72,7 +72,7 @@ def _has_many_numbers(table: Table, name: str) -> bool:
 
 
 def fit_classes(table: Table, name: str) -> Target:
-    label_codes, labels = _labels(table, name, _gap_words_as_labels(table, name))
+    label_codes, labels = _labels(table, name, _missing_words_as_labels(table, name))
     counts = Counter(dict(zip(labels, np.bincount(label_codes).tolist(), strict=True)))
     del counts[""]
     if len(counts) < 2:
@@ -104,13 +104,13 @@ def fit_classes(table: Table, name: str) -> Target:
         if len(distinct := list(dict.fromkeys(spellings[label]))) > 1:
             table.note(f"Took {listed(distinct)} for one label.")
     if single := [spellings[label][0] for label, count in counts.items() if count == 1]:
-        table.note(f"Only one row has the label {listed(single)}. Is it a slip?")
+        table.note(f"Only one row has the label {listed(single)}. Is it a typo?")
     order = sorted(counts, key=lambda label: (float(label) if label in numeric else np.inf, label))
     return Target(name, [spellings[label][0] for label in order])
 
 
-def _gap_words(table: Table, name: str, rows: np.ndarray) -> Counter[str]:
-    """The words in these rows that mark a gap by custom, and not by the user's word."""
+def _missing_words(table: Table, name: str, rows: np.ndarray) -> Counter[str]:
+    """The words in these rows that mark a missing value by custom, and not by --missing."""
     codes, texts = table.spellings(name)
     words = cells.GAPS - {"", "#n/a", "<na>", *map(cells.folded, table.options.missing)}
     found: Counter[str] = Counter()
@@ -121,29 +121,31 @@ def _gap_words(table: Table, name: str, rows: np.ndarray) -> Counter[str]:
 
 
 def _advice(table: Table, name: str, rows: np.ndarray) -> str:
-    words = list(_gap_words(table, name, rows))
+    words = list(_missing_words(table, name, rows))
     return f" If {cells.shown(words[0])} is a label, pass --not-missing {words[0]!r}." if words else ""
 
 
-def _gap_words_as_labels(table: Table, name: str) -> list[str]:
+def _missing_words_as_labels(table: Table, name: str) -> list[str]:
     """NA where it is common among codes such as EU, and NA or null where it is the only second label."""
     label_codes, labels = table.coded_categories(name)
-    if not (gaps := (labels == "")[label_codes]).any():
+    if not (missing := (labels == "")[label_codes]).any():
         return []
     codes, texts = table.spellings(name)
-    others = {texts[code].strip() for code in pd.unique(codes[~gaps])}
+    others = {texts[code].strip() for code in pd.unique(codes[~missing])}
     if not others or any(cells.read_number(text).exists or cells.folded(text) in _ANSWERS for text in others):
         return []
     classes = len(set(labels) - {""})
     among_codes = all(re.fullmatch("[A-Z]{2,5}", text) for text in others)
     found = [
         word
-        for word, count in _gap_words(table, name, gaps).items()
+        for word, count in _missing_words(table, name, missing).items()
         if ((word == "NA" and among_codes) or (classes == 1 and cells.folded(word) in ("na", "null")))
-        and count >= (~gaps).sum() / classes / 4
+        and count >= (~missing).sum() / classes / 4
     ]
     for word in found:
-        table.note(f"Took {cells.shown(word)} for a label. If it marks a gap, pass --missing {word}.")
+        table.note(
+            f"Took {cells.shown(word)} for a label. If it marks a missing value, pass --missing {word}."
+        )
     return found
 
 

@@ -13,7 +13,7 @@ import pytest
 
 from drotorch.common.ranks import ONE_RANK
 from drotorch.tabular.models import archive
-from drotorch.tabular.totals import median
+from drotorch.tabular.pooling import median
 from tests.support import parts
 from tests.support.paths import ROOT
 
@@ -55,6 +55,26 @@ def test_a_folder_trains_predicts_and_evaluates_as_its_rows_in_one_file(drotorch
     pd.testing.assert_frame_equal(*(pd.read_csv(io.StringIO(output)) for output in outputs))
 
 
+@pytest.mark.parametrize(
+    "grouping", ["year", "year --text year --test-fraction 0", "year,site --test whole.csv"]
+)
+def test_a_folder_has_the_groups_of_its_rows_in_one_file(drotorch, grouping):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"year": rng.integers(2001, 2010, 150), "x": rng.normal(size=150)})
+    frame = frame.assign(site=rng.choice(["a", "b"], 150), y=frame.x + rng.normal(size=150))
+    frame.to_csv("whole.csv", index=False)
+    Path("dated").mkdir()
+    for number in range(3):
+        frame[50 * number : 50 * number + 50].to_csv(f"dated/{number}.csv", index=False)
+    folder, file = (
+        drotorch(f"train {data} --group {grouping} --json").json for data in ("dated", "whole.csv")
+    )
+    assert (folder["samples"], folder["radius"]) == (file["samples"], file["radius"])
+    assert folder["objective"] == pytest.approx(file["objective"], rel=1e-6)
+    found, expected = ([(g["group"], g["rows"]) for g in run["groups"] or []] for run in (folder, file))
+    assert found == expected
+
+
 def test_parts_of_one_row_are_held_out_too(drotorch):
     Path("tiny").mkdir()
     for number in range(20):
@@ -68,7 +88,7 @@ def test_parts_of_one_row_are_held_out_too(drotorch):
     [
         ("differing", parts.REFUSED["differing"]),
         ("damaged", parts.REFUSED["damaged"]),
-        ("table --group city", "--group is not supported"),
+        ("sparse --group 1", "--group applies neither"),
         ("table --model portfolio", "--model portfolio needs"),
         ("table --numeric city", "of part-0.parquet, column 'city'"),
         (".", "the parts must lie directly in it"),

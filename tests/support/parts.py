@@ -12,13 +12,14 @@ import numpy as np
 import pandas as pd
 import torch.distributed as dist
 
-from drotorch.cli import folder_samples, main
-from drotorch.tabular import parts, pooling
+from drotorch.cli import main
+from drotorch.tabular import inputs, parts, pooling
 
 # Small enough for the samples to leave rows out.
-BOUNDS = ((folder_samples, "MOST_ROWS", 60), (pooling, "MOST_ROWS", 40), (pooling, "FEWEST_ROWS", 40))
+BOUNDS = ((inputs, "MOST_ROWS", 60), (pooling, "MOST_ROWS", 40), (pooling, "FEWEST_ROWS", 40))
 RUNS = {
     "table": "table --model multinomial --max-iter 300",
+    "reweighted": "table --target a --drop row --group kind --reweight group --max-iter 300",
     "sparse": "sparse --radius auto --test sparse/part-1",
 }
 REFUSED = {

@@ -1,7 +1,8 @@
-"""The saved model's format: a NumPy archive of plain arrays, one of which is a JSON description."""
+"""A run's folder, and its saved model: a NumPy archive of plain arrays and a JSON description."""
 
 import json
-from dataclasses import asdict, replace
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,16 +12,67 @@ from drotorch.common.files import replacing
 from drotorch.tabular import limits
 from drotorch.tabular.columns import Column
 from drotorch.tabular.models.base import Model, Spec
-from drotorch.tabular.models.building import build_model
+from drotorch.tabular.models.catalogue import kind_of
+from drotorch.tabular.models.linear import LinearModel
+from drotorch.tabular.models.network import NetworkModel
 from drotorch.tabular.preparation import Preparation
 from drotorch.tabular.target import Target
 
+RUNS = ("robust", "tuned", "ordinary")
 MODEL_FILE = "model.npz"
 FORMAT = "drotorch model"
 FORMAT_VERSION = 2
 PREPARATION_ARRAYS = ("indices", "center", "scale", "movable")
 # Keys that a file may lack. Version 1 remembers no flags, and takes a portfolio's numbers as they are.
 PREPARATION_DEFAULTS: dict[str, Any] = {"flags": {}, "values": None}
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    path: Path
+
+    @property
+    def model(self) -> Path:
+        return self.path / MODEL_FILE
+
+    @property
+    def report(self) -> Path:
+        return self.path / "report.json"
+
+    @property
+    def coefficients(self) -> Path:
+        return self.path / "coefficients.csv"
+
+    def events(self, run: str) -> Path:
+        return self.path / run
+
+    def checkpoint(self, run: str) -> Path:
+        return self.path / f"{run}-checkpoint.pt"
+
+    def _progress_files(self, runs: Sequence[str] = RUNS) -> list[Path]:
+        events = [file for run in runs for file in self.events(run).glob("events.out.tfevents.*")]
+        return [file for file in map(self.checkpoint, runs) if file.exists()] + events
+
+    def refuse_if_taken(self, resume: bool) -> None:
+        if resume and self.checkpoint("robust").exists():
+            return
+        results = [file for file in (self.model, self.report, self.coefficients) if file.exists()]
+        if resume and results:
+            raise FileExistsError(f"{self.path} holds a finished run, but no checkpoint to resume from")
+        if results or (self._progress_files() and not resume):
+            resumable = ", --resume" if self.checkpoint("robust").exists() else ""
+            raise FileExistsError(
+                f"{self.path} holds an earlier run: pass --overwrite{resumable} or another --out"
+            )
+
+    def clear_progress(self, runs: Sequence[str] = RUNS) -> None:
+        """The earlier model stays until the new one is ready to take its place."""
+        for file in self._progress_files(runs):
+            file.unlink()
+
+
+def build_model(spec: Spec) -> Model:
+    return NetworkModel(spec) if kind_of(spec.name).task is None else LinearModel(spec)
 
 
 def save(path: Path, model: Model, preparation: Preparation) -> None:

@@ -10,25 +10,26 @@ import numpy as np
 from scipy import sparse
 
 import drotorch.reweighting
+from drotorch.linear.folds import Fold, FoldScores, Settings
 from drotorch.tabular.models.catalogue import RISKS
 
-Folds = list[tuple[np.ndarray, np.ndarray]]
+Folds = list[Fold]
 # Turns a batch of features back into images.
-Pictures = Callable[[Any], Any] | None
+ToImages = Callable[[Any], Any] | None
 
 
-class Rows(NamedTuple):
+class Examples(NamedTuple):
     """Prepared features, targets, and the labels of the rows' groups."""
 
     X: Any
     y: Any
     groups: Any = None
 
-    def taken(self, rows: np.ndarray) -> "Rows":
-        return Rows(*(None if part is None else part[rows] for part in self))
+    def taken(self, rows: np.ndarray) -> "Examples":
+        return Examples(*(None if part is None else part[rows] for part in self))
 
 
-def joined(pieces: Sequence[Rows]) -> Rows:
+def joined(pieces: Sequence[Examples]) -> Examples:
     """One after another. There are groups only if every piece has them."""
 
     def stacked(parts: Sequence[Any]) -> Any:
@@ -36,13 +37,7 @@ def joined(pieces: Sequence[Rows]) -> Rows:
             return None
         return sparse.vstack(parts, "csr") if sparse.issparse(parts[0]) else np.concatenate(parts)
 
-    return pieces[0] if len(pieces) == 1 else Rows(*map(stacked, zip(*pieces, strict=True)))
-
-
-def shares_of(folds: Folds) -> np.ndarray:
-    """Folds count by their held-out rows, so that a tiny group cannot decide a search."""
-    sizes = np.array([len(test) for _, test in folds])
-    return sizes / sizes.sum()
+    return pieces[0] if len(pieces) == 1 else Examples(*map(stacked, zip(*pieces, strict=True)))
 
 
 def risk_named(text: str) -> drotorch.reweighting.Risk:
@@ -89,10 +84,10 @@ class Spec:
 
 
 @dataclass(frozen=True)
-class Portrait:
-    """The worst case on the training rows: each feature's mean move, and the rows' weights if they change."""
+class WorstCaseSummary:
+    """On the training rows: each feature's mean perturbation, and the rows' weights if they change."""
 
-    moves: np.ndarray
+    perturbation: np.ndarray
     flipped: float = 0.0
     weights: np.ndarray | None = None
 
@@ -108,7 +103,7 @@ class Training:
 
 @dataclass(frozen=True)
 class Point:
-    """The worst case at one radius, and for a network what is proven of it, if anything."""
+    """The worst case at one radius, and for a network its certified bounds, if anything."""
 
     radius: float
     loss: float
@@ -121,11 +116,11 @@ class Model(ABC):
     """Features are prepared already, and a classifier's targets are class numbers."""
 
     exact: bool  # Whether `curve` is the true worst case, or the result of a search.
-    unproven: str | None = None  # Why the last curve of a network has no proof.
+    unproven: str | None = None  # Why the last curve of a network has no certificate.
     radius_grid: np.ndarray
     folds: int
     penalty: str  # The option by which an ordinary model is tuned.
-    portrait: Portrait | None = None  # Set by a training that is logged.
+    worst_case: WorstCaseSummary | None = None  # Set by a training that is logged.
     order: float
     loss_name: str
 
@@ -133,21 +128,19 @@ class Model(ABC):
         self.spec = spec
 
     @abstractmethod
-    def check(self, rows: Rows) -> None:
+    def check(self, rows: Examples) -> None:
         """Refuse what `train` would, before any file is touched."""
 
     @abstractmethod
-    def train(self, rows: Rows, events: Path | None = None, checkpoint: Path | None = None) -> Training:
+    def train(self, rows: Examples, events: Path | None = None, checkpoint: Path | None = None) -> Training:
         """Continues from `checkpoint` if it exists."""
 
     @abstractmethod
-    def cross_validate(
-        self, rows: Rows, settings: Sequence[dict[str, Any]], folds: Folds, patience: int | None = None
-    ) -> np.ndarray:
-        """Each setting's mean held-out loss. With `patience`, it stops after so many without a gain."""
+    def fold_scores(self, rows: Examples, settings: Settings, fold: Fold) -> FoldScores:
+        """Trains with each setting in turn. The score is minus the held-out loss."""
 
     @abstractmethod
-    def penalties(self, rows: Rows, unit: float) -> list[float]:
+    def penalties(self, rows: Examples, unit: float) -> list[float]:
         """Values to try for `penalty`, falling. `unit` is a feature's typical spread."""
 
     @abstractmethod
@@ -175,7 +168,7 @@ class Model(ABC):
 
     @abstractmethod
     def curve(
-        self, X: Any, y: Any, radii: Sequence[float], events: Path | None = None, pictures: Pictures = None
+        self, X: Any, y: Any, radii: Sequence[float], events: Path | None = None, to_images: ToImages = None
     ) -> list[Point]: ...
 
     @abstractmethod

@@ -1,4 +1,4 @@
-"""The certified linear models."""
+"""The linear models, on one rank or on rows that the ranks share."""
 
 import copy
 import math
@@ -6,6 +6,7 @@ import time
 import warnings
 from collections.abc import Sequence
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,21 +15,12 @@ import torch
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
+from drotorch.common.ranks import Ranks
 from drotorch.linear import WassersteinClassifier, WassersteinPortfolio, WassersteinRegressor
 from drotorch.linear.accuracy import worst_case_accuracy
-from drotorch.linear.folds import cross_validate, grouped
+from drotorch.linear.folds import Fold, FoldScores, Settings, fold_scores, grouped, minus_loss
 from drotorch.linear.search import RADII
-from drotorch.tabular.models.base import (
-    Folds,
-    Model,
-    Pictures,
-    Point,
-    Portrait,
-    Rows,
-    Spec,
-    Training,
-    shares_of,
-)
+from drotorch.tabular.models.base import Examples, Model, Point, Spec, ToImages, Training, WorstCaseSummary
 from drotorch.tabular.models.catalogue import MODELS
 from drotorch.training.board import Board
 
@@ -38,9 +30,11 @@ ESTIMATORS = {
     "portfolio": WassersteinPortfolio,
 }
 RENAMED = {"min_weight": "lower", "max_weight": "upper"}
-# Choosing between radii a factor of three apart needs no tight proof.
+# Choosing between radii a factor of three apart needs no tight certificate.
 SEARCH_SETTINGS = {"tol": 1e-3, "max_iter": 1000}
 RIDGES = (10.0, 1.0, 0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4, 1e-4, 1e-5, 1e-6)
+# The solver needs a row on every rank. One of this weight changes no loss.
+NEGLIGIBLE_WEIGHT = 1e-30
 
 
 class LinearModel(Model):
@@ -61,7 +55,7 @@ class LinearModel(Model):
             radius=spec.radius, norm=spec.norm, feature_cost=spec.feature_cost, **settings
         )
 
-    def check(self, rows: Rows) -> None:
+    def check(self, rows: Examples) -> None:
         options, assets = self.spec.options, rows.X.shape[1]
         if (floor := options.get("lowest_return")) is not None and (
             self.spec.norm != 1 or rows.X.min() < floor
@@ -72,7 +66,7 @@ class LinearModel(Model):
         if self.spec.task == "portfolio" and not options["min_weight"] <= 1 / assets <= options["max_weight"]:
             raise ValueError(f"no {assets} weights between --min-weight and --max-weight sum to 1")
 
-    def train(self, rows: Rows, events: Path | None = None, checkpoint: Path | None = None) -> Training:
+    def train(self, rows: Examples, events: Path | None = None, checkpoint: Path | None = None) -> Training:
         started = time.perf_counter()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # The result says so.
@@ -84,7 +78,7 @@ class LinearModel(Model):
         bound = fitted.lower_bound_ if math.isfinite(fitted.lower_bound_) else None
         return Training(fitted.objective_, bound, fitted.converged_, fitted.message_, seconds)
 
-    def _log(self, rows: Rows, events: Path, samples: int) -> None:
+    def _log(self, rows: Examples, events: Path, samples: int) -> None:
         spec, histories = self.spec, self.estimator.history_
         settings = {"model": spec.name, "radius": spec.radius, "order": self.order, "norm": spec.norm}
         settings |= {**spec.options, "samples": samples}
@@ -98,24 +92,18 @@ class LinearModel(Model):
                 )
             if spec.radius == 0 and spec.risk is None:
                 return
-            moves = self.estimator.worst_case_moves(*rows)
-            self.portrait = Portrait(
-                moves.columns, float(moves.flipped), moves.weights if spec.risk else None
-            )
-            share = (moves.distance / spec.radius) ** self.order if spec.radius else 0.0
+            worst = self.estimator.worst_case_moves(*rows)
+            weights = worst.weights if spec.risk else None
+            self.worst_case = WorstCaseSummary(worst.columns, float(worst.flipped), weights)
+            share = (worst.distance / spec.radius) ** self.order if spec.radius else 0.0
             board.scalars({"adversary/budget_used": share}, self.estimator.n_iter_)
-            board.histogram("adversary/displacement", torch.from_numpy(moves.lengths), self.estimator.n_iter_)
+            board.histogram("adversary/displacement", torch.from_numpy(worst.lengths), self.estimator.n_iter_)
 
-    def cross_validate(
-        self, rows: Rows, settings: Sequence[dict[str, Any]], folds: Folds, patience: int | None = None
-    ) -> np.ndarray:
+    def fold_scores(self, rows: Examples, settings: Settings, fold: Fold) -> FoldScores:
         estimator = clone(self.estimator).set_params(**SEARCH_SETTINGS)
-        scores = cross_validate(
-            estimator, (rows.X, rows.y, None, rows.groups), settings, folds, patience=patience
-        )[0]
-        return -scores @ shares_of(folds)
+        return fold_scores(estimator, (rows.X, rows.y, None, rows.groups), minus_loss, settings, fold)
 
-    def penalties(self, rows: Rows, unit: float) -> list[float]:
+    def penalties(self, rows: Examples, unit: float) -> list[float]:
         scale = 1.0
         if self.spec.task == "regression":
             # A ridge is measured against the loss, and the coefficients grow with the targets.
@@ -124,7 +112,7 @@ class LinearModel(Model):
         return [float(f"{ridge * scale * unit**2:.2g}") for ridge in RIDGES]
 
     def _plain(self) -> Any:
-        """The fitted model, judged by its mean loss."""
+        """The fitted model, scored by its mean loss."""
         plain = copy.copy(self.estimator)
         plain.reweighting = None
         return plain
@@ -152,7 +140,7 @@ class LinearModel(Model):
         return self.estimator.predict(X), probabilities
 
     def curve(
-        self, X: Any, y: Any, radii: Sequence[float], events: Path | None = None, pictures: Pictures = None
+        self, X: Any, y: Any, radii: Sequence[float], events: Path | None = None, to_images: ToImages = None
     ) -> list[Point]:
         losses = [self._plain().worst_case_loss(X, y, radius=radius) for radius in radii]
         classifies = self.spec.task == "classification"
@@ -188,3 +176,33 @@ def _scalars(entry: dict[str, Any]) -> dict[str, float]:
         "effort/projection_iterations": entry["projection_iterations"],
         **{f"step_size/{name}": size for name, size in entry["step_sizes"].items()},
     }
+
+
+class SharedLinearModel(LinearModel):
+    """All ranks call `train` and `shared_loss`, each on its own rows. The other methods are local.
+
+    `sample` has training rows from all ranks, on which the worst case is summarised.
+    """
+
+    def __init__(self, spec: Spec, ranks: Ranks, sample: Examples) -> None:
+        super().__init__(spec)
+        self._ranks, self._sample = ranks, sample
+
+    def train(self, rows: Examples, events: Path | None = None, checkpoint: Path | None = None) -> Training:
+        self.estimator.set_params(distributed=True)
+        training = super().train(rows)
+        self.estimator.set_params(distributed=False)
+        count = int(self._ranks.sum(rows.X.shape[0]))
+        with self._ranks.agreeing():
+            if events is not None and self._ranks.rank == 0:
+                self._log(self._sample, events, count)
+        # The solver's weights are not those of the sample's rows.
+        self.worst_case = self.worst_case and replace(self.worst_case, weights=None)
+        return training
+
+    def shared_loss(self, rows: Examples, radius: float, placeholder: Examples) -> float:
+        """The worst-case loss on all ranks' rows. `placeholder` is one of them, for a rank that has none."""
+        own, weight = (rows, 1.0) if len(rows.y) else (placeholder, NEGLIGIBLE_WEIGHT)
+        return self._plain().worst_case_loss(
+            own.X, own.y, radius=radius, sample_weight=np.full(len(own.y), weight), distributed=True
+        )

@@ -1,6 +1,9 @@
 """The built-in perceptron, and a user's own network."""
 
+import importlib
 import math
+import os
+import sys
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -17,22 +20,11 @@ from torch.utils.data import TensorDataset
 from drotorch.evaluation import robustness_curve
 from drotorch.evaluation.certification import certify
 from drotorch.evaluation.networks import OrthogonalMLP
-from drotorch.linear.folds import progress_bar
+from drotorch.linear.folds import Fold, FoldScores, Settings
 from drotorch.objectives.reweighted import ReweightedDRO
 from drotorch.objectives.wasserstein import WassersteinDRO
 from drotorch.tabular import limits
-from drotorch.tabular.models.base import (
-    Folds,
-    Model,
-    Pictures,
-    Point,
-    Portrait,
-    Rows,
-    Spec,
-    Training,
-    shares_of,
-)
-from drotorch.tabular.models.user_code import imported
+from drotorch.tabular.models.base import Examples, Model, Point, Spec, ToImages, Training, WorstCaseSummary
 from drotorch.training import Monitor, fit
 from drotorch.training.checkpoint import identity_in
 
@@ -110,29 +102,24 @@ class NetworkModel(Model):
             self._inputs(X), torch.tensor(y, dtype=torch.int64 if self.classifies else torch.float64)
         )
 
-    def _problem(self, rows: Rows) -> WassersteinDRO | ReweightedDRO:
+    def _problem(self, rows: Examples) -> WassersteinDRO | ReweightedDRO:
         spec, data = self.spec, self._dataset(rows.X, rows.y)
         if spec.risk is None:
+            cost = spec.feature_cost
             return WassersteinDRO(
-                self.network,
-                self.loss,
-                data,
-                spec.radius,
-                self.order,
-                spec.norm,
-                feature_cost=spec.feature_cost,
+                self.network, self.loss, data, spec.radius, self.order, spec.norm, feature_cost=cost
             )
         if spec.radius:
             raise ValueError("a network takes --reweight or a --radius, not both")
         return ReweightedDRO(self.network, self.loss, data, spec.risk, rows.groups)
 
-    def check(self, rows: Rows) -> None:
+    def check(self, rows: Examples) -> None:
         self._problem(rows)
 
     def radius_in(self, checkpoint: Path) -> float | None:
         return identity_in(checkpoint).get("radius") if checkpoint.exists() else None
 
-    def train(self, rows: Rows, events: Path | None = None, checkpoint: Path | None = None) -> Training:
+    def train(self, rows: Examples, events: Path | None = None, checkpoint: Path | None = None) -> Training:
         X, y, _ = rows
         if not self.classifies:
             self.network.center.fill_(y.mean())
@@ -153,30 +140,25 @@ class NetworkModel(Model):
             **settings,
         )
         if events is not None and isinstance(problem, ReweightedDRO):
-            self.portrait = Portrait(np.zeros(X.shape[1]), weights=problem.worst_case().weights.numpy())
+            self.worst_case = WorstCaseSummary(
+                np.zeros(X.shape[1]), weights=problem.worst_case().weights.numpy()
+            )
         elif events is not None and isinstance(problem, WassersteinDRO) and problem.radius:
-            self.portrait = Portrait((problem.worst_case().points - self._inputs(X)).abs().mean(0).numpy())
+            self.worst_case = WorstCaseSummary(
+                (problem.worst_case().points - self._inputs(X)).abs().mean(0).numpy()
+            )
         usual = f"Not converged, as is usual for a network: it ran its {settings['passes']} passes."
-        message = result.message if result.converged else f"{usual} Judge it on held-out rows."
+        message = result.message if result.converged else f"{usual} Assess it on held-out rows."
         return Training(result.objective, None, result.converged, message, result.seconds)
 
-    def cross_validate(
-        self, rows: Rows, settings: Sequence[dict[str, Any]], folds: Folds, patience: int | None = None
-    ) -> np.ndarray:
-        losses: list[float] = []
-        with progress_bar(len(settings) * len(folds), True) as bar:
-            for setting in settings:
-                losses.append(0.0)
-                for (train, test), share in zip(folds, shares_of(folds), strict=True):
-                    model = NetworkModel(self.spec.changed(setting))
-                    model.train(rows.taken(train))
-                    losses[-1] += model.mean_loss(*rows.taken(test)[:2]) * share
-                    bar.update()
-                if patience and len(losses) - 1 - np.argmin(losses) >= patience:
-                    break
-        return np.array(losses)
+    def fold_scores(self, rows: Examples, settings: Settings, fold: Fold) -> FoldScores:
+        train, test = map(rows.taken, fold)
+        for setting in settings:
+            model = NetworkModel(self.spec.changed(setting))
+            training = model.train(train)
+            yield -model.mean_loss(test.X, test.y), training.converged
 
-    def penalties(self, rows: Rows, unit: float) -> list[float]:
+    def penalties(self, rows: Examples, unit: float) -> list[float]:
         scale = 1.0 if self.classifies else self.constant_loss(rows.y) or 1.0
         return [float(f"{decay * scale:.2g}") for decay in WEIGHT_DECAYS]
 
@@ -187,11 +169,8 @@ class NetworkModel(Model):
             self._dataset(X[start : start + PREDICTION_ROWS], y[start : start + PREDICTION_ROWS]).tensors
             for start in range(0, len(y), PREDICTION_ROWS)
         )
-        return (
-            torch.cat([self.loss(self.network(inputs), targets).reshape(-1) for inputs, targets in parts])
-            .double()
-            .numpy()
-        )
+        losses = [self.loss(self.network(inputs), targets).reshape(-1) for inputs, targets in parts]
+        return torch.cat(losses).double().numpy()
 
     def is_constant(self, X: Any) -> bool:
         values, probabilities = self.predict(X)
@@ -205,10 +184,8 @@ class NetworkModel(Model):
         if self.classifies:
             outputs = [(targets.bincount(minlength=self.spec.outputs) + 1e-9).log().expand(len(y), -1)]
         else:
-            outputs = [
-                torch.full_like(targets, level)
-                for level in (y.mean(), *np.quantile(y, np.linspace(0, 1, 21)))
-            ]
+            levels = (y.mean(), *np.quantile(y, np.linspace(0, 1, 21)))
+            outputs = [torch.full_like(targets, level) for level in levels]
         return min(float(self.loss(output.contiguous(), targets).mean()) for output in outputs)
 
     @torch.no_grad()
@@ -223,33 +200,26 @@ class NetworkModel(Model):
         return values.argmax(1).numpy(), values.double().softmax(1).numpy()
 
     def curve(
-        self, X: Any, y: Any, radii: Sequence[float], events: Path | None = None, pictures: Pictures = None
+        self, X: Any, y: Any, radii: Sequence[float], events: Path | None = None, to_images: ToImages = None
     ) -> list[Point]:
         data, spec = self._dataset(X, y), self.spec
         ball: dict[str, Any] = {"order": self.order, "norm": spec.norm, "feature_cost": spec.feature_cost}
         found = robustness_curve(self.network, self.loss, data, radii, **ball)
         found = found if self.classifies else replace(found, accuracies=None)
-        if pictures is not None:
-            found = replace(found, inputs=pictures(found.inputs), worst_inputs=pictures(found.worst_inputs))
-        proof, self.unproven = None, None
+        if to_images is not None:
+            found = replace(found, inputs=to_images(found.inputs), worst_inputs=to_images(found.worst_inputs))
+        certificate, self.unproven = None, None
         if max(radii) > 0:
             try:
-                proof = certify(self.network, self.loss, data, radii, **ball)
+                certificate = certify(self.network, self.loss, data, radii, **ball)
             except ValueError as refusal:
                 self.unproven = str(refusal)
         with Monitor(events) as monitor:
-            monitor.log_curve(found, proof=proof)
-        columns: Any = (
-            found.accuracies,
-            proof and proof.losses,
-            proof and found.accuracies and proof.accuracies,
-        )
-        return [
-            Point(*row)
-            for row in zip(
-                radii, found.losses, *(part or [None] * len(radii) for part in columns), strict=True
-            )
-        ]
+            monitor.log_curve(found, proof=certificate)
+        absent: Any = [None] * len(radii)
+        bounds = certificate.losses if certificate else absent
+        certified = certificate.accuracies if certificate and found.accuracies else None
+        return list(map(Point, radii, found.losses, found.accuracies or absent, bounds, certified or absent))
 
     def arrays(self) -> dict[str, np.ndarray]:
         # NumPy has no bfloat16, and float32 holds it exactly.
@@ -263,3 +233,22 @@ class NetworkModel(Model):
             self.network.load_state_dict({name: torch.tensor(array) for name, array in arrays.items()})
         except RuntimeError as error:
             raise ValueError(f"the saved weights do not fit {self.spec.name}: {error}") from error
+
+
+def imported(reference: str) -> Callable[..., Any]:
+    """MODULE is importable from the current folder, or is the path of a .py file."""
+    module_name, _, name = reference.rpartition(":")
+    if not module_name or not name:
+        raise ValueError(f"{reference!r} is not of the form MODULE:FUNCTION")
+    folder = os.getcwd()
+    if module_name.endswith(".py"):
+        folder, module_name = str(Path(module_name).resolve().parent), Path(module_name).stem
+    if folder not in sys.path:
+        sys.path.insert(0, folder)
+    try:
+        module = importlib.import_module(module_name)
+    except ImportError as error:
+        raise ImportError(f"cannot import {reference}: {error}") from error
+    if not callable(function := getattr(module, name, None)):
+        raise ValueError(f"the module {module_name} has no function {name!r}")
+    return function

@@ -17,8 +17,13 @@ from drotorch.tabular.table import ReadOptions, Table, unique_names
 
 
 class SavedModel:
-    """A model with its preprocessing. Data is a DataFrame, a file's path, or an array in the training file's
-    column order. What the command line would say in a note comes as a warning.
+    """A model with its preprocessing, as `load` returns it.
+
+    An array must have the training file's column order. The command line's notes come as warnings.
+
+    Args:
+        model: The trained model, which `load` supplies.
+        preparation: Its preprocessing, which `load` supplies.
 
     Attributes:
         classes_: A classifier's labels, in the order of the probabilities, and otherwise None. They are
@@ -31,7 +36,14 @@ class SavedModel:
         self.classes_ = _typed(classes) if classes else None
 
     def predict(self, data: Any) -> np.ndarray:
-        """A label or a number for each row. A portfolio gives NaN for a row that has no return."""
+        """A label or a number for each row. A portfolio gives NaN for a row that has no return.
+
+        Args:
+            data: A DataFrame, a file's path, or an array of shape (rows, columns).
+
+        Returns:
+            Predictions, of shape (rows,).
+        """
         count, rows, (values, _) = self._predicted(data)
         if self.classes_ is not None:
             return self.classes_[values]
@@ -40,6 +52,14 @@ class SavedModel:
         return results
 
     def predict_proba(self, data: Any) -> np.ndarray:
+        """A classifier's probabilities, in the order of `classes_`.
+
+        Args:
+            data: A DataFrame, a file's path, or an array of shape (rows, columns).
+
+        Returns:
+            Probabilities, of shape (rows, classes).
+        """
         if (probabilities := self._predicted(data)[2][1]) is None:
             raise ValueError(f"the model {self._model.spec.name} gives no probabilities")
         return probabilities
@@ -87,8 +107,13 @@ def _typed(classes: list[str]) -> np.ndarray:
 
 
 def load(path: str | os.PathLike[str], *, model: str | None = None) -> SavedModel:
-    """Open what `drotorch train` saved: a run's folder, or its model.npz.
+    """Open what `drotorch train` saved. A saved file never makes drotorch import code.
 
-    `model` is the "MODULE:FUNCTION" of your own network. A saved file never makes drotorch import code.
+    Args:
+        path: A run's folder, or its model.npz.
+        model: The "MODULE:FUNCTION" of your own network, if the run trained one.
+
+    Returns:
+        The model with its preprocessing.
     """
     return SavedModel(*archive.load(Path(path), model))

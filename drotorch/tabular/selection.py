@@ -1,0 +1,196 @@
+"""Choosing the radius, the label cost and the ordinary model's penalty."""
+
+import warnings
+from argparse import Namespace
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from sklearn.preprocessing import StandardScaler
+
+from drotorch.linear.folds import run_search, scorable_folds
+from drotorch.linear.search import candidates
+from drotorch.linear.solution import constant_model_message
+from drotorch.tabular import splits
+from drotorch.tabular.inputs import Inputs
+from drotorch.tabular.models.archive import build_model
+from drotorch.tabular.models.base import Examples, Folds, Model, joined
+from drotorch.tabular.table import counted
+
+# Each part of a fold is cut to this many rows. A file with more needs only one random fold.
+MOST_ROWS = 50_000
+# The search for a penalty stops after this many values without a gain.
+PATIENCE = 3
+# A default radius must keep this share of the tuned model's gain over a constant.
+LEAST_KEPT = 0.5
+# Its replacement keeps more, as with half the gain a rare class is still never predicted.
+WELL_KEPT = 0.8
+# A smaller gain, as a share of the constant's loss, is no gain.
+NEGLIGIBLE = 0.005
+DIVISORS = (10 / 3, 10, 100 / 3, 100, 1000 / 3, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8)
+
+
+@dataclass(frozen=True)
+class Choice:
+    """`trials` hold each setting that was tried, with its held-out `loss`."""
+
+    settings: dict[str, Any]
+    loss: float
+    trials: list[dict[str, float]]
+
+
+@dataclass(frozen=True)
+class Procedure:
+    """`how` ends the sentence "It had the least loss …". `unit` is a feature's typical spread."""
+
+    rows: Examples
+    folds: Folds
+    how: str
+    unit: float
+
+    def choose(self, model: Model, settings: list[dict[str, Any]], patience: int | None = None) -> Choice:
+        """A tie goes to the earlier setting."""
+        # Folds count by their held-out rows, so that a tiny group cannot decide a search.
+        sizes = [len(test) for _, test in self.folds]
+        score_fold = partial(model.fold_scores, self.rows)
+        result = run_search(score_fold, settings, self.folds, fold_weights=sizes, patience=patience)
+        losses = np.nan_to_num(-result.means, nan=np.inf).tolist()
+        trials = [{**setting, "loss": loss} for setting, loss in zip(settings, losses, strict=False)]
+        return Choice(settings[result.best], losses[result.best], trials)
+
+
+def searches_radius(flags: Namespace) -> bool:
+    """Rows or groups to choose on ask for a choice, unless the groups are there to be reweighted."""
+    implied = flags.validate or flags.label_cost == "auto" or (flags.group and not flags.reweight)
+    return flags.radius == "auto" or (flags.radius is None and bool(implied) and not flags.reweight)
+
+
+def procedure_for(flags: Namespace, inputs: Inputs, model: Model) -> Procedure | None:
+    """None if nothing will be chosen, or if the rows are too few for a choice that was not asked for."""
+    rows, spec, count = inputs.sample, model.spec, inputs.sample.X.shape[0]
+    searching, folds = searches_radius(flags) or flags.label_cost == "auto", []
+    tunes = inputs.test is not None or (flags.radius is None and spec.risk is None)
+    if not searching and (spec.task == "portfolio" or not tunes):
+        return None
+    if inputs.validation is not None:
+        more = inputs.validation.X.shape[0]
+        rows = joined([rows, inputs.validation])
+        folds = [(np.arange(count), np.arange(count, count + more))]
+        how = f"on the {counted(more, 'row')} of {flags.validate}"
+    elif inputs.times is not None:
+        folds, how = (
+            splits.time_folds(rows.groups, inputs.times),
+            "on later rows, when trained on earlier ones",
+        )
+    elif inputs.groups_are_domains:
+        folds, how = splits.group_folds(rows.groups), "on groups that were left out in turn"
+    folds = _scorable(folds, rows, model, inputs.notes)
+    if not folds:
+        if inputs.times is not None or inputs.groups_are_domains:
+            inputs.notes.append(
+                "No group can be scored by a model of the others, so settings are chosen on random folds."
+            )
+        rows, used, how = inputs.sample, model.folds, f"in {model.folds}-fold cross-validation"
+        if inputs.samples > MOST_ROWS or not (model.exact or searching):
+            used, how = 1, "on a held-out part of the training rows"
+        folds = _scorable(
+            splits.random_folds(spec, model.folds, used, count, rows.y), rows, model, inputs.notes
+        )
+    if not folds:
+        if searching:
+            raise ValueError(f"--radius auto needs at least {2 * model.folds} training rows")
+        return None
+    random = np.random.default_rng(spec.seed)
+    folds = [(_subsampled(train, random), _subsampled(test, random)) for train, test in folds]
+    folds.sort(key=lambda fold: -len(fold[1]))  # The first fold may cut a search short.
+    return Procedure(rows, folds, how, 1.0 if inputs.preparation.standardized else _spread(inputs.sample.X))
+
+
+def _scorable(folds: Folds, rows: Examples, model: Model, notes: list[str]) -> Folds:
+    if model.spec.task != "classification":
+        return folds
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            folds = scorable_folds(folds, rows.y)
+        except ValueError:
+            return []
+    notes.extend(f"In the search, {warning.message}." for warning in caught)
+    return folds
+
+
+def _subsampled(rows: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    return rows if len(rows) <= MOST_ROWS else np.sort(random.choice(rows, MOST_ROWS, replace=False))
+
+
+def _spread(X: Any) -> float:
+    spreads = np.sqrt(StandardScaler(with_mean=False).fit(X).var_)
+    return float(np.median(spreads[spreads > 0])) if spreads.any() else 1.0
+
+
+def robust_choice(flags: Namespace, model: Model, procedure: Procedure | None) -> Choice | None:
+    by_cost = flags.label_cost == "auto"
+    if procedure is None or not (searches_radius(flags) or by_cost):
+        return None
+    radii = [model.spec.radius]
+    if searches_radius(flags):
+        radii = [float(f"{procedure.unit * radius:.2g}") for radius in model.radius_grid]
+    elif radii == [0]:
+        raise ValueError("--label-cost auto needs a radius above 0, or --radius auto")
+    choice = procedure.choose(model, candidates(radii, "auto" if by_cost else None))
+    return replace(choice, trials=sorted(choice.trials, key=lambda trial: trial["radius"]))
+
+
+def tuned_choice(ordinary: Model, procedure: Procedure) -> Choice:
+    values = ordinary.penalties(procedure.rows, procedure.unit)
+    return procedure.choose(ordinary, [{ordinary.penalty: value} for value in values], PATIENCE)
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """Mean losses on the training `rows`. `tuned` is None where no model is seen to beat a constant."""
+
+    rows: Examples
+    constant: float
+    tuned: float | None
+
+    def gain(self, model: Model) -> float:
+        return self.constant - model.mean_loss(self.rows.X, self.rows.y)
+
+    def kept(self, model: Model) -> float:
+        return 1.0 if self.tuned is None else self.gain(model) / (self.constant - self.tuned)
+
+
+def baseline_of(rows: Examples, robust: Model, tuned: Model | None, held_out_loss: float) -> Baseline:
+    """The tuned model's gain counts only if it holds up on held-out rows, and so is no overfit."""
+    constant = robust.constant_loss(rows.y)
+    loss = constant if tuned is None else tuned.mean_loss(rows.X, rows.y)
+    return Baseline(rows, constant, loss if max(loss, held_out_loss) < (1 - NEGLIGIBLE) * constant else None)
+
+
+def useful_radius(model: Model, baseline: Baseline) -> float:
+    """The greatest of ever smaller radii that keeps enough. A network tries only a few, as each is a run."""
+    for divisor in DIVISORS if model.exact else DIVISORS[:4]:
+        radius = float(f"{model.spec.radius / divisor:.2g}")
+        trial = build_model(model.spec.changed({"radius": radius}))
+        trial.train(baseline.rows)
+        if baseline.kept(trial) >= WELL_KEPT:
+            break
+    return radius
+
+
+def constant_note(model: Model, baseline: Baseline, searched: bool) -> list[str]:
+    spec = model.spec
+    if not (spec.radius or spec.risk) or not model.is_constant(baseline.rows.X):
+        return []
+    causes = [f"--radius {spec.radius:g}"] if spec.radius else []
+    causes += [f"--reweight {spec.options['reweight']}"] if spec.risk else []
+    advice = (
+        "Try a larger tail, or a smaller ambiguity set."
+        if spec.risk
+        else "Try a smaller radius, or --radius auto."
+    )
+    advice = "No other setting did better on the held-out rows." if searched else advice
+    message = constant_model_message(causes, advice)
+    return [message[0].upper() + message[1:]]

@@ -1,0 +1,175 @@
+"""The rows' groups, the held-out rows, and the folds on which settings are chosen."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from drotorch.common.ranks import Ranks
+from drotorch.tabular import cells, date_numbers, pooling
+from drotorch.tabular.models.base import Folds, Spec
+from drotorch.tabular.parts import Parts
+from drotorch.tabular.pooling import ByPart, in_order
+from drotorch.tabular.returns.timeline import column_days
+from drotorch.tabular.table import Table
+
+# A time column with more distinct values is cut into this many periods.
+MOST_PERIODS = 6
+_TIME_NAME = re.compile(r"(.* )?(year|time|timestamp|period|step)")
+# More groups are left out several at a time.
+MOST_GROUP_FOLDS = 10
+
+
+@dataclass(frozen=True)
+class Groups:
+    """`labels` has a text for each row. For a time column, `times` order the rows, and labels are periods."""
+
+    labels: np.ndarray
+    times: np.ndarray | None = None
+
+    def taken(self, rows: np.ndarray) -> "Groups":
+        return Groups(self.labels[rows], None if self.times is None else self.times[rows])
+
+
+def read_groups(
+    table: Table, names: list[str], rows: np.ndarray, timeless: bool, counts: Any = None
+) -> Groups:
+    """`counts` say how many rows each of `rows` stands for."""
+    parts = []
+    for name in names:
+        codes, keys = table.coded_categories(name)
+        codes = codes[rows]
+        if (absent := (keys == "")[codes]).any():
+            raise ValueError(
+                f"the group label in {cells.shown(name)} is missing on line "
+                f"{table.lines[rows[absent.argmax()]]}"
+            )
+        if table.columns[name].dtype == object:
+            present, firsts = np.unique(codes, return_index=True)
+            keys = keys.copy()
+            keys[present] = [" ".join(text.split()) for text in table.columns[name][rows[firsts]]]
+        parts.append((codes, keys))
+    times = _times(table, names[0]) if len(names) == 1 and not timeless else None
+    if times is not None and np.isfinite(times[rows]).all():
+        codes, keys = parts[0]
+        return Groups(_periods(times[rows], keys[codes], counts), times[rows])
+    codes, combinations = pd.MultiIndex.from_arrays([codes for codes, _ in parts]).factorize()
+    labels = [
+        ", ".join(keys[code] for code, (_, keys) in zip(each, parts, strict=True)) for each in combinations
+    ]
+    return Groups(np.array(labels, object)[codes])
+
+
+def groups_of(parts: Parts, names: list[str], rows: ByPart, timeless: bool) -> dict[int, Groups]:
+    """A folder pools one row for each distinct value, so that all parts agree on labels and periods."""
+    if parts.file is not None:
+        return {0: read_groups(parts.file, names, rows[0], timeless)}
+    firsts, codes, counts = {}, {}, {}
+    for part in parts.own:
+        number, own = part.number, rows[part.number]
+        values = np.column_stack([part.table.spellings(name)[0][own] for name in names])
+        codes[number] = pd.DataFrame(values).groupby(list(range(len(names))), sort=False).ngroup().to_numpy()
+        _, places, counts[number] = np.unique(codes[number], return_index=True, return_counts=True)
+        firsts[number] = own[places]
+    table = pooling.pooled(parts, firsts, names)
+    found = read_groups(
+        table, names, np.arange(len(table)), timeless, np.concatenate(in_order(counts, parts.ranks))
+    )
+    starts = pooling.offsets({number: len(own) for number, own in firsts.items()}, parts.ranks)
+    return {number: found.taken(starts[number] + own) for number, own in codes.items()}
+
+
+def _times(table: Table, name: str) -> np.ndarray | None:
+    codes, _ = table.coded_categories(name)
+    firsts = np.unique(codes, return_index=True)[1]
+    if not table.words(name).any():
+        values = table.numbers(name)
+        years = ((values >= 1900) & (values <= 2100) & (values % 1 == 0)).all()
+        timely = (
+            years or _TIME_NAME.fullmatch(cells.spaced(name)) or date_numbers.are_dates(name, values[firsts])
+        )
+        return values if timely else None
+    return column_days(table, name) if cells.is_date(str(table.columns[name][0])) else None
+
+
+def _periods(times: np.ndarray, texts: np.ndarray, counts: Any) -> np.ndarray:
+    distinct, firsts, codes = np.unique(times, return_index=True, return_inverse=True)
+    if len(distinct) <= MOST_PERIODS:
+        return texts[firsts][codes]
+    ends = np.cumsum(np.bincount(codes, counts))
+    starts = np.unique(np.searchsorted(ends, np.arange(MOST_PERIODS) * ends[-1] // MOST_PERIODS, "right"))
+    labels = np.array([f"from {text}" for text in texts[firsts[starts]]], object)
+    return labels[np.searchsorted(starts, codes, side="right") - 1]
+
+
+def _shuffled_classes(strata: np.ndarray, seed: int) -> list[np.ndarray]:
+    order = np.random.default_rng(seed).permutation(len(strata))
+    shuffled = strata[order]
+    return [order[shuffled == label] for label in np.flatnonzero(np.bincount(strata))]
+
+
+def strata_of(y: np.ndarray, task: str | None = None) -> np.ndarray:
+    return y if task == "classification" else np.zeros(len(y), int)
+
+
+def held_out(parts: Parts, strata: ByPart, task: str, fraction: float, seed: int) -> ByPart:
+    """Marks the held-out rows. Every class keeps a training row. A portfolio holds out the last rows."""
+
+    def wanted(sizes: np.ndarray) -> np.ndarray:
+        return np.minimum(np.round(fraction * sizes), np.maximum(sizes - 1, 0))
+
+    if parts.file is None:
+        return pooling.drawn(strata, wanted, [seed, 0], parts.ranks)
+    count, seen = len(strata[0]), 0
+    marks = np.zeros(count, bool)
+    for rows in [np.arange(count)[::-1]] if task == "portfolio" else _shuffled_classes(strata[0], seed):
+        seen += len(rows)
+        marks[rows[: min(round(fraction * seen) - np.count_nonzero(marks), len(rows) - 1)]] = True
+    return {0: marks}
+
+
+def latest(times: ByPart, fraction: float, ranks: Ranks) -> ByPart:
+    """Marks the latest rows. Of equal times, those further down count as later."""
+    own = np.concatenate(list(times.values()))
+    count = int(ranks.sum(len(own)))
+    kept = max(count - round(fraction * count), 2)
+    (cut,) = pooling.order_statistics(own, [kept - 1], ranks)
+    kept_ties = kept - ranks.sum(int((own < cut).sum()))
+    earlier = pooling.offsets({number: (part == cut).sum() for number, part in times.items()}, ranks)
+    marks = {}
+    for number, part in times.items():
+        late_ties = (part == cut) & (earlier[number] + np.cumsum(part == cut) > kept_ties)
+        marks[number] = (part > cut) | late_ties
+    return marks
+
+
+def _complements(tests: list[np.ndarray], count: int) -> Folds:
+    return [(np.delete(np.arange(count), test), test) for test in tests]
+
+
+def random_folds(spec: Spec, folds: int, used: int, count: int, targets: Any) -> Folds:
+    """The first `used` of the folds. There are none if the rows are too few."""
+    if spec.task == "portfolio":
+        tests = np.array_split(np.arange(count), folds)
+    else:
+        # A class of one row stays in every training part.
+        groups = _shuffled_classes(strata_of(targets, spec.task), spec.seed)
+        order = np.concatenate([rows if len(rows) > 1 else rows[:0] for rows in groups])
+        tests = [order[fold::folds] for fold in range(folds)]
+    return _complements(tests[:used], count) if min(map(len, tests)) >= 2 else []
+
+
+def group_folds(groups: np.ndarray) -> Folds:
+    codes = np.unique(groups, return_inverse=True)[1] % MOST_GROUP_FOLDS
+    tests = [np.flatnonzero(codes == code) for code in range(codes.max() + 1)]
+    return _complements(tests, len(codes)) if len(tests) > 1 else []
+
+
+def time_folds(periods: np.ndarray, times: np.ndarray) -> Folds:
+    """Each period after the first is held out from a model of the earlier ones."""
+    tests = sorted(
+        (np.flatnonzero(periods == period) for period in np.unique(periods)), key=lambda rows: times[rows[0]]
+    )
+    return [(np.concatenate(tests[:place]), tests[place]) for place in range(1, len(tests))]

@@ -171,10 +171,12 @@ class WassersteinSearchCV(MetaEstimatorMixin, BaseEstimator):
 
     @property
     def classes_(self) -> np.ndarray:
+        """The best classifier's labels, of shape (classes,)."""
         return self.best_estimator_.classes_
 
     @property
     def n_features_in_(self) -> int:
+        """The number of features in the fit."""
         return self.best_estimator_.n_features_in_
 
     def predict(self, X: Any) -> np.ndarray:

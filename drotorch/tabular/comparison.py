@@ -97,9 +97,8 @@ def train_all(
             # What the user's own ridge costs is not the radius's fault.
             tuned = build_model(ordinary)
             tuned.train(inputs.sample)
-        baseline = selection.baseline_of(
-            inputs.sample, robust, tuned, result.tuning.loss if result.tuning else 0.0
-        )
+        held_out_loss = result.tuning.loss if result.tuning else 0.0
+        baseline = selection.baseline_of(inputs.sample, robust, tuned if by_default else None, held_out_loss)
         if by_default and (kept := of_first_rank(ranks, baseline.kept(robust))) < selection.LEAST_KEPT:
             radius = of_first_rank(ranks, selection.useful_radius(robust, baseline))
             if ranks.rank == 0:

@@ -184,3 +184,16 @@ def test_ones_own_network_and_loss_run_only_when_named(drotorch):
     assert (predictions - customers().income).abs().mean() == pytest.approx(report["mae"])
     again = drotorch("evaluate run data.csv --model own_code:network --loss own_code:absolute --json").json
     assert again["loss"] == pytest.approx(report["loss"])
+
+
+@pytest.mark.parametrize("flags", ["multinomial", "svm", "logistic --label-cost 2", "quantile", "portfolio"])
+def test_the_curve_has_the_estimators_worst_case_at_every_radius(drotorch, flags):
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(0, 0.05, (60, 2)), np.arange(60) % 3
+    frame = pd.DataFrame(X + 0.02 * y[:, None], columns=["a", "b"])
+    (frame if flags == "portfolio" else frame.assign(y=y)).to_csv("small.csv", index=False)
+    drotorch(f"train small.csv --model {flags} --radius 0.01 --test-fraction 0 --max-iter 50 --out small")
+    model, radii = archive.load("small")[0], [0.0, 0.02, 0.3, 5.0]
+    targets = None if flags == "portfolio" else y
+    expected = [model.estimator.worst_case_loss(X, targets, radius=radius) for radius in radii]
+    assert [point.loss for point in model.curve(X, targets, radii)] == pytest.approx(expected, rel=1e-9)

@@ -139,10 +139,18 @@ class LinearModel(Model):
         probabilities = self.estimator.predict_proba(X) if hasattr(self.estimator, "predict_proba") else None
         return self.estimator.predict(X), probabilities
 
+    def _worst_case_losses(self, X: Any, y: Any, radii: Sequence[float]) -> list[float]:
+        plain, options, ends = self._plain(), self.spec.options, sorted({min(radii), max(radii)})
+        # Without label flips or a bounded support, a Lipschitz loss's worst case is affine in the radius.
+        flips = math.isfinite(options.get("label_cost", math.inf))
+        affine = self.order == 1 and not flips and options.get("lowest_return") is None
+        knots = ends if affine else sorted(set(radii))
+        return np.interp(radii, knots, [plain.worst_case_loss(X, y, radius=knot) for knot in knots]).tolist()
+
     def curve(
         self, X: Any, y: Any, radii: Sequence[float], events: Path | None = None, to_images: ToImages = None
     ) -> list[Point]:
-        losses = [self._plain().worst_case_loss(X, y, radius=radius) for radius in radii]
+        losses = self._worst_case_losses(X, y, radii)
         classifies = self.spec.task == "classification"
         accuracies: list[Any] = (
             worst_case_accuracy(self.estimator, X, y, radii) if classifies else [None] * len(radii)

@@ -68,7 +68,7 @@ def _save_plot(path: Path, curve: list[dict[str, float]], model: Model, standard
         axes.plot(radii, found, "o-", label=None if model.exact else "found by a search")
         proven = [point.get(name.replace("worst_case", "proven"), math.nan) for point in curve]
         if any(map(math.isfinite, proven[1:] or proven)):
-            axes.plot(radii, proven, "s--", color="tab:orange", label="certified")
+            axes.plot(radii, proven, "s--", color="tab:orange", label="proven")
             axes.fill_between(radii, found, proven, alpha=0.15, label="the true worst case")
             bound = ""
             if "loss" in name and min(found) > 0 and max(proven) > 30 * max(found):

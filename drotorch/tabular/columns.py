@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from drotorch.tabular import cells, date_numbers
+from drotorch.tabular import cells, dates
 from drotorch.tabular.table import Table, counted, listed
 
 MOST_CATEGORIES = 100
@@ -84,7 +84,7 @@ def fit_column(table: Table, name: str, rows: np.ndarray, kind: str | None, asse
     present = values[~np.isnan(values)]
     if len(present) == 0:
         raise LeftOut("it is empty")
-    if kind is None and date_numbers.are_dates(name, _all_numbers(table, name)):
+    if kind is None and dates.are_dates(name, _all_numbers(table, name)):
         raise LeftOut("it holds dates; --numeric keeps it")
     if kind is None and _are_identifiers(table, name, rows, values):
         raise LeftOut("it looks like an identifier; --numeric keeps it")
@@ -100,7 +100,7 @@ def _all_numbers(table: Table, name: str) -> np.ndarray:
 
 
 def _note_ambiguous_numbers(table: Table, name: str, values: np.ndarray) -> None:
-    if date_numbers.may_be_dates(name, values):
+    if dates.may_be_dates(name, values):
         table.note(f"Kept {cells.shown(name)} as numbers. If they are a spreadsheet's dates, --drop it.")
     lowest, others = values.min(), values[values > values.min()]
     if lowest in GAP_NUMBERS and len(others) and others.min() > lowest / 2:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from drotorch.common.ranks import Ranks
-from drotorch.tabular import cells, date_numbers, pooling
+from drotorch.tabular import cells, dates, pooling
 from drotorch.tabular.models.base import Folds, Spec
 from drotorch.tabular.parts import Parts
 from drotorch.tabular.pooling import ByPart, in_order
@@ -87,9 +87,7 @@ def _times(table: Table, name: str) -> np.ndarray | None:
     if not table.words(name).any():
         values = table.numbers(name)
         years = ((values >= 1900) & (values <= 2100) & (values % 1 == 0)).all()
-        timely = (
-            years or _TIME_NAME.fullmatch(cells.spaced(name)) or date_numbers.are_dates(name, values[firsts])
-        )
+        timely = years or _TIME_NAME.fullmatch(cells.spaced(name)) or dates.are_dates(name, values[firsts])
         return values if timely else None
     return column_days(table, name) if cells.is_date(str(table.columns[name][0])) else None
 

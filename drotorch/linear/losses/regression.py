@@ -76,13 +76,11 @@ class MeanCVaR(TwoSlopes):
 class Squared(Loss):
     """At order 2, the worst-case mean squared error is (root mean square error + t)², with t = radius·λ."""
 
+    norm_cost = 0.0
+
     def __init__(self, targets: Tensor, weights: Weights, radius: float) -> None:
         super().__init__(targets, weights, radius)
         self.price_factor = radius
-
-    @property
-    def norm_cost(self) -> float:
-        return 0.0
 
     def values(self, outputs: Tensor, targets: Tensor) -> Tensor:
         return (outputs - targets).square_()

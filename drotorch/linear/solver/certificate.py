@@ -6,6 +6,7 @@ each sample in proportion to its room, then scaled towards zero. Each bound allo
 """
 
 import math
+from collections.abc import Iterator
 from functools import partial
 
 import torch
@@ -57,25 +58,62 @@ class Certificate:
         return self._bound(without_intercept_slope(self.problem, self.image.dual))[0]
 
     def refined(self, goal: float, tol: float) -> float:
-        """Cancels the whole slope by least squares, in rounds, until `goal` is certified or hopeless.
+        """Cancels the whole slope by least squares, in rounds, until `goal` is certified or hopeless."""
+        best = -math.inf
+        for bound, violation in self._rounds(tol):
+            best, before = max(best, bound), best
+            # Another round can win back only what scaling for the violation cost.
+            promising = violation * abs(goal) > self.problem.loss.norm_cost * (goal - best) > 0
+            if best > -math.inf and not (promising and goal - best < 0.5 * (goal - before)):
+                break
+        return best
 
-        Each round costs a weighted Gram matrix, and is counted in `repairs`.
-        """
+    def _rounds(self, tol: float) -> Iterator[tuple[float, float]]:
+        """Each round's `_bound`. It costs a weighted Gram matrix, and is counted in `repairs`."""
         problem, loss, cone = self.problem, self.problem.loss, self.image.state.cone
         loosened = loss.loosened(self.image.dual, min(tol, 0.1) / 3)
         dual = loss.with_budget(loss.tilted(loosened, 0.0), -float(cone[-1]))
         cone_slope = cone[:-1] * (max(loss.budget(dual), 0.0) / -cone[-1]) if cone[-1] < 0 else cone[:-1]
-        others, best = self.penalty_slope + problem.linear_term, -math.inf
         for _ in range(MOST_REPAIRS):
             self.repairs += 1
-            dual, cone_slope = cancelled(self.map, self.image, dual, cone_slope, others)
-            bound, violation = self._bound(without_intercept_slope(problem, dual))
-            best, before = max(best, bound), best
-            # Another round can win back only what scaling for the violation cost.
-            promising = violation * abs(goal) > loss.norm_cost * (goal - best) > 0
-            if best > -math.inf and not (promising and goal - best < 0.5 * (goal - before)):
-                break
-        return best
+            dual, cone_slope = self._cancelled(dual, cone_slope)
+            yield self._bound(without_intercept_slope(problem, dual))
+
+    def _cancelled(self, dual: Dual, cone: Tensor) -> tuple[Dual, Tensor]:
+        """Change the dual and the cone's slope, by weighted least squares, so that all slopes cancel."""
+        problem, block = self.problem, self.map.weights
+        design, room = problem.design, problem.loss.room(dual)
+        total = design.weights.mean(room)
+        if not total > 0:
+            return dual, cone
+        residual = design.gradient(dual.slopes)
+        residual[:-1] += self.penalty_slope + problem.linear_term + cone * problem.mobility
+        scales, normal = _cone_room(cone, problem.norm, bool(self.image.cone_point[:-1].any()))
+        scales *= block.cone
+        diagonal = (scales + 1e-6 * block.cone) * problem.mobility**2 + problem.ridge
+        # Equal room, as of the squared loss, keeps the Gram matrix that is built already.
+        even = design.weights.least(room) == design.weights.greatest(room)
+        reweighted = design if even else Design(design.matrix, design.weights.times(room), design.intercept)
+        if design.is_wide:
+            limit = MOST_CG_STEPS if diagonal.all() else MOST_EXACT_CG_STEPS
+
+            def metric(model: Tensor) -> Tensor:
+                image = block.loss * reweighted.gradient(reweighted.outputs(model))
+                image[:-1].addcmul_(diagonal, model[:-1])
+                return image
+
+            solve: Solve = partial(conjugate_gradients, metric, self.map.solve, limit)
+        else:
+            solve = reweighted.inverse_metric(block.loss, diagonal)
+        change, multiplier = solve(residual), 0.0
+        if (capacity := float(scales @ normal.square())) > 0:
+            # One multiplier keeps the cone's slope on its sphere.
+            across = torch.cat([scales * normal * problem.mobility, normal.new_zeros(1)])
+            response = solve(across)
+            multiplier = float(across @ change) / max(capacity - float(across @ response), 1e-9 * capacity)
+            change = change + multiplier * response
+        dual = problem.loss.tilted(dual, design.outputs(change).mul_(-block.loss / total))
+        return dual, cone - scales * (change[:-1] * problem.mobility - multiplier * normal)
 
     def _penalty_minorant(self) -> tuple[Tensor, float]:
         """A slope and an offset below the ridge term and the constraint, however inexact the step was."""
@@ -168,15 +206,15 @@ def repaired(problem: Problem, dual: Dual, outputs: Tensor, gain: float) -> Dual
     loss, weights, intercept = problem.loss, problem.design.weights, problem.design.intercept
     room = loss.room(dual)
     total = weights.mean(room)
-    if total > 0:
-        shift = -weights.mean(dual.slopes) / total * intercept
-        middle = weights.dot(room, outputs) / total * intercept
-        centred = outputs - middle
-        spread = weights.dot(room.mul_(centred), centred)
-        gain -= shift * total * (middle - weights.mean(outputs))
-        amounts = centred.mul_(gain / spread if spread else 0.0).add_(shift)
-        return without_intercept_slope(problem, loss.tilted(dual, amounts))
-    return without_intercept_slope(problem, loss.tilted(dual, 0.0))
+    if not total > 0:
+        return without_intercept_slope(problem, loss.tilted(dual, 0.0))
+    shift = -weights.mean(dual.slopes) / total * intercept
+    middle = weights.dot(room, outputs) / total * intercept
+    centred = outputs - middle
+    spread = weights.dot(room.mul_(centred), centred)
+    gain -= shift * total * (middle - weights.mean(outputs))
+    amounts = centred.mul_(gain / spread if spread else 0.0).add_(shift)
+    return without_intercept_slope(problem, loss.tilted(dual, amounts))
 
 
 def without_intercept_slope(problem: Problem, dual: Dual) -> Dual:
@@ -192,45 +230,6 @@ def without_intercept_slope(problem: Problem, dual: Dual) -> Dual:
             dual = loss.tilted(dual, -excess / total)
     heavier = (dual.slopes * excess > 0).double()
     return dual.scaled(1 - heavier * (excess / weights.dot(dual.slopes, heavier)))
-
-
-def cancelled(
-    primal_dual: PrimalDualMap, image: Image, dual: Dual, cone: Tensor, others: Tensor
-) -> tuple[Dual, Tensor]:
-    """Change the dual and the cone's slope, by weighted least squares, so that all slopes cancel."""
-    problem, block = primal_dual.problem, primal_dual.weights
-    design, room = problem.design, problem.loss.room(dual)
-    total = design.weights.mean(room)
-    if not total > 0:
-        return dual, cone
-    residual = design.gradient(dual.slopes)
-    residual[:-1] += others + cone * problem.mobility
-    scales, normal = _cone_room(cone, problem.norm, bool(image.cone_point[:-1].any()))
-    scales *= block.cone
-    diagonal = (scales + 1e-6 * block.cone) * problem.mobility**2 + problem.ridge
-    # Equal room, as of the squared loss, keeps the Gram matrix that is built already.
-    even = design.weights.least(room) == design.weights.greatest(room)
-    reweighted = design if even else Design(design.matrix, design.weights.times(room), design.intercept)
-    if design.is_wide:
-        limit = MOST_CG_STEPS if diagonal.all() else MOST_EXACT_CG_STEPS
-
-        def metric(model: Tensor) -> Tensor:
-            image = block.loss * reweighted.gradient(reweighted.outputs(model))
-            image[:-1].addcmul_(diagonal, model[:-1])
-            return image
-
-        solve: Solve = partial(conjugate_gradients, metric, primal_dual.solve, limit)
-    else:
-        solve = reweighted.inverse_metric(block.loss, diagonal)
-    change, multiplier = solve(residual), 0.0
-    if (capacity := float(scales @ normal.square())) > 0:
-        # One multiplier keeps the cone's slope on its sphere.
-        across = torch.cat([scales * normal * problem.mobility, normal.new_zeros(1)])
-        response = solve(across)
-        multiplier = float(across @ change) / max(capacity - float(across @ response), 1e-9 * capacity)
-        change = change + multiplier * response
-    dual = problem.loss.tilted(dual, design.outputs(change).mul_(-block.loss / total))
-    return dual, cone - scales * (change[:-1] * problem.mobility - multiplier * normal)
 
 
 def _cone_room(slope: Tensor, norm: float, on_sphere: bool) -> tuple[Tensor, Tensor]:

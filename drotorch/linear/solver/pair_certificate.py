@@ -5,20 +5,15 @@ covers. The cone's dual is nearly such a flow, and the rest is routed along the 
 """
 
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
 from drotorch.linear.losses.base import Dual
 from drotorch.linear.problem import PairCone
-from drotorch.linear.solver.certificate import (
-    MOST_CG_STEPS,
-    MOST_EXACT_CG_STEPS,
-    MOST_REPAIRS,
-    ROUNDING,
-    Certificate,
-    conjugate_gradients,
-)
+from drotorch.linear.solver import certificate
+from drotorch.linear.solver.certificate import MOST_REPAIRS, ROUNDING, Certificate, conjugate_gradients
 
 # A pair that the cone's dual does not use conducts this share of what the best one does.
 LEAK = 1e-7
@@ -35,10 +30,10 @@ class PairCertificate(Certificate):
         gain = self._excess() * self.problem.coef_norm(self.image.state.model[:, :-1])
         return self._balanced_bound(self.image.dual, outputs, gain)[0]
 
-    def refined(self, goal: float, tol: float) -> float:
+    def _rounds(self, tol: float) -> Iterator[tuple[float, float]]:
         problem, loss, cone, block = self.problem, self.problem.loss, self._cone, self.map.weights
         design, spent = problem.design, -cone.height_scale * float(self.image.state.cone[-1])
-        dual, best = loss.with_budget(self.image.dual, spent), -math.inf
+        dual = loss.with_budget(self.image.dual, spent)
         scale = max(loss.budget(dual), 0.0) / spent if spent > 0 else 0.0
         flows = cone.pair_rows(self.image.state.cone) * scale
         conductances = block.cone * self._conductances() * (spent > 0)
@@ -57,7 +52,7 @@ class PairCertificate(Certificate):
 
             residual = design.gradient(dual.slopes)
             residual[:, :-1] += cone.outflows(flows) * problem.mobility + self.penalty_slope
-            limit = MOST_EXACT_CG_STEPS if exact else MOST_CG_STEPS
+            limit = certificate.MOST_EXACT_CG_STEPS if exact else certificate.MOST_CG_STEPS
             change = conjugate_gradients(metric, self.map.solve, limit, residual - residual.mean(0))
             dual = loss.tilted(dual, design.outputs(change).neg_())
             flows = flows - conductances * cone.differences(change[:, :-1] * problem.mobility)
@@ -65,12 +60,7 @@ class PairCertificate(Certificate):
             model, gain = self.image.state.model, 0.0
             if spent > 0 and not (exact or problem.has_penalty):
                 gain = excess * problem.coef_norm(model[:, :-1])
-            bound, violation = self._balanced_bound(dual, design.outputs(model), gain)
-            best, before = max(best, bound), best
-            promising = violation * abs(goal) > loss.norm_cost * (goal - best) > 0
-            if best > -math.inf and not (promising and goal - best < 0.5 * (goal - before)):
-                break
-        return best
+            yield self._balanced_bound(dual, design.outputs(model), gain)
 
     def _balanced_bound(self, dual: Dual, outputs: Tensor, gain: float) -> tuple[float, float]:
         """Cancel the slope on the intercepts, and raise mean(slopes·outputs) by `gain`."""

@@ -18,14 +18,7 @@ from drotorch.linear.losses.regression import Squared
 from drotorch.linear.matrix import DenseMatrix
 from drotorch.linear.problem import Problem
 from drotorch.linear.solution import Solution
-from drotorch.linear.solver.interior_point import (
-    Constraint,
-    Epigraph,
-    Inequalities,
-    Lorentz,
-    Program,
-    iterate,
-)
+from drotorch.linear.solver.interior_point import Epigraph, Inequalities, Lorentz, Program, iterate
 from drotorch.linear.solver.primal_dual import Image, PrimalDualMap, State
 from drotorch.linear.weights import Weights
 from drotorch.projections import Box, BoxedSimplex
@@ -63,11 +56,6 @@ def shares_of(pieces: Pieces, dual: Dual) -> Tensor:
     return shares.div_(shares.sum(0))
 
 
-def dual_of(pieces: Pieces, shares: Tensor) -> Dual:
-    slopes, prices = shares.new_tensor(pieces[:2]) @ shares
-    return Dual(slopes.mul_(pieces.signs), prices if any(pieces.prices) else shares.new_zeros(()))
-
-
 def leads(pieces: Pieces, shares: Tensor, outputs: Tensor, price: float) -> Tensor:
     """How far each sample's mixture lies above the pieces that it does not use in full. Negative if wrong."""
     values = pieces.values(outputs * pieces.signs, price)
@@ -84,6 +72,7 @@ class Reduction:
     def __init__(self, design: Design, pieces: Pieces, kept: Tensor, shares: Tensor) -> None:
         masses, count = design.weights.values, len(shares)
         signs, shifts = (torch.zeros_like(masses).add_(part) for part in (pieces.signs, pieces.shifts))
+        self._whole_pieces = pieces
         self._rows = kept.nonzero()[:, 0]
         members = torch.cat([shares * ((signs == sign) & ~kept) for sign in (-1, 1)])
         totals = members @ masses
@@ -98,9 +87,12 @@ class Reduction:
         self.pieces = pieces._replace(signs=signs, shifts=shifts)
         self.shares = torch.cat([shares[:, self._rows], torch.eye(count).to(shares)[:, kinds % count]], 1)
 
-    def expanded(self, shares: Tensor) -> Tensor:
-        kept = len(self._rows)
-        return (shares[:, kept:] @ self._members).index_copy_(1, self._rows, shares[:, :kept])
+    def whole_dual(self, shares: Tensor) -> Dual:
+        """The dual of the whole problem that these shares of the new samples stand for."""
+        pieces, kept = self._whole_pieces, len(self._rows)
+        shares = (shares[:, kept:] @ self._members).index_copy_(1, self._rows, shares[:, :kept])
+        slopes, prices = shares.new_tensor(pieces[:2]) @ shares
+        return Dual(slopes.mul_(pieces.signs), prices if any(pieces.prices) else shares.new_zeros(()))
 
 
 def interior_point_images(
@@ -148,7 +140,7 @@ def suits_interior_point(problem: Problem) -> bool:
 
 def box_constraints(
     constraint: Box | BoxedSimplex, coefficients: Tensor, size: int, units: np.ndarray, path: float
-) -> list[Constraint]:
+) -> list[Inequalities]:
     """The finite bounds on the first of `size` variables. `units` are the coefficients' typical changes."""
     bounds = constraint.bounds_like(coefficients[None])
     lower, upper = (bound.expand(len(coefficients)).cpu().numpy() for bound in bounds)
@@ -180,18 +172,19 @@ class Polish:
         point[columns + 1] = price / (loss.price_factor or 1.0)
         cost[:columns], cost[columns + 1] = problem.linear_term.cpu().numpy(), loss.norm_cost
         curvature[:columns] = problem.ridge
-        constraints = [self._cone(point, units, margin, cone.cpu().numpy())] if loss.radius > 0 else []
-        self._cone_constraint = constraints[0] if constraints else None
+        self._cones = [self._cone(point, units, margin, cone.cpu().numpy())] if loss.radius > 0 else []
         lift = np.eye(columns + 2, size)
         lift[columns, columns], lift[-1, columns + 1] = design.intercept, loss.price_factor
         self._samples = Epigraph(reduction.design, reduction.pieces, lift, point, margin, reduction.shares)
-        self.program = Program(point, cost, curvature, [self._samples, *constraints])
+        self.program = Program(point, cost, curvature, [self._samples, *self._cones])
         if isinstance(constraint := problem.constraint, Box | BoxedSimplex):
             self.program.constraints += box_constraints(constraint, model[:-1], size, units, margin)
         if isinstance(constraint, BoxedSimplex):
             self.program.sums, self.program.total = 1.0 * (np.arange(size) < columns), constraint.total
 
-    def _cone(self, point: np.ndarray, units: np.ndarray, margin: float, dual: np.ndarray) -> Constraint:
+    def _cone(
+        self, point: np.ndarray, units: np.ndarray, margin: float, dual: np.ndarray
+    ) -> Lorentz | Inequalities:
         """Sets λ and the sizes in `point`, strictly inside the cone."""
         columns, norm, mobility = len(units), self.problem.dual_norm, self._mobility
         slopes, rows = np.abs(point[:columns] * mobility), np.eye(len(point))
@@ -215,11 +208,9 @@ class Polish:
 
     def image(self, gap: float) -> Image:
         problem, columns = self.problem, len(self._mobility)
-        pieces, shares = problem.loss.pieces(), self._samples.duals
-        assert pieces is not None
-        dual = dual_of(pieces, self.reduction.expanded(shares / shares.sum(0)))
+        dual = self.reduction.whole_dual(self._samples.duals / self._samples.duals.sum(0))
         point, cone = dual.slopes.new_tensor(self.program.point), np.zeros(columns + 1)
-        if isinstance(part := self._cone_constraint, Lorentz | Inequalities):
+        for part in self._cones:
             gradient = -part.duals @ part.matrix
             np.divide(gradient[:columns], self._mobility, out=cone[:-1], where=self._mobility > 0)
             cone[-1] = gradient[columns + 1]

@@ -69,9 +69,8 @@ def first_state(problem: Problem) -> tuple[State, BlockWeights]:
     budget = (loss.norm_cost or loss.radius * slope) or movable_scale * slope
     cone = 3 * min(budget, movable_scale * slope) * movable_scale / spread
     price = cone / (loss.price_factor**2 or 1.0)
-    penalty = max(
-        0.1 * weight * scale**2, 0.0 if isinstance(problem.penalty_metric, Tensor) else problem.ridge
-    )
+    least_penalty = 0.0 if isinstance(problem.penalty_metric, Tensor) else problem.ridge
+    penalty = max(0.1 * weight * scale**2, least_penalty)
     return state, BlockWeights(weight, price, cone / problem.cone.multiplicity, penalty)
 
 
@@ -88,7 +87,7 @@ class PrimalDualMap:
         self._use(weights)
 
     def resume(self, earlier: BlockWeights) -> None:
-        """Take an earlier run's weights, but not so dual that a block it did not need starts out frozen."""
+        """Take an earlier run's weights, but near enough to ours that an unused block is not frozen."""
         pairs = zip(earlier, self.weights, strict=True)
         self._use(BlockWeights(*(min(max(old, new / 30), new * 30) for old, new in pairs)))
 
@@ -151,28 +150,22 @@ class PrimalDualMap:
 
     def _dual_distances(self, a: State, b: State) -> list[float]:
         problem = self.problem
-        price = abs(float(a.price - b.price)) if problem.loss.price_factor else 0.0
-        penalty = (
-            float(((a.penalty - b.penalty) / self._penalty_roots).norm()) if problem.has_penalty else 0.0
-        )
-        return [
-            problem.design.weights.norm(a.slopes - b.slopes),
-            price,
-            float(torch.dist(a.cone, b.cone)),
-            penalty,
-        ]
+        price = penalty = 0.0
+        if problem.loss.price_factor:
+            price = abs(float(a.price - b.price))
+        if problem.has_penalty:
+            penalty = float(((a.penalty - b.penalty) / self._penalty_roots).norm())
+        slopes = problem.design.weights.norm(a.slopes - b.slopes)
+        return [slopes, price, float(torch.dist(a.cone, b.cone)), penalty]
 
     def rebalance(self, state: State, anchor: State) -> None:
         """Move each weight towards its block's dual distance over its primal distance from the anchor."""
-        problem, change, rise = (
-            self.problem,
-            state.model - anchor.model,
-            abs(float(state.bound - anchor.bound)),
-        )
+        problem = self.problem
+        change, rise = state.model - anchor.model, state.bound - anchor.bound
         primal_distances = (
             problem.design.weights.norm(problem.design.outputs(change)),
-            problem.loss.price_factor * rise,
-            float(problem.cone.lifted(change[..., :-1], state.bound - anchor.bound).norm()),
+            problem.loss.price_factor * abs(float(rise)),
+            float(problem.cone.lifted(change[..., :-1], rise).norm()),
             float((change[..., :-1] * self._penalty_roots).norm()) * problem.has_penalty,
         )
         dual_distances = self._dual_distances(state, anchor)

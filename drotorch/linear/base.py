@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from inspect import signature
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -30,6 +30,8 @@ from drotorch.projections import Projection
 from drotorch.projections.proximal import as_set
 from drotorch.reweighting.base import Risk, as_risk
 
+Self = TypeVar("Self", bound="SupervisedEstimator")
+
 
 def _takes_groups(estimator: type) -> bool:
     return "fit" in vars(estimator) and "groups" in signature(vars(estimator)["fit"]).parameters
@@ -54,11 +56,9 @@ class LinearEstimator(BaseEstimator):
         """Groups are requested by default, so that routing them to a splitter needs no word about the
         estimator. A subclass whose `fit` takes none must not inherit that.
         """
-        if "fit" in vars(cls):
-            inherited = any(_takes_groups(base) for base in cls.__mro__[1:])
-            if _takes_groups(cls) or inherited:
-                request = {"groups": True if _takes_groups(cls) else UNUSED}
-                setattr(cls, f"_{cls.__name__}__metadata_request__fit", request)
+        if "fit" in vars(cls) and any(_takes_groups(base) for base in cls.__mro__):
+            request = {"groups": True if _takes_groups(cls) else UNUSED}
+            setattr(cls, f"_{cls.__name__}__metadata_request__fit", request)
         super().__init_subclass__(**settings)
 
     def _losses(self, data: Data, radius: float) -> list[Loss]:
@@ -127,8 +127,9 @@ class LinearEstimator(BaseEstimator):
         settings = {name: value for name, value in self.get_params(deep=False).items() if np.isscalar(value)}
         own = {"number of columns": features, "column labels": self._labels(), **settings}
         first, *others = ranks.gather(own)
-        for name in (name for other in others for name in first if other.get(name) != first[name]):
-            raise ValueError(f"the ranks differ in their {name}")
+        differing = [name for other in others for name in first if other.get(name) != first[name]]
+        if differing:
+            raise ValueError(f"the ranks differ in their {differing[0]}")
 
     def _problems(self, data: Data, radius: float | None = None) -> list[Problem]:
         radius = checks.number("radius", self.radius if radius is None else radius)
@@ -273,9 +274,8 @@ class LinearEstimator(BaseEstimator):
         data = self._data(X, y, sample_weight, groups, reset=False)
         (problem, model), *others = self._fitted_problems(data, radius)
         if others:
-            raise ValueError(
-                "one-vs-rest has a separate worst case for each class: use multi_class='multinomial'"
-            )
+            advice = "use multi_class='multinomial'"
+            raise ValueError(f"one-vs-rest has a separate worst case for each class: {advice}")
         found = self._worst_case(problem, model, data, checks.number("tol", tol, strict=True))
         originals = None if data.targets is None else data.targets[found.sources]
         targets = self._decoded(found.targets, originals)
@@ -302,9 +302,26 @@ class LinearEstimator(BaseEstimator):
 
     def _decoded(self, targets: Any, originals: Any) -> Any:
         """The worst case's targets in the user's terms. `originals` are those of its source rows."""
-        raise NotImplementedError
+        return None if originals is None else np.asarray(originals, np.float64)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+
+class SupervisedEstimator(LinearEstimator):
+    def fit(self: Self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None) -> Self:
+        """Solve the problem until the duality gap is within `tol`.
+
+        Args:
+            X: Features of shape (rows, features): an array, a DataFrame, a sparse matrix or a tensor.
+            y: Class labels or targets, of shape (rows,).
+            sample_weight: Weights of shape (rows,), not negative. The default is equal weights.
+            groups: A label for each row. Only `WorstGroup` reads them.
+
+        Returns:
+            The fitted estimator.
+        """
+        self._fit(X, y, sample_weight, groups)
+        return self

@@ -13,7 +13,7 @@ from sklearn.utils.multiclass import check_classification_targets
 
 from drotorch.common import checks
 from drotorch.common.ranks import Ranks
-from drotorch.linear.base import LinearEstimator
+from drotorch.linear.base import SupervisedEstimator
 from drotorch.linear.inputs import Data
 from drotorch.linear.losses.base import Loss
 from drotorch.linear.losses.custom import GLMLoss, Tabulated
@@ -26,7 +26,7 @@ LOSSES = {"logistic": Logistic, "hinge": Hinge}
 MOST_PAIR_ENTRIES = 2**26
 
 
-class WassersteinClassifier(ClassifierMixin, LinearEstimator):
+class WassersteinClassifier(ClassifierMixin, SupervisedEstimator):
     """Minimises the worst-case mean loss over an order-1 Wasserstein ball, with a certified lower bound.
 
     Perturbing a sample by δ costs ‖feature_cost·δ‖, flipping its label costs `label_cost`, and the ambiguity
@@ -100,23 +100,6 @@ class WassersteinClassifier(ClassifierMixin, LinearEstimator):
         self.distributed = distributed
         self.reweighting, self.multi_class, self.class_weight = reweighting, multi_class, class_weight
 
-    def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None
-    ) -> "WassersteinClassifier":
-        """Solve the problem until the duality gap is within `tol`.
-
-        Args:
-            X: Features of shape (rows, features): an array, a DataFrame, a sparse matrix or a tensor.
-            y: Class labels of shape (rows,).
-            sample_weight: Weights of shape (rows,), not negative. The default is equal weights.
-            groups: A label for each row. Only `WorstGroup` reads them.
-
-        Returns:
-            The fitted estimator.
-        """
-        self._fit(X, y, sample_weight, groups)
-        return self
-
     def _final_weights(self, y: Any, weights: np.ndarray, ranks: Ranks, reset: bool) -> np.ndarray:
         with ranks.agreeing():
             check_classification_targets(y[counted := weights > 0])
@@ -129,11 +112,10 @@ class WassersteinClassifier(ClassifierMixin, LinearEstimator):
         weights = weights.copy()
         weights[counted] *= factors[np.searchsorted(labels, own)][codes]
         labels = labels[factors > 0]
-        if reset and len(labels) < 2:
-            raise ValueError(
-                f"y needs two classes of positive weight, but has only one class: {labels.tolist()}"
-            )
         if reset:
+            if len(labels) < 2:
+                found = labels.tolist()
+                raise ValueError(f"y needs two classes of positive weight, but has only one class: {found}")
             self.classes_ = labels
         elif unknown := set(labels.tolist()) - set(self.classes_.tolist()):
             raise ValueError(f"y has the label {unknown.pop()!r}, which the fit did not see")

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from fractions import Fraction
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -114,18 +114,15 @@ class Design:
     def _gram_solver(self, weight: float, diagonal: Tensor) -> Solve:
         metric = weight * self._gram
         metric.diagonal().clamp_min_(0).add_(diagonal)
-        factor = cholesky(metric)
-        return lambda gradient: _solved(factor, gradient)
+        return _cholesky_solver(metric)
 
     def _low_rank_solver(self, weight: float, diagonal: Tensor) -> Solve:
         basis, rest = self._low_rank
         inverse = 1 / (diagonal + weight * rest * self.variances)
         core = weight * basis.T @ (basis * inverse[:, None])
         core.diagonal().add_(1)
-        factor = cholesky(core)
-        return lambda gradient: (
-            inverse * (gradient - _solved(factor, weight * ((inverse * gradient) @ basis)) @ basis.T)
-        )
+        solve = _cholesky_solver(core)
+        return lambda vector: inverse * (vector - solve(weight * ((inverse * vector) @ basis)) @ basis.T)
 
     @cached_property
     def _low_rank(self) -> tuple[Tensor, float]:
@@ -165,13 +162,13 @@ class Design:
         return block @ (vectors * torch.where(values > 1e-10 * values[-1], values.rsqrt(), 0.0))
 
 
-def cholesky(metric: Tensor) -> Tensor:
+def _cholesky_solver(metric: Tensor) -> Solve:
     """Enlarges the diagonal in place until it covers rounding. A larger metric only shortens steps."""
     for exponent in range(-13, 1):
         metric.diagonal().mul_(1 + 10.0**exponent)
         factor, failed = torch.linalg.cholesky_ex(metric)
         if not failed:
-            return factor
+            return partial(_solved, factor)
     raise FloatingPointError("the Gram matrix of X cannot be factored in float64: rescale X")
 
 

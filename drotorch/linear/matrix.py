@@ -56,18 +56,20 @@ class Matrix:
 
     def taken(self, rows: Tensor) -> Tensor:
         """A dense copy of these rows."""
-        raise NotImplementedError
+        return self._read(rows.cpu().numpy())
 
     def shifted(self, origin: Tensor) -> "Matrix":
         """X with `origin` taken from every row."""
         raise NotImplementedError
 
-    def _chunks(self) -> Iterator[tuple[slice, Tensor]]:
+    def _read(self, rows: Any) -> Tensor:
         raise NotImplementedError
 
-    def _slices(self) -> Iterator[slice]:
+    def _chunks(self) -> Iterator[tuple[slice, Tensor]]:
         size = max(CHUNK_ENTRIES // self.columns, min(256, 2**23 // self.columns), 1)
-        return (slice(start, start + size) for start in range(0, self.rows, size))
+        for start in range(0, self.rows, size):
+            rows = slice(start, start + size)
+            yield rows, self._read(rows)
 
     def gram(self, weights: Tensor, center: Tensor | None) -> Tensor:
         """Σ weightᵢ·(xᵢ − center)(xᵢ − center)ᵀ. Only the blocks on and below the diagonal are multiplied."""
@@ -122,11 +124,8 @@ class DenseMatrix(Matrix):
         chunk = as_tensor(np.asarray(part, np.float64), self.device)
         return chunk if self.origin is None else chunk - self.origin
 
-    def _chunks(self) -> Iterator[tuple[slice, Tensor]]:
-        return ((rows, self._read(rows)) for rows in self._slices())
-
     def taken(self, rows: Tensor) -> Tensor:
-        return self._read(rows.cpu().numpy()) if self.values is None else self.values.index_select(0, rows)
+        return super().taken(rows) if self.values is None else self.values.index_select(0, rows)
 
     def shifted(self, origin: Tensor) -> Matrix:
         return DenseMatrix(self.array, self.device, self.kept, origin)
@@ -189,11 +188,8 @@ class SparseMatrix(Matrix):
             warnings.filterwarnings("ignore", message="Sparse (CSR tensor support|invariant checks)")
             return torch.sparse_csr_tensor(starts, positions, values, matrix.shape, check_invariants=False)
 
-    def _chunks(self) -> Iterator[tuple[slice, Tensor]]:
-        return ((rows, as_tensor(self.source[rows].toarray(), self.device)) for rows in self._slices())
-
-    def taken(self, rows: Tensor) -> Tensor:
-        return as_tensor(self.source[rows.cpu().numpy()].toarray(), self.device)
+    def _read(self, rows: Any) -> Tensor:
+        return as_tensor(self.source[rows].toarray(), self.device)
 
     def shifted(self, origin: Tensor) -> Matrix:
         ones = sparse.csr_array(np.ones((self.rows, 1)))

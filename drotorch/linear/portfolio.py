@@ -159,9 +159,6 @@ class WassersteinPortfolio(LinearEstimator):
         threshold = data.design.weights.upper_quantile(losses, self.tail, data.design.weights.least(losses))
         return [(problem, torch.cat([model[:-1], model.new_tensor([threshold])]))]
 
-    def _decoded(self, targets: Any, originals: Any) -> None:
-        return None
-
     def predict(self, X: Any) -> np.ndarray:
         """The portfolio's return in each period.
 

@@ -145,7 +145,7 @@ class Problem:
 
     @property
     def last_projection_converged(self) -> bool:
-        """If not, its result may be infeasible, and its objective proves nothing."""
+        """If not, its result may be infeasible, and its objective certifies nothing."""
         return self.constraint is None or self.constraint.report.converged
 
     @cached_property

@@ -8,7 +8,7 @@ from sklearn.utils import check_array
 from torch import Tensor
 
 from drotorch.common import checks
-from drotorch.linear.base import LinearEstimator
+from drotorch.linear.base import SupervisedEstimator
 from drotorch.linear.design import FAR
 from drotorch.linear.inputs import Data
 from drotorch.linear.losses.base import Loss
@@ -18,7 +18,7 @@ from drotorch.linear.weights import Weights
 from drotorch.reweighting import Risk
 
 
-class WassersteinRegressor(RegressorMixin, LinearEstimator):
+class WassersteinRegressor(RegressorMixin, SupervisedEstimator):
     """Minimises the worst-case mean loss over a Wasserstein ball, with a certified lower bound.
 
     The adversary perturbs features and never targets. With e = y − x·w − b, and s = radius·‖w/feature_cost‖
@@ -73,21 +73,6 @@ class WassersteinRegressor(RegressorMixin, LinearEstimator):
         self.distributed = distributed
         self.reweighting = reweighting
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None) -> "WassersteinRegressor":
-        """Solve the problem until the duality gap is within `tol`.
-
-        Args:
-            X: Features of shape (rows, features): an array, a DataFrame, a sparse matrix or a tensor.
-            y: Targets of shape (rows,).
-            sample_weight: Weights of shape (rows,), not negative. The default is equal weights.
-            groups: A label for each row. Only `WorstGroup` reads them.
-
-        Returns:
-            The fitted estimator.
-        """
-        self._fit(X, y, sample_weight, groups)
-        return self
-
     def _losses(self, data: Data, radius: float) -> list[Loss]:
         with data.design.ranks.agreeing():
             values = check_array(data.targets, ensure_2d=False, dtype=np.float64, input_name="y")
@@ -110,9 +95,6 @@ class WassersteinRegressor(RegressorMixin, LinearEstimator):
             delta = checks.number("delta", self.delta, strict=True)
             return TwoSlopes(*shared, -delta, delta, smoothing=1.0)
         return TwoSlopes(*shared, -1.0, 1.0)
-
-    def _decoded(self, targets: Any, originals: Any) -> Any:
-        return np.asarray(originals, np.float64)
 
     def adopt_models(self, models: np.ndarray) -> None:
         self.coef_, self.intercept_ = models[0, :-1].copy(), float(models[0, -1])

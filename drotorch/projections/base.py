@@ -106,15 +106,6 @@ class Projection(nn.Module):
         error = ROUNDING if isinstance(self, BatchedProjection) else TIGHT
         return normal, float((normal * nearest).sum()) + error * size * size
 
-    def _support_within(self, enclosing: Callable[[Tensor], float], direction: Tensor, near: Tensor) -> float:
-        """Bound the support function by one cut, leaving the rest to that of an `enclosing` set."""
-        bound, length = enclosing(direction), float(direction.norm())
-        if length == 0:
-            return 0.0
-        step = (float(near.norm()) or 1.0) / length
-        normal, offset = self.supporting_halfspace(near + step * direction)
-        return min(bound, offset / step + enclosing(direction - normal / step))
-
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         """`to()` must not round a set's constants, nor fail on a device without float64."""
 

@@ -65,10 +65,17 @@ class IterativeProjection(BatchedProjection):
         raise NotImplementedError
 
     def support(self, direction: Tensor, near: Tensor | None = None) -> float:
-        if self._enclosing_support(direction) == self._enclosing_support(-direction) == math.inf:
+        # One cut gives a part of the bound, and the support function of an enclosing set gives the rest.
+        bound = self._enclosing_support(direction)
+        if bound == self._enclosing_support(-direction) == math.inf:
             return math.inf
         near = self(torch.zeros_like(direction)) if near is None else near
-        return self._support_within(self._enclosing_support, direction, near)
+        length = float(direction.norm())
+        if length == 0:
+            return 0.0
+        step = (float(near.norm()) or 1.0) / length
+        normal, offset = self.supporting_halfspace(near + step * direction)
+        return min(bound, offset / step + self._enclosing_support(direction - normal / step))
 
     def get_extra_state(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _SAVED}

@@ -18,6 +18,14 @@ from drotorch.reweighting.population import Population
 LOG_RANGE = 300.0
 
 
+@dataclass(frozen=True)
+class DivergenceBall(Risk):
+    radius: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "radius", checks.number("radius", self.radius))
+
+
 class RankRisk(Risk):
     """The set in which samples of total probability s have a weight of at most `_distortion(s)`."""
 
@@ -99,17 +107,12 @@ class CVaR(RankRisk):
 
 
 @dataclass(frozen=True)
-class TotalVariation(RankRisk):
+class TotalVariation(RankRisk, DivergenceBall):
     """½·Σ |qᵢ − pᵢ| ≤ radius.
 
     Args:
         radius: The weight that goes from the least losses to the greatest one.
     """
-
-    radius: float
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "radius", checks.number("radius", self.radius))
 
     def _distortion(self, shares: np.ndarray) -> np.ndarray:
         return np.minimum(shares + self.radius, 1)
@@ -164,17 +167,12 @@ def chi_square_density(values: Tensor, masses: Tensor, radius: float, max_slope:
 
 
 @dataclass(frozen=True)
-class ChiSquare(Risk):
+class ChiSquare(DivergenceBall):
     """Σ pᵢ·(qᵢ/pᵢ − 1)² ≤ radius, which for equal p is mean (N·qᵢ − 1)² ≤ radius.
 
     Args:
         radius: The greatest χ² divergence. 0 gives the mean.
     """
-
-    radius: float
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "radius", checks.number("radius", self.radius))
 
     def maximiser(self, losses: Tensor, population: Population) -> Tensor:
         return chi_square_density(normalised(losses), population.masses, self.radius, math.inf)
@@ -184,17 +182,12 @@ class ChiSquare(Risk):
 
 
 @dataclass(frozen=True)
-class KL(Risk):
+class KL(DivergenceBall):
     """Σ qᵢ·log(qᵢ/pᵢ) ≤ radius.
 
     Args:
         radius: The greatest Kullback-Leibler divergence, in nats. 0 gives the mean.
     """
-
-    radius: float
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "radius", checks.number("radius", self.radius))
 
     def maximiser(self, losses: Tensor, population: Population) -> Tensor:
         values = normalised(losses)

@@ -56,13 +56,12 @@ class AttackState:
         self.transport, decoder = setup.transport, setup.decoder
         self.origins, outputs, targets = clean_pass(setup.scorer, setup.perturbed, inputs, targets)
         self.all = torch.arange(len(self.origins), device=self.origins.device)
-        self.labels, self.classes = None, 0
+        self.labels = None
         if decoder is not None:
-            self.classes = max(outputs.numel() // len(self.all), 2)
-            self.labels = decoder.labels(targets, self.classes).to(self.all.device)
+            self.clean_scores = decoder.scores(outputs).to(self.all.device)
+            self.labels = decoder.labels(targets, self.clean_scores.shape[1]).to(self.all.device)
         self.error_deltas, self.zeros = (torch.zeros_like(as_rows(self.origins)) for _ in range(2))
         self.error_distances = torch.full_like(self.zeros[:, 0], math.inf)
-        self._clean_scores = None if decoder is None else decoder.scores(outputs).to(self.all.device)
         self.clean = self.evaluate(self.all, self.zeros)
         if not self.clean.losses.isfinite().all():
             raise FloatingPointError("the loss is not finite on the data itself")
@@ -102,10 +101,8 @@ class AttackState:
         metrics = self._metrics(rows, outputs, targets).to(losses)
         distances = self.transport.lengths(deltas)
         nearer = (metrics == 0) & losses.isfinite() & (distances < self.error_distances[rows])
-        self.error_distances[rows[nearer]], self.error_deltas[rows[nearer]] = (
-            distances[nearer],
-            deltas[nearer],
-        )
+        self.error_distances[rows[nearer]] = distances[nearer]
+        self.error_deltas[rows[nearer]] = deltas[nearer]
         return Trial(losses, metrics, objective.detach(), grads)
 
     @torch.no_grad()
@@ -119,11 +116,6 @@ class AttackState:
         if decoder is None or self.labels is None:
             return torch.ones_like(rows)
         return decoder.predictions(outputs).to(rows.device) == self.labels[rows]
-
-    def likeliest_rivals(self, most: int) -> Tensor:
-        assert self._clean_scores is not None and self.labels is not None
-        scores = self._clean_scores.scatter(1, self.labels.clamp_min(0)[:, None], -math.inf)
-        return scores.topk(min(most, self.classes - 1)).indices
 
     @property
     def needs_exact_projection(self) -> bool:

@@ -60,13 +60,12 @@ def decoder_for(loss: Any, batches: Iterable[tuple[Any, Any]]) -> Decoder | None
     for outputs, targets in batches:
         if not (isinstance(outputs, Tensor) and isinstance(targets, Tensor) and outputs.is_floating_point()):
             return None
-        count, single = len(targets), targets.numel() == len(targets)
-        if outputs.numel() == count and single:
+        single = targets.numel() == len(targets)
+        numbered = single and not targets.is_floating_point()
+        if outputs.numel() == len(targets) and single:
             values |= set(targets.cpu().unique()[:3].tolist())
             kinds.add("column")
-        elif outputs.ndim == 2 and (
-            (single and not targets.is_floating_point()) or _one_hot(outputs, targets)
-        ):
+        elif outputs.ndim == 2 and (numbered or _one_hot(outputs, targets)):
             kinds.add("classes")
             probabilities &= bool(((outputs.sum(1) - 1).abs() < 1e-2).all())
         else:
@@ -89,9 +88,8 @@ def _one_hot(outputs: Tensor, targets: Tensor) -> bool:
     """Smoothed labels count too."""
     if targets.shape != outputs.shape:
         return False
-    return bool(
-        (((targets.sum(1) - 1).abs() < 1e-3) & (targets.amin(1) >= 0) & (targets.amax(1) > 0.5)).all()
-    )
+    distributions = ((targets.sum(1) - 1).abs() < 1e-3) & (targets.amin(1) >= 0)
+    return bool((distributions & (targets.amax(1) > 0.5)).all())
 
 
 def _threshold(loss: Any, outputs: Tensor, targets: Tensor, negative: int) -> float | None:
@@ -101,10 +99,8 @@ def _threshold(loss: Any, outputs: Tensor, targets: Tensor, negative: int) -> fl
         return 0.0  # Whatever its `pos_weight`.
     for threshold in (0.5, 0.0, math.log(0.5)) if loss is not None else ():
         try:
-            low, high = (
-                loss(torch.full_like(outputs, threshold), torch.full_like(targets, label))
-                for label in (negative, 1)
-            )
+            low = loss(torch.full_like(outputs, threshold), torch.full_like(targets, negative))
+            high = loss(torch.full_like(outputs, threshold), torch.full_like(targets, 1))
         except (RuntimeError, ValueError):
             continue
         if bool(((low - high).abs() <= 1e-2 * low.abs()).all() & (low != 0).all()):

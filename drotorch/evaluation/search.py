@@ -64,7 +64,8 @@ class Search:
         state, rows = self.state, self.state.all
         if state.labels is None:
             return rows.new_zeros((len(rows), 0)), state.zeros[:, :0]
-        rivals, distances = state.likeliest_rivals(MOST_RIVALS), []
+        scores = state.clean_scores.scatter(1, state.labels.clamp_min(0)[:, None], -math.inf)
+        rivals, distances = scores.topk(min(MOST_RIVALS, scores.shape[1] - 1)).indices, []
         ascent = state.ascent(rows, self._column(1e-3))
         for rival in rivals.T:
             trial = state.evaluate(rows, state.zeros, rival)
@@ -140,9 +141,8 @@ class Search:
             radii = self._column(distance / self.radii[0])[rows]
             deltas, objective = self._pgd(rows, deltas, radii, self._step_sizes(max(self.steps // 6, 2), 0.6))
             # Between two radii that are far apart, few distances are of use to either.
-            near_a_radius = any(
-                NEAREST_DISTANCE / 2 <= distance / radius < DENSE_REACH for radius in self.radii
-            )
+            ratios = [distance / radius for radius in self.radii]
+            near_a_radius = any(NEAREST_DISTANCE / 2 <= ratio < DENSE_REACH for ratio in ratios)
             distance *= GRID_RATIO if near_a_radius else 2
             places = len(state.all) * min(largest / distance, 1.0) ** self.order
             if (kept := math.ceil(CANDIDATES_PER_PLACE * max(places, 1))) < len(rows):

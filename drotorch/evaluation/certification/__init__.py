@@ -1,4 +1,4 @@
-"""Certificates: proven bounds on a network's worst case, from its Lipschitz constants."""
+"""Certified bounds on a network's worst case, from its Lipschitz constants."""
 
 from drotorch.evaluation.certification.proof import Proof, certify
 

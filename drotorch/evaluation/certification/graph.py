@@ -115,10 +115,8 @@ class Trace:
         if output is None or loss is None or not loss.varies:
             raise refusal("a model whose output is not one tensor that torch computes from its input")
         if not torch.allclose(values, plain, rtol=1e-5, atol=0, equal_nan=True):
-            raise refusal(
-                "a model or a loss that is random, or has an argument that torch hides, such as l1_loss's "
-                "weight"
-            )
+            hidden = "an argument that torch hides, such as l1_loss's weight"
+            raise refusal(f"a model or a loss that is random, or has {hidden}")
         self.output, self.loss = output, loss
 
     def matches(self, other: "Trace") -> bool:
@@ -177,7 +175,7 @@ class _Recorder(TorchFunctionMode):
         return node
 
     def node_of(self, value: Any) -> Node | None:
-        if id(value) not in self._known:
+        if not self.knows(value):
             return None
         if (node := self._known[id(value)][1]) is None:
             raise refusal("a tensor that an in-place operation has changed through another view")
@@ -193,9 +191,9 @@ class _Recorder(TorchFunctionMode):
     def _recorded(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         name, in_place = _named(func)
         leaves = pytree.tree_leaves((args, kwargs))
-        if name in PASSIVE or not any(id(leaf) in self._known for leaf in leaves):
+        if name in PASSIVE or not any(map(self.knows, leaves)):
             return func(*args, **kwargs)
-        if name in CASTS | {"view_as", "reshape_as", "expand_as"} and id(args[0]) not in self._known:
+        if name in CASTS | {"view_as", "reshape_as", "expand_as"} and not self.knows(args[0]):
             return func(*args, **kwargs)  # Only the form of the other tensor counts.
         held_args, held_kwargs = pytree.tree_map_only(Tensor, self._held, (tuple(args), kwargs))
         mutable = [leaf for leaf in leaves if isinstance(leaf, Tensor) and not leaf.is_inference()]
@@ -211,9 +209,8 @@ class _Recorder(TorchFunctionMode):
         varies = any(isinstance(leaf, Node) and leaf.varies for leaf in held)
         function = _on_a_copy(func) if in_place or changed else func
         for place, item in enumerate(results):
-            node = Node(
-                name, item.shape, varies, function, held_args, held_kwargs, None if item is result else place
-            )
+            index = None if item is result else place
+            node = Node(name, item.shape, varies, function, held_args, held_kwargs, index)
             self.note(item, self._simplified(node, item))
         return result
 
@@ -245,17 +242,13 @@ class _Recorder(TorchFunctionMode):
             if node.name != "view" or not any(isinstance(item, torch.dtype) for item in node.args):
                 return Node("reshape", node.shape, first.varies, torch.reshape, (first, tuple(node.shape)))
             raise refusal("a view of the same bytes as another type")
-        if (
-            node.name in PAIRWISE
-            and len(pair := node.varying_parents) == 2
-            and pair[0].shape == pair[1].shape
-        ):
+        pair = node.varying_parents
+        if node.name in PAIRWISE and len(pair) == 2 and pair[0].shape == pair[1].shape:
             # The greater and the lesser of two tensors are jointly a sort, which is 1-Lipschitz.
             shape = torch.Size((2, *node.shape))
             both = Node("stack", shape, True, torch.stack, (pair,))
-            ordered = self._sorted.setdefault(
-                frozenset(pair), Node("sort", shape, True, torch.sort, (both, 0), place=0)
-            )
+            ordered = Node("sort", shape, True, torch.sort, (both, 0), place=0)
+            ordered = self._sorted.setdefault(frozenset(pair), ordered)
             return Node("select", node.shape, True, torch.select, (ordered, 0, PAIRWISE[node.name]))
         return node
 

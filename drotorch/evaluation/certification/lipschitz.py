@@ -94,9 +94,8 @@ def _windows_over_an_entry(node: Node) -> int:
     kernel = node.argument(1, "kernel_size")
     settings = (kernel, node.argument(2, "stride") or kernel, node.argument(4, "dilation", 1))
     rows = zip(*(_per_dimension(value, dims) for value in settings), strict=True)
-    return math.prod(
-        min(size, math.ceil((spacing * (size - 1) + 1) / stride)) for size, stride, spacing in rows
-    )
+    counts = (min(size, math.ceil((spacing * (size - 1) + 1) / stride)) for size, stride, spacing in rows)
+    return math.prod(counts)
 
 
 def _per_dimension(value: Any, dims: int) -> list[int]:
@@ -198,12 +197,10 @@ class LipschitzBounds:
         """Matrices Aₖ such that `node` changes by Σ Aₖ·uₖ, with each ‖uₖ‖ ≤ 1, for a unit perturbation."""
         matrices = []
         for start, matrix in jacobians(node).items():
-            scale = (
-                self.inverse_costs
-                if start is self.source and self.inverse_costs is not None
-                else self.of(start)
-            )
-            matrices.append(matrix * scale)
+            if start is self.source and self.inverse_costs is not None:
+                matrices.append(matrix * self.inverse_costs)
+            else:
+                matrices.append(matrix * self.of(start))
         return matrices
 
     def of_entries(self, node: Node) -> Tensor:

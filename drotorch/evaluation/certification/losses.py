@@ -15,6 +15,7 @@ from drotorch.evaluation.certification.lipschitz import LipschitzBounds, jacobia
 # Gives a node's values on the data, with a row for each sample.
 Values = Callable[[Node], Tensor]
 KNOWN = "It knows cross-entropy, binary cross-entropy, and the absolute, Huber and squared losses"
+RESHAPES = ("reshape", "flatten", "squeeze", "unsqueeze", "getitem")
 # The distances, in radii, between which an envelope is replaced by its chords.
 KNOTS = torch.cat([torch.zeros(1), torch.logspace(-2, 5, 141)]).double()
 
@@ -35,11 +36,8 @@ class Envelope:
 def envelope(loss: Node, values: Values, constants: LipschitzBounds) -> Envelope:
     """The loss must be a sum, with weights that are not negative, of the entries of one known operation."""
     term, *others = starts_of(loss)
-    if (
-        others
-        or term.name not in BUILDERS
-        or any(not item.varies for item in ancestry(loss, lambda node: node is term))
-    ):
+    uses_targets = any(not item.varies for item in ancestry(loss, lambda node: node is term))
+    if others or term.name not in BUILDERS or uses_targets:
         constants.of(loss)  # Names the operation, if one is unknown.
         raise refusal(f"a loss that ends in {term.name}. {KNOWN}")
     (weights,), offset = jacobians(loss)[term], float(run(loss, {term: term.zeros()}))
@@ -58,16 +56,15 @@ def _value(argument: Node | Tensor, values: Values) -> Tensor:
 
 def _before(node: Node, name: str) -> Node | None:
     """What went into the operation `name`, if `node` is its result in some shape."""
-    while node.name in ("reshape", "flatten", "squeeze", "unsqueeze", "getitem") and (
-        node.shape.numel() == node.parents[0].shape.numel()
-        and (node.name != "getitem" or node.shape.numel() == 1)
-    ):
+    while node.name in RESHAPES and node.shape.numel() == node.parents[0].shape.numel():
+        if node.name == "getitem" and node.shape.numel() != 1:
+            break  # An index may reorder the entries.
         node = node.parents[0]
-    whole = name == "sigmoid" or (
-        node.name == name and node.shape[node.argument(1, "dim") or -1] == node.shape.numel()
-    )
-    whole = whole and (name == "sigmoid" or node.argument(1, "dim") != 0)
-    return node.parents[0] if node.name == name and whole else None
+    if node.name != name:
+        return None
+    dim = node.argument(1, "dim")
+    whole = name == "sigmoid" or (dim != 0 and node.shape[dim or -1] == node.shape.numel())
+    return node.parents[0] if whole else None
 
 
 def logits_of(output: Node) -> tuple[Node, str | None]:
@@ -110,11 +107,8 @@ def _entry_weights(term: Node, weights: Tensor, entries: int) -> Tensor:
     reduction = term.kwargs.get("reduction", "none")
     if term.kwargs.get("size_average") is not None or term.kwargs.get("reduce") is not None:
         raise refusal(f"{term.name} with size_average or reduce: pass reduction")
-    if any(
-        isinstance(item, Node | Tensor) and item.shape.numel() != entries
-        for item in term.args[1:2]
-        if term.name != "pow"
-    ):
+    targets = () if term.name == "pow" else term.args[1:2]
+    if any(isinstance(item, Node | Tensor) and item.shape.numel() != entries for item in targets):
         raise refusal(f"{term.name} on outputs and targets of different shapes")
     if isinstance(own := term.kwargs.get("weight"), Node) or (own is not None and (own < 0).any()):
         raise refusal(f"{term.name} with weights that are negative or depend on the target")
@@ -145,17 +139,14 @@ def _residual(term: Node, weights: Tensor, values: Values, constants: LipschitzB
     errors = (values(outputs) - (_value(term.args[1], values) if term.name.endswith("loss") else 0.0)).abs()
     weights = _entry_weights(term, weights, errors.shape[1])
     if term.name in ("mse_loss", "square", "pow"):
-        if term.name == "pow" and not (
-            isinstance(power := term.argument(1, "exponent"), int | float) and power == 2
-        ):
+        power = term.argument(1, "exponent")
+        if term.name == "pow" and not (isinstance(power, int | float) and power == 2):
             raise refusal(f"a power other than 2. {KNOWN}")
-        constant = sum(
-            lipschitz.spectral_norm(part * weights.sqrt()[:, None]) for part in constants.matrices(outputs)
-        )
+        matrices = constants.matrices(outputs)
+        constant = sum(lipschitz.spectral_norm(part * weights.sqrt()[:, None]) for part in matrices)
         lengths = (errors.square() @ weights).sqrt()
-        return Envelope(
-            lambda t: (lengths + constant * t) ** 2, 2 * constant * float(lengths.max()), constant**2
-        )
+        slope = 2 * constant * float(lengths.max())
+        return Envelope(lambda t: (lengths + constant * t) ** 2, slope, constant**2)
     slopes, knee = constants.of_entries(outputs), term.kwargs.get("delta", term.kwargs.get("beta", 0.0))
     if not knee:
         return Envelope(lambda t: (errors + t * slopes) @ weights, float(slopes @ weights))
@@ -211,6 +202,5 @@ def _by_duality(envelope: Envelope, radius: float, order: float, scale: float) -
         return price + float(profits.amax(1).mean())
 
     limits = math.log(least), math.log(2 * max(scale, least))
-    return min(
-        minimize_scalar(dual, bounds=limits, method="bounded", options={"xatol": 1e-4}).fun, dual(limits[0])
-    )
+    found = minimize_scalar(dual, bounds=limits, method="bounded", options={"xatol": 1e-4})
+    return min(found.fun, dual(limits[0]))

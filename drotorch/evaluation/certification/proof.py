@@ -143,12 +143,10 @@ def _check_against_the_model(
     seen = torch.cat([part.reshape(len(part), -1) for part, _ in results]).cpu()
     if not (seen.isfinite().all() and clean.isfinite().all()):
         raise FloatingPointError("the model's outputs or the loss are not finite on the data itself")
-    eps = max(
-        torch.finfo(part.dtype).eps for part in (seen, *scorer.model.parameters()) if part.is_floating_point()
-    )
-    scored = torch.cat(
-        [scorer.scored(part.clone(), targets, len(part)).reshape(-1) for part, targets in results]
-    ).cpu()
+    tensors = (seen, *scorer.model.parameters())
+    eps = max(torch.finfo(part.dtype).eps for part in tensors if part.is_floating_point())
+    batches = [scorer.scored(part.clone(), targets, len(part)).reshape(-1) for part, targets in results]
+    scored = torch.cat(batches).cpu()
     near = math.sqrt(eps) * (1 + float(outputs.abs().max()))
     # A loss on saturated probabilities may be far from its exact value, so the median decides.
     if (
@@ -175,7 +173,6 @@ def _certified_radii(
         pairwise = (1 - torch.eye(2)) * constants.of_entries(logits if stripped else output)
     labels = decoder.labels(targets, scores.shape[1])
     own = labels.clamp_min(0)
-    distances = ((scores.gather(1, own[:, None]) - scores) / pairwise[own]).nan_to_num(
-        math.inf, math.inf, 0.0
-    )
+    margins = scores.gather(1, own[:, None]) - scores
+    distances = (margins / pairwise[own]).nan_to_num(math.inf, math.inf, 0.0)
     return distances.amin(1).clamp_min(0), scores.argmax(1) == labels, int((labels >= 0).sum())

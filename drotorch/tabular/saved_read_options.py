@@ -15,12 +15,9 @@ LAYOUT = ("skip_rows", "header", "table", "sheet", "delimiter")
 
 def read_further(path: Path, options: ReadOptions, preparation: Preparation) -> Table:
     """Flags in `options` always hold. A remembered one gives way if the file is written otherwise."""
-    content, unset = file_content(path), ReadOptions()
-    remembered = {
-        name: value
-        for name, value in preparation.flags.items()
-        if name in LAYOUT and getattr(options, name) == getattr(unset, name)
-    }
+    content = file_content(path)
+    unset = set(LAYOUT) - set(options.flags)
+    remembered = {name: value for name, value in preparation.flags.items() if name in unset}
     tables, errors = [], []
     for flags in _trials(remembered, preparation.named):
         try:
@@ -37,20 +34,17 @@ def read_further(path: Path, options: ReadOptions, preparation: Preparation) -> 
     if not tables:
         raise errors[0]
     # Its use will say what it lacks.
-    return max(
-        tables, key=lambda table: sum(table.find(name) is not None for name in preparation.source_columns)
-    )
+    wanted = preparation.source_columns
+    return max(tables, key=lambda table: sum(table.find(name) is not None for name in wanted))
 
 
 def _trials(remembered: dict[str, Any], named: bool) -> list[dict[str, Any]]:
     sizes = range(len(remembered), -1, -1)
     trials = [dict(chosen) for size in sizes for chosen in combinations(remembered.items(), size)]
-    if named:
-        return trials
-    # Without a header, nothing would show that the skipped lines were data.
-    return sorted(
-        trials, key=lambda flags: (len(flags.keys() - {"skip_rows"}), "skip_rows" not in flags), reverse=True
-    )
+    if not named:
+        # Without a header, nothing would show that the skipped lines were data.
+        trials.sort(key=lambda flags: (-len(flags.keys() - {"skip_rows"}), "skip_rows" in flags))
+    return trials
 
 
 def _spelled(flag: tuple[str, Any]) -> str:

@@ -1,7 +1,7 @@
 """A file's columns, and the numbers and categories in them."""
 
 from collections.abc import Callable, Collection, Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,19 +10,6 @@ import pandas as pd
 
 from drotorch.tabular import cells
 from drotorch.tabular.cells import shown
-
-SINGLE_FLAGS = (
-    "encoding",
-    "delimiter",
-    "decimal",
-    "header",
-    "skip_rows",
-    "sheet",
-    "table",
-    "values",
-    "date_order",
-    "row_order",
-)
 
 
 @dataclass(frozen=True)
@@ -69,10 +56,12 @@ class ReadOptions:
     @property
     def flags(self) -> dict[str, Any]:
         """What the user has settled, for a model to remember. `missing` has a place of its own there."""
-        unset = ReadOptions()
-        return {
-            name: value for name in SINGLE_FLAGS if (value := getattr(self, name)) != getattr(unset, name)
-        }
+        given = {name: getattr(self, name) for name in SINGLE_FLAGS}
+        return {name: value for name, value in given.items() if value != getattr(ReadOptions, name)}
+
+
+# The options that a flag sets to one value. The others are lists, or come from a trained model.
+SINGLE_FLAGS = [f.name for f in fields(ReadOptions) if f.default != () and not f.name.startswith("usual_")]
 
 
 @dataclass(frozen=True)
@@ -81,12 +70,6 @@ class Coded:
 
     codes: np.ndarray
     texts: np.ndarray
-
-    @staticmethod
-    def of(column: np.ndarray) -> "Coded":
-        # Text has no NaN, and the search for one is slow.
-        codes, texts = pd.factorize(column, use_na_sentinel=column.dtype == object)
-        return Coded(codes.astype(np.int32), texts)
 
     def spelled(self, places: slice | np.ndarray) -> list[str]:
         values = self.texts[places].tolist()
@@ -112,6 +95,9 @@ class Parsed:
     values: np.ndarray
     mark: str | None
     as_written: Callable[[], np.ndarray | Coded]
+
+
+Column = np.ndarray | Coded | Parsed
 
 
 @dataclass
@@ -150,13 +136,12 @@ class Table:
         """Other columns from the same file. The two tables share their notes."""
         table = replace(self, columns=dict(columns), lines=lines)
         for name, column in (self._coded | self._parsed).items():
-            if columns.get(name) is self.columns[name] and (
-                name in self._parsed or columns[name].dtype == object
-            ):
+            has_text = name in self._parsed or self.columns[name].dtype == object
+            if has_text and columns.get(name) is self.columns[name]:
                 table.add(name, column)
         return table
 
-    def add(self, name: str, column: np.ndarray | Coded | Parsed) -> None:
+    def add(self, name: str, column: Column) -> None:
         if isinstance(column, Coded):
             self._coded[name], self.columns[name] = column, column.texts.take(column.codes)
         elif isinstance(column, Parsed):
@@ -239,12 +224,7 @@ class Table:
         """The column's values, with NaN for missing values and words."""
         values = self.columns[name]
         if values.dtype == object:
-            found = self._read(name)[1].units
-            if len(units := sorted(set(found[found != ""].tolist()))) > 1:
-                raise ValueError(
-                    f"column {shown(name)} mixes {' and '.join(units)}: convert it, or --drop it"
-                )
-            values = self._with_decimal_mark(name, *self._both_readings(name))
+            values = self._text_as_numbers(name)
         elif name in self._parsed and (mark := self._parsed[name].mark):
             self._settle_mark(mark)
         if np.isinf(values).any():
@@ -255,7 +235,11 @@ class Table:
     def _written(self, name: str) -> Coded:
         if name not in self._coded:
             column = self._parsed[name].as_written() if name in self._parsed else self.columns[name]
-            self._coded[name] = column if isinstance(column, Coded) else Coded.of(column)
+            if not isinstance(column, Coded):
+                # Text has no NaN, and the search for one is slow.
+                codes, texts = pd.factorize(column, use_na_sentinel=column.dtype == object)
+                column = Coded(codes.astype(np.int32), texts)
+            self._coded[name] = column
         return self._coded[name]
 
     def _read(self, name: str) -> tuple[np.ndarray, cells.Numbers]:
@@ -263,26 +247,31 @@ class Table:
         if name not in self._readings:
             coded = self._written(name)
             point, comma, units = coded.numbers
-            missing = cells.among(coded.words, self.options.missing_words) | np.isin(
-                point, self.options.sentinels
-            )
+            missing = cells.among(coded.words, self.options.missing_words)
+            missing |= np.isin(point, self.options.sentinels)
             point, comma = np.where(missing, np.nan, [point, comma])
             self._readings[name] = missing, cells.Numbers(point, comma, np.where(missing, "", units))
         return self._readings[name]
 
-    def _both_readings(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+    def _rows_needing(self, name: str) -> dict[str, np.ndarray]:
+        """For each decimal mark, the rows that are numbers only under it."""
         codes, numbers = self._written(name).codes, self._read(name)[1]
-        return numbers.point[codes], numbers.comma[codes]
+        point, comma = ~np.isnan(numbers.point), ~np.isnan(numbers.comma)
+        return {".": (point & ~comma)[codes], ",": (comma & ~point)[codes]}
 
     def _settle_mark(self, mark: str) -> None:
         self.decimal = mark
         if mark == ",":
             self.note("Read numbers with a decimal comma.")
 
-    def _with_decimal_mark(self, name: str, point: np.ndarray, comma: np.ndarray) -> np.ndarray:
+    def _text_as_numbers(self, name: str) -> np.ndarray:
+        codes, numbers = self._written(name).codes, self._read(name)[1]
+        if len(units := sorted(set(numbers.units.tolist()) - {""})) > 1:
+            raise ValueError(f"column {shown(name)} mixes {' and '.join(units)}: convert it, or --drop it")
+        point, comma = numbers.point[codes], numbers.comma[codes]
         if np.array_equal(point, comma, equal_nan=True):
             return point
-        needs = {".": np.isnan(comma) & ~np.isnan(point), ",": np.isnan(point) & ~np.isnan(comma)}
+        needs = self._rows_needing(name)
         mark = self.options.decimal or self.fixed_decimal
         if mark is None and any(rows.any() for rows in needs.values()):
             mark = max(needs, key=lambda candidate: needs[candidate].sum())
@@ -303,8 +292,7 @@ class Table:
             elif values.dtype != object:
                 marks |= {"."} if (np.modf(values)[0] ** 2 > 0).any() else set()
             elif not self.words(name).any():
-                point, comma = map(np.isnan, self._both_readings(name))
-                marks |= {mark for mark, rows in ((".", comma & ~point), (",", point & ~comma)) if rows.any()}
+                marks |= {mark for mark, rows in self._rows_needing(name).items() if rows.any()}
         return marks.pop() if len(marks) == 1 else None
 
     def _likely_mark(self, name: str, point: np.ndarray, comma: np.ndarray) -> str:

@@ -64,8 +64,9 @@ def file_content(path: Path) -> bytes:
 
 
 def _read_archive(content: bytes, options: ReadOptions) -> Table:
-    with binary.refusing_damage("zip"), zipfile.ZipFile(io.BytesIO(content)) as archive:
-        members = archive.infolist()
+    with binary.refusing_damage("zip"):
+        archive = zipfile.ZipFile(io.BytesIO(content))
+    members = archive.infolist()
     limits.check_bytes(sum(member.file_size for member in members))
     if any(member.filename.startswith("xl/") for member in members):
         return binary.read_xlsx(content, options)
@@ -73,7 +74,7 @@ def _read_archive(content: bytes, options: ReadOptions) -> Table:
         return binary.read_arrays(content, options)
     files = [member for member in members if not (member.is_dir() or member.filename.startswith("__MACOSX/"))]
     if len(files) == 1:
-        with binary.refusing_damage("zip"), zipfile.ZipFile(io.BytesIO(content)) as archive:
+        with binary.refusing_damage("zip"):
             inner = archive.read(files[0])
         if not inner.startswith(b"PK"):
             return parse_table(inner, options)

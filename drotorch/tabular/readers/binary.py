@@ -8,7 +8,7 @@ import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -77,10 +77,8 @@ def from_frame(frame: pd.DataFrame, options: ReadOptions) -> Table:
             values = series.to_numpy(np.float64, na_value=np.nan)
             columns[name] = np.where(np.isin(values, options.sentinels), np.nan, values)
         else:
-            texts = (
-                value.decode(errors="replace") if isinstance(value, bytes) else str(value) for value in series
-            )
-            columns[name] = np.where(series.isna(), "", np.array(list(texts), object))
+            texts = [x.decode(errors="replace") if isinstance(x, bytes) else str(x) for x in series]
+            columns[name] = np.where(series.isna(), "", np.array(texts, object))
     return Table(columns, np.arange(1, len(frame) + 1), options)
 
 
@@ -91,28 +89,10 @@ class _Sheet(NamedTuple):
 
 
 def read_xlsx(content: bytes, options: ReadOptions) -> Table:
-    openpyxl = require("openpyxl", "excel", "reading xlsx")
-
-    def book(data_only: bool) -> Any:
-        with refusing_damage("xlsx"):
-            return openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=data_only)
-
-    saved = book(data_only=True)
-    sheets = [
-        _Sheet(s.title, s.sheet_state == "visible", partial(_xlsx_values, s, {})) for s in saved.worksheets
-    ]
+    book = _workbook(content, data_only=True)
+    sheets = [_xlsx_sheet(worksheet, {}) for worksheet in book.worksheets]
     sheet = _chosen_sheet(sheets, options.sheet)
-    with refusing_damage("xlsx"), zipfile.ZipFile(io.BytesIO(content)) as archive:
-        parts = (archive.read(name) for name in archive.namelist() if name.startswith("xl/worksheets/"))
-        has_formulas = any(re.search(rb"<(\w+:)?f[ >]", part) for part in parts)
-        uncalculated = has_formulas and re.search(
-            rb'fullCalcOnLoad="(1|true)"', archive.read("xl/workbook.xml")
-        )
-    unsaved = {}
-    if has_formulas:
-        unsaved = _unsaved_formulas(
-            saved[sheet.title], book(data_only=False)[sheet.title], bool(uncalculated)
-        )
+    unsaved = _unsaved_formulas(content, book[sheet.title])
     if not unsaved:
         return _table(sheet, len(sheets), options)
     fault = (
@@ -120,9 +100,7 @@ def read_xlsx(content: bytes, options: ReadOptions) -> Table:
         "open the workbook in a spreadsheet program and save it"
     )
     try:
-        table = _table(
-            sheet._replace(values=partial(_xlsx_values, saved[sheet.title], unsaved)), len(sheets), options
-        )
+        table = _table(_xlsx_sheet(book[sheet.title], unsaved), len(sheets), options)
     except ValueError as error:
         raise ValueError(f"{error}. Also, {fault}") from error
     table.note(f"{fault}. Until then, each counts as a missing value.")
@@ -130,23 +108,35 @@ def read_xlsx(content: bytes, options: ReadOptions) -> Table:
     return table
 
 
-def _xlsx_values(sheet: Any, unsaved: dict[tuple[int, int], str]) -> Iterator[Iterable[Any]]:
-    sheet.reset_dimensions()  # Writers often state them wrongly.
+def _workbook(content: bytes, data_only: bool) -> Any:
+    openpyxl = require("openpyxl", "excel", "reading xlsx")
     with refusing_damage("xlsx"):
-        for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
-            yield [None if (line, place) in unsaved else value for place, value in enumerate(values, 1)]
+        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=data_only)
+    for worksheet in book.worksheets:
+        worksheet.reset_dimensions()  # Writers often state them wrongly.
+    return book
 
 
-def _unsaved_formulas(saved: Any, written: Any, uncalculated: bool) -> dict[tuple[int, int], str]:
-    """Their addresses, by line and column."""
-    formulas = []
+def _xlsx_sheet(worksheet: Any, unsaved: dict[tuple[int, int], str]) -> _Sheet:
+    def values() -> Iterator[Iterable[Any]]:
+        with refusing_damage("xlsx"):
+            for line, row in enumerate(worksheet.iter_rows(values_only=True), 1):
+                yield [None if (line, place) in unsaved else value for place, value in enumerate(row, 1)]
+
+    return _Sheet(worksheet.title, worksheet.sheet_state == "visible", values)
+
+
+def _unsaved_formulas(content: bytes, saved: Any) -> dict[tuple[int, int], str]:
+    """The addresses of the formulas that have no value in the worksheet `saved`, by line and column."""
+    with refusing_damage("xlsx"), zipfile.ZipFile(io.BytesIO(content)) as archive:
+        parts = (archive.read(name) for name in archive.namelist() if name.startswith("xl/worksheets/"))
+        if not any(re.search(rb"<(\w+:)?f[ >]", part) for part in parts):
+            return {}
+        uncalculated = re.search(rb'fullCalcOnLoad="(1|true)"', archive.read("xl/workbook.xml"))
+    written = _workbook(content, data_only=False)[saved.title]
     with refusing_damage("xlsx"):
-        saved.reset_dimensions()
-        written.reset_dimensions()
-        for results, sources in zip(saved.iter_rows(), written.iter_rows(), strict=True):
-            formulas += [
-                cell for cell, source in zip(results, sources, strict=True) if source.data_type == "f"
-            ]
+        pairs = zip(chain.from_iterable(saved.rows), chain.from_iterable(written.rows), strict=True)
+        formulas = [cell for cell, source in pairs if source.data_type == "f"]
     # XlsxWriter saves 0 for every formula, and asks the spreadsheet to calculate on opening.
     placeholders = uncalculated and all(cell.value == 0 for cell in formulas)
     return {
@@ -173,9 +163,9 @@ def read_xls(content: bytes, options: ReadOptions) -> Table:
             return xlrd.error_text_from_code.get(cell.value, "#N/A")
         if cell.ctype == xlrd.XL_CELL_BOOLEAN:
             return bool(cell.value)
-        return (
-            int(cell.value) if cell.ctype == xlrd.XL_CELL_NUMBER and cell.value.is_integer() else cell.value
-        )
+        if cell.ctype == xlrd.XL_CELL_NUMBER and cell.value.is_integer():
+            return int(cell.value)
+        return cell.value
 
     def values(sheet: Any) -> Iterator[Iterable[Any]]:
         return (map(value, row) for row in sheet.get_rows())
@@ -190,9 +180,8 @@ def _table(sheet: _Sheet, sheets: int, options: ReadOptions) -> Table:
     for row in _rows(sheet):
         limits.check_shape(row.line, len(row.cells))
         if row.line > options.skip_rows:
-            lines += [""] * (row.line - 1 - len(lines)) + [
-                "\t".join(text.replace("\t", " ") for text in row.cells)
-            ]
+            lines += [""] * (row.line - 1 - len(lines))
+            lines.append("\t".join(text.replace("\t", " ") for text in row.cells))
     # A line break within a cell must not start a line.
     text = "".join(line.replace("\n", "\r") + "\n" for line in lines)
     places, _, notes = chosen_lines(Lines(text.encode()), options)
@@ -215,20 +204,19 @@ def _chosen_sheet(sheets: list[_Sheet], name: str | None) -> _Sheet:
     else:
         matches = [sheet for sheet in sheets if cells.folded(sheet.title) == cells.folded(name)]
     if len(matches) != 1:
-        raise ValueError(
-            f"pass --sheet with one of its sheets: {listed([s.title for s in matches or sheets])}"
-        )
+        titles = [sheet.title for sheet in matches or sheets]
+        raise ValueError(f"pass --sheet with one of its sheets: {listed(titles)}")
     return matches[0]
 
 
 def _rows(sheet: _Sheet) -> Iterator[Row]:
     for line, values in enumerate(sheet.values(), 1):
-        row = Row(line, ["" if value is None else _cell_text(value) for value in values])
+        row = Row(line, list(map(_cell_text, values)))
         if row.extent:
             yield Row(line, row.cells[: row.extent])
 
 
 def _cell_text(value: Any) -> str:
+    text = "" if value is None else str(value)
     # A further zero keeps 1.234 from looking like a thousand and more.
-    text = str(value)
     return f"{text}0" if isinstance(value, float) and text[-4:-3] == "." and "e" not in text else text

@@ -4,7 +4,6 @@ import io
 import re
 
 import numpy as np
-from scipy import sparse
 from sklearn.datasets import load_svmlight_file
 
 from drotorch.tabular import limits
@@ -41,10 +40,15 @@ def read(text: str, options: ReadOptions) -> Table:
             numbers.append(number)
             labels.append(label)
             rows.append(f"0 {pairs}\n".encode())
+    content = b"".join(rows)
+    file = io.BytesIO(content)
     try:
-        matrix = _parsed(rows)
+        # Indices stay as written. A guess at where they start could differ from one file to the next.
+        matrix, _ = load_svmlight_file(file, zero_based=True)
     except ValueError as error:
-        raise ValueError(f"line {numbers[_first_faulty(rows)]} is not valid LIBSVM data ({error})") from error
+        # The reader names no line, but it stops at the end of the faulty one.
+        line = numbers[content.count(b"\n", 0, file.tell()) - 1]
+        raise ValueError(f"line {line} is not valid LIBSVM data ({error})") from error
     if not (finite := np.isfinite(matrix.data)).all():
         row = np.searchsorted(matrix.indptr, finite.argmin(), "right") - 1
         raise ValueError(f"line {numbers[row]} holds NaN or infinity")
@@ -53,21 +57,3 @@ def read(text: str, options: ReadOptions) -> Table:
 
 def _data(line: str) -> str:
     return line.partition("#")[0].strip()
-
-
-def _parsed(rows: list[bytes]) -> sparse.csr_matrix:
-    # Indices stay as written. A guess at where they start could differ from one file to the next.
-    return load_svmlight_file(io.BytesIO(b"".join(rows)), zero_based=True)[0]
-
-
-def _first_faulty(rows: list[bytes]) -> int:
-    """The reader does not say where it failed, so bisect."""
-    low, high = 0, len(rows)
-    while high - low > 1:
-        middle = (low + high) // 2
-        try:
-            _parsed(rows[low:middle])
-            low = middle
-        except ValueError:
-            high = middle
-    return low

@@ -28,6 +28,7 @@ _PERIOD = re.compile(r"(\d{4})[-:/ ]?([qmw])(\d\d?)|(?:q([1-4])|([1-4])q)[-/ ]?(
 # The fields of dates that are written as digits alone, by their length.
 _PACKED: dict[str, dict[int, tuple[int, ...]]] = {
     "ymd": {4: (4,), 6: (4, 2), 8: (4, 2, 2), 10: (4, 2, 2, 2), 12: (4, 2, 2, 2, 2), 14: (4, 2, 2, 2, 2, 2)},
+    "yymmdd": {6: (2, 2, 2)},
     "dmy": {6: (2, 2, 2), 8: (2, 2, 4)},
     "mdy": {6: (2, 2, 2), 8: (2, 2, 4)},
 }
@@ -93,7 +94,7 @@ def _rare_readings(table: Table, name: str, has_rival: bool) -> list[np.ndarray]
     ways = sorted((days[codes] for days in _rare_spelling_readings(texts)), key=span)
     if np.isfinite(_numbered_periods(head)).any():
         ways.insert(0, _numbered_periods([texts[code] for code in codes]))
-    filled = np.array([any(map(str.isdecimal, text)) for text in texts])[codes]
+    filled = np.array(list(map(has_digit, texts)))[codes]
     named = has_date_name(name)
 
     def is_confirmed(days: np.ndarray) -> bool:
@@ -139,9 +140,9 @@ def _spelling_readings(texts: list[str], order: str | None = None) -> list[np.nd
     texts = [cells.folded(text) for text in texts]
     orders = [order] if order else ORDERS
     ways: list[Callable[[str], float]] = [partial(_written, order=each) for each in orders]
-    if all(re.fullmatch(r"[\d.e+]*", text) and text.count(".") < 2 for text in filter(_has_digit, texts)):
+    if all(re.fullmatch(r"[\d.e+]*", text) and text.count(".") < 2 for text in filter(has_digit, texts)):
         ways = [partial(_packed, order=each) for each in dict.fromkeys(["ymd", *orders])]
-        ways += [_short_packed, _year_point_month, _counted]
+        ways += [partial(_packed, order="yymmdd"), _year_point_month, _counted]
     found = [np.array([_or_nan(way, text) for text in texts]) for way in ways]
     counts = [np.isfinite(days).sum() for days in found]
     return [days for days, count in zip(found, counts, strict=True) if count == max(counts) > 0]
@@ -186,7 +187,7 @@ def is_ordered(days: np.ndarray) -> bool:
     return bool((steps >= 0).all() or (steps <= 0).all())
 
 
-def _has_digit(text: str) -> bool:
+def has_digit(text: str) -> bool:
     return any(map(str.isdecimal, text))
 
 
@@ -212,18 +213,12 @@ def _in_order(parts: list[int], order: str) -> float:
 
 
 def _packed(text: str, order: str) -> float:
+    year_first = order.startswith("y")
     # Read as a number, 01022024 has lost its zero.
-    digits = text if order == "ymd" else text.zfill(len(text) + len(text) % 2)
+    digits = text if year_first else text.zfill(len(text) + len(text) % 2)
     widths = _PACKED[order][len(digits)]
     parts = [int(digits[end - width : end]) for end, width in zip(np.cumsum(widths), widths, strict=True)]
-    return _day(*parts) if order == "ymd" else _in_order(parts, order)
-
-
-def _short_packed(text: str) -> float:
-    """YYMMDD."""
-    if len(text) != 6:
-        raise ValueError("not six digits")
-    return _day(int(text[:2]), int(text[2:4]), int(text[4:]))
+    return _day(*parts) if year_first else _in_order(parts, order)
 
 
 def _year_point_month(text: str) -> float:

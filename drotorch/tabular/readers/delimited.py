@@ -4,6 +4,7 @@ import csv
 import re
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -85,7 +86,7 @@ def _records(lines: Lines, delimiter: str, start: int = 0) -> Iterator[tuple[Row
 def _likely_delimiter(lines: Lines, options: ReadOptions) -> str:
     """Of those that split most rows alike, the one that leaves the fewest others behind in the cells."""
     first = next((line for line in lines.between() if line.strip()), "")
-    if [cells.folded(first)] == [cells.folded(name) for name in options.known_names[:1]]:
+    if options.known_names and cells.folded(first) == cells.folded(options.known_names[0]):
         return ";"  # One known column, whose commas are decimal marks.
     samples = {delimiter: _even_rows(lines, delimiter) for delimiter in DELIMITERS}
     most = max(map(len, samples.values()))
@@ -122,7 +123,8 @@ def _read_in_bulk(lines: Lines, delimiter: str, form: grid.Form, options: ReadOp
     regular = ~_odd_lines(lines, first, delimiter, form.header)
     if regular[first:].mean() < 1 - MOST_ODD_SHARE:
         return None
-    regular[:first], skipped = False, list(form.skipped)
+    regular[:first] = False
+    form = replace(form, skipped=list(form.skipped))  # The row reader may yet need the original.
     try:
         rows = list(_odd_records(lines, delimiter, regular, first))
         # The last rows may be a footer.
@@ -131,8 +133,8 @@ def _read_in_bulk(lines: Lines, delimiter: str, form: grid.Form, options: ReadOp
         columns, ragged = _parse(lines, regular, delimiter, max(form.width, usual_length(form.rows)))
         regular[ragged] = False
         rows += [next(_records(lines, delimiter, index))[0] for index in [*ragged.tolist(), *single.tolist()]]
-        body = grid.without_footer((row for row in sorted(rows) if row.filled), form.width, skipped)
-        rows = [row for row in body if grid.is_data(row, form, skipped)]
+        body = grid.without_footer((row for row in sorted(rows) if row.filled), form)
+        rows = [row for row in body if grid.is_data(row, form)]
     except ValueError:
         return None  # The row reader finds the first fault, and names its line.
     if any(pc.any(pc.not_equal(column, "")).as_py() for column in columns[form.width :]):
@@ -147,7 +149,7 @@ def _read_in_bulk(lines: Lines, delimiter: str, form: grid.Form, options: ReadOp
         return texts if order is None else texts.take(order)
 
     typed = (grid.long_column(column(place), options) for place in range(form.width))
-    return grid.assemble(form, typed, np.sort(numbers, kind="stable"), skipped, options)
+    return grid.assemble(form, typed, np.sort(numbers, kind="stable"), options)
 
 
 def _odd_lines(lines: Lines, first: int, delimiter: str, header: Row | None) -> np.ndarray:

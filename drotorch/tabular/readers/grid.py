@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from drotorch.tabular import cells, limits
 from drotorch.tabular.readers.heading import SAMPLE_ROWS, Row, find_heading, usual_length
-from drotorch.tabular.table import Coded, Parsed, ReadOptions, Table, listed, unique_names
+from drotorch.tabular.table import Coded, Column, Parsed, ReadOptions, Table, listed, unique_names
 
 CHUNK_CELLS = 500_000
 MOST_FOOTER_ROWS = 10
@@ -30,7 +30,7 @@ _CLEAR_POINT = re.compile(r"\.(?!\d{3} *\0)|\0-?0\.")
 
 @dataclass(frozen=True)
 class Form:
-    """What a table's first rows show. `rows` are those of them below the heading."""
+    """What a table's first rows show. `rows` are their data. `skipped` collects all rows that are none."""
 
     header: Row | None
     width: int
@@ -46,38 +46,30 @@ def find_form(rows: Iterator[Row], options: ReadOptions) -> Form:
         sample.append(row)
     if not sample:
         raise ValueError("it is empty")
-    heading = find_heading(sample, options)
-    header, length = heading.header, usual_length(sample)
-    even = [row for row in sample[heading.start :] if len(row.cells) == length]
+    header, data, skipped = find_heading(sample, options)
+    length = usual_length(sample)
+    even = [row for row in data if len(row.cells) == length]
     width = max((row.extent for row in ([header] if header else []) + even), default=length)
-    return Form(header, width, sample[heading.start :], heading.skipped)
+    return Form(header, width, data, skipped)
 
 
 def tabulate(form: Form, rest: Iterator[Row], options: ReadOptions) -> Table:
     """`rest` has the rows after the sample."""
-    skipped, lines = list(form.skipped), []
-    rows = without_footer(chain(form.rows, rest), form.width, skipped)
+    lines: list[int] = []
+    rows = without_footer(chain(form.rows, rest), form)
     # Arrays of text take a tenth of the memory of one string a cell.
     parts: deque[list[pa.Array]] = deque([] for _ in range(form.width))
     while chunk := list(islice(rows, max(1, CHUNK_CELLS // form.width))):
-        kept = [row for row in chunk if is_data(row, form, skipped)]
+        kept = [row for row in chunk if is_data(row, form)]
         lines += [row.line for row in kept]
         limits.check_shape(len(lines), form.width)
         for arrays, texts in zip(parts, zip(*(row.cells for row in kept), strict=False), strict=False):
             arrays.append(pa.array(texts, pa.string()))
-    columns = (
-        text_column(pa.chunked_array(parts.popleft(), pa.string()), options) for _ in range(form.width)
-    )
-    return assemble(form, columns, np.array(lines), skipped, options)
+    columns = (pa.chunked_array(parts.popleft(), pa.string()) for _ in range(form.width))
+    return assemble(form, (text_column(column, options) for column in columns), np.array(lines), options)
 
 
-def assemble(
-    form: Form,
-    columns: Iterable[np.ndarray | Coded | Parsed],
-    lines: np.ndarray,
-    skipped: list[Row],
-    options: ReadOptions,
-) -> Table:
+def assemble(form: Form, columns: Iterable[Column], lines: np.ndarray, options: ReadOptions) -> Table:
     header, width = form.header, form.width
     given = [*(header.cells if header else []), *[""] * width][:width]
     given[0] = given[0].removeprefix("# ")  # As numpy.savetxt writes it.
@@ -87,28 +79,26 @@ def assemble(
     for name, text, column in zip(unique_names(given), given, columns, strict=True):
         if header is None or text.strip() or not _is_blank(column):
             table.add(name, column)
-    for row in sorted(skipped)[:5]:
-        table.note(
-            f"Left out line {row.line}, which is not data: {listed([t for t in row.cells if t.strip()], 3)}."
-        )
+    skipped = sorted(form.skipped)
+    for row in skipped[:5]:
+        texts = [text for text in row.cells if text.strip()]
+        table.note(f"Left out line {row.line}, which is not data: {listed(texts, 3)}.")
     if len(skipped) > 5:
-        table.note(
-            f"Left out more lines that are not data: {listed([row.line for row in sorted(skipped)[5:]])}."
-        )
+        table.note(f"Left out more lines that are not data: {listed([row.line for row in skipped[5:]])}.")
     return table
 
 
-def _is_blank(column: np.ndarray | Coded | Parsed) -> bool:
+def _is_blank(column: Column) -> bool:
     if isinstance(column, Parsed):
         return False
     values = column.texts if isinstance(column, Coded) else column
     return not "".join(values).strip(" \t") if values.dtype == object else bool(np.isnan(values).all())
 
 
-def is_data(row: Row, form: Form, skipped: list[Row]) -> bool:
-    """A repeated header joins `skipped`, and a ragged row is refused."""
+def is_data(row: Row, form: Form) -> bool:
+    """A repeated header joins `form.skipped`, and a ragged row is refused."""
     if form.header is not None and row.cells == form.header.cells and not all(map(cells.is_value, row.cells)):
-        skipped.append(row)
+        form.skipped.append(row)
         return False
     if len(row.cells) < form.width or (len(row.cells) > form.width and row.extent > form.width):
         raise ValueError(
@@ -118,14 +108,14 @@ def is_data(row: Row, form: Form, skipped: list[Row]) -> bool:
     return True
 
 
-def without_footer(rows: Iterator[Row], width: int, skipped: list[Row]) -> Iterator[Row]:
+def without_footer(rows: Iterator[Row], form: Form) -> Iterator[Row]:
     held: deque[Row] = deque()
     for row in rows:
         held.append(row)
         if len(held) > MOST_FOOTER_ROWS:
             yield held.popleft()
-    while len(held) > 1 and _is_footer(held[-1], held[0], width):
-        skipped.append(held.pop())
+    while len(held) > 1 and _is_footer(held[-1], held[0], form.width):
+        form.skipped.append(held.pop())
     yield from held
 
 
@@ -150,11 +140,8 @@ def _plain_numbers(texts: list[str], options: ReadOptions) -> np.ndarray | None:
     if options.missing or options.decimal == "," or any(map(_NOT_PLAIN.search, texts[:10])):
         return None
     framed = "\0".join(["", *texts, ""])
-    if (
-        _NOT_PLAIN.search(framed)
-        or _CODE.search(framed)
-        or ("." in framed and not _CLEAR_POINT.search(framed))
-    ):
+    unclear_point = "." in framed and not _CLEAR_POINT.search(framed)
+    if unclear_point or _NOT_PLAIN.search(framed) or _CODE.search(framed):
         return None
     try:
         return np.array([text or "nan" for text in texts], np.float64)
@@ -162,7 +149,7 @@ def _plain_numbers(texts: list[str], options: ReadOptions) -> np.ndarray | None:
         return None  # Such as 2024-01-31.
 
 
-def long_column(column: pa.ChunkedArray, options: ReadOptions) -> np.ndarray | Coded | Parsed:
+def long_column(column: pa.ChunkedArray, options: ReadOptions) -> Column:
     """As `text_column`, without a string for each number. A sample only says what to try."""
     # At random, as a fixed stride could fall in step with the file.
     rows = np.random.default_rng(0).choice(len(column), min(SAMPLE_CELLS, len(column)), replace=False)
@@ -178,17 +165,18 @@ def long_column(column: pa.ChunkedArray, options: ReadOptions) -> np.ndarray | C
         if not all(map(re.compile(_NUMBER[mark]).match, sample - missing)):
             continue
         marked = (cells.read_number(text) for text in sample - missing if mark in text)
-        proven = mark if any(np.isnan(each.comma if mark == "." else each.point) for each in marked) else None
-        if (values := _floats(column, missing, proven)) is None:
+        other_readings = (number.comma if mark == "." else number.point for number in marked)
+        certain = mark if any(map(np.isnan, other_readings)) else None
+        if (values := _floats(column, missing, certain)) is None:
             others = column.filter(pc.invert(pc.match_substring_regex(column, _NUMBER[mark])))
             missing = _missing_texts(set(others.unique().to_pylist()), options)
-            values = _floats(column, missing, proven, padded=True)
+            values = _floats(column, missing, certain, padded=True)
         if values is None:
             break
         if sentinels:
             values[np.isin(values, options.sentinels)] = np.nan
-        plain = proven == "." and missing <= {""} and not sentinels
-        return Parsed(values, None if plain else proven, partial(text_column, column, options))
+        plain = certain == "." and missing <= {""} and not sentinels
+        return Parsed(values, None if plain else certain, partial(text_column, column, options))
     return text_column(column, options)
 
 

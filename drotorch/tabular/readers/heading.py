@@ -17,23 +17,15 @@ SAMPLE_ROWS = 200
 SAMPLE_COLUMNS = 100
 # The columns of a price download. The best price to use comes first.
 PRICE_FIELDS = ("adj close", "adjusted close", "adjclose", "adjusted", "close/last", "close", "last", "price")
-OTHER_FIELDS = (
-    "open",
-    "high",
-    "low",
-    "volume",
-    "vol",
-    "change %",
-    "dividends",
-    "stock splits",
-    "capital gains",
-)
+_TRADING_FIELDS = ("open", "high", "low", "volume", "vol", "change %")
+QUOTE_FIELDS = (*PRICE_FIELDS, *_TRADING_FIELDS, "dividends", "stock splits", "capital gains")
 _PLAIN = r'[-+\d.,;|\t "%e]*'
 _DATED = re.compile(
     r'[ \t"]*((?:1[89]|2[01])\d\d(?:[-/]?\d\d){0,2}|\d\d?[-/.]\d\d?[-/.]\d{4})(?: 00:00:00)?[ "]*[,;|\t ]'
     rf"{_PLAIN}(?:n(?:a|ull){_PLAIN})*",
     re.IGNORECASE,
 )
+_DECIMAL_CELL = re.compile(r"[,;|\t] *-?\d*\.\d+ *([,;|\t]|$)")
 _BLANK = ',;|\t" '
 _HEADER_START = re.compile(r'[\s,;|]|"?(date|""|observation_date)', re.IGNORECASE)
 MOST_LINES_BETWEEN = 12
@@ -59,22 +51,14 @@ class Row(NamedTuple):
         return next((place for place in range(len(self.cells), 0, -1) if self.cells[place - 1].strip()), 0)
 
 
-@dataclass(frozen=True)
-class Heading:
-    """The data starts at the sample's row `start`. `skipped` rows are titles, units and the like."""
-
-    header: Row | None
-    start: int
-    skipped: list[Row]
-
-
 def usual_length(rows: list[Row]) -> int:
     """The row length that accounts for the most cells."""
     counts = Counter(len(row.cells) for row in rows)
     return max(counts, key=lambda length: (counts[length] * length, counts[length]), default=0)
 
 
-def find_heading(rows: list[Row], options: ReadOptions) -> Heading:
+def find_heading(rows: list[Row], options: ReadOptions) -> tuple[Row | None, list[Row], list[Row]]:
+    """The header, the rows of data, and the rows above them that are titles, units and the like."""
     sample = _Sample(rows, options)
     first = 0 if options.skip_rows else sample.first_table_row()
     if not (sample.is_header(first) if options.header is None else options.header):
@@ -84,15 +68,15 @@ def find_heading(rows: list[Row], options: ReadOptions) -> Heading:
                 f"line {above.line} has {len(above.cells)} cells, but the rows below have {sample.length}: "
                 "correct it, or pass --delimiter or --skip-rows"
             )
-        return Heading(None, first, rows[:first])
+        return None, rows[first:], rows[:first]
     start = first + 1
     while start < min(len(rows) - 1, first + 3) and (sample.is_wordy(start) or rows[start].is_dashes):
         start += 1
     if quoted := _quote_header(rows[first:start]):
-        return Heading(quoted, start, rows[:first])
+        return quoted, rows[start:], rows[:first]
     # Of groups, names and units, the names are what differs from column to column.
     header = max(rows[first:start], key=lambda row: (sample.known(row), len(set(row.cells) - {""})))
-    return Heading(header, start, [row for row in rows[:start] if row is not header])
+    return header, rows[start:], [row for row in rows[:start] if row is not header]
 
 
 def _quote_header(rows: list[Row]) -> Row | None:
@@ -110,7 +94,7 @@ def field_name(name: str) -> str:
 
 
 def _is_field(text: str) -> bool:
-    return field_name(text) in PRICE_FIELDS + OTHER_FIELDS
+    return field_name(text) in QUOTE_FIELDS
 
 
 class _Sample:
@@ -124,22 +108,24 @@ class _Sample:
         self.used = max(row.filled for row in body)
         ends = SAMPLE_COLUMNS // 2
         self.places = [place for place in range(self.extent) if place < ends or place >= self.extent - ends]
-        self.numeric = [place for place in self.places if self._is_numeric(self._column(place, body))]
+        self.numeric = [place for place in self.places if self._is_numeric(place, body)]
 
     def _column(self, place: int, rows: list[Row]) -> list[str]:
         texts = (row.cells[place] for row in rows if place < len(row.cells))
         return [text for text in texts if cells.folded(text) not in self.missing]
 
-    @staticmethod
-    def _is_numeric(texts: list[str]) -> bool:
+    def _is_numeric(self, place: int, rows: list[Row]) -> bool:
+        texts = self._column(place, rows)
         return 2 * sum(map(cells.is_value, texts)) > len(texts)
+
+    def _in_numeric_columns(self, row: Row) -> list[str]:
+        return [text for place in self.numeric for text in self._column(place, [row])]
 
     def _fits(self, row: Row) -> bool:
         return len(row.cells) >= self.extent and row.extent <= self.length
 
     def _values_and_words(self, index: int) -> tuple[list[str], list[str]]:
-        """What a row holds in the columns of numbers."""
-        texts = [text for place in self.numeric for text in self._column(place, [self.rows[index]])]
+        texts = self._in_numeric_columns(self.rows[index])
         values = [text for text in texts if cells.is_value(text)]
         return values, [text for text in texts if text not in values]
 
@@ -202,9 +188,7 @@ class _Sample:
             steps = {later - earlier for earlier, later in pairwise(numbers)}
             return len(numbers) == len(texts) and len(steps) == 1 and steps.pop() > 0
 
-        others = [
-            [text for place in self.numeric for text in self._column(place, [row])] for row in below[:20]
-        ]
+        others = [self._in_numeric_columns(row) for row in below[:20]]
         fractions = any("." in text or "," in text for texts in others for text in texts)
         enough = len(values) > 3 or (fractions and (len(values) > 2 or values[:1] == ["0"]))
         return enough and count_up(values) and not any(map(count_up, others))
@@ -212,11 +196,10 @@ class _Sample:
 
 @dataclass
 class _Section:
-    """Places in the list of lines. Titles start at `top`, and data at `first`."""
+    """Places in the list of lines. Titles start at `top`, and the data ends at `last`."""
 
     top: int
     header: int
-    first: int
     last: int
     dates: set[str] = field(default_factory=set)
 
@@ -234,9 +217,8 @@ def chosen_lines(lines: Lines, options: ReadOptions) -> tuple[range, int | None,
     start = 0 if options.skip_rows and place == 0 else section.top
     below = list(lines.between(section.last + 1))
     # Anything that may be data stays, for the reader to take or refuse.
-    has_footer = (
-        bool(below) and _is_blank(below[0]) and not any(re.search(r"[,;|\t] *-?\d*\.\d", t) for t in below)
-    )
+    has_data_below = any(re.search(r"[,;|\t] *-?\d*\.\d", line) for line in below)
+    has_footer = bool(below) and _is_blank(below[0]) and not has_data_below
     stop = section.last + 1 if has_footer or place < len(sections) - 1 else len(lines)
     if len(sections) > 1:
         notes.append(
@@ -264,9 +246,8 @@ def _chosen(titles: list[str], given: str | None) -> int:
 
 
 def _menu(titles: list[str]) -> str:
-    return ", ".join(
-        f"{place} {title[:60]!r}" if title else str(place) for place, title in enumerate(titles[:12], 1)
-    )
+    entries = [f"{place} {title[:60]!r}" if title else str(place) for place, title in enumerate(titles, 1)]
+    return ", ".join(entries[:12])
 
 
 def _is_blank(line: str) -> bool:
@@ -293,20 +274,17 @@ def _sections(lines: Lines) -> list[_Section]:
             continue
         current = sections[-1] if sections else None
         if current is None or (place > current.last + 2 and _starts_anew(lines, current, place, match[1])):
-            floor = 0 if current is None else current.last + 1
-            header = next(
-                (above for above in range(place - 1, floor - 1, -1) if not _is_blank(lines[above])), None
-            )
-            if header is None:
-                return []
+            lowest = 0 if current is None else current.last + 1
+            header = place - 1
+            while header >= lowest and _is_blank(lines[header]):
+                header -= 1
             top = header
-            while top > floor and not _is_blank(lines[top - 1]):
+            while top > lowest and not _is_blank(lines[top - 1]):
                 top -= 1
-            if header - top > MOST_TITLE_LINES or re.search(
-                r"[,;|\t] *-?\d*\.\d+ *([,;|\t]|$)", lines[header]
-            ):
-                return []  # Rows of another shape, so this is no such file.
-            sections.append(current := _Section(top, header, place, place))
+            if header < lowest or header - top > MOST_TITLE_LINES or _DECIMAL_CELL.search(lines[header]):
+                return []  # No header, or rows of another shape, so this is no such file.
+            current = _Section(top, header, place)
+            sections.append(current)
         current.last = place
         current.dates.add(match[1])
     return sections

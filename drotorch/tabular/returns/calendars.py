@@ -49,10 +49,9 @@ def find_timeline(table: Table, assets: Collection[str]) -> Timeline:
         for pattern, weight in _PARTS.items()
         if re.fullmatch(pattern, cells.folded(name)) and (values := _part_values(table, name)) is not None
     }
-    found = {
-        name: ways for name in names if name not in parts and (ways := dates.column_readings(table, name))
-    }
-    counters = [name for name in names if name not in parts and name not in found and _counts(table, name)]
+    readings = {name: dates.column_readings(table, name) for name in names if name not in parts}
+    found = {name: ways for name, ways in readings.items() if ways}
+    counters = [name for name in readings if name not in found and _counts(table, name)]
     columns = [*found, *parts, *counters]
     if found:
         name = max(found, key=lambda name: (np.nanmax(found[name][0]) > 1, len(set(found[name][0]))))
@@ -98,9 +97,7 @@ def oldest_first(table: Table, timeline: Timeline) -> np.ndarray:
     if (days := timeline.days) is None:
         return np.arange(len(table))[:: -1 if _is_newest_first(table, timeline) else 1]
     rows = np.flatnonzero(np.isfinite(days))
-    if len(rows) < len(table):
-        lines = table.lines[np.isnan(days)].tolist()
-        table.note(f"Left out {counted(len(lines), 'row')} with a word for a date (line {listed(lines)}).")
+    note_left_out(table, np.isnan(days), "row", "with a word for a date", most=6)
     if table.options.row_order:
         return rows[::-1] if table.options.row_order == "newest-first" else rows
     steps = np.diff(days[rows])
@@ -109,48 +106,41 @@ def oldest_first(table: Table, timeline: Timeline) -> np.ndarray:
         table.note(f"The rows are {'newest first' if newest_first else 'out of order'}. Took them by date.")
         rows = rows[::-1] if newest_first else rows[np.argsort(days[rows], kind="stable")]
     if (again := np.diff(days[rows]) == 0).any():
-        lines = table.lines[rows[1:][again]].tolist()
-        table.note(
-            f"Line {listed(lines, 3)}: the date is repeated or unreadable. Each row counts as a period."
-        )
+        lines = listed(table.lines[rows[1:][again]], 3)
+        table.note(f"Line {lines}: the date is repeated or unreadable. Each row counts as a period.")
     return rows
 
 
 def _part_values(table: Table, name: str) -> np.ndarray | None:
-    if _is_whole(table, name, 2200):
-        return table.numbers(name)
+    values = _numbers(table, name)
+    if values is not None and _are_whole(values) and values.max() <= 2200:
+        return values
     codes, texts = table.spellings(name)
     months = np.array(list(map(dates.month_number, texts)))
     return months[codes] if np.isfinite(months).all() else None
 
 
-def _is_whole(table: Table, name: str, most: float = np.inf) -> bool:
-    if table.words(name).any():
-        return False
+def _numbers(table: Table, name: str) -> np.ndarray | None:
     try:
-        values = table.numbers(name)
+        return None if table.words(name).any() else table.numbers(name)
     except ValueError:
-        return False  # The fault is reported if the column is used, and it may be a dropped one.
-    return bool(((values == values.round()) & (values >= 0) & (values <= most)).all())
+        return None  # The fault is reported if the column is used, and it may be a dropped one.
+
+
+def _are_whole(values: np.ndarray) -> bool:
+    return bool(((values == values.round()) & (values >= 0)).all())
 
 
 def _counts(table: Table, name: str) -> bool:
     """Whether the column numbers the periods."""
-    if len(table) < 3 or table.words(name).any():
+    if len(table) < 3 or (values := _numbers(table, name)) is None:
         return False
-    if _is_whole(table, name):
-        steps = np.diff(table.numbers(name))
-        if (steps == 1).all() or (steps == -1).all():
-            return True
-    elif name == "column 1":
+    steps = np.diff(values)
+    if name == "column 1" and not _are_whole(values):
         return False  # Without a header, this may be a price that only rises.
-    if not dates.has_time_name(name):
-        return False
-    try:
-        steps = np.diff(table.numbers(name))
-    except ValueError:
-        return False
-    return bool((steps > 0).all() or (steps < 0).all())
+    if dates.has_time_name(name):
+        return bool((steps > 0).all() or (steps < 0).all())
+    return _are_whole(values) and bool((steps == 1).all() or (steps == -1).all())
 
 
 def _chosen_reading(table: Table, name: str, ways: list[np.ndarray]) -> np.ndarray:
@@ -166,7 +156,7 @@ def _chosen_reading(table: Table, name: str, ways: list[np.ndarray]) -> np.ndarr
     days = min(ways, key=dates.span)
     # A blank or mistyped date stays beside its neighbour. A word marks a row of totals.
     codes, texts = table.spellings(name)
-    words = table.words(name) & ~np.array([any(map(str.isdecimal, text)) for text in texts])[codes]
+    words = table.words(name) & ~np.array(list(map(dates.has_digit, texts)))[codes]
     return np.where(words, np.nan, pd.Series(days).ffill().bfill())
 
 
@@ -233,9 +223,11 @@ def _dated_rows(table: Table, calendar: str, days: np.ndarray, names: list[str])
             "correct it, or --drop all but one column of dates to pair the values by row"
         )
     filled = np.any([table.categories(name) != "" for name in names], 0)
-    if len(lines := table.lines[filled & np.isnan(days)]):
-        table.note(
-            f"Left out {counted(len(lines), 'value')} with no date in {shown(calendar)} "
-            f"(line {listed(lines.tolist(), 3)})."
-        )
+    note_left_out(table, filled & np.isnan(days), "value", f"with no date in {shown(calendar)}")
     return rows
+
+
+def note_left_out(table: Table, rows: np.ndarray, noun: str, reason: str, most: int = 3) -> None:
+    """Names the first `most` lines of the marked `rows`, if there are any."""
+    if rows.any():
+        table.note(f"Left out {counted(rows.sum(), noun)} {reason} (line {listed(table.lines[rows], most)}).")

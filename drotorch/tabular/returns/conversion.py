@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from drotorch.tabular.readers.heading import field_name
 from drotorch.tabular.returns.calendars import Timeline, find_timeline, note_assumed_order, oldest_first
 from drotorch.tabular.returns.long_form import spare_fields
 from drotorch.tabular.returns.missing_values import find_sentinels, report_missing, without_sentinels
-from drotorch.tabular.returns.units import check_cumulative, check_units, guess_values
+from drotorch.tabular.returns.units import Columns, check_cumulative, check_units, guess_values
 from drotorch.tabular.table import Table, listed
 
 # What 100% is written as, in returns since the start.
@@ -96,11 +97,13 @@ def _converted(
     # A cell with a percent sign is a fraction already.
     marked = np.column_stack([table.percentages(name)[rows] for name in assets])
     bare = np.where(marked, np.nan, values)
+    columns = dict(zip(assets, bare.T, strict=True))
     kind, drifting = table.options.values, []
     if kind is None:
         drifting = check_cumulative(table, dict(zip(assets, values.T, strict=True)))
-        kind = _guessed(table, assets, bare, marked, timeline, usual)
-    checked = {name: column for name, column in zip(assets, bare.T, strict=True) if name not in drifting}
+        signed = list(compress(assets, marked.any(0)))
+        kind = _guessed(table, columns, signed, timeline, usual)
+    checked = {name: column for name, column in columns.items() if name not in drifting}
     check_units(table, checked, kind, timeline.periods_a_year)
     levels = kind == "prices" or kind in _CUMULATIVE
     note_assumed_order(table, timeline, assets, matters=levels)
@@ -119,31 +122,24 @@ def _converted(
             f"it gives no return, which needs {needs} with a value for every asset (see --values)"
         )
     _report_oddities(table, assets, returns[usable], table.lines[rows[usable]], levels)
-    columns = np.full((len(assets), len(table)), np.nan)
-    columns[:, rows] = returns.T
-    converted = table.with_columns(table.columns | dict(zip(assets, columns, strict=True)), table.lines)
+    in_file_order = np.full((len(assets), len(table)), np.nan)
+    in_file_order[:, rows] = returns.T
+    converted = table.with_columns(table.columns | dict(zip(assets, in_file_order, strict=True)), table.lines)
     return Returns(converted, rows[usable], assets, kind)
 
 
-def _guessed(
-    table: Table,
-    assets: list[str],
-    bare: np.ndarray,
-    marked: np.ndarray,
-    timeline: Timeline,
-    usual: str | None,
-) -> str:
-    if marked.any() and not np.nan_to_num(bare).any():
+def _guessed(table: Table, columns: Columns, signed: list[str], timeline: Timeline, usual: str | None) -> str:
+    """`columns` lack the cells with a percent sign, and the assets in `signed` have such cells."""
+    if signed and not np.nan_to_num(list(columns.values())).any():
         table.note("Read the returns with a percent sign as fractions: 1% is 0.01.")
         return "percent"
-    kind = guess_values(table, dict(zip(assets, bare.T, strict=True)), timeline.periods_a_year, usual)
-    if marked.any() and kind in ("prices", "gross"):
-        signed = [name for name, signs in zip(assets, marked.T, strict=True) if signs.any()]
+    kind = guess_values(table, columns, timeline.periods_a_year, usual)
+    if signed and kind in ("prices", "gross"):
         raise ValueError(f"it seems to mix prices with percentages ({listed(signed, 3)}): --drop one kind")
     if kind in _NOTES:
         reason = ", as in training" if kind == usual else ""
         table.note(f"{_NOTES[kind]}{reason}. --values returns takes them as they are.")
-    elif marked.any() or usual not in (None, kind):
+    elif signed or usual not in (None, kind):
         table.note("Read the numbers without a percent sign as returns in fractions. If not, pass --values.")
     return kind
 

@@ -8,13 +8,13 @@ import pandas as pd
 
 from drotorch.tabular import cells
 from drotorch.tabular.cells import shown
-from drotorch.tabular.readers.heading import OTHER_FIELDS, PRICE_FIELDS, field_name
-from drotorch.tabular.returns.calendars import find_timeline, on_one_calendar
-from drotorch.tabular.table import Table, counted, listed, unique_names
+from drotorch.tabular.readers.heading import PRICE_FIELDS, QUOTE_FIELDS, field_name
+from drotorch.tabular.returns.calendars import find_timeline, note_left_out, on_one_calendar
+from drotorch.tabular.table import Table, listed, unique_names
 
 # Columns that may name an asset by a number.
 _ASSET_NUMBER = re.compile(r"permno|permco|gvkey|cusip|sedol|ticker|symbol|code|asset|(.* )?id")
-_FIELD = "|".join(PRICE_FIELDS + OTHER_FIELDS)
+_FIELD = "|".join(QUOTE_FIELDS)
 _QUOTE_NAME = re.compile(rf"({_FIELD})(?: (.*))?|(.*?) ({_FIELD})")
 
 
@@ -22,7 +22,7 @@ def widened(table: Table, dropped: Collection[str] = (), assets: Collection[str]
     """The table with one column for each asset and one row for each date. Most are so already."""
     table = on_one_calendar(table, {*dropped, *assets})
     texts = [name for name in table.columns if table.words(name).mean() > 0.5]
-    texts += [name for name in table.columns if name not in texts and _numbers_assets(table, name)]
+    texts += [name for name in table.columns if name not in texts and _holds_asset_numbers(table, name)]
     timeline = find_timeline(table, assets) if texts else None
     if timeline is None or timeline.days is None:
         return table
@@ -55,17 +55,17 @@ def widened(table: Table, dropped: Collection[str] = (), assets: Collection[str]
     return wide
 
 
-def _numbers_assets(table: Table, name: str) -> bool:
-    return bool(_ASSET_NUMBER.fullmatch(cells.spaced(name))) and all(
-        text.strip().isalnum() for text in table.spellings(name)[1] if text
-    )
+def _holds_asset_numbers(table: Table, name: str) -> bool:
+    if not _ASSET_NUMBER.fullmatch(cells.spaced(name)):
+        return False
+    return all(text.strip().isalnum() for text in table.spellings(name)[1] if text)
 
 
 def _assets(table: Table, label: str) -> tuple[np.ndarray, list[str]]:
     """Each row's asset, or -1 where none is named, and the assets' names."""
     codes, texts = table.spellings(label)
-    merged, _ = pd.factorize(np.array([text.strip() or None for text in texts], object))
-    return merged[codes], list(dict.fromkeys(filter(None, map(str.strip, texts))))
+    merged, names = pd.factorize(np.array([text.strip() or None for text in texts], object))
+    return merged[codes], names.tolist()
 
 
 def _repeats(*columns: np.ndarray) -> np.ndarray:
@@ -83,13 +83,8 @@ def _single_rows(table: Table, label: str, name: str, periods: np.ndarray, codes
             f"{table.cell(name, row)}, but line {earlier} has another value for the same date and "
             f"{shown(label)}: remove one, or --drop {shown(label)} if it does not name the assets"
         )
-    for rows, reason in (
-        (again, "with the same values as an earlier one"),
-        (~named, f"with no {shown(label)}"),
-    ):
-        if rows.any():
-            lines = listed(table.lines[rows].tolist(), 3)
-            table.note(f"Left out {counted(rows.sum(), 'row')} {reason} (line {lines}).")
+    note_left_out(table, again, "row", "with the same values as an earlier one")
+    note_left_out(table, ~named, "row", f"with no {shown(label)}")
     return named & ~again
 
 

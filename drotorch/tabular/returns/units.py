@@ -7,11 +7,11 @@ import numpy as np
 
 from drotorch.tabular.table import Table, listed
 
+Columns = dict[str, np.ndarray]
 # Fewer rows say little about a spread.
 FEWEST_ROWS = 20
 # Yearly volatilities. Fractions are seldom above the first, and hardly ever above the second.
 HIGH_VOLATILITY, ABSURD_VOLATILITY = 1.2, 2.5
-Columns = dict[str, np.ndarray]
 # Yearly gains of an asset that never loses: above the first it is hardly in fractions, and below the
 # second, in percent, hardly in percent.
 HIGH_RISKLESS_RATE, LOW_RISKLESS_PERCENT = 0.3, 0.15
@@ -108,7 +108,7 @@ def _signed_kind(table: Table, columns: list[np.ndarray], periods: float | None,
 
 def check_cumulative(table: Table, columns: Columns) -> list[str]:
     """The columns that may hold returns since the start, which wander as prices do, but from zero."""
-    long = {name: values for name, values in _present(columns).items() if len(values) >= FEWEST_ROWS}
+    long = _present(columns, FEWEST_ROWS)
     sizes = {name: _size(values) for name, values in long.items()}
     # A riskless rate wanders too, but is small beside the other returns.
     found = [
@@ -142,28 +142,30 @@ def check_units(table: Table, columns: Columns, kind: str, periods: float | None
     elif kind == "percent":
         _check_percentages(table, columns, min(periods or 12, 365))
     elif kind == "prices":
-        _check_prices(table, columns)
+        rough = [name for name, values in _present(columns, FEWEST_ROWS).items() if _roughness(values) > 1.15]
+        if rough:
+            table.note(
+                f"{listed(rough, 3)} does not stay near its last value, as a price does. "
+                "If it holds returns or volumes, --drop it."
+            )
 
 
 def _check_fractions(table: Table, columns: Columns, periods: float | None) -> None:
     yearly = min(periods or 12, 365)
     sizes = {name: _size(values) for name, values in columns.items()}
-    rich = [
+    high = [
         name
         for name, values in columns.items()
         if (values < 0).sum() <= 0.1 * max(len(values) - FEWEST_ROWS, 0)
         and np.median(values) * yearly > HIGH_RISKLESS_RATE
     ]
-    plain = [name for name in columns if name not in rich and sizes[name] * np.sqrt(yearly) < HIGH_VOLATILITY]
+    plain = [name for name in columns if name not in high and sizes[name] * np.sqrt(yearly) < HIGH_VOLATILITY]
     if not plain:
         return
     usual = np.median([sizes[name] for name in plain])
-    found = [name for name in columns if name in rich or (name not in plain and sizes[name] > 5 * usual)]
-    sure = [
-        name
-        for name in found
-        if len(columns[name]) >= FEWEST_ROWS and np.median(columns[name]) > max(ABSURD_MEDIAN, 5 * usual)
-    ]
+    found = [name for name in columns if name in high or (name not in plain and sizes[name] > 5 * usual)]
+    long = [name for name in found if len(columns[name]) >= FEWEST_ROWS]
+    sure = [name for name in long if np.median(columns[name]) > max(ABSURD_MEDIAN, 5 * usual)]
     if sure and (periods or 0) > 3 and table.options.values is None:
         raise ValueError(f"{listed(sure, 3)} {_MIXED_UNITS}")
     if found:
@@ -187,15 +189,6 @@ def _check_percentages(table: Table, columns: Columns, yearly: float) -> None:
         table.note(
             f"{listed(found, 3)} is small beside the other returns, and was read as percentages like them. "
             "If it is in fractions, convert it or --drop it."
-        )
-
-
-def _check_prices(table: Table, columns: Columns) -> None:
-    long = {name: values for name, values in columns.items() if len(values) >= FEWEST_ROWS}
-    if found := [name for name, values in long.items() if _roughness(values) > 1.15]:
-        table.note(
-            f"{listed(found, 3)} does not stay near its last value, as a price does. "
-            "If it holds returns or volumes, --drop it."
         )
 
 

@@ -70,22 +70,22 @@ def span(days: np.ndarray) -> float:
 
 def column_readings(table: Table, name: str, order: str | None = None) -> list[np.ndarray]:
     usual = _usual_readings(table, name, order)
-    sound = max((np.isfinite(days).sum() for days in usual if _is_sound(days)), default=0)
-    if sound == len(table) or not (has_time_name(name) or name == next(iter(table.columns))):
+    ordered = max((np.isfinite(days).sum() for days in usual if _runs_in_order(days)), default=0)
+    if ordered == len(table) or not (has_time_name(name) or name == next(iter(table.columns))):
         return usual
     if usual and (order or table.options.date_order):
         return usual
-    rare = [days for days in _rare_readings(table, name, bool(usual)) if np.isfinite(days).sum() > sound]
+    rare = [days for days in _rare_readings(table, name, bool(usual)) if np.isfinite(days).sum() > ordered]
     return rare[:1] or usual
 
 
-def _is_sound(days: np.ndarray) -> bool:
+def _runs_in_order(days: np.ndarray) -> bool:
     """Whether the dates run in order, once or for each asset anew."""
     distinct = pd.unique(days[np.isfinite(days)])
     return is_ordered(distinct) and abs(np.diff(distinct)).max(initial=0) < LONGEST_STEP
 
 
-def _rare_readings(table: Table, name: str, has_rival: bool) -> list[np.ndarray]:
+def _rare_readings(table: Table, name: str, has_usual: bool) -> list[np.ndarray]:
     """The likeliest comes first."""
     head = table.spellings(name, 10)[1]
     if not _rare_spelling_readings(head):
@@ -101,11 +101,11 @@ def _rare_readings(table: Table, name: str, has_rival: bool) -> list[np.ndarray]
         known = days[np.isfinite(days)]
         if len(known) < 0.95 * filled.sum() or len(steps := np.diff(np.unique(known))) == 0:
             return False
-        if _is_sound(days):
+        if _runs_in_order(days):
             # A price near 2000 can rise evenly too, but hardly by under a point a row.
             even = np.median(steps) < 200 and _evenly_spaced(known, 10)
             return bool(named or even or table.words(name).any())
-        return named and not has_rival and steps.max() <= max(6, 1.5 * np.median(steps))
+        return named and not has_usual and steps.max() <= max(6, 1.5 * np.median(steps))
 
     return list(filter(is_confirmed, ways))
 
@@ -311,7 +311,7 @@ def are_dates(name: str, values: np.ndarray) -> bool:
 
 
 def may_be_dates(name: str, values: np.ndarray) -> bool:
-    """Whether the values, or else the name, leave a doubt."""
+    """Whether the values, or else the name, suggest dates without showing them for certain."""
     named = _QUANTITY_NAME.fullmatch(cells.spaced(name)) and _within(values, *_USUAL_RANGES)
     return _may_be_days(values) or bool(named and (values == values.round()).all())
 

@@ -70,7 +70,7 @@ def find_heading(rows: list[Row], options: ReadOptions) -> tuple[Row | None, lis
             )
         return None, rows[first:], rows[:first]
     start = first + 1
-    while start < min(len(rows) - 1, first + 3) and (sample.is_wordy(start) or rows[start].is_dashes):
+    while start < min(len(rows) - 1, first + 3) and (sample.is_text(start) or rows[start].is_dashes):
         start += 1
     if quoted := _quote_header(rows[first:start]):
         return quoted, rows[start:], rows[:first]
@@ -81,7 +81,8 @@ def find_heading(rows: list[Row], options: ReadOptions) -> tuple[Row | None, lis
 
 def _quote_header(rows: list[Row]) -> Row | None:
     """One header for a price download's row of Open, Close and so on, and its row of tickers."""
-    fields = [row for row in rows[:2] if len(set(row.cells[1:])) > 1 and all(map(_is_field, row.cells[1:]))]
+    varied = [row for row in rows[:2] if len(set(row.cells[1:])) > 1]
+    fields = [row for row in varied if all(field_name(text) in QUOTE_FIELDS for text in row.cells[1:])]
     tickers = [row for row in rows[:2] if row not in fields and len(row.cells) == len(rows[0].cells)]
     if len(fields) != 1 or not tickers or not all(tickers[0].cells[1:]):
         return None
@@ -91,10 +92,6 @@ def _quote_header(rows: list[Row]) -> Row | None:
 
 def field_name(name: str) -> str:
     return cells.folded(re.sub(r"[_.*(),']", " ", name))
-
-
-def _is_field(text: str) -> bool:
-    return field_name(text) in QUOTE_FIELDS
 
 
 class _Sample:
@@ -132,7 +129,7 @@ class _Sample:
     def known(self, row: Row) -> int:
         return sum(cells.folded(text) in self.names and not cells.is_value(text) for text in row.cells)
 
-    def is_wordy(self, index: int) -> bool:
+    def is_text(self, index: int) -> bool:
         values, words = self._values_and_words(index)
         return bool(words) and not values
 
@@ -143,10 +140,10 @@ class _Sample:
             row = self.rows[index]
             # A header may leave the column of row numbers unnamed.
             numbered = self.used > 2 or self.numeric == [0, 1]
-            unnamed = numbered and not row.cells[0].strip() and self.is_wordy(index)
+            unnamed = numbered and not row.cells[0].strip() and self.is_text(index)
             if row.filled + unnamed >= self.used:
                 break
-        if self.is_wordy(index) or self.known(self.rows[index]):
+        if self.is_text(index) or self.known(self.rows[index]):
             return index
         return next((i for i in fitting if i < index and not self._is_title(i)), index)
 
@@ -222,7 +219,7 @@ def chosen_lines(lines: Lines, options: ReadOptions) -> tuple[range, int | None,
     stop = section.last + 1 if has_footer or place < len(sections) - 1 else len(lines)
     if len(sections) > 1:
         notes.append(
-            f"The file holds {len(sections)} tables: {_menu(titles)}. Read table {place + 1}, in lines "
+            f"The file holds {len(sections)} tables: {_numbered(titles)}. Read table {place + 1}, in lines "
             f"{section.header + 1} to {section.last + 1}; --table chooses another."
         )
     elif not all(map(_is_blank, [*lines.between(0, start), *lines.between(stop)])):
@@ -240,12 +237,12 @@ def _chosen(titles: list[str], given: str | None) -> int:
     matches = [place for place, title in enumerate(titles) if cells.folded(given) in cells.folded(title)]
     if len(matches) != 1 or given.isdecimal():
         raise ValueError(
-            f"--table {cells.shown(given)} must be the number or title of one table: {_menu(titles)}"
+            f"--table {cells.shown(given)} must be the number or title of one table: {_numbered(titles)}"
         )
     return matches[0]
 
 
-def _menu(titles: list[str]) -> str:
+def _numbered(titles: list[str]) -> str:
     entries = [f"{place} {title[:60]!r}" if title else str(place) for place, title in enumerate(titles, 1)]
     return ", ".join(entries[:12])
 

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
-from itertools import compress
 
 import numpy as np
 
@@ -79,8 +78,8 @@ def _leave_out_by_name(name: str, values: np.ndarray) -> None:
         raise LeftOut("it holds dates or period numbers; --numeric keeps it")
     if _VOLUME.fullmatch(field_name(name)) and values.min() >= 0:
         traded = values[values > 0]
-        leaps = len(traded) > 1 and np.median(abs(np.diff(np.log(traded)))) > 0.1
-        if leaps or cells.folded(name) == "volume":
+        erratic = len(traded) > 1 and np.median(abs(np.diff(np.log(traded)))) > 0.1
+        if erratic or cells.folded(name) == "volume":
             raise LeftOut("it holds volumes, not prices; --numeric keeps it")
 
 
@@ -101,7 +100,7 @@ def _converted(
     kind, drifting = table.options.values, []
     if kind is None:
         drifting = check_cumulative(table, dict(zip(assets, values.T, strict=True)))
-        signed = list(compress(assets, marked.any(0)))
+        signed = [name for name, signs in zip(assets, marked.T, strict=True) if signs.any()]
         kind = _guessed(table, columns, signed, timeline, usual)
     checked = {name: column for name, column in columns.items() if name not in drifting}
     check_units(table, checked, kind, timeline.periods_a_year)
@@ -121,7 +120,7 @@ def _converted(
         raise ValueError(
             f"it gives no return, which needs {needs} with a value for every asset (see --values)"
         )
-    _report_oddities(table, assets, returns[usable], table.lines[rows[usable]], levels)
+    _note_anomalies(table, assets, returns[usable], table.lines[rows[usable]], levels)
     in_file_order = np.full((len(assets), len(table)), np.nan)
     in_file_order[:, rows] = returns.T
     converted = table.with_columns(table.columns | dict(zip(assets, in_file_order, strict=True)), table.lines)
@@ -166,14 +165,14 @@ def _price_returns(prices: np.ndarray) -> np.ndarray:
     return returns
 
 
-def _report_oddities(
+def _note_anomalies(
     table: Table, names: list[str], returns: np.ndarray, lines: np.ndarray, prices: bool
 ) -> None:
     """Warn of what is more often a fault of the file than an event in the market."""
     for name, values in zip(names, returns.T, strict=True):
         moved = np.flatnonzero(values)
-        lively = (values < 0).any() and len(moved) > 0.8 * (np.ptp(moved) + 1)
-        if lively and (still := max(moved[0], len(values) - 1 - moved[-1])) >= LONG_STANDSTILL:
+        active = (values < 0).any() and len(moved) > 0.8 * (np.ptp(moved) + 1)
+        if active and (still := max(moved[0], len(values) - 1 - moved[-1])) >= LONG_STANDSTILL:
             table.note(
                 f"{shown(name)} stands still for {still:,} rows at one end, and looks riskless there. If its "
                 f"history is short, empty those cells{'' if prices else ', pass --missing 0'} or --drop it."

@@ -44,9 +44,9 @@ def guess_values(table: Table, columns: Columns, periods: float | None, usual: s
             "--drop one kind, or pass --values"
         )
     kind = _signed_kind(table, signed, periods, usual)
-    ruined = [name for name, values in present.items() if np.mean(values < -1) > 0.05 and values.max() > 1]
-    if kind == "returns" and ruined:
-        raise ValueError(f"{listed(ruined, 3)} {_MIXED_UNITS}")
+    large = [name for name, values in present.items() if np.mean(values < -1) > 0.05 and values.max() > 1]
+    if kind == "returns" and large:
+        raise ValueError(f"{listed(large, 3)} {_MIXED_UNITS}")
     return kind
 
 
@@ -68,21 +68,21 @@ def _is_plausible(usual: str, signed: bool, columns: list[np.ndarray]) -> bool:
 
 def _positive_kind(table: Table, columns: list[np.ndarray], usual: str | None) -> str:
     moving = [values for values in columns if np.ptp(values) > 0]
-    wanders = bool(moving) and np.median(list(map(_roughness, moving))) < 0.9
+    drifts = bool(moving) and np.median(list(map(_roughness, moving))) < 0.9
     medians = np.array([np.median(values) for values in columns])
     changes = [np.median(abs(np.diff(np.log(values)))) for values in moving]
     steady = bool(changes) and np.median(changes) < 0.25
-    if usual in ("percent", "returns") and not (steady or wanders) and _is_plausible(usual, False, columns):
+    if usual in ("percent", "returns") and not (steady or drifts) and _is_plausible(usual, False, columns):
         return usual
     if medians.max() < 0.5:
-        if wanders and min(map(len, columns)) >= FEWEST_ROWS:
+        if drifts and min(map(len, columns)) >= FEWEST_ROWS:
             return "prices"  # Such as exchange rates.
         table.note("No return is negative. If these are prices, pass --values prices.")
         return "returns"
     near_one = (abs(medians - 1) < 0.3).all()
-    if near_one and not wanders and min(map(len, columns)) >= FEWEST_ROWS:
+    if near_one and not drifts and min(map(len, columns)) >= FEWEST_ROWS:
         return "gross"
-    if wanders or (not near_one and steady):
+    if drifts or (not near_one and steady):
         return "prices"
     raise ValueError(
         "no value is negative, so it may hold prices or returns: "
@@ -94,9 +94,9 @@ def _signed_kind(table: Table, columns: list[np.ndarray], periods: float | None,
     # By quantiles, so that one wild cell does not change the unit of all.
     spread = np.median([np.ptp(np.quantile(values, [0.1, 0.9])) / 2.56 for values in columns])
     volatility = spread * np.sqrt(min(periods, 365) if periods else 4)
-    ruinous = np.median([np.mean(values < -1) for values in columns])
+    share_past_total_loss = np.median([np.mean(values < -1) for values in columns])
     # A calm or a wild spell is likelier than a change of unit. Only losses past everything prove one.
-    if ruinous > 0.01 or usual == "percent":
+    if share_past_total_loss > 0.01 or usual == "percent":
         return "percent"
     # The dates may be arbitrary, so a spread that is usual for fractions is never overruled by them.
     if volatility > ABSURD_VOLATILITY and spread > 0.15 and usual != "returns":
@@ -107,10 +107,10 @@ def _signed_kind(table: Table, columns: list[np.ndarray], periods: float | None,
 
 
 def check_cumulative(table: Table, columns: Columns) -> list[str]:
-    """The columns that may hold returns since the start, which wander as prices do, but from zero."""
+    """The columns that may hold returns since the start, which drift as prices do, but from zero."""
     long = _present(columns, FEWEST_ROWS)
     sizes = {name: _size(values) for name, values in long.items()}
-    # A riskless rate wanders too, but is small beside the other returns.
+    # A riskless rate drifts too, but is small beside the other returns.
     found = [
         name
         for name, values in long.items()

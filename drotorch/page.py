@@ -3,7 +3,7 @@
 import math
 import random
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -75,10 +75,12 @@ Point = list[Tensor]
 # weight in a refresh, and None in a correction.
 Evaluate = Callable[[Sequence[Point], Any, float | None], list[Point]]
 MOST_SAMPLED_BATCHES = 8
+# Errors pile up between refreshes, and the coin alone leaves long gaps. As a share of a pass's batches:
+OLDEST_ESTIMATE = 0.5
 
 
 @dataclass(frozen=True)
-class TrackerState:
+class EstimateState:
     steps: int = 0
     position: int = 0
     age: int = 0
@@ -86,107 +88,6 @@ class TrackerState:
     estimate: Point | None = None
     refreshed: bool = False
     exact: bool = False
-
-
-@dataclass
-class Tracker:
-    """An estimate is refreshed at the latest when it is `oldest` corrections old."""
-
-    stream: BatchStream
-    probability: float
-    schedule: Schedule | None
-    oldest: float
-    progress: TrackerState = field(default_factory=TrackerState)
-    evaluations: int = 0
-
-    @property
-    def is_automatic(self) -> bool:
-        """Whether the user gave neither a probability nor a schedule."""
-        return math.isfinite(self.oldest) and self.schedule is None
-
-    def estimate(self, evaluate: Evaluate, point: Point) -> Point:
-        last, samples = self.progress, len(self.stream)
-        probability, refresh_size, correction_size = self.probability, float(samples), None
-        if self.schedule is not None:
-            moves = (float((new - old).norm()) for new, old in zip(point, last.point or point, strict=True))
-            probability, refresh_size, correction_size = self.schedule(
-                last.steps, math.hypot(*moves), samples
-            )
-        coin = random.Random((self.stream.seed << 64) + last.steps).random()
-        refresh = last.point is None or last.estimate is None or coin < probability or last.age >= self.oldest
-        size = refresh_size if refresh else correction_size
-        exact = size is not None and math.ceil(size) >= samples
-        if refresh or exact:
-            estimate = self.mean(evaluate, point, samples if exact else math.ceil(refresh_size))
-        else:
-            assert last.point is not None and last.estimate is not None
-            if size is None:
-                batches: Iterable[tuple[Any, int]] = [self.stream.batch_at(last.position)]
-            else:
-                size = max(1, math.ceil(size))
-                batches = self.stream.independent(size, last.steps)
-            estimate = last.estimate
-            for batch, count in batches:
-                now, before = evaluate([point, last.point], batch, None)
-                self.evaluations += 2 * count
-                weight = 1.0 if size is None else count / size
-                estimate = [
-                    old.add(a - b, alpha=weight) for old, a, b in zip(estimate, now, before, strict=True)
-                ]
-        refreshed = refresh or exact
-        position, age = (last.position, 0) if refreshed else (last.position + 1, last.age + 1)
-        self.progress = TrackerState(last.steps + 1, position, age, point, estimate, refreshed, exact)
-        return estimate
-
-    def sampled_estimate(self, evaluate: Evaluate, point: Point, share: float) -> Point:
-        """The estimate for a network, at steps that a schedule has cut to `share` of their full length.
-
-        A network needs many steps more than it needs exact ones, and a correction is accurate only over a
-        short step. So a refresh covers one batch at first, and more as the steps shrink.
-        """
-        last, stream = self.progress, self.stream
-        most = min(MOST_SAMPLED_BATCHES, stream.batches_per_pass)
-        batches = min(max(int(0.5 / math.sqrt(share)), 1), most) if share > 0 else most
-        coin = random.Random((stream.seed << 64) + last.steps).random()
-        if last.point is None or last.estimate is None or coin < 1 / batches or last.age >= batches // 2:
-            estimate, age = [torch.zeros_like(part) for part in point], 0
-            for position in range(last.position, last.position + batches):
-                batch, count = stream.batch_at(position)
-                self.evaluations += count
-                for total, part in zip(estimate, evaluate([point], batch, 1 / batches)[0], strict=True):
-                    total.add_(part, alpha=1 / batches)
-        else:
-            (batch, count), batches, age = stream.batch_at(last.position), 1, last.age + 1
-            self.evaluations += 2 * count
-            now, before = evaluate([point, last.point], batch, None)
-            estimate = [old + (a - b) for old, a, b in zip(last.estimate, now, before, strict=True)]
-        self.progress = TrackerState(last.steps + 1, last.position + batches, age, point, estimate, age == 0)
-        return estimate
-
-    def mean(self, evaluate: Evaluate, point: Point, size: int | None = None) -> Point:
-        """The mean over `size` samples; by default, exactly over all."""
-        stream, key = self.stream, self.progress.steps
-        size = len(stream) if size is None else size
-        total = [part.new_zeros(part.shape) for part in point]
-        for batch, count in stream.full_pass(key) if size == len(stream) else stream.independent(size, key):
-            for running, part in zip(total, evaluate([point], batch, count / size)[0], strict=True):
-                running.add_(part, alpha=count / size)
-        self.evaluations += size
-        return total
-
-    def recompute(self, evaluate: Evaluate) -> Point:
-        """Make the estimate exact again, after variables that PAGE does not track have moved."""
-        assert self.progress.point is not None
-        estimate = self.mean(evaluate, self.progress.point)
-        self.progress = replace(self.progress, estimate=estimate)
-        return estimate
-
-    def forget(self) -> None:
-        self.progress = replace(self.progress, point=None, estimate=None)
-
-
-# Errors pile up between refreshes, and the coin alone leaves long gaps. As a share of a pass's batches:
-OLDEST_ESTIMATE = 0.5
 
 
 class PAGE:
@@ -231,32 +132,16 @@ class PAGE:
         if schedule is not None and stream.ranks.size > 1:
             raise ValueError("the paper's PAGE schedules run on one process only")
         by_default = probability is None and schedule is None
-        oldest = OLDEST_ESTIMATE * stream.batches_per_pass if by_default else math.inf
-        probability = 1 / stream.batches_per_pass if probability is None else float(probability)
-        self.tracker = Tracker(stream, probability, schedule, oldest)
-
-    @property
-    def probability(self) -> float:
-        """The chance of a refresh."""
-        return self.tracker.probability
-
-    @probability.setter
-    def probability(self, value: float) -> None:
-        self.tracker.probability = value
-
-    @property
-    def schedule(self) -> Schedule | None:
-        """The schedule that replaces `probability`, if any."""
-        return self.tracker.schedule
-
-    @schedule.setter
-    def schedule(self, value: Schedule | None) -> None:
-        self.tracker.schedule = value
+        self.stream, self.schedule = stream, schedule
+        self.probability = 1 / stream.batches_per_pass if probability is None else float(probability)
+        self._max_age = OLDEST_ESTIMATE * stream.batches_per_pass if by_default else math.inf
+        self.progress = EstimateState()
+        self._evaluations = 0
 
     @property
     def passes(self) -> float:
         """The samples that this object has had evaluated, over N. A correction counts each sample twice."""
-        return self.tracker.evaluations / len(self.tracker.stream)
+        return self._evaluations / len(self.stream)
 
     def state_dict(self) -> dict[str, Any]:
         """Save the estimator.
@@ -264,8 +149,7 @@ class PAGE:
         Returns:
             The estimate, the seed and the position in the data.
         """
-        stream = self.tracker.stream
-        return {**vars(self.tracker.progress), "seed": stream.seed, "samples": len(stream)}
+        return {**vars(self.progress), "seed": self.stream.seed, "samples": len(self.stream)}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Continue a run.
@@ -273,8 +157,95 @@ class PAGE:
         Args:
             state: A result of `state_dict`, for a dataset of the same length.
         """
-        stream = self.tracker.stream
-        if state["samples"] != len(stream):
-            raise ValueError(f"the saved PAGE had {state['samples']} samples; this one has {len(stream)}")
-        stream.seed = state["seed"]
-        self.tracker.progress = TrackerState(**{name: state[name] for name in vars(self.tracker.progress)})
+        samples = len(self.stream)
+        if state["samples"] != samples:
+            raise ValueError(f"the saved PAGE had {state['samples']} samples; this one has {samples}")
+        self.stream.seed = state["seed"]
+        self.progress = EstimateState(**{name: state[name] for name in vars(self.progress)})
+
+    @property
+    def is_automatic(self) -> bool:
+        """Whether the user gave neither a probability nor a schedule."""
+        return math.isfinite(self._max_age) and self.schedule is None
+
+    def estimate(self, evaluate: Evaluate, point: Point) -> Point:
+        last, samples = self.progress, len(self.stream)
+        probability, refresh_size, correction_size = self.probability, float(samples), None
+        if self.schedule is not None:
+            moves = (float((new - old).norm()) for new, old in zip(point, last.point or point, strict=True))
+            probability, refresh_size, correction_size = self.schedule(
+                last.steps, math.hypot(*moves), samples
+            )
+        coin = random.Random((self.stream.seed << 64) + last.steps).random()
+        refresh = (
+            last.point is None or last.estimate is None or coin < probability or last.age >= self._max_age
+        )
+        size = refresh_size if refresh else correction_size
+        exact = size is not None and math.ceil(size) >= samples
+        if refresh or exact:
+            estimate = self.mean(evaluate, point, samples if exact else math.ceil(refresh_size))
+        else:
+            assert last.point is not None and last.estimate is not None
+            if size is None:
+                batches: Iterable[tuple[Any, int]] = [self.stream.batch_at(last.position)]
+            else:
+                size = max(1, math.ceil(size))
+                batches = self.stream.independent(size, last.steps)
+            estimate = last.estimate
+            for batch, count in batches:
+                now, before = evaluate([point, last.point], batch, None)
+                self._evaluations += 2 * count
+                weight = 1.0 if size is None else count / size
+                estimate = [
+                    old.add(a - b, alpha=weight) for old, a, b in zip(estimate, now, before, strict=True)
+                ]
+        refreshed = refresh or exact
+        position, age = (last.position, 0) if refreshed else (last.position + 1, last.age + 1)
+        self.progress = EstimateState(last.steps + 1, position, age, point, estimate, refreshed, exact)
+        return estimate
+
+    def sampled_estimate(self, evaluate: Evaluate, point: Point, share: float) -> Point:
+        """The estimate for a network, at steps that a schedule has cut to `share` of their full length.
+
+        A network needs many steps more than it needs exact ones, and a correction is accurate only over a
+        short step. So a refresh covers one batch at first, and more as the steps shrink.
+        """
+        last, stream = self.progress, self.stream
+        most = min(MOST_SAMPLED_BATCHES, stream.batches_per_pass)
+        batches = min(max(int(0.5 / math.sqrt(share)), 1), most) if share > 0 else most
+        coin = random.Random((stream.seed << 64) + last.steps).random()
+        if last.point is None or last.estimate is None or coin < 1 / batches or last.age >= batches // 2:
+            estimate, age = [torch.zeros_like(part) for part in point], 0
+            for position in range(last.position, last.position + batches):
+                batch, count = stream.batch_at(position)
+                self._evaluations += count
+                for total, part in zip(estimate, evaluate([point], batch, 1 / batches)[0], strict=True):
+                    total.add_(part, alpha=1 / batches)
+        else:
+            (batch, count), batches, age = stream.batch_at(last.position), 1, last.age + 1
+            self._evaluations += 2 * count
+            now, before = evaluate([point, last.point], batch, None)
+            estimate = [old + (a - b) for old, a, b in zip(last.estimate, now, before, strict=True)]
+        self.progress = EstimateState(last.steps + 1, last.position + batches, age, point, estimate, age == 0)
+        return estimate
+
+    def mean(self, evaluate: Evaluate, point: Point, size: int | None = None) -> Point:
+        """The mean over `size` samples; by default, exactly over all."""
+        stream, key = self.stream, self.progress.steps
+        size = len(stream) if size is None else size
+        total = [part.new_zeros(part.shape) for part in point]
+        for batch, count in stream.full_pass(key) if size == len(stream) else stream.independent(size, key):
+            for running, part in zip(total, evaluate([point], batch, count / size)[0], strict=True):
+                running.add_(part, alpha=count / size)
+        self._evaluations += size
+        return total
+
+    def recompute(self, evaluate: Evaluate) -> Point:
+        """Make the estimate exact again, after variables that PAGE does not track have moved."""
+        assert self.progress.point is not None
+        estimate = self.mean(evaluate, self.progress.point)
+        self.progress = replace(self.progress, estimate=estimate)
+        return estimate
+
+    def forget(self) -> None:
+        self.progress = replace(self.progress, point=None, estimate=None)

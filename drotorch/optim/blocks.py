@@ -91,7 +91,8 @@ class Block:
 
     def grad(self) -> Tensor:
         """The direction to move against: the gradient, negated for a max group, in this block's metric."""
-        flat = flatten([_dense_gradient(parameter) for parameter in self.params])
+        grads = [torch.zeros_like(part) if part.grad is None else part.grad for part in self.params]
+        flat = flatten([grad.to_dense() for grad in grads])
         if self.rows:
             return flat.mul_(self.row_factor)
         self._unused = [parameter.grad is None for parameter in self.params]
@@ -121,8 +122,9 @@ class Block:
 
     def norm(self, a: Tensor) -> float:
         # Each norm waits for the device, so that of the gradient is taken only once.
-        known = self._checked is not None and self._checked[0] is a
-        return self._checked[1] if self._checked and known else math.sqrt(self.dot(a, a))
+        if self._checked is not None and self._checked[0] is a:
+            return self._checked[1]
+        return math.sqrt(self.dot(a, a))
 
     def checked_norm(self, grad: Tensor, norm: float | None = None) -> float:
         """`norm` is the gradient's, if the caller has read it already."""
@@ -150,13 +152,6 @@ class Block:
                 f"the projection of group {self.index} must return a tensor of its argument's shape"
             )
         return result.reshape(-1).to(point.dtype)
-
-
-def _dense_gradient(parameter: Tensor) -> Tensor:
-    gradient = parameter.grad
-    if gradient is None:
-        return torch.zeros_like(parameter)
-    return gradient.to_dense() if gradient.is_sparse else gradient
 
 
 def not_finite(block: Block) -> FloatingPointError:

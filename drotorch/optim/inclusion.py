@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -11,7 +11,7 @@ from torch import Tensor
 from drotorch.common import checks
 from drotorch.halpern import TIGHT, Halpern, Tolerance, relative_tolerance
 from drotorch.page import PAGE
-from drotorch.projections.base import as_projection
+from drotorch.projections.base import Projection, as_projection
 
 MOST_INNER_STEPS = 10_000
 
@@ -109,6 +109,7 @@ def solve_inclusion(
     if not (point.is_floating_point() and point.isfinite().all()):
         raise ValueError("start must be a floating-point tensor without NaN or infinity")
 
+    resolvent = None if resolvent is None else as_projection("resolvent", resolvent)
     problem = _Inclusion(operator, resolvent, estimator, inexact_operator, lipschitz, alpha)
     for _ in range(checks.count("descent_steps", descent_steps, minimum=0)):
         moved = point - problem.grad(point, TIGHT, exact=False) / lipschitz
@@ -128,36 +129,35 @@ def solve_inclusion(
         if converged and not exact:
             residual = float(evaluate(point, TIGHT / alpha, True).norm())
             converged, strictness = residual <= tol, strictness * 0.9
-        state = {"point": point, "residual": residual, "steps": halpern.steps, "passes": problem.passes}
+        result = InclusionResult(
+            point=point, residual=residual, steps=halpern.steps, passes=problem.passes, converged=converged
+        )
         if callback is not None:
-            callback(InclusionResult(**state, converged=converged))  # type: ignore[arg-type]
+            callback(result)
         spent = halpern.steps >= max_steps or problem.passes >= max_passes
         if converged or spent or not math.isfinite(residual):
-            message = _message(converged, residual, first, halpern.steps)
-            return InclusionResult(**state, converged=converged, message=message)  # type: ignore[arg-type]
-        noisy = estimator is not None and not estimator.tracker.progress.exact
+            return replace(result, message=_message(converged, residual, first, halpern.steps))
+        noisy = estimator is not None and not estimator.progress.exact
         (point,) = halpern.advance([point], [point - length * direction], None if noisy else residual)
 
 
+@dataclass
 class _Inclusion:
     """Evaluates G to within γ, and counts the cost."""
 
-    def __init__(
-        self,
-        operator: Callable[..., Tensor],
-        resolvent: Any,
-        estimator: PAGE | None,
-        inexact: bool,
-        lipschitz: float,
-        alpha: float,
-    ) -> None:
-        self.operator, self.estimator, self.inexact = operator, estimator, inexact
-        self.resolvent = None if resolvent is None else as_projection("resolvent", resolvent)
-        self.lipschitz, self.alpha = lipschitz, alpha
-        self._calls = 0.0 if estimator is None else -estimator.passes
-        self._inner: Tensor | None = None
-        if estimator is not None:
-            estimator.tracker.forget()
+    operator: Callable[..., Tensor]
+    resolvent: Projection | None
+    estimator: PAGE | None
+    inexact: bool
+    lipschitz: float
+    alpha: float
+    _calls: float = 0.0
+    _inner: Tensor | None = None
+
+    def __post_init__(self) -> None:
+        if self.estimator is not None:
+            self._calls = -self.estimator.passes
+            self.estimator.forget()
 
     @property
     def passes(self) -> float:
@@ -174,8 +174,8 @@ class _Inclusion:
         def on_batch(points: Sequence[list[Tensor]], batch: Any, _weight: float | None) -> list[list[Tensor]]:
             return [[self._checked(at, batch)] for (at,) in points]
 
-        tracker = self.estimator.tracker
-        return (tracker.mean if exact else tracker.estimate)(on_batch, [point])[0]
+        evaluate = self.estimator.mean if exact else self.estimator.estimate
+        return evaluate(on_batch, [point])[0]
 
     def _checked(self, point: Tensor, *batch: Any, **options: float) -> Tensor:
         value = self.operator(point, *batch, **options)

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -15,7 +14,7 @@ from drotorch.halpern import Halpern, Tolerance
 from drotorch.optim import saving
 from drotorch.optim.blocks import SHARDED, AdversarySet, Block, is_sharded
 from drotorch.optim.oracle import Oracle
-from drotorch.optim.rules.base import Progress, Settings
+from drotorch.optim.rules.base import Progress
 from drotorch.optim.rules.secant import roll_back
 from drotorch.optim.step import METHODS, Step
 from drotorch.page import PAGE
@@ -23,104 +22,6 @@ from drotorch.projections.base import as_projection
 
 # Settings of torch's optimizers that would otherwise be ignored in silence.
 FOREIGN_SETTINGS = ("momentum", "nesterov", "dampening", "amsgrad", "decoupled_weight_decay")
-
-
-@dataclass
-class Memory:
-    """`statistics` are the closure's modules that keep running statistics, once they are known."""
-
-    progress: Progress
-    statistics: list[nn.Module] | None = None
-
-
-@dataclass
-class Engine:
-    """Steps that fail cleanly, and the exact measurements that `fit` needs."""
-
-    groups: list[dict[str, Any]]
-    state: dict[Tensor, Any]
-    settings: Settings
-    memory: Memory
-
-    def step(self, closure: Callable[..., Any] | None) -> Any:
-        with self._attempt(closure) as step:
-            step.take()
-        self.memory.progress = step.progress
-        for block in step.blocks:
-            self.state[block.group["params"][0]] = block.state
-        return None if step.oracle is None else step.oracle.loss
-
-    @torch.no_grad()
-    def measure(self, closure: Callable[..., Any]) -> tuple[Any, float]:
-        """The loss and the residual where the parameters stand, from one exact evaluation."""
-        with self._attempt(closure, include_frozen=True) as step:
-            residual = step.measure()
-        assert step.oracle is not None
-        return step.oracle.loss, residual
-
-    def residual_of(self, gradients: dict[Tensor, Tensor]) -> float:
-        """The residual where the parameters stand, if these are their exact gradients."""
-
-        def closure() -> None:
-            for parameter, gradient in gradients.items():
-                parameter.grad = gradient
-
-        settings = self.settings._replace(tracker=None)
-        return replace(self, settings=settings, memory=Memory(self.memory.progress, [])).measure(closure)[1]
-
-    @torch.no_grad()
-    def roll_back(self, loss: float) -> bool:
-        """Go back to PAGE's last refresh if the steps since then have raised the exact loss."""
-        blocks = [block for block in self.blocks() if "safe_point" in block.state]
-        safe = roll_back(blocks, loss)
-        for block, point in zip(blocks, safe or [], strict=False):
-            block.load(point)
-        return safe is not None
-
-    @contextmanager
-    def _attempt(self, closure: Callable[..., Any] | None, include_frozen: bool = False) -> Iterator[Step]:
-        if closure is None and self.settings.tracker is not None:
-            raise ValueError("with an estimator, step() needs a closure that takes a batch")
-        blocks = [block for block in self.blocks() if block.params and (block.lr > 0 or include_frozen)]
-        for block in blocks:
-            block.lr = 1.0 if include_frozen and (block.automatic or block.lr == 0) else block.lr
-        oracle = None
-        if closure is not None:
-            params = [parameter for group in self.groups for parameter in group["params"]]
-            oracle = Oracle(closure, blocks, params, self.drop_pending, self.memory.statistics)
-        step = Step(blocks, self.adversaries(), self.memory.progress, oracle, self.settings)
-        estimate = None if self.settings.tracker is None else self.settings.tracker.progress
-        succeeded = False
-        try:
-            yield step
-            succeeded = True
-        finally:
-            if not succeeded:
-                step.undo()
-                if self.settings.tracker is not None and estimate is not None:
-                    self.settings.tracker.progress = estimate
-            if oracle is not None:
-                oracle.finish(succeeded)
-                self.memory.statistics = oracle.statistics if succeeded else self.memory.statistics
-            for adversary in self.adversaries():
-                adversary.in_exact_pass = False
-            self.drop_pending()
-            torch.clear_autocast_cache()
-
-    def blocks(self) -> list[Block]:
-        adversaries, tracker = self.adversaries(), self.settings.tracker
-        ranks = adversaries[0].ranks if adversaries else ONE_RANK if tracker is None else tracker.stream.ranks
-        return [
-            Block(index, group, self.state.get(group["params"][0], {}) if group["params"] else {}, ranks)
-            for index, group in enumerate(self.groups)
-        ]
-
-    def adversaries(self) -> list[AdversarySet]:
-        return [group["projection"] for group in self.groups if isinstance(group["projection"], AdversarySet)]
-
-    def drop_pending(self) -> None:
-        for adversary in self.adversaries():
-            adversary.drop_pending()
 
 
 class HalpernOptimizer(torch.optim.Optimizer):
@@ -184,7 +85,9 @@ class HalpernOptimizer(torch.optim.Optimizer):
         if tolerance is not None and not callable(tolerance):
             raise TypeError(f"tolerance must be a schedule such as SqrtTolerance(0.05), got {tolerance!r}")
         self.method, self.estimator, self.tolerance = method, estimator, tolerance
-        self._memory = Memory(Progress(Halpern(restart=restart)))
+        self.progress = Progress(Halpern(restart=restart))
+        # The closure's modules that keep running statistics, once they are known.
+        self._statistics: list[nn.Module] | None = None
         defaults = {"lr": lr, "maximize": maximize, "projection": projection, "weight_decay": weight_decay}
         defaults |= {"preconditioner": preconditioner, "betas": betas, "eps": eps}
         super().__init__(params, {**defaults, **saving.OBJECTIVE_SETTINGS})
@@ -213,9 +116,16 @@ class HalpernOptimizer(torch.optim.Optimizer):
         self.state.update({parameter: {} for parameter in group["params"]})
 
     def _attach(self) -> None:
-        for group in self.param_groups:
-            if isinstance(group.get("projection"), AdversarySet):
-                group["projection"].attach(self)
+        for adversary in self._adversaries():
+            adversary.attach(self)
+
+    def _adversaries(self) -> list[AdversarySet]:
+        projections = (group.get("projection") for group in self.param_groups)
+        return [projection for projection in projections if isinstance(projection, AdversarySet)]
+
+    def _drop_pending(self) -> None:
+        for adversary in self._adversaries():
+            adversary.drop_pending()
 
     @property
     def residual(self) -> float:
@@ -223,27 +133,27 @@ class HalpernOptimizer(torch.optim.Optimizer):
 
         It is zero exactly at a solution. Under sampling it is an estimate; see `residual_is_exact`.
         """
-        return self._memory.progress.residual
+        return self.progress.residual
 
     @property
     def residual_is_exact(self) -> bool:
         """False after a PAGE correction, or a step on a minibatch of a `WassersteinDRO`."""
-        return self._memory.progress.residual_is_exact
+        return self.progress.residual_is_exact
 
     @property
     def steps(self) -> int:
         """The steps taken so far."""
-        return self._memory.progress.halpern.steps
+        return self.progress.halpern.steps
 
     @property
     def restarts(self) -> int:
         """The restarts of the anchor so far."""
-        return self._memory.progress.halpern.restarts
+        return self.progress.halpern.restarts
 
     @property
     def step_sizes(self) -> list[float | None]:
         """Each group's step size, or None where an automatic one is not yet known."""
-        blocks = self.engine.blocks()
+        blocks = self.blocks()
         return [
             None if block.automatic and "step_size" not in block.state else block.step for block in blocks
         ]
@@ -256,7 +166,7 @@ class HalpernOptimizer(torch.optim.Optimizer):
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         super().zero_grad(set_to_none)
-        self.engine.drop_pending()
+        self._drop_pending()
 
     @torch.no_grad()
     def step(self, closure: Callable[..., Any] | None = None) -> Any:
@@ -274,7 +184,19 @@ class HalpernOptimizer(torch.optim.Optimizer):
         self._attach()
         if hasattr(self, "found_inf") and not self._unscale():
             return None
-        return self.engine.step(closure)
+        if closure is None and self.estimator is not None:
+            raise ValueError("with an estimator, step() needs a closure that takes a batch")
+        blocks = [block for block in self.blocks() if block.params and block.lr > 0]
+        oracle = None if closure is None else self._oracle(closure, blocks, self._statistics)
+        with self._attempt(blocks, oracle, self.estimator) as step:
+            step.take()
+        self.progress = step.progress
+        for block in blocks:
+            self.state[block.group["params"][0]] = block.state
+        if oracle is None:
+            return None
+        self._statistics = oracle.statistics
+        return oracle.loss
 
     @property
     def _step_supports_amp_scaling(self) -> bool:
@@ -287,19 +209,71 @@ class HalpernOptimizer(torch.optim.Optimizer):
         if settings["found_inf"] or not all(
             group["projection"].gradients_are_finite() for group in self.param_groups
         ):
-            self.engine.drop_pending()
+            self._drop_pending()
             return False
         for parameter in (parameter for group in self.param_groups for parameter in group["params"]):
             if parameter.grad is not None and settings["grad_scale"] is not None:
                 parameter.grad /= settings["grad_scale"].to(parameter.device)
         return True
 
-    @property
-    def engine(self) -> Engine:
-        """Not public. It is made anew each time, as torch replaces the groups and the state on loading."""
-        tracker = None if self.estimator is None else self.estimator.tracker
-        settings = Settings(self.method, tracker, self.tolerance)
-        return Engine(self.param_groups, self.state, settings, self._memory)
+    @torch.no_grad()
+    def measure(self, closure: Callable[..., Any], *, evaluates_model: bool = True) -> tuple[Any, float]:
+        """The loss and the residual where the parameters stand, from one exact evaluation.
+
+        A closure that only fills in known gradients takes no batch, and has no running statistics.
+        """
+        blocks = [block for block in self.blocks() if block.params]
+        for block in blocks:
+            if block.automatic or block.lr == 0:
+                block.lr = 1.0
+        oracle = self._oracle(closure, blocks, self._statistics if evaluates_model else [])
+        with self._attempt(blocks, oracle, self.estimator if evaluates_model else None) as step:
+            residual = step.measure()
+        return oracle.loss, residual
+
+    @torch.no_grad()
+    def roll_back(self, loss: float) -> bool:
+        """Go back to PAGE's last refresh if the steps since then have raised the exact loss."""
+        blocks = [block for block in self.blocks() if "safe_point" in block.state]
+        safe = roll_back(blocks, loss)
+        for block, point in zip(blocks, safe or [], strict=False):
+            block.load(point)
+        return safe is not None
+
+    def blocks(self) -> list[Block]:
+        ranks = ONE_RANK if self.estimator is None else self.estimator.stream.ranks
+        if adversaries := self._adversaries():
+            ranks = adversaries[0].ranks
+        return [
+            Block(index, group, self.state.get(group["params"][0], {}) if group["params"] else {}, ranks)
+            for index, group in enumerate(self.param_groups)
+        ]
+
+    def _oracle(self, closure: Callable[..., Any], blocks: list[Block], statistics: Any) -> Oracle:
+        params = [parameter for group in self.param_groups for parameter in group["params"]]
+        return Oracle(closure, blocks, params, self._drop_pending, statistics)
+
+    @contextmanager
+    def _attempt(self, blocks: list[Block], oracle: Oracle | None, estimator: PAGE | None) -> Iterator[Step]:
+        """A step that is undone if it raises."""
+        adversaries = self._adversaries()
+        step = Step(blocks, adversaries, self.progress, oracle, estimator, self.method, self.tolerance)
+        estimate = None if estimator is None else estimator.progress
+        succeeded = False
+        try:
+            yield step
+            succeeded = True
+        finally:
+            if not succeeded:
+                step.undo()
+                if estimator is not None and estimate is not None:
+                    estimator.progress = estimate
+            if oracle is not None:
+                oracle.finish(succeeded)
+            for adversary in adversaries:
+                adversary.in_exact_pass = False
+                adversary.drop_pending()
+            torch.clear_autocast_cache()
 
     def state_dict(self) -> dict[str, Any]:
         """Save the optimizer.
@@ -308,7 +282,7 @@ class HalpernOptimizer(torch.optim.Optimizer):
             Tensors and plain values only, so that `torch.load(..., weights_only=True)` reads them.
         """
         with _set_aside(self._optimizer_state_dict_post_hooks) as hooks:
-            state = saving.completed(super().state_dict(), self._memory.progress, self.estimator)
+            state = saving.completed(super().state_dict(), self.progress, self.estimator)
         for hook in hooks:
             state = state if (changed := hook(self, state)) is None else changed
         return state
@@ -323,17 +297,19 @@ class HalpernOptimizer(torch.optim.Optimizer):
             for hook in before:
                 saved = saved if (changed := hook(self, saved)) is None else changed
             saved = saving.checked(saved, self.param_groups, self.estimator)
-            saving.load_estimator(saved, self.param_groups, self.estimator)
             live = self.param_groups
+            if self.estimator is not None:
+                device = next(parameter.device for group in live for parameter in group["params"])
+                self.estimator.load_state_dict(saving.on_device(saved["estimator"], device))
             # Torch would cast the state to each parameter's dtype, so it loads the groups alone.
             super().load_state_dict({"state": {}, "param_groups": saved["param_groups"]})
-            self._memory.progress = saving.restore(saved, live, self.param_groups, self.state)
+            self.progress = saving.restore(saved, live, self.param_groups, self.state)
         for hook in after:
             hook(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        own = {name: getattr(self, name) for name in ("method", "estimator", "tolerance")}
-        return {**super().__getstate__(), **own, "_memory": Memory(self._memory.progress)}
+        own = {name: getattr(self, name) for name in ("method", "estimator", "tolerance", "progress")}
+        return {**super().__getstate__(), **own, "_statistics": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from drotorch.common.tensors import RandomState, precise
 from drotorch.optim.blocks import Block, Point
-from drotorch.page import Tracker
+from drotorch.page import PAGE
 
 
 class Oracle:
@@ -70,25 +70,25 @@ class Oracle:
         self.run(repeat=True)
         return self._checked([block.grad() for block in self.blocks])
 
-    def estimate(self, tracker: Tracker, point: Point) -> Point:
+    def estimate(self, estimator: PAGE, point: Point) -> Point:
         first, self._pass_loss = self._statistics_after is None, 0.0
         if self.step_share is None:
-            estimate = tracker.estimate(self.on_batch, point)
+            estimate = estimator.estimate(self.on_batch, point)
         else:
-            estimate = tracker.sampled_estimate(self.on_batch, point, self.step_share)
-        if first and tracker.progress.refreshed:
+            estimate = estimator.sampled_estimate(self.on_batch, point, self.step_share)
+        if first and estimator.progress.refreshed:
             self.loss = self._pass_loss
         return self._checked(estimate)
 
-    def recompute(self, tracker: Tracker) -> Point:
+    def recompute(self, estimator: PAGE) -> Point:
         self._pass_loss = 0.0
-        return self._checked(tracker.recompute(self.on_batch))
+        return self._checked(estimator.recompute(self.on_batch))
 
-    def refresh_elsewhere(self, tracker: Tracker, point: Point) -> Point:
+    def refresh_elsewhere(self, estimator: PAGE, point: Point) -> Point:
         """Start the step again from `point`."""
-        tracker.forget()
+        estimator.forget()
         self.row_sums = dict.fromkeys(self.row_sums)
-        grad = self.estimate(tracker, point)
+        grad = self.estimate(estimator, point)
         self.loss = self._pass_loss
         return grad
 
@@ -98,8 +98,8 @@ class Oracle:
             return None
         return self.blocks[0].ranks.mean(float(precise(loss).mean() if isinstance(loss, Tensor) else loss))
 
-    def full_pass(self, tracker: Tracker, point: Point) -> Point:
-        grad = tracker.mean(self.on_batch, point)
+    def full_pass(self, estimator: PAGE, point: Point) -> Point:
+        grad = estimator.mean(self.on_batch, point)
         self.loss = self._pass_loss
         return self._checked(grad)
 

@@ -81,12 +81,6 @@ def _migrate_version_1(saved: dict[str, Any], groups: Groups) -> None:
         group.update({"weight_decay": 0.0, "of_loss": False, **group, "network": False, "one_pass": True})
 
 
-def load_estimator(saved: dict[str, Any], groups: Groups, estimator: PAGE | None) -> None:
-    if estimator is not None:
-        device = next(parameter.device for group in groups for parameter in group["params"])
-        estimator.load_state_dict(_moved(saved["estimator"], device))
-
-
 def restore(saved: dict[str, Any], live: Groups, loaded: Groups, state: dict[Tensor, Any]) -> Progress:
     """Fill in `loaded` and `state`. What belongs to this process comes from the `live` groups."""
     for old, group, own, projection_state in zip(
@@ -97,14 +91,14 @@ def restore(saved: dict[str, Any], live: Groups, loaded: Groups, state: dict[Ten
             old["projection"].load_state_dict(projection_state)
         state.update({parameter: {} for parameter in group["params"]})
         if group["params"]:
-            state[group["params"][0]] = _moved(own, group["params"][0].device)
+            state[group["params"][0]] = on_device(own, group["params"][0].device)
     return Progress(**{**saved["progress"], "halpern": Halpern(**saved["progress"]["halpern"])})
 
 
-def _moved(value: Any, device: torch.device) -> Any:
+def on_device(value: Any, device: torch.device) -> Any:
     """A copy of nested state on `device`, with every dtype kept."""
     if isinstance(value, dict):
-        return {key: _moved(item, device) for key, item in value.items()}
+        return {key: on_device(item, device) for key, item in value.items()}
     if isinstance(value, list):
-        return [_moved(item, device) for item in value]
+        return [on_device(item, device) for item in value]
     return value.to(device, copy=True) if isinstance(value, Tensor) else value

@@ -8,26 +8,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from drotorch.halpern import TIGHT, relative_tolerance
+from drotorch.halpern import TIGHT, Tolerance, relative_tolerance
 from drotorch.optim import per_sample
 from drotorch.optim.blocks import AdversarySet, Block, Point
 from drotorch.optim.oracle import Oracle
 from drotorch.optim.rules.adam import DistanceSteps, Preconditioned
-from drotorch.optim.rules.base import (
-    Iterate,
-    Progress,
-    Settings,
-    StepRule,
-    forward_backward,
-    initialize_steps,
-)
+from drotorch.optim.rules.base import Iterate, Progress, StepRule, forward_backward, initialize_steps
 from drotorch.optim.rules.line_search import LineSearch
 from drotorch.optim.rules.secant import PageDescent, SecantSteps
-from drotorch.page import Tracker
+from drotorch.page import PAGE
 from drotorch.projections.proximal import Proximal
 
 METHODS = ("forward-backward", "extragradient", "optimistic")
 FIRST_TOLERANCE = 1e-4
+Starts = dict[Block, Tensor]
 
 
 class Step:
@@ -39,11 +33,14 @@ class Step:
         adversaries: list[AdversarySet],
         progress: Progress,
         oracle: Oracle | None,
-        settings: Settings,
+        estimator: PAGE | None,
+        method: str | None,
+        tolerance: Tolerance | None,
     ) -> None:
-        self.blocks, self.adversaries, self.oracle, self.settings = blocks, adversaries, oracle, settings
+        self.blocks, self.adversaries, self.oracle = blocks, adversaries, oracle
+        self.estimator, self.method, self.tolerance = estimator, method, tolerance
         self.progress = replace(progress, halpern=replace(progress.halpern))
-        self.halpern, self.tracker = self.progress.halpern, settings.tracker
+        self.halpern = self.progress.halpern
         self._starts = {block: block.point() for block in blocks if not block.rows}
         self._row_residual = self._row_grad_norm = 0.0
         self._row_steps: list[Callable[[], None]] = []
@@ -55,16 +52,17 @@ class Step:
 
     def take(self) -> None:
         points = self._feasible_start()
-        if self.tracker is None:
+        oracle, estimator = self.oracle, self.estimator
+        if oracle is None or estimator is None:
             rule, iterate, exact = self._direct(points)
-        elif self.tracker.is_automatic and any(block.group["network"] for block in self.blocks):
-            rule, iterate, exact = self._sampled_estimate(self.tracker, points)
+        elif estimator.is_automatic and any(block.group["network"] for block in self.blocks):
+            rule, iterate, exact = self._sampled_estimate(oracle, estimator, points)
         else:
-            rule, iterate, exact = self._estimated(self.tracker, points)
+            rule, iterate, exact = self._estimated(oracle, estimator, points)
         residual, following = 0.0, []
         if iterate.blocks:
             # PAGE's estimate has entries for parameters that the last batch did not use.
-            unused = {block: block.unused_entries() for block in iterate.blocks if self.tracker is None}
+            unused = {block: block.unused_entries() for block in iterate.blocks if self.estimator is None}
             states = [dict(block.state) for block in iterate.blocks]
             rule.check(iterate)
             image, residual = rule.apply(iterate)
@@ -76,8 +74,8 @@ class Step:
                     )
         else:
             self.halpern.steps += 1
-            if self.tracker is not None:
-                self.tracker.forget()  # It has tracked no parameter in this step.
+            if self.estimator is not None:
+                self.estimator.forget()  # It has tracked no parameter in this step.
         self.progress.residual = math.hypot(residual, self._row_residual)
         self.progress.residual_is_exact = exact
         if exact:
@@ -94,14 +92,14 @@ class Step:
     def measure(self) -> float:
         """The exact residual where the parameters stand."""
         assert self.oracle is not None
-        if self.tracker is None:
+        if self.estimator is None:
             self.oracle.run()
             iterate = self._stage(self.blocks, None)
         else:
             self._begin_exact_pass()
             shared = self.oracle.blocks = list(self._starts)
             sums = self.oracle.row_sums = dict.fromkeys(block for block in self.blocks if block.rows)
-            grad = self.oracle.full_pass(self.tracker, list(self._starts.values()))
+            grad = self.oracle.full_pass(self.estimator, list(self._starts.values()))
             rows = [total.view(-1) for total in sums.values() if total is not None]
             iterate = self._stage([*shared, *sums], [*grad, *rows])
         for block, part in zip(iterate.blocks, iterate.grad, strict=True):
@@ -114,23 +112,51 @@ class Step:
                 block.lr *= min(1.0, block.max_length(point) / (grad_norm * block.step))
         return forward_backward(iterate)[1]
 
-    def _feasible_start(self) -> dict[Block, Tensor]:
+    def choose_rule(self, blocks: list[Block], *, sampled: bool) -> StepRule:
+        """`sampled` says that the gradients are of a minibatch."""
+        closure = self.oracle is not None
+        exact = closure and self.estimator is None
+        if self.method == "extragradient" and blocks and not closure:
+            raise ValueError("method='extragradient' evaluates twice, so step() needs a closure")
+        minimax = len({block.group["maximize"] for block in blocks}) != 1
+        method = self.method or (
+            "forward-backward" if not minimax else "extragradient" if exact else "optimistic"
+        )
+        # Minibatch gradients are too noisy to show curvature, so automatic steps fall back on Adam's.
+        adaptive = [
+            block
+            for block in blocks
+            if not block.rows and (block.group["preconditioner"] or (block.automatic and sampled))
+        ]
+        following = [block for block in blocks if block.automatic and block not in adaptive]
+        chance = 1.0 if self.estimator is None else self.estimator.probability
+        one_pass = any(block.group["one_pass"] for block in blocks)
+        if blocks and adaptive == blocks and method == "forward-backward" and not one_pass:
+            return DistanceSteps(method)
+        if adaptive:
+            return Preconditioned(method, following, chance, adaptive)
+        if not closure and any(not block.rows for block in following):
+            raise ValueError("automatic step sizes need a closure: pass one to step(), or give an lr")
+        if following == blocks and exact and method != "optimistic":
+            return LineSearch(method, self.progress)
+        by_default = following == blocks and self.method is None and self.halpern.restart
+        if self.estimator is not None and by_default and not minimax:
+            return PageDescent(method, following, chance)
+        return SecantSteps(method, following, chance)
+
+    def _feasible_start(self) -> Starts:
         """Project a first point before the closure sees it, unless the run is to follow the paper."""
         points = dict(self._starts)
         if self.oracle is None or self.halpern.steps > 0:
             return points
         for block, start in self._starts.items():
-            if (
-                block.automatic
-                and block.projection is not None
-                and not isinstance(block.projection, Proximal)
-            ):
+            if block.automatic and not isinstance(block.projection, Proximal | None):
                 points[block] = block.project(start, 1.0, self._tolerance(1.0))
                 block.load(points[block])
         return points
 
-    def _direct(self, points: dict[Block, Tensor]) -> tuple[StepRule, Iterate, bool]:
-        """The rule, its iterate, and whether the gradient is exact. Sampled per-sample blocks move apart."""
+    def _direct(self, points: Starts) -> tuple[StepRule, Iterate, bool]:
+        """The rule, its iterate, and whether the gradient is exact. Sampled per-sample blocks step alone."""
         if self.oracle is not None:
             self.oracle.run()
         sampled = any(adversary.sampled for adversary in self.adversaries)
@@ -141,23 +167,19 @@ class Step:
             if block.rows and (recorded := block.rows.take_gradients()):
                 self._row_steps.append(per_sample.plan_minibatch_step(block, *recorded))
         iterate = self._stage([block for block in self.blocks if block not in apart], None, points)
-        closure = self.oracle is not None
-        rule = choose_rule(iterate.blocks, self.settings, self.progress, closure=closure, sampled=sampled)
-        return rule, iterate, not sampled
+        return self.choose_rule(iterate.blocks, sampled=sampled), iterate, not sampled
 
     def _sampled_estimate(
-        self, tracker: Tracker, points: dict[Block, Tensor]
+        self, oracle: Oracle, estimator: PAGE, points: Starts
     ) -> tuple[StepRule, Iterate, bool]:
         """The same from PAGE on a network. Per-sample blocks move with every batch, as on minibatches."""
-        oracle = self.oracle
-        assert oracle is not None
         shared = oracle.blocks = list(points)
         oracle.step_share = max((block.scheduled_share for block in shared), default=1.0)
         oracle.after_batch = self._gather_updates
         if not self._continues(shared):
-            tracker.forget()
-        iterate = self._stage(shared, oracle.estimate(tracker, list(points.values())), points)
-        return choose_rule(shared, self.settings, self.progress, closure=True, sampled=True), iterate, False
+            estimator.forget()
+        iterate = self._stage(shared, oracle.estimate(estimator, list(points.values())), points)
+        return self.choose_rule(shared, sampled=True), iterate, False
 
     def _gather_updates(self) -> None:
         for block, updates in self._updates.items():
@@ -169,27 +191,25 @@ class Step:
         for adversary in self.adversaries:
             adversary.in_exact_pass = True
 
-    def _estimated(self, tracker: Tracker, points: dict[Block, Tensor]) -> tuple[StepRule, Iterate, bool]:
+    def _estimated(self, oracle: Oracle, estimator: PAGE, points: Starts) -> tuple[StepRule, Iterate, bool]:
         """The same from PAGE. Per-sample blocks move at refreshes, before the others."""
-        oracle = self.oracle
-        assert oracle is not None
         self._begin_exact_pass()
         shared = oracle.blocks = list(points)
-        rule = choose_rule(shared, self.settings, self.progress, closure=True, sampled=False)
+        rule = self.choose_rule(shared, sampled=False)
         if not self._continues(shared):
-            tracker.forget()
+            estimator.forget()
         oracle.row_sums = dict.fromkeys(block for block in self.blocks if block.rows)
-        grad = oracle.estimate(tracker, list(points.values()))
-        if tracker.progress.exact:
+        grad = oracle.estimate(estimator, list(points.values()))
+        if estimator.progress.exact:
             if (safe := rule.reject_refresh(shared, oracle.pass_loss)) is not None:
-                points, grad = dict(zip(shared, safe, strict=True)), oracle.refresh_elsewhere(tracker, safe)
+                points, grad = dict(zip(shared, safe, strict=True)), oracle.refresh_elsewhere(estimator, safe)
             if self._refresh_rows(oracle) and shared:
-                grad = oracle.recompute(tracker)
+                grad = oracle.recompute(estimator)
             rule.accept_refresh(shared, list(points.values()), oracle.pass_loss)
         oracle.row_sums = {}
         iterate = self._stage(shared, grad, points)
-        iterate.jumped = tracker.progress.refreshed and not self.progress.residual_is_exact
-        return rule, iterate, tracker.progress.exact
+        iterate.jumped = estimator.progress.refreshed and not self.progress.residual_is_exact
+        return rule, iterate, estimator.progress.exact
 
     def _refresh_rows(self, oracle: Oracle) -> bool:
         """Move the per-sample blocks by the gradients of a full pass. False if there are none."""
@@ -202,9 +222,7 @@ class Step:
             block.load(image)
         return bool(sums)
 
-    def _stage(
-        self, blocks: list[Block], grad: Point | None, points: dict[Block, Tensor] | None = None
-    ) -> Iterate:
+    def _stage(self, blocks: list[Block], grad: Point | None, points: Starts | None = None) -> Iterate:
         for block in blocks:
             if block.rows and block not in self._starts:
                 self._starts[block] = block.point()
@@ -214,13 +232,13 @@ class Step:
         def evaluate(trial: Point) -> Point:
             assert self.oracle is not None
             self.oracle.blocks = blocks
-            return self.oracle.estimate(self.tracker, trial) if self.tracker else self.oracle.at(trial)
+            return self.oracle.estimate(self.estimator, trial) if self.estimator else self.oracle.at(trial)
 
         return Iterate(blocks, point, grad, evaluate, self._tolerance, self._continues(blocks))
 
     def _tolerance(self, step: float) -> float:
-        if self.settings.tolerance is not None:
-            return step * self.settings.tolerance(self.halpern.steps)
+        if self.tolerance is not None:
+            return step * self.tolerance(self.halpern.steps)
         if self.progress.last_move is None:
             return FIRST_TOLERANCE
         relative = relative_tolerance(self.progress.last_move, self.halpern.steps_since_restart)
@@ -262,38 +280,3 @@ def _keep_unused(
             block.state[name] = torch.where(unused, before.get(name, 0.0), block.state[name])
     block.state["anchor"] = torch.where(unused, start, block.state["anchor"])
     return torch.where(unused, start, following)
-
-
-def choose_rule(
-    blocks: list[Block], settings: Settings, progress: Progress, *, closure: bool, sampled: bool
-) -> StepRule:
-    """`closure` says that gradients can be had at any point, and `sampled` that they are of a minibatch."""
-    tracker = settings.tracker
-    exact = closure and tracker is None
-    if settings.method == "extragradient" and blocks and not closure:
-        raise ValueError("method='extragradient' evaluates twice, so step() needs a closure")
-    minimax = len({block.group["maximize"] for block in blocks}) != 1
-    method = settings.method or (
-        "forward-backward" if not minimax else "extragradient" if exact else "optimistic"
-    )
-    # Minibatch gradients are too noisy to show curvature, so automatic steps fall back on Adam's.
-    adaptive = [
-        block
-        for block in blocks
-        if not block.rows and (block.group["preconditioner"] or (block.automatic and sampled))
-    ]
-    following = [block for block in blocks if block.automatic and block not in adaptive]
-    chance = 1.0 if tracker is None else tracker.probability
-    one_pass = any(block.group["one_pass"] for block in blocks)
-    if blocks and adaptive == blocks and method == "forward-backward" and not one_pass:
-        return DistanceSteps(method)
-    if adaptive:
-        return Preconditioned(method, following, chance, adaptive)
-    if not closure and any(not block.rows for block in following):
-        raise ValueError("automatic step sizes need a closure: pass one to step(), or give an lr")
-    if following == blocks and exact and method != "optimistic":
-        return LineSearch(method, progress)
-    by_default = following == blocks and settings.method is None and progress.halpern.restart
-    if tracker is not None and by_default and not minimax:
-        return PageDescent(method, following, chance)
-    return SecantSteps(method, following, chance)

@@ -55,7 +55,7 @@ def assess(
             if obstacle is None and (found := _proven(dro, optimizer)) is not None:
                 count_pass()
                 return found
-        loss, residual = optimizer.engine.measure(closure)
+        loss, residual = optimizer.measure(closure)
     return Assessment(dro.shard.ranks.mean(float(loss.detach())), residual, obstacle=obstacle)
 
 
@@ -72,13 +72,16 @@ def _proven(dro: Objective, optimizer: HalpernOptimizer) -> Assessment | None:
         if (found := dro.loss_bounds(scorer)) is None:
             return None
     gradients = {part: dro.shard.ranks.sum_(gradient) for part, gradient in scorer.gradients.items()}
-    residual = optimizer.engine.residual_of(
-        {part: cast_like(gradient, part) for part, gradient in {**gradients, **found.gradients}.items()}
-    )
+
+    def fill_gradients() -> None:
+        for part, gradient in {**gradients, **found.gradients}.items():
+            part.grad = cast_like(gradient, part)
+
+    _, residual = optimizer.measure(fill_gradients, evaluates_model=False)
     rounding = max(dro.shard.ranks.gather(scorer.rounding))
     if rounding > torch.finfo(torch.float32).eps:
         return Assessment(found.attained, residual, obstacle=LOW_PRECISION)
-    blocks = [block for block in optimizer.engine.blocks() if block.params and not block.group["maximize"]]
+    blocks = [block for block in optimizer.blocks() if block.params and not block.group["maximize"]]
     decreases = [_max_decrease(block, gradients) for block in blocks]
     if any(decrease < -1e-5 * terms for decrease, terms in decreases):
         return Assessment(found.attained, residual, obstacle=CONTRADICTION)

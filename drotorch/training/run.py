@@ -76,7 +76,7 @@ class Run:
             return True
         self.loss = loss
         if state.scale is None:
-            state.scale = min(optimizer.engine.memory.progress.gradient_norm, 1.0)
+            state.scale = min(optimizer.progress.gradient_norm, 1.0)
         looks_done = optimizer.residual <= state.strictness * self.tol * state.scale
         looks_done = looks_done and not self.unprovable
         if looks_done or (self.dro.convex_concave and self.passes >= state.next_check):
@@ -89,7 +89,7 @@ class Run:
         if self.assessment is None and self.state.evaluations + self.samples <= self.budget:
             self._assess()
         if self.assessment is None or (
-            not self.converged and self.optimizer.engine.roll_back(self.assessment.objective)
+            not self.converged and self.optimizer.roll_back(self.assessment.objective)
         ):
             self.dro.make_feasible()
             return Assessment(self.dro.attained_loss(), self.optimizer.residual)

@@ -1,1 +1,1 @@
-"""The step rules. Each is one class, and only `choice` asks which of them applies."""
+"""The step rules. Each is one class, and only `choose_rule` asks which of them applies."""

@@ -3,17 +3,9 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
-from drotorch.halpern import Halpern, Tolerance
+from drotorch.halpern import Halpern
 from drotorch.optim.blocks import Block, Point, difference
-from drotorch.page import Tracker
-
-
-class Settings(NamedTuple):
-    method: str | None
-    tracker: Tracker | None
-    tolerance: Tolerance | None
 
 
 @dataclass
@@ -104,17 +96,6 @@ class StepRule:
 def forward_backward(iterate: Iterate) -> tuple[Point, float]:
     trial = iterate.descend(iterate.grad)
     return trial, iterate.residual(trial)
-
-
-def optimistic(iterate: Iterate, previous_grad: Point) -> tuple[Point, float]:
-    residual = iterate.residual(iterate.descend(iterate.grad))
-    extrapolated = [2 * new - old for new, old in zip(iterate.grad, previous_grad, strict=True)]
-    return iterate.descend(extrapolated), residual
-
-
-def extragradient(iterate: Iterate) -> tuple[Point, float]:
-    trial, residual = forward_backward(iterate)
-    return iterate.descend(iterate.evaluate(trial)), residual
 
 
 PROBE_LENGTH = 1e-3

@@ -37,9 +37,7 @@ class LineSearch(StepRule):
         if len(iterate.blocks) > 1 and steps >= self.progress.next_balance:
             self.progress.next_balance = 2 * steps + 5
             _balance(iterate)
-        return self._backtrack(iterate, extra=self.method == "extragradient")
-
-    def _backtrack(self, iterate: Iterate, *, extra: bool) -> tuple[Point, float]:
+        extra = self.method == "extragradient"
         for attempt in range(MAX_BACKTRACKS):
             trial = iterate.descend(iterate.grad)
             try:
@@ -93,8 +91,8 @@ def _reflected(iterate: Iterate, trial: Point, trial_grad: Point, image: Point) 
         return image
     longer = iterate.descend(trial_grad, length)
     move, overshoot = difference(iterate.point, longer), difference(longer, trial)
-    grad_norm = sum(block.dot(a, b) for block, a, b in zip(blocks, trial_grad, overshoot, strict=True))
-    progress = scaled_dot(blocks, move, move) + 2 * length * grad_norm
+    work = sum(block.dot(a, b) for block, a, b in zip(blocks, trial_grad, overshoot, strict=True))
+    progress = scaled_dot(blocks, move, move) + 2 * length * work
     return longer if progress >= 0 else image
 
 

@@ -9,10 +9,8 @@ from drotorch.optim.rules.base import (
     Iterate,
     PassLoss,
     StepRule,
-    extragradient,
     forward_backward,
     initialize_steps,
-    optimistic,
     rescale_steps,
 )
 from drotorch.projections.proximal import Proximal
@@ -48,9 +46,13 @@ class SecantSteps(StepRule):
         return self._map(iterate, last)
 
     def _map(self, iterate: Iterate, last: Iterate) -> tuple[Point, float]:
+        trial, residual = forward_backward(iterate)
         if self.method == "optimistic":
-            return optimistic(iterate, last.grad)
-        return extragradient(iterate) if self.method == "extragradient" else forward_backward(iterate)
+            extrapolated = [2 * new - old for new, old in zip(iterate.grad, last.grad, strict=True)]
+            return iterate.descend(extrapolated), residual
+        if self.method == "extragradient":
+            return iterate.descend(iterate.evaluate(trial)), residual
+        return trial, residual
 
     def _target_ratio(self) -> float:
         return TARGET_RATIOS[self.method]

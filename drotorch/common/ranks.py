@@ -63,9 +63,6 @@ class Ranks:
     def mean(self, value: float) -> float:
         return self.sum(value) / self.size
 
-    def average_(self, tensor: Tensor) -> Tensor:
-        return tensor if self.size == 1 else self.sum_(tensor).div_(self.size)
-
     def broadcast_(self, tensor: Tensor) -> None:
         """Overwrite `tensor` with rank 0's."""
         if self.size > 1:

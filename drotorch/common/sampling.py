@@ -24,11 +24,10 @@ class Draw(list[int]):
 
 
 def _shuffled(indices: Sequence[int], seed: Sequence[int] | None) -> np.ndarray:
-    array = (
-        np.arange(indices.start, indices.stop, indices.step)
-        if isinstance(indices, range)
-        else np.array(indices)
-    )
+    if isinstance(indices, range):
+        array = np.arange(indices.start, indices.stop, indices.step)
+    else:
+        array = np.array(indices)
     return array if seed is None else np.random.default_rng(seed).permutation(array)
 
 
@@ -88,11 +87,8 @@ def _population(loader: data.DataLoader) -> tuple[Sequence[int], int, Ranks]:
         return range(batches.samples), batches.batch_size, batches.ranks
     if not isinstance(batches, data.BatchSampler):
         groups = [list(group) for group in batches]
-        return (
-            sorted({int(index) for group in groups for index in group}),
-            max(map(len, groups), default=1),
-            ONE_RANK,
-        )
+        covered = sorted({int(index) for group in groups for index in group})
+        return covered, max(map(len, groups), default=1), ONE_RANK
     sampler, everything = batches.sampler, range(len(loader.dataset))  # type: ignore[arg-type]
     if isinstance(sampler, data.WeightedRandomSampler):
         raise ValueError("a WeightedRandomSampler has no exact full pass: weight the loss instead")
@@ -155,9 +151,8 @@ class BatchStream:
     def independent(self, size: int, key: int) -> Iterator[tuple[Any, int]]:
         """`size` samples drawn with replacement, in batches."""
         picks = np.random.default_rng((self.seed, 2, key)).integers(len(self), size=size)
-        return self._read(
-            shared_draws([self.population[pick] for pick in picks], self.batch_size, ONE_RANK, None)
-        )
+        indices = [self.population[pick] for pick in picks]
+        return self._read(shared_draws(indices, self.batch_size, ONE_RANK, None))
 
     def _draws(self, seed: Sequence[int] | None) -> list[Draw]:
         if isinstance(self.loader.batch_sampler, ShardedBatches):

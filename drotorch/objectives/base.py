@@ -20,23 +20,6 @@ from drotorch.projections.base import as_projection
 from drotorch.projections.proximal import Proximal
 
 
-class AdversarySettings(NamedTuple):
-    """An adversary's settings. A checkpoint must match both kinds, and TensorBoard shows the `plain` ones.
-
-    `hashed` are too long to show: modules, functions, tensors or lists.
-    """
-
-    plain: dict[str, Any]
-    hashed: dict[str, Any]
-
-
-class Summaries(NamedTuple):
-    """What TensorBoard shows of an adversary, by tag."""
-
-    scalars: dict[str, float]
-    histograms: dict[str, Tensor]
-
-
 class LossBounds(NamedTuple):
     """The loss against a feasible adversary, and a bound on the loss against any.
 
@@ -120,10 +103,12 @@ class Objective(nn.Module):
         """False for an adversary that is frozen or has no gradient to follow."""
         return True
 
-    def describe_adversary(self) -> AdversarySettings:
+    def describe_adversary(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Settings that a checkpoint must match: those to show, and modules, tensors or lists to hash."""
         raise NotImplementedError
 
-    def summarize_adversary(self) -> Summaries:
+    def summarize_adversary(self) -> tuple[dict[str, float], dict[str, Tensor]]:
+        """Scalars and histograms for TensorBoard, by tag."""
         raise NotImplementedError
 
     @property
@@ -159,24 +144,25 @@ class Objective(nn.Module):
         Returns:
             The model's group, the adversary's max group, and one for a loss's own parameters.
         """
-        parameters, wrapped = list(self.model.parameters()), _under_ddp(self.model)
+        parameters = list(self.model.parameters())
+        wrappers = (module for module in self.model.modules() if isinstance(module, DistributedDataParallel))
+        wrapped = {parameter for wrapper in wrappers for parameter in wrapper.parameters()}
         synchronized = all(parameter in wrapped for parameter in parameters if parameter.requires_grad)
         if not model and self.constraint is not None:
             raise ValueError("another optimizer would ignore the constraint: keep model=True, or drop it")
         if not model and self.shard.ranks.size > 1 and not synchronized:
-            message = (
-                "another optimizer does not average gradients over the ranks: wrap the whole model in DDP"
+            warnings.warn(
+                "another optimizer does not average gradients over the ranks: wrap the whole model in DDP",
+                stacklevel=2,
             )
-            warnings.warn(message, stacklevel=2)
         adversary = [{**group, "weight_decay": 0.0} for group in self.adversary_groups()]
         scheme = {"network": self.scheme.network, "one_pass": self.scheme.one_pass}
         own = {"params": parameters, "projection": self.constraint, "synchronized": synchronized, **scheme}
         groups = [own, *adversary] if model and parameters else adversary
         if model and self.scheme.trains_loss and isinstance(self.loss, nn.Module):
             known = set(parameters)
-            if others := [
-                part for part in self.loss.parameters() if part.requires_grad and part not in known
-            ]:
+            others = [part for part in self.loss.parameters() if part.requires_grad and part not in known]
+            if others:
                 groups.append({"params": others, "projection": None, "of_loss": True, **scheme})
         return groups
 
@@ -229,12 +215,9 @@ class Objective(nn.Module):
     @torch.no_grad()
     def share_model(self) -> None:
         """Give every rank the model of rank 0."""
-        for tensor in self._shared_tensors() if self.shard.ranks.size > 1 else ():
-            self.shard.ranks.broadcast_(tensor)
-
-    def _shared_tensors(self) -> list[Tensor]:
         of_loss = self.loss.parameters() if isinstance(self.loss, nn.Module) else ()
-        return [*self.model.parameters(), *self.model.buffers(), *of_loss]
+        for tensor in (*self.model.parameters(), *self.model.buffers(), *of_loss):
+            self.shard.ranks.broadcast_(tensor)
 
 
 def refuse_averaging(variable: Tensor) -> None:
@@ -245,8 +228,3 @@ def refuse_averaging(variable: Tensor) -> None:
                 "DistributedDataParallel would average the variables of different samples. Wrap the model "
                 "or the objective itself, and not a module around it"
             )
-
-
-def _under_ddp(model: nn.Module) -> set[Tensor]:
-    wrappers = (module for module in model.modules() if isinstance(module, DistributedDataParallel))
-    return {parameter for wrapper in wrappers for parameter in wrapper.parameters()}

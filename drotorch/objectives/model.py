@@ -109,9 +109,24 @@ class Scorer(NamedTuple):
         return self.scored(*self.outputs(inputs, targets), count_of(inputs, targets))
 
     def scored(self, outputs: Any, targets: Any, count: int) -> Tensor:
+        values = outputs
         if self.loss is not None:
-            outputs = self.loss(outputs) if targets is None else self.loss(outputs, targets)
-        return per_sample(outputs, count)
+            values = self.loss(outputs) if targets is None else self.loss(outputs, targets)
+        if not isinstance(values, Tensor):
+            raise TypeError(
+                f"the loss must be a tensor with one value per sample, got {type(values).__name__}"
+            )
+        if values.ndim == 0 and count > 1:
+            raise ValueError(
+                f"the loss must be per-sample, but it gave one value for {count} samples. {PER_SAMPLE_HINT}"
+            )
+        if values.numel() != count or (values.ndim > 0 and len(values) != count):
+            raise ValueError(
+                f"the loss must be per-sample, but it gave shape {tuple(values.shape)} for {count} samples. "
+                f"{PER_SAMPLE_HINT}, give outputs and targets the same shape, and sum over any other "
+                "dimensions"
+            )
+        return values
 
     @contextmanager
     def without_side_effects(self) -> Iterator["Scorer"]:
@@ -198,25 +213,8 @@ def check_model_and_loss(model: Any, loss: Any) -> None:
         )
 
 
-def per_sample(values: Any, count: int) -> Tensor:
-    if not isinstance(values, Tensor):
-        raise TypeError(f"the loss must be a tensor with one value per sample, got {type(values).__name__}")
-    if values.ndim == 0 and count > 1:
-        raise ValueError(
-            f"the loss must be per-sample, but it gave one value for {count} samples. {PER_SAMPLE_HINT}"
-        )
-    if values.numel() != count or (values.ndim > 0 and len(values) != count):
-        raise ValueError(
-            f"the loss must be per-sample, but it gave shape {tuple(values.shape)} for {count} samples. "
-            f"{PER_SAMPLE_HINT}, give outputs and targets the same shape, and sum over any other dimensions"
-        )
-    return values
-
-
 def sample_gradients(losses: Tensor, variable: Tensor, model: nn.Module) -> Tensor:
-    """The gradient of the sum of `losses` in `variable`, which has a row for each. It is 0 where not
-    finite.
-    """
+    """Each sample's gradient in its own row of `variable`, or 0 where that is not finite."""
     like, sizes = next(model.parameters(), losses), None
     if torch.float16 in (like.dtype, autocast_dtype(like.device)):
         # Float16 has a narrow range and no GradScaler here, so each loss is brought to a size near 1.

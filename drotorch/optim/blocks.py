@@ -99,7 +99,7 @@ class Block:
         if self.ranks.size > 1 and not self.group["synchronized"]:
             # A parameter is unused only if it is so on every rank. The flags travel with the gradient.
             used = flat.new_tensor([not unused for unused in self._unused])
-            both = self.ranks.average_(torch.cat([flat, used]))
+            both = self.ranks.sum_(torch.cat([flat, used])).div_(self.ranks.size)
             flat, self._unused = both[: len(flat)], (both[len(flat) :] == 0).tolist()
         flat = flat.neg_() if self.group["maximize"] else flat
         return flat.add_(self.point(), alpha=decay) if (decay := self.group["weight_decay"]) else flat

@@ -1,8 +1,8 @@
 """Gradients at any point, from a closure whose several evaluations look like one to the model."""
 
 import warnings
-from collections.abc import Callable, Iterable, Sequence
-from functools import partial
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -11,6 +11,8 @@ from torch import Tensor, nn
 from drotorch.common.tensors import RandomState, precise
 from drotorch.optim.blocks import Block, Point
 from drotorch.page import PAGE
+
+Snapshot = list[tuple[Tensor, Tensor]]
 
 
 class Oracle:
@@ -53,17 +55,32 @@ class Oracle:
             self._random.restore()
         else:
             self._random = RandomState(parameter.device for parameter in self.params)
-        call = partial(self.closure, *batch)
-        if self.statistics is None:
-            self.statistics = []
-            call = partial(call_and_find_statistics, call, self.statistics, self._statistics_before)
-        with torch.enable_grad():
-            loss = call()
+        watching = self._finding_statistics() if self.statistics is None else nullcontext()
+        with watching, torch.enable_grad():
+            loss = self.closure(*batch)
         if self._statistics_after is None:
-            self._statistics_after = snapshot(self.statistics)
+            self._statistics_after = snapshot(self.statistics or [])
             self._gradients = [parameter.grad for parameter in self.params]
             self.loss = loss
         return loss
+
+    @contextmanager
+    def _finding_statistics(self) -> Iterator[None]:
+        """An optimizer is given no modules, so it watches one call for those with running statistics."""
+        modules = self.statistics = []
+
+        def watch(module: nn.Module, _inputs: Any) -> None:
+            if getattr(module, "track_running_stats", False) and module not in modules:
+                modules.append(module)
+                self._statistics_before.extend(snapshot([module]))
+
+        with (
+            warnings.catch_warnings(),
+            torch.compiler.set_stance("force_eager"),
+            nn.modules.module.register_module_forward_pre_hook(watch),
+        ):
+            warnings.filterwarnings("ignore", message=".*global hooks on modules")
+            yield
 
     def at(self, point: Point) -> Point:
         self._load(point)
@@ -119,7 +136,9 @@ class Oracle:
 
     def finish(self, succeeded: bool) -> None:
         """Leave the gradients and running statistics of the first evaluation, or after a failure of none."""
-        restore((self._statistics_after or []) if succeeded else self._statistics_before)
+        statistics = self._statistics_after if succeeded else self._statistics_before
+        for buffer, value in statistics or []:
+            buffer.copy_(value)
         gradients = self._gradients if succeeded else self._gradients_before
         for parameter, gradient in zip(self.params, gradients, strict=True):
             parameter.grad = gradient
@@ -144,9 +163,6 @@ class Oracle:
         return grad
 
 
-Snapshot = list[tuple[Tensor, Tensor]]
-
-
 def snapshot(modules: Iterable[nn.Module]) -> Snapshot:
     return [
         (buffer, buffer.clone())
@@ -154,28 +170,3 @@ def snapshot(modules: Iterable[nn.Module]) -> Snapshot:
         for buffer in module.buffers(recurse=False)
         if not nn.parameter.is_lazy(buffer)
     ]
-
-
-def restore(saved: Snapshot) -> None:
-    for buffer, value in saved:
-        buffer.copy_(value)
-
-
-def call_and_find_statistics(call: Callable[[], Any], modules: list[nn.Module], before: Snapshot) -> Any:
-    """Run `call`, adding the modules with running statistics that it uses, and their values beforehand.
-
-    An optimizer is given parameters and no modules, so it has to watch one call to find them.
-    """
-
-    def watch(module: nn.Module, _inputs: Any) -> None:
-        if getattr(module, "track_running_stats", False) and module not in modules:
-            modules.append(module)
-            before.extend(snapshot([module]))
-
-    with (
-        warnings.catch_warnings(),
-        torch.compiler.set_stance("force_eager"),
-        nn.modules.module.register_module_forward_pre_hook(watch),
-    ):
-        warnings.filterwarnings("ignore", message=".*global hooks on modules")
-        return call()

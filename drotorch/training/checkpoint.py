@@ -59,7 +59,14 @@ class Checkpoint:
 
     def open(self) -> dict[str, Any]:
         """This rank's part of the file. The objective takes on the scheme that the run began with."""
-        saved = self._read()
+        saved = _loaded(self.path)
+        differences = [
+            name if name in self.hashes else f"{name} ({then} then, {self.identity.get(name)} now)"
+            for name, then in {"weight_decay": 0.0, **saved["identity"]}.items()
+            if then != self.identity.get(name)
+        ]
+        if differences:
+            raise ValueError(f"{self.path} was saved with different {', '.join(differences)}")
         part = saved["ranks"][self.dro.shard.ranks.rank]
         if part["dro"].keys() != self.dro.state_dict().keys():
             raise ValueError(f"{self.path} was saved with a different model: its parameters have other names")
@@ -81,17 +88,6 @@ class Checkpoint:
         if (device := _accelerator(self.dro)) is not None and part["device_random"] is not None:
             torch.get_device_module(device).set_rng_state(part["device_random"], device)
         return part["loop"]
-
-    def _read(self) -> dict[str, Any]:
-        saved = _loaded(self.path)
-        differences = [
-            name if name in self.hashes else f"{name} ({then} then, {self.identity.get(name)} now)"
-            for name, then in {"weight_decay": 0.0, **saved["identity"]}.items()
-            if then != self.identity.get(name)
-        ]
-        if differences:
-            raise ValueError(f"{self.path} was saved with different {', '.join(differences)}")
-        return saved
 
 
 def identity_in(path: Path) -> dict[str, Any]:

@@ -13,10 +13,9 @@ from tqdm.auto import tqdm
 
 from drotorch.common import checks
 from drotorch.objectives.base import Objective
-from drotorch.training.assessment import Assessment
 from drotorch.training.checkpoint import Checkpoint, deferred_signals, stop_as
 from drotorch.training.monitor import Monitor
-from drotorch.training.run import LoopState, Run, SampledRun, build_run
+from drotorch.training.run import Assessment, LoopState, Run, SampledRun, build_run
 
 MOST_LOG_POINTS = 1000
 
@@ -132,7 +131,9 @@ def fit(
 
     with torch.random.fork_rng(), ExitStack() as cleanup:
         cleanup.callback(dro.release_optimizer)
-        _seed_forked_generators(seed + dro.shard.ranks.rank)
+        torch.default_generator.manual_seed(seed + dro.shard.ranks.rank)
+        if torch.cuda.is_initialized():
+            torch.cuda.manual_seed_all(seed + dro.shard.ranks.rank)
         store = None if checkpoint is None else Checkpoint(Path(checkpoint), dro, settings)
         saved = store.open() if store is not None and saved_before else None
         run = build_run(dro, passes, batch_size, estimator, tol, seed, num_workers, **options)
@@ -159,12 +160,6 @@ def fit(
         lower_bound=final.lower_bound,
         upper_bound=final.upper_bound,
     )
-
-
-def _seed_forked_generators(seed: int) -> None:
-    torch.set_rng_state(torch.Generator().manual_seed(seed).get_state())
-    if torch.cuda.is_initialized():
-        torch.cuda.manual_seed_all(seed)
 
 
 def _train(run: Run, monitor: Monitor, store: Checkpoint | None, save_every: float, progress: bool) -> None:

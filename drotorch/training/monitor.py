@@ -38,7 +38,7 @@ class Monitor:
         self._enabled = log_dir is not None
         ranks = Ranks.current() if dro is None else dro.shard.ranks
         self._board = Board(log_dir if ranks.rank == 0 else None)
-        own = {} if dro is None else dro.describe_adversary().plain
+        own = {} if dro is None else dro.describe_adversary()[0]
         self._board.table("settings", ("setting", "value"), list({**own, **(settings or {})}.items()))
 
     def log(
@@ -65,9 +65,9 @@ class Monitor:
                 side = "max" if optimizer.param_groups[index]["maximize"] else "min"
                 scalars[f"step_size/{index}_{side}"] = size
         if dro is not None:
-            readings = dro.summarize_adversary()
-            scalars |= {**readings.scalars, "effort/passes": dro.passes}
-            for tag, values in readings.histograms.items():
+            readings, histograms = dro.summarize_adversary()
+            scalars |= {**readings, "effort/passes": dro.passes}
+            for tag, values in histograms.items():
                 self._board.histogram(tag, values, step)
         self.log_scalars(scalars, step)
 

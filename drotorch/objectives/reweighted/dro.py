@@ -13,7 +13,7 @@ from drotorch.common import checks
 from drotorch.common.data import Samples, Shard, refuse_non_finite
 from drotorch.common.ranks import ONE_RANK, Ranks
 from drotorch.common.tensors import cast_like
-from drotorch.objectives.base import AdversarySettings, LossBounds, Objective, Summaries, refuse_averaging
+from drotorch.objectives.base import LossBounds, Objective, refuse_averaging
 from drotorch.objectives.model import check_model_and_loss
 from drotorch.objectives.precision import PreciseScorer
 from drotorch.objectives.reweighted.weights import LossBatch, WeightSet
@@ -143,7 +143,10 @@ class ReweightedDRO(Objective):
             weights = weight_set.estimator.density(batch.indices, seen)
             weights = weights if self._even else weights * self._roots.index_select(0, rows).square()
         elif weight_set.attached or not (with_grad and variable.requires_grad):
-            weights = self._exact_weights(rows, full, with_grad)
+            own = (variable if full else variable.detach()).index_select(0, rows)
+            if with_grad and variable.requires_grad and not full:
+                own.requires_grad_().register_hook(partial(weight_set.record_gradient, rows))
+            weights = own * self._roots.index_select(0, rows)
         else:
             weights = self._worst_weights(rows, seen)
         loss = self.shard.weighted((weights * losses).mean(), batch)
@@ -168,38 +171,23 @@ class ReweightedDRO(Objective):
             self._weights.data.copy_(values)
         return (values * self._roots).index_select(0, rows)
 
-    def _exact_weights(self, rows: Tensor, full: bool, with_grad: bool) -> Tensor:
-        variable = self._weights
-        own = (variable if full else variable.detach()).index_select(0, rows)
-        if with_grad and variable.requires_grad and not full:
-            own.requires_grad_().register_hook(partial(self._set.record_gradient, rows))
-        return own * self._roots.index_select(0, rows)
-
-    def _losses(self) -> Tensor:
-        """All samples' losses, in float64 on the host."""
-        with self.scorer.evaluating():
-            parts = [
-                self.scorer.losses(*self.parts_of(batch)).reshape(-1) for _, batch in self.shard.chunks(1024)
-            ]
-        losses = self._set.whole(torch.cat(parts))
-        if not losses.isfinite().all():
-            raise FloatingPointError(
-                f"the loss of sample {int((~losses.isfinite()).nonzero()[0])} is not finite"
-            )
-        return losses
-
     def worst_case(self) -> WorstWeights:
         """Score the whole dataset in evaluation mode. On several ranks, all must call this.
 
         Returns:
             The model's exact worst case.
         """
-        losses, population = self._losses(), self._set.population
+        with self.scorer.evaluating():
+            parts = [self.scorer.losses(*self.parts_of(batch)) for _, batch in self.shard.chunks(1024)]
+        losses = self._set.whole(torch.cat([part.reshape(-1) for part in parts]))
+        if not losses.isfinite().all():
+            index = int((~losses.isfinite()).nonzero()[0])
+            raise FloatingPointError(f"the loss of sample {index} is not finite")
+        population = self._set.population
         weights = population.masses * self.risk.maximiser(losses, population)
         means = population.group_means(losses).tolist() if population.names else []
-        return WorstWeights(
-            weights, losses, float(weights @ losses), dict(zip(population.names, means, strict=True))
-        )
+        group_losses = dict(zip(population.names, means, strict=True))
+        return WorstWeights(weights, losses, float(weights @ losses), group_losses)
 
     def adversary_groups(self) -> list[dict[str, Any]]:
         return [{"params": [self._weights], "maximize": True, "projection": self._set, "lr": None}]
@@ -225,24 +213,22 @@ class ReweightedDRO(Objective):
         losses = weight_set.whole(torch.cat(parts))
         worst = self.risk.maximiser(losses, population)
         gradient = weight_set.own(losses * weight_set.roots) * (self.shard.ranks.size / weight_set.samples)
-        attained, greatest, terms = (
-            population.mean(part)
-            for part in (density * losses, worst * losses, (density + worst) * losses.abs())
-        )
+        attained, greatest = population.mean(density * losses), population.mean(worst * losses)
+        terms = population.mean((density + worst) * losses.abs())
         return LossBounds(attained, greatest, terms, {self._weights: gradient})
 
-    def describe_adversary(self) -> AdversarySettings:
+    def describe_adversary(self) -> tuple[dict[str, Any], dict[str, Any]]:
         population, shown = self._set.population, repr(self.risk)
         hashed = {"risk settings": [shown], "groups": population.groups, "sample_weight": population.masses}
-        return AdversarySettings({"risk": shown if len(shown) < 80 else type(self.risk).__name__}, hashed)
+        return {"risk": shown if len(shown) < 80 else type(self.risk).__name__}, hashed
 
-    def summarize_adversary(self) -> Summaries:
+    def summarize_adversary(self) -> tuple[dict[str, float], dict[str, Tensor]]:
         """From each sample's last loss in training."""
         weight_set, population = self._set, self._set.population
         losses = weight_set.whole(self._latest)
         seen, losses = losses.isfinite().double(), losses.nan_to_num(0.0, 0.0, 0.0)
         density = weight_set.whole(self._weights) / weight_set.roots
-        if weight_set.sampled and weight_set.estimator.has_updated:
+        if weight_set.sampled and "seen" in weight_set.estimator.state:
             found = weight_set.estimator.density(torch.arange(len(losses)), cast_like(losses, self._latest))
             density = cast_like(found, losses)
         weights = nn.functional.normalize(density * population.masses, 1, 0)
@@ -253,4 +239,4 @@ class ReweightedDRO(Objective):
             shown = zip(names, means.tolist(), sums.tolist(), strict=False)
             for name, mean, weight in shown:
                 scalars |= {f"group_loss/{name}": mean, f"group_weight/{name}": weight}
-        return Summaries(scalars, {"adversary/weight_times_samples": weights * len(weights)})
+        return scalars, {"adversary/weight_times_samples": weights * len(weights)}

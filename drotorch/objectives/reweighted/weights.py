@@ -31,10 +31,6 @@ class WeightEstimator:
         self.risk, self.population = risk, population
         self.samples, self.state = len(population.masses), {}
 
-    @property
-    def has_updated(self) -> bool:
-        return "seen" in self.state
-
     def density(self, indices: Tensor, losses: Tensor) -> Tensor:
         """Each sample's weight over its own probability. It costs O(batch)."""
         raise NotImplementedError
@@ -63,9 +59,8 @@ class ByLoss(WeightEstimator):
     def density(self, indices: Tensor, losses: Tensor) -> Tensor:
         if not self.state:
             return torch.ones_like(losses)
-        if self.state["mean"] - float(losses.mean()) > FALL * self.state["deviation"] / math.sqrt(
-            len(losses)
-        ):
+        fall = self.state["mean"] - float(losses.mean())
+        if fall > FALL * self.state["deviation"] / math.sqrt(len(losses)):
             # All losses have fallen, and the stored ones would leave the batch without any weight.
             return cast_like(self._worst_among(indices.cpu(), losses.cpu().double()), losses)
         places = torch.bucketize(losses, self._state_like("edges", losses))
@@ -202,6 +197,7 @@ class WeightSet(AdversarySet):
         return {"player": dict(self.estimator.state), "lessons": batches}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
+        # Saved states know the estimator and the pending batches by these keys.
         groups = len(state["player"].get("logits", ()))
         if groups != len(self.estimator.state.get("logits", ())):
             raise ValueError("the state was saved with another kind of risk, or with other groups")

@@ -87,9 +87,8 @@ class PerturbationTarget:
                 f"the batch has {len(movable)} floating-point inputs: name the one to perturb in input_key, "
                 "or pad samples of differing shapes into one tensor"
             )
-        masks = (
-            [part for name, part in inputs.items() if "mask" in str(name)] if isinstance(inputs, dict) else []
-        )
+        entries = inputs.items() if isinstance(inputs, dict) else ()
+        masks = [part for name, part in entries if "mask" in str(name)]
         beside_tokens = isinstance(inputs, tuple) and not first_tensor(inputs).is_floating_point()
         if beside_tokens or any(part is movable[0] for part in masks):
             warnings.warn(
@@ -112,7 +111,7 @@ class Attack:
         self.inputs, self.targets = inputs, targets
         self.ascent: Ascent | None = None
         self.delta = torch.zeros(())
-        # A sign step from zero teaches the model to hide its gradient at the data.
+        # A sign step from zero trains the model to hide its gradient at the data.
         self._seed = draw_seed() if transport.order == transport.norm == math.inf else None
 
     def run(self, scorer: Scorer, steps: int) -> None:

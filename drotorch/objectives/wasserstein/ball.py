@@ -7,12 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from drotorch.common.data import Batch, Samples, Shard
+from drotorch.common.data import Batch, Samples
 from drotorch.common.ranks import ONE_RANK, Ranks
-from drotorch.common.tensors import as_rows, cast_like, precise, widest
-from drotorch.halpern import TIGHT
-from drotorch.objectives.base import LossBounds
-from drotorch.objectives.precision import PreciseScorer
+from drotorch.common.tensors import as_rows, cast_like, widest
 from drotorch.objectives.wasserstein.ascent import Ascent, step_scales
 from drotorch.objectives.wasserstein.transport import Nearest, Transport
 from drotorch.optim.blocks import AdversarySet
@@ -233,24 +230,3 @@ class WassersteinBall(AdversarySet):
             setattr(self, name, value.clone() if isinstance(value, Tensor) else value)
         if self.transport.support is not None:
             self.transport.support.load_state_dict(state["support"])
-
-
-def loss_bounds(scorer: PreciseScorer, ball: WassersteinBall, shard: Shard, variable: Tensor) -> LossBounds:
-    """The loss lies below its tangent at the perturbations, which the ball's support function bounds."""
-    samples, ranks = len(shard.samples), shard.ranks
-    delta = ball.feasible(precise(variable.detach()), TIGHT)
-    grads, total, terms = torch.zeros_like(delta), 0.0, 0.0
-    for rows, batch in shard.chunks():
-        points = (precise(batch.inputs).to(delta.device) + delta[rows]).requires_grad_()
-        losses = scorer.losses(points.clone(), batch.targets)
-        if (found := scorer.backward(losses.sum() / samples, points)) is not None:
-            grads[rows] = found * samples
-        total += float(losses.detach().sum())
-        terms += float(losses.detach().abs().sum()) + float((grads[rows] * points.detach()).abs().sum())
-    with torch.no_grad():
-        support = ball.support(grads, delta) if ball.typical_length > 0 else 0.0
-    total, terms, support, gained = ranks.sums(total, terms, support, float((grads * delta).sum()))
-    greatest, gradient = total + support - gained, grads * (ranks.size / samples)
-    return LossBounds(
-        total / samples, greatest / samples, (terms + abs(support)) / samples, {variable: gradient}
-    )

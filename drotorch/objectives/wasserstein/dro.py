@@ -17,19 +17,12 @@ from drotorch.common.ranks import ONE_RANK, Ranks
 from drotorch.common.tensors import as_rows, autocast_dtype, precise
 from drotorch.halpern import TIGHT
 from drotorch.objectives import probes
-from drotorch.objectives.base import (
-    AdversarySettings,
-    LossBounds,
-    Objective,
-    Scheme,
-    Summaries,
-    refuse_averaging,
-)
+from drotorch.objectives.base import LossBounds, Objective, Scheme, refuse_averaging
 from drotorch.objectives.model import Scorer, check_model_and_loss, copied, sample_gradients, split
 from drotorch.objectives.precision import PreciseScorer
 from drotorch.objectives.wasserstein import validation
 from drotorch.objectives.wasserstein.attack import Attack, PerturbationTarget
-from drotorch.objectives.wasserstein.ball import WassersteinBall, loss_bounds
+from drotorch.objectives.wasserstein.ball import WassersteinBall
 from drotorch.objectives.wasserstein.transport import Transport
 from drotorch.optim.blocks import AdversarySet
 from drotorch.projections.proximal import as_set
@@ -148,10 +141,9 @@ class WassersteinDRO(Objective):
         self._target = PerturbationTarget(layer, input_key)
         self._ascent_steps, self._probed, self._has_gradient = ascent_steps, radius == 0, True
         if stored:
-            self._data, self._ball = data, WassersteinBall(transport, data, ranks)
-            delta = torch.zeros(
-                len(shard.indices), *data.shape, dtype=dtype, device=sample_device or data.device
-            )
+            self._ball = WassersteinBall(transport, data, ranks)
+            device = sample_device or data.device
+            delta = torch.zeros(len(shard.indices), *data.shape, dtype=dtype, device=device)
             # Saved states know the perturbations by this name.
             self._moves = nn.Parameter(delta, requires_grad=self._ball.typical_length > 0)
             self.scheme = replace(self.scheme, ascent_steps=ascent_steps * self._moves.requires_grad)
@@ -208,7 +200,7 @@ class WassersteinDRO(Objective):
         ball, variable, scorer = self._ball, self._moves, Scorer(self.model, self.loss)
         batch = batch._replace(total=self.shard.total_of(batch))
         rows, update = self.shard.rows(batch.indices).to(variable.device), None
-        full = batch.total == len(self._data) and len(batch.indices.unique()) == len(variable)
+        full = batch.total == ball.samples and len(batch.indices.unique()) == len(variable)
         ascends = torch.is_grad_enabled() and variable.requires_grad
         steps = 0 if full or ball.in_exact_pass or self._on_meta() else self.scheme.ascent_steps
         if ascends and full:
@@ -317,8 +309,25 @@ class WassersteinDRO(Objective):
         return self.shard.ranks.sum(total) / len(self.shard.samples)
 
     def loss_bounds(self, scorer: PreciseScorer) -> LossBounds:
-        self.shard.evaluations += len(self._data)
-        return loss_bounds(scorer, self._ball, self.shard, self._moves)
+        """The loss lies below its tangent at the perturbations, which the ball's support function bounds."""
+        ball, variable = self._ball, self._moves
+        samples, ranks = ball.samples, ball.ranks
+        self.shard.evaluations += samples
+        delta = ball.feasible(precise(variable.detach()), TIGHT)
+        grads, total, terms = torch.zeros_like(delta), 0.0, 0.0
+        for rows, batch in self.shard.chunks():
+            points = (precise(batch.inputs).to(delta.device) + delta[rows]).requires_grad_()
+            losses = scorer.losses(points.clone(), batch.targets)
+            if (found := scorer.backward(losses.sum() / samples, points)) is not None:
+                grads[rows] = found * samples
+            total += float(losses.detach().sum())
+            terms += float(losses.detach().abs().sum()) + float((grads[rows] * points.detach()).abs().sum())
+        with torch.no_grad():
+            support = ball.support(grads, delta) if ball.typical_length > 0 else 0.0
+        total, terms, support, gained = ranks.sums(total, terms, support, float((grads * delta).sum()))
+        greatest, gradient = total + support - gained, grads * (ranks.size / samples)
+        terms += abs(support)
+        return LossBounds(total / samples, greatest / samples, terms / samples, {variable: gradient})
 
     def can_respond(self) -> bool:
         has_no_variable = not self.scheme.exact or self._ball.typical_length == 0
@@ -339,27 +348,24 @@ class WassersteinDRO(Objective):
         if excess:
             delta.copy_(self._ball.resolvent_at(delta.detach(), 1.0, TIGHT))
 
-    def describe_adversary(self) -> AdversarySettings:
+    def describe_adversary(self) -> tuple[dict[str, Any], dict[str, Any]]:
         transport = self._transport
         costs: Any = [None if part is None else part.tolist() for part in (transport.cost, transport.movable)]
         plain: dict[str, Any] = {"radius": self.radius, "order": self.order, "norm": self.norm}
         plain["ascent_steps"] = self._ascent_steps
         if not self.scheme.exact:
-            plain["layer"] = next(
-                (name for name, item in self.model.named_modules() if item is self._target.layer), None
-            )
+            names = {module: name for name, module in self.model.named_modules()}
+            plain["layer"] = names.get(self._target.layer)
             costs = [self._feature_cost is None or torch.as_tensor(self._feature_cost).tolist()]
-        return AdversarySettings(plain, {"support": transport.support, "feature_cost": costs})
+        return plain, {"support": transport.support, "feature_cost": costs}
 
-    def summarize_adversary(self) -> Summaries:
+    def summarize_adversary(self) -> tuple[dict[str, float], dict[str, Tensor]]:
         if not self.scheme.exact:
-            return Summaries({}, {})
+            return {}, {}
         delta = self._moves.detach()
         share = self._ball.distance(delta) / self.radius if self.radius else 0.0
-        return Summaries(
-            {"adversary/budget_used": share if self.order == math.inf else share**self.order},
-            {"adversary/displacement": torch.linalg.vector_norm(as_rows(delta), self.norm, 1)},
-        )
+        scalars = {"adversary/budget_used": share if self.order == math.inf else share**self.order}
+        return scalars, {"adversary/displacement": torch.linalg.vector_norm(as_rows(delta), self.norm, 1)}
 
     def _perturbed_chunks(self) -> Iterator[tuple[Tensor, Any]]:
         for rows, batch in self.shard.chunks():

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -55,8 +56,8 @@ def least_accuracy(distances: Tensor, right: Tensor, counted: int, radius: float
     distances = distances[right]
     if radius == 0 or order == math.inf:
         return float((distances > radius).sum() if radius else len(distances)) / counted
-    costs = ((distances / radius) ** order).sort().values
-    spent = costs.cumsum(0)
+    costs = np.sort(((distances / radius) ** order).cpu().numpy())  # Many times faster than torch's sort.
+    spent = costs.cumsum(dtype=np.float64)
     whole = int((spent <= len(right)).sum())
     left = len(right) - (float(spent[whole - 1]) if whole else 0.0)
     return (len(costs) - whole - (left / float(costs[whole]) if whole < len(costs) else 0.0)) / counted

@@ -101,9 +101,11 @@ class WassersteinClassifier(ClassifierMixin, SupervisedEstimator):
         self.reweighting, self.multi_class, self.class_weight = reweighting, multi_class, class_weight
 
     def _final_weights(self, y: Any, weights: np.ndarray, ranks: Ranks, reset: bool) -> np.ndarray:
+        counted = slice(None) if weights.all() else weights > 0
         with ranks.agreeing():
-            check_classification_targets(y[counted := weights > 0])
-        own, codes = np.unique(y[counted], return_inverse=True)
+            check_classification_targets(y[counted])
+        own = np.unique(y[counted])
+        codes = own.searchsorted(y[counted])  # Quicker than return_inverse, which sorts the rows' indices.
         largest = ranks.greatest(float(weights.max()))
         parts = ranks.gather((own, np.bincount(codes, weights[counted] / largest)))
         labels, places = np.unique(np.concatenate([part[0] for part in parts]), return_inverse=True)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 # "None" and "-" can be real labels, so they count as missing only where a number is due.
-MISSING = GAPS = {"", "?", "na", "n/a", "nan", "null", "<na>", "#n/a"}
+MISSING = {"", "?", "na", "n/a", "nan", "null", "<na>", "#n/a"}
 MISSING_NUMBER = MISSING | {"none", "missing", "n.a.", "-", "--", ".", "#div/0!", "#value!", "#ref!", "#num!"}
 MISSING_NUMBER |= {"#name?", "#null!"}
 

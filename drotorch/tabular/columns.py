@@ -15,7 +15,7 @@ DATE_SAMPLE = 2000
 _IDENTIFIER_NAME = re.compile(r"(.*[\W_])?(id|uuid|key|index)|id[\W_].*|row|no\.?|nr\.?|#|unnamed: 0")
 _DAY_NUMBER = re.compile(r" *[1-7]\d{4}([.,]\d+)? *")
 # What data libraries write for a missing number.
-GAP_NUMBERS = (-99.99, -999.0, -99.0, -999.9, -999.99, -9999.0, -99999.0)
+MISSING_SENTINELS = (-99.99, -999.0, -99.0, -999.9, -999.99, -9999.0, -99999.0)
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,7 @@ def _note_ambiguous_numbers(table: Table, name: str, values: np.ndarray) -> None
     if dates.may_be_dates(name, values):
         table.note(f"Kept {cells.shown(name)} as numbers. If they are a spreadsheet's dates, --drop it.")
     lowest, others = values.min(), values[values > values.min()]
-    if lowest in GAP_NUMBERS and len(others) and others.min() > lowest / 2:
+    if lowest in MISSING_SENTINELS and len(others) and others.min() > lowest / 2:
         table.note(
             f"Kept {lowest:g} in {cells.shown(name)} as a number. "
             f"If it marks a missing value, pass --missing={lowest:g}."

@@ -9,10 +9,10 @@ import pandas as pd
 
 from drotorch.common.ranks import Ranks
 from drotorch.tabular import cells, dates, pooling
+from drotorch.tabular.dates import column_days
 from drotorch.tabular.models.base import Folds, Spec
 from drotorch.tabular.parts import Parts
 from drotorch.tabular.pooling import ByPart, in_order
-from drotorch.tabular.returns.timeline import column_days
 from drotorch.tabular.table import Table
 
 # A time column with more distinct values is cut into this many periods.

@@ -112,7 +112,7 @@ def fit_classes(table: Table, name: str) -> Target:
 def _missing_words(table: Table, name: str, rows: np.ndarray) -> Counter[str]:
     """The words in these rows that mark a missing value by custom, and not by --missing."""
     codes, texts = table.spellings(name)
-    words = cells.GAPS - {"", "#n/a", "<na>", *map(cells.folded, table.options.missing)}
+    words = cells.MISSING - {"", "#n/a", "<na>", *map(cells.folded, table.options.missing)}
     found: Counter[str] = Counter()
     for code, count in pd.Series(codes[rows]).value_counts(sort=False).items():
         if cells.folded(texts[code]) in words:

@@ -17,7 +17,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from drotorch.common.ranks import Ranks
 from drotorch.linear import WassersteinClassifier, WassersteinPortfolio, WassersteinRegressor
-from drotorch.linear.accuracy import worst_case_accuracy
+from drotorch.linear.classifier import worst_case_accuracy
 from drotorch.linear.folds import Fold, FoldScores, Settings, fold_scores, grouped, minus_loss
 from drotorch.linear.search import RADII
 from drotorch.tabular.models.base import Examples, Model, Point, Spec, ToImages, Training, WorstCaseSummary

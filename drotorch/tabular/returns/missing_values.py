@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from drotorch.tabular import cells
-from drotorch.tabular.columns import GAP_NUMBERS, strict_numbers
+from drotorch.tabular.columns import MISSING_SENTINELS, strict_numbers
 from drotorch.tabular.table import Table, counted, listed
 
 # -99.9, 0.9999 and 9999; -66 and -77.7.
@@ -46,7 +46,7 @@ def without_sentinels(table: Table, name: str, rows: np.ndarray) -> np.ndarray:
 
 def find_sentinels(values: np.ndarray) -> np.ndarray:
     """The customary sentinels, and numbers of their pattern that do not fit in with the column."""
-    sentinels = np.asarray(np.isclose(values[:, None], GAP_NUMBERS, rtol=1e-7).any(1))
+    sentinels = np.asarray(np.isclose(values[:, None], MISSING_SENTINELS, rtol=1e-7).any(1))
     patterned = np.isin(abs(values).round(9), _REPEATED_DIGITS)
     others = values[~sentinels & ~patterned & np.isfinite(values)]
     for value in np.unique(values[patterned]):

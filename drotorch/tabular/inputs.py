@@ -20,8 +20,7 @@ from drotorch.tabular.models.catalogue import BUILT_IN_DATA, kind_of, model_opti
 from drotorch.tabular.parts import Parts, Result, is_folder, merged_notes, own_parts, read_parts
 from drotorch.tabular.pooling import ByPart, in_order
 from drotorch.tabular.preparation import Preparation, Roles, locate, locate_all, prepare
-from drotorch.tabular.returns.conversion import training_returns
-from drotorch.tabular.returns.long_form import widened
+from drotorch.tabular.returns.preparation import ReturnsPreparation, find_assets
 from drotorch.tabular.saved_read_options import read_further
 from drotorch.tabular.splits import strata_of
 from drotorch.tabular.table import ReadOptions, Table, counted, listed
@@ -148,7 +147,7 @@ def _split_and_prepare(parts: Parts, flags: Namespace) -> tuple[Inputs, dict[int
     y = {number: values for number, (_, values) in found.items()}
     values, remembered = None, dict[str, Any]()
     if task == "portfolio" and head.sparse is None:
-        head, rows[0], roles, values, remembered = _assets(head, roles)
+        head, rows[0], roles, values, remembered = find_assets(head, roles)
         y[0] = np.zeros(len(rows[0]))
         parts = replace(parts, own=[replace(parts.own[0], table=head)], file=head)
     if ranks.sum(sum(map(len, rows.values()))) < 2:
@@ -174,7 +173,8 @@ def _split_and_prepare(parts: Parts, flags: Namespace) -> tuple[Inputs, dict[int
     preparation, X = prepare(
         parts, train_rows, target, roles, bool(target) and not flags.no_standardize, notes
     )
-    preparation.values = values
+    if target is None:
+        preparation = ReturnsPreparation(**vars(preparation) | {"values": values})
     preparation.flags |= remembered
     labels = {number: own.labels for number, own in groups.items()}
     train = Examples(X, _stacked(y, held) if target else None, _stacked(labels, held))
@@ -321,25 +321,6 @@ def _spec(flags: Namespace, name: str, task: str, preparation: Preparation) -> S
         seed=flags.seed,
         options=settings,
     )
-
-
-def _assets(table: Table, roles: Roles) -> tuple[Table, np.ndarray, Roles, str, dict[str, Any]]:
-    """A table of returns, its usable rows, the columns' roles, what the file held, and flags to remember."""
-    parts = [
-        part.strip() for item in roles.drop for part in ([item] if table.find(item) else item.split(","))
-    ]
-    # In a file with a row for each date and asset, --drop may name a column or an asset.
-    columns = [name for name in map(table.find, parts) if name]
-    wide = widened(table, columns, [name for name in map(table.find, roles.numeric) if name])
-    drop = (
-        roles.drop if wide is table else [part for part in parts if wide.find(part) or not table.find(part)]
-    )
-    dropped = locate_all(wide, drop, "--drop") | locate_all(wide, roles.text, "--text")
-    returns = training_returns(wide, dropped, locate_all(wide, roles.numeric, "--numeric"))
-    others = [name for name in wide.columns if name not in returns.assets]
-    remembered = {"drop": columns} if columns or wide is not table else {}
-    roles = Roles(others, roles.immovable, (), returns.assets)
-    return returns.table, returns.rows, roles, returns.values, remembered
 
 
 def _target_name(table: Table, flags: Namespace) -> str:

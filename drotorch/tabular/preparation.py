@@ -13,9 +13,6 @@ from drotorch.tabular.cells import shown
 from drotorch.tabular.columns import MOST_CATEGORIES, Column, LeftOut, fit_column, strict_numbers
 from drotorch.tabular.parts import Parts
 from drotorch.tabular.pooling import ByPart, in_order, total
-from drotorch.tabular.returns.calendars import on_one_calendar
-from drotorch.tabular.returns.conversion import further_returns
-from drotorch.tabular.returns.long_form import widened
 from drotorch.tabular.table import ReadOptions, Table, counted, listed
 from drotorch.tabular.target import Target
 
@@ -108,25 +105,15 @@ class Preparation:
         return any(table.categories(sources[c.name])[0] in (c.categories or ()) for c in self.columns)
 
     def arranged(self, table: Table) -> Table:
-        """For a portfolio, the table with a column for each asset."""
-        if self.values is None:
-            return table
-        dropped = [name for name in map(table.find, self.flags.get("drop", ())) if name]
-        assets = [name for column in self.columns if (name := table.find(column.name))]
-        if len(assets) == len(self.columns):
-            return on_one_calendar(table, {*dropped, *assets})
-        return widened(table, dropped)
+        """The table with a column for each input."""
+        return table
 
     def usable(self, table: Table) -> tuple[Any, np.ndarray]:
-        """The features of a further file, and their rows: all, or for a portfolio those with returns."""
-        rows = np.arange(len(table))
+        """The features of a further file, and the rows that they come from."""
         if self.target is not None and (table.options.values or table.options.row_order):
             flag = "--values" if table.options.values else "--row-order"
             raise ValueError(f"{flag} applies to a portfolio only")
-        if (usual := self.values or table.options.values) and table.sparse is None:
-            sources = self._input_sources(table)
-            returns = further_returns(table, [sources[column.name] for column in self.columns], usual)
-            table, rows = returns.table, returns.rows
+        rows = np.arange(len(table))
         return self.features(table, rows), rows
 
     def features(self, table: Table, rows: np.ndarray) -> Any:

@@ -7,6 +7,7 @@ import time
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import redirect_stderr, redirect_stdout
+from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -33,10 +34,11 @@ def _census(rows: int, random: np.random.Generator) -> str:
     return pd.DataFrame(columns).assign(y=random.integers(2, size=rows)).to_csv(index=False)
 
 
-def _floats(rows: int, random: np.random.Generator) -> str:
+def _floats(rows: int, random: np.random.Generator, digits: str | None = None) -> str:
     """Twelve floats, and a text label that depends on the first."""
     frame = pd.DataFrame(random.normal(size=(rows, 12))).add_prefix("x")
-    return frame.assign(y=np.where(frame.x0 > random.normal(size=rows), "yes", "no")).to_csv(index=False)
+    labels = np.where(frame.x0 > random.normal(size=rows), "yes", "no")
+    return frame.assign(y=labels).to_csv(index=False, float_format=digits)
 
 
 def _quoted(rows: int, random: np.random.Generator) -> str:
@@ -94,7 +96,12 @@ def _seconds_outside_fits(path: Path) -> float:
 
 def reading(options: Namespace) -> None:
     rows, repeats = (QUICK_ROWS, 1) if options.quick else (ROWS, 3)
-    cases = {"Floats and a text label": _floats, "Codes": _census, "Quoted text and missing values": _quoted}
+    cases: dict[str, Callable[..., str]] = {
+        "Floats and a text label": _floats,
+        "The same to six decimals": partial(_floats, digits="%.6f"),
+        "Codes": _census,
+        "Quoted text and missing values": _quoted,
+    }
     header("File", "Rows", "MB", "pandas", "Reading", "Ratio", "All but the fits", "Ratio")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "data.csv"

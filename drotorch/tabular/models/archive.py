@@ -16,6 +16,7 @@ from drotorch.tabular.models.catalogue import kind_of
 from drotorch.tabular.models.linear import LinearModel
 from drotorch.tabular.models.network import NetworkModel
 from drotorch.tabular.preparation import Preparation
+from drotorch.tabular.returns.preparation import ReturnsPreparation
 from drotorch.tabular.target import Target
 
 RUNS = ("robust", "tuned", "ordinary")
@@ -95,7 +96,8 @@ def load(
         steps = PREPARATION_DEFAULTS | description["preparation"]
         steps["target"] = steps["target"] and Target(**steps["target"])
         steps["columns"] = [Column(**column) for column in steps["columns"]]
-        preparation = Preparation(**steps | {name: arrays.get(name) for name in PREPARATION_ARRAYS})
+        kind = Preparation if steps["target"] else ReturnsPreparation
+        preparation = kind(**steps | {name: arrays.get(name) for name in PREPARATION_ARRAYS})
         spec = Spec(**description["model"], movable=arrays["movable"])
     except (KeyError, TypeError) as error:
         raise ValueError(f"{path} is damaged ({error})") from error

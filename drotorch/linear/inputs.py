@@ -106,7 +106,7 @@ def mobility(feature_cost: Any, features: int, labels: list[Any] | None) -> np.n
     if cost.shape == (1,) and features > 1:
         raise ValueError(f"feature_cost has shape {cost.shape}, but X has {features} features")
     if not (cost > 0).all():
-        raise ValueError("every feature_cost must be positive; infinity means that the feature cannot move")
+        raise ValueError("every feature_cost must be positive; infinity fixes the feature")
     return np.ones(features) / cost
 
 

@@ -175,10 +175,10 @@ class Objective(nn.Module):
         if self.training and torch.is_grad_enabled() and not all(s.attached for s in self._adversaries()):
             warnings.warn("only HalpernOptimizer(dro.param_groups()) enforces the constraint", stacklevel=2)
 
-    def release_optimizer(self) -> None:
+    def release_optimizer(self, optimizer: object) -> None:
         """Let the adversary update itself again."""
         for adversary in self._adversaries():
-            adversary.attach(None)
+            adversary.optimizers.discard(optimizer)
 
     def anneal(self, share: float) -> None:
         """Shorten the adversary's steps to this share, so that a convex problem settles.

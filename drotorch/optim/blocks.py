@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from drotorch.common.ranks import Ranks
 from drotorch.projections.base import Projection, as_projection
@@ -17,9 +17,11 @@ SHARDED = (
     "has parameters that are sharded over the ranks, as by FSDP. A step needs each group whole, for its "
     "projection and its step size: use DistributedDataParallel"
 )
-# An attached optimizer that takes no step in this many batches is no longer in use.
-MAX_UNSTEPPED_BATCHES = 256
-UNSTEPPED = "no optimizer steps the adversary's group, so from now on the adversary updates itself"
+# An attached optimizer is idle if the model changes between two checks. L-BFGS evaluates 25 times a step.
+IDLE_CHECK_INTERVAL = 16
+IDLE = "no optimizer steps the adversary's group as the model trains, so from now on it updates itself"
+# Each waiting update holds a batch, and a loop that never steps must not pile them up.
+MAX_WAITING_UPDATES = 256
 
 
 def is_sharded(parameter: Tensor) -> bool:
@@ -196,15 +198,28 @@ class AdversarySet(Projection):
         self.typical_length, self.max_length = typical_length, max_length
         self.sampled, self.in_exact_pass, self.step_scale = False, False, 1.0
         self.drop_pending()
-        self.attach(None)
+        self.optimizers: weakref.WeakSet[Any] = weakref.WeakSet()
+        self._unstepped_batches, self._checksum = 0, 0.0
 
-    def attach(self, optimizer: object | None) -> None:
-        self._optimizer = None if optimizer is None else weakref.ref(optimizer)
+    def attach(self, optimizer: object) -> None:
+        self.optimizers.add(optimizer)
         self._unstepped_batches = 0
 
     @property
     def attached(self) -> bool:
-        return self._optimizer is not None and self._optimizer() is not None
+        return bool(self.optimizers)
+
+    def drop_idle_optimizers(self, model: nn.Module) -> None:
+        """Call for each batch. An optimizer left over from an earlier run must not stop the adversary."""
+        self._unstepped_batches += self.attached and torch.is_grad_enabled()
+        if not self.attached or not self._unstepped_batches or self._unstepped_batches % IDLE_CHECK_INTERVAL:
+            return
+        before = self._checksum
+        self._checksum = sum(float(part.detach().sum()) for part in model.parameters() if part.requires_grad)
+        if self._unstepped_batches > IDLE_CHECK_INTERVAL and self._checksum != before:
+            self.drop_pending()
+            self.optimizers.clear()
+            warnings.warn(IDLE, stacklevel=3)
 
     def submit(self, variable: Tensor, update: Any, loss: Tensor, training: bool) -> Tensor:
         """Apply a minibatch's `update`, now or at the attached optimizer's step. Returns the loss to use."""
@@ -214,20 +229,17 @@ class AdversarySet(Projection):
             return loss
         # As with gradients, a batch counts from its backward pass: a loop may call zero_grad before that.
         marker = loss.new_zeros((), requires_grad=True)
-        marker.register_hook(lambda _: self._enqueue(self.updates, update))
+        marker.register_hook(lambda _: self._enqueue(update))
         return loss + marker
 
     def record_gradient(self, rows: Tensor, gradient: Tensor) -> None:
         """Stands in for `.grad`, whose filling would cost O(N)."""
-        self._enqueue(self._gradients, (rows, gradient))
+        self._gradients.append((rows, gradient))
+        del self._gradients[: -2 * self.samples]
 
-    def _enqueue(self, queue: list[Any], item: Any) -> None:
-        queue.append(item)
-        self._unstepped_batches += not self.in_exact_pass
-        if self._unstepped_batches > MAX_UNSTEPPED_BATCHES:
-            self.drop_pending()
-            self.attach(None)
-            warnings.warn(UNSTEPPED, stacklevel=2)
+    def _enqueue(self, update: Any) -> None:
+        self.updates.append(update)
+        del self.updates[:-MAX_WAITING_UPDATES]
 
     def take_gradients(self) -> tuple[Tensor, Tensor] | None:
         """The recorded rows, which may repeat, and their gradients."""
@@ -256,4 +268,7 @@ class AdversarySet(Projection):
         raise NotImplementedError
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "updates": [], "_gradients": [], "_optimizer": None}
+        return {**super().__getstate__(), "updates": [], "_gradients": [], "optimizers": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({**state, "optimizers": weakref.WeakSet()})

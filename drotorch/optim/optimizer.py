@@ -126,6 +126,7 @@ class HalpernOptimizer(torch.optim.Optimizer):
     def _drop_pending(self) -> None:
         for adversary in self._adversaries():
             adversary.drop_pending()
+            adversary.attach(self)
 
     @property
     def residual(self) -> float:

@@ -94,14 +94,14 @@ class Step:
         assert self.oracle is not None
         if self.estimator is None:
             self.oracle.run()
-            iterate = self._stage(self.blocks, None)
+            iterate = self._iterate(self.blocks, None)
         else:
             self._begin_exact_pass()
             shared = self.oracle.blocks = list(self._starts)
             sums = self.oracle.row_sums = dict.fromkeys(block for block in self.blocks if block.rows)
             grad = self.oracle.full_pass(self.estimator, list(self._starts.values()))
             rows = [total.view(-1) for total in sums.values() if total is not None]
-            iterate = self._stage([*shared, *sums], [*grad, *rows])
+            iterate = self._iterate([*shared, *sums], [*grad, *rows])
         for block, part in zip(iterate.blocks, iterate.grad, strict=True):
             block.checked_norm(part)
         iterate.tolerance = lambda _step: TIGHT
@@ -166,7 +166,7 @@ class Step:
         for block in apart:
             if block.rows and (recorded := block.rows.take_gradients()):
                 self._row_steps.append(per_sample.plan_minibatch_step(block, *recorded))
-        iterate = self._stage([block for block in self.blocks if block not in apart], None, points)
+        iterate = self._iterate([block for block in self.blocks if block not in apart], None, points)
         return self.choose_rule(iterate.blocks, sampled=sampled), iterate, not sampled
 
     def _sampled_estimate(
@@ -178,7 +178,7 @@ class Step:
         oracle.after_batch = self._gather_updates
         if not self._continues(shared):
             estimator.forget()
-        iterate = self._stage(shared, oracle.estimate(estimator, list(points.values())), points)
+        iterate = self._iterate(shared, oracle.estimate(estimator, list(points.values())), points)
         return self.choose_rule(shared, sampled=True), iterate, False
 
     def _gather_updates(self) -> None:
@@ -207,7 +207,7 @@ class Step:
                 grad = oracle.recompute(estimator)
             rule.accept_refresh(shared, list(points.values()), oracle.pass_loss)
         oracle.row_sums = {}
-        iterate = self._stage(shared, grad, points)
+        iterate = self._iterate(shared, grad, points)
         iterate.jumped = estimator.progress.refreshed and not self.progress.residual_is_exact
         return rule, iterate, estimator.progress.exact
 
@@ -216,13 +216,13 @@ class Step:
         sums, oracle.row_sums = oracle.row_sums, {}
         for block, total in sums.items():
             assert total is not None
-            image, residual = per_sample.refresh(self._stage([block], [total.view(-1)]))
+            image, residual = per_sample.refresh(self._iterate([block], [total.view(-1)]))
             self._row_residual = math.hypot(self._row_residual, residual)
             self._row_grad_norm = math.hypot(self._row_grad_norm, block.norm(total.view(-1)))
             block.load(image)
         return bool(sums)
 
-    def _stage(self, blocks: list[Block], grad: Point | None, points: Starts | None = None) -> Iterate:
+    def _iterate(self, blocks: list[Block], grad: Point | None, points: Starts | None = None) -> Iterate:
         for block in blocks:
             if block.rows and block not in self._starts:
                 self._starts[block] = block.point()

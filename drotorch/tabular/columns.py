@@ -38,7 +38,7 @@ class Column:
             values = strict_numbers(table, name, rows)
             block[:, 0] = np.where(missing := np.isnan(values), self.fill, values)
             if missing.any():
-                lines = table.gather_lines(topic := f"gaps in {name}", rows[missing])
+                lines = table.gather_lines(topic := f"missing values in {name}", rows[missing])
                 table.note(
                     f"Filled {counted(len(lines), 'gap')} in {cells.shown(name)} with the training median, "
                     f"{self.fill:g} (line {listed(lines, 3)}).",

@@ -174,7 +174,8 @@ def _split_and_prepare(parts: Parts, flags: Namespace) -> tuple[Inputs, dict[int
         parts, train_rows, target, roles, bool(target) and not flags.no_standardize, notes
     )
     if target is None:
-        preparation = ReturnsPreparation(**vars(preparation) | {"values": values})
+        preparation = ReturnsPreparation(**vars(preparation))
+    preparation.values = values
     preparation.flags |= remembered
     labels = {number: own.labels for number, own in groups.items()}
     train = Examples(X, _stacked(y, held) if target else None, _stacked(labels, held))

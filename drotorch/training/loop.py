@@ -130,13 +130,13 @@ def fit(
     settings = {"batch_size": batch_size, "estimator": estimator, "seed": seed, **options}
 
     with torch.random.fork_rng(), ExitStack() as cleanup:
-        cleanup.callback(dro.release_optimizer)
         torch.default_generator.manual_seed(seed + dro.shard.ranks.rank)
         if torch.cuda.is_initialized():
             torch.cuda.manual_seed_all(seed + dro.shard.ranks.rank)
         store = None if checkpoint is None else Checkpoint(Path(checkpoint), dro, settings)
         saved = store.open() if store is not None and saved_before else None
         run = build_run(dro, passes, batch_size, estimator, tol, seed, num_workers, **options)
+        cleanup.callback(dro.release_optimizer, run.optimizer)
         if store is not None and saved is not None:
             run.state = LoopState(**store.load(saved, run.optimizer))
         dro.shard.evaluations = run.state.evaluations

@@ -91,7 +91,7 @@ class Monitor:
             proof: A result of `certify` at the same radii. The Custom Scalars tab shows the band between.
         """
         if proof is not None and proof.radii != curve.radii:
-            raise ValueError(f"the proof has the radii {proof.radii}, and the curve {curve.radii}")
+            raise ValueError(f"the certificate has the radii {proof.radii}, and the curve {curve.radii}")
         columns: dict[str, Any] = {"loss_lower_bound": curve.losses, "accuracy_upper_bound": curve.accuracies}
         bands = {}
         if proof is not None:

@@ -116,17 +116,32 @@ def test_a_copy_with_its_optimizer_is_not_updated_twice(kind):
     assert same(tensors(dro), tensors(twin))
 
 
-def test_the_adversary_takes_over_after_fit_and_from_an_optimizer_that_is_gone_or_idle():
-    dro = problem("order 2")
+@each_kind
+@pytest.mark.parametrize("batch_size", [8, None])
+def test_the_adversary_takes_over_after_fit_and_from_an_optimizer_that_is_gone_or_idle(kind, batch_size):
+    dro = problem(kind)
     fit(dro, passes=2, batch_size=8)
     HalpernOptimizer(dro.param_groups())
     before = tensors(dro)
-    train(dro, [], epochs=1)
+    train(dro, [], batch_size, epochs=1)
     assert not same(before, tensors(dro))
-    before, _idle = tensors(dro), HalpernOptimizer(dro.param_groups())
+    _idle, adam = HalpernOptimizer(dro.param_groups()), torch.optim.Adam(dro.model.parameters(), fused=True)
     with pytest.warns(UserWarning, match="no optimizer steps the adversary"):
-        train(dro, [], batch_size=1, epochs=5)
+        train(dro, [adam], batch_size, epochs=33 if batch_size is None else 5)
+    nn.init.normal_(dro.model[0].weight)
+    before = tensors(dro)
+    train(dro, [], batch_size, epochs=1)
     assert not same(before, tensors(dro))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_long_accumulation_is_not_taken_for_an_idle_optimizer():
+    dro = problem("order 2")
+    optimizer = HalpernOptimizer(dro.param_groups())
+    train(dro, [], batch_size=1, epochs=1)
+    assert dro.worst_case().distance == 0
+    optimizer.step()
+    assert dro.worst_case().distance > 0.05
 
 
 @each_kind

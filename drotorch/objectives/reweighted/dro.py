@@ -130,6 +130,7 @@ class ReweightedDRO(Objective):
         if self.constraint is not None:
             self.check_constraint_is_enforced()
         batch, weight_set, variable = self.shard.as_batch(batch), self._set, self._weights
+        weight_set.drop_idle_optimizers(self.model)
         losses = cast_like(self.scorer.losses(*self.parts_of(batch)).reshape(-1), variable)
         rows, total = self.shard.rows(batch.indices).to(variable.device), self.shard.total_of(batch)
         if self._roots.device != variable.device or self._roots.dtype != variable.dtype:

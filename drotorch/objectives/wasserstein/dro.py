@@ -198,6 +198,7 @@ class WassersteinDRO(Objective):
 
     def _stored_loss(self, batch: Batch) -> Tensor:
         ball, variable, scorer = self._ball, self._moves, Scorer(self.model, self.loss)
+        ball.drop_idle_optimizers(self.model)
         batch = batch._replace(total=self.shard.total_of(batch))
         rows, update = self.shard.rows(batch.indices).to(variable.device), None
         full = batch.total == ball.samples and len(batch.indices.unique()) == len(variable)

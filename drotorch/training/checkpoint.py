@@ -23,6 +23,8 @@ FORMAT = "drotorch checkpoint"
 FORMAT_VERSION = 2
 # What every run of version 1 did.
 VERSION_1_SCHEME = Scheme(one_pass=True, trains_loss=False)
+# Settings that older files lack, with the values that their runs had.
+LATER_SETTINGS = {"weight_decay": 0.0, "decoupled_weight_decay": False}
 
 
 class Checkpoint:
@@ -57,12 +59,11 @@ class Checkpoint:
         # No rank may leave, and so have the launcher kill the others, before the file is whole.
         self.dro.shard.ranks.sum(0.0)
 
-    def open(self) -> dict[str, Any]:
+    def open(self, saved: dict[str, Any]) -> dict[str, Any]:
         """This rank's part of the file. The objective takes on the scheme that the run began with."""
-        saved = _loaded(self.path)
         differences = [
             name if name in self.hashes else f"{name} ({then} then, {self.identity.get(name)} now)"
-            for name, then in {"weight_decay": 0.0, **saved["identity"]}.items()
+            for name, then in {**LATER_SETTINGS, **saved["identity"]}.items()
             if then != self.identity.get(name)
         ]
         if differences:
@@ -91,10 +92,10 @@ class Checkpoint:
 
 
 def identity_in(path: Path) -> dict[str, Any]:
-    return _loaded(path)["identity"]
+    return read_checkpoint(path)["identity"]
 
 
-def _loaded(path: Path) -> dict[str, Any]:
+def read_checkpoint(path: Path) -> dict[str, Any]:
     try:
         saved = torch.load(path, map_location="cpu", weights_only=True)
     except Exception as error:

@@ -13,6 +13,7 @@ from drotorch.common.tensors import autocast_dtype, cast_like, precise
 from drotorch.halpern import TIGHT
 from drotorch.objectives.base import Objective
 from drotorch.objectives.precision import PreciseScorer
+from drotorch.objectives.probes import has_layers
 from drotorch.optim import HalpernOptimizer
 from drotorch.optim.blocks import Block, flatten, joint_shape
 from drotorch.page import PAGE
@@ -61,25 +62,50 @@ class LoopState:
     strictness: float = 1.0
 
 
+@dataclass(frozen=True)
+class Length:
+    """How long a run may be, in the unit "pass" or "epoch"."""
+
+    amount: float
+    unit: str
+
+
 class Run:
     """A full-batch or PAGE run, which can measure an exact residual and so can converge."""
 
-    def __init__(self, dro: Objective, optimizer: HalpernOptimizer, passes: float, tol: float) -> None:
-        self.dro, self.optimizer, self.tol = dro, optimizer, tol
+    evaluations_per_sample = 1
+
+    def __init__(self, dro: Objective, optimizer: HalpernOptimizer, length: Length, tol: float) -> None:
+        self.dro, self.optimizer, self.length, self.tol = dro, optimizer, length, tol
         self.samples = len(dro.shard.samples)
-        self.budget = math.floor(passes * self.samples + 1e-6)
+        self.budget = self._budget()
         self.state = LoopState()
         self.loss: Tensor | None = None
         self.assessment: Assessment | None = None
         self.converged = self.unprovable = False
         self._limit = self.budget
         self._batch: Any = None
-        self.evaluations_per_sample = 1
         self._highest_lower, self._lowest_upper = -math.inf, math.inf
 
     @property
     def passes(self) -> float:
         return self.state.evaluations / self.samples
+
+    @property
+    def epochs(self) -> float:
+        return self.passes / self.evaluations_per_sample
+
+    @property
+    def position(self) -> float:
+        """How far the run has come, in the unit of its length."""
+        return self.epochs if self.length.unit == "epoch" else self.passes
+
+    def _budget(self) -> float:
+        """The most evaluations of single samples. The closing assessment is no part of an epoch."""
+        return self._evaluations_in(self.length.amount + (self.length.unit == "epoch"))
+
+    def _evaluations_in(self, passes: float) -> int:
+        return math.floor(passes * self.samples + 1e-6)
 
     def closure(self, batch: Any = None) -> Tensor:
         if batch is None:
@@ -166,15 +192,34 @@ class SampledRun(Run):
     """
 
     def __init__(
-        self, dro: Objective, optimizer: HalpernOptimizer, passes: float, stream: BatchStream | None
+        self, dro: Objective, optimizer: HalpernOptimizer, length: Length, stream: BatchStream | None
     ) -> None:
-        super().__init__(dro, optimizer, passes, 0.0)
         self.stream, self.evaluations_per_sample = stream, 1 + dro.scheme.ascent_steps
+        super().__init__(dro, optimizer, length, 0.0)
         self._rates = [group["lr"] for group in optimizer.param_groups]
 
+    @property
+    def epochs(self) -> float:
+        return super().epochs if self.stream is None else self.optimizer.steps / self.stream.batches_per_pass
+
+    def _budget(self) -> float:
+        if self.length.unit == "pass":
+            return self._evaluations_in(self.length.amount)
+        if self.stream is None:
+            return max(1, self._evaluations_in(self.length.amount * self.evaluations_per_sample))
+        return math.inf  # Batches are counted instead, however often a step evaluates each.
+
+    def _spent_and_total(self) -> tuple[float, float]:
+        if self.stream is None or self.length.unit == "pass":
+            return self.state.evaluations, self.budget
+        return self.optimizer.steps, math.ceil(self.length.amount * self.stream.batches_per_pass - 1e-9)
+
     def advance(self) -> bool:
-        optimizer, closure, spent = self.optimizer, self.closure, self.state.evaluations
-        decay = 0.5 * (1 + math.cos(math.pi * spent / self.budget))
+        optimizer, closure = self.optimizer, self.closure
+        spent, total = self._spent_and_total()
+        if spent >= total:
+            return False
+        decay = 0.5 * (1 + math.cos(math.pi * spent / total))
         for group, rate in zip(optimizer.param_groups, self._rates, strict=True):
             group.update(lr=rate * decay, initial_lr=rate)
         if self.stream is not None:
@@ -193,9 +238,14 @@ class SampledRun(Run):
         return Assessment(self.dro.attained_loss(), self.optimizer.residual)
 
 
+def has_network(dro: Objective) -> bool:
+    """With `ascent_steps=0` the scheme treats every model alike, and does not say."""
+    return dro.scheme.network or (dro.scheme.one_pass and not dro.convex_concave and has_layers(dro.model))
+
+
 def build_run(
     dro: Objective,
-    passes: float,
+    length: Length,
     batch_size: int | None,
     estimator: str,
     tol: float,
@@ -204,16 +254,21 @@ def build_run(
     **options: Any,
 ) -> Run:
     groups, samples = dro.param_groups(), len(dro.shard.samples)
-    if dro.scheme.exact and (batch_size is None or batch_size * dro.shard.ranks.size >= samples):
-        return Run(dro, HalpernOptimizer(groups, **options), passes, tol)
+    if not options["decoupled_weight_decay"]:
+        del options["decoupled_weight_decay"]
+    full_batch = batch_size is None or batch_size * dro.shard.ranks.size >= samples
+    # A network gets a step for each batch of an epoch, even if there is only one.
+    by_batches = length.unit == "epoch" and estimator == "minibatch" and has_network(dro)
+    if dro.scheme.exact and full_batch and not by_batches:
+        return Run(dro, HalpernOptimizer(groups, **options), length, tol)
     loader = dro.loader(batch_size, num_workers=num_workers)
     if estimator == "minibatch":
         groups = [{**group, "sampled": True} for group in groups]
-        return SampledRun(dro, HalpernOptimizer(groups, **options), passes, BatchStream(loader, seed))
+        return SampledRun(dro, HalpernOptimizer(groups, **options), length, BatchStream(loader, seed))
     optimizer = HalpernOptimizer(groups, estimator=PAGE(loader, seed=seed), **options)
     if dro.scheme.network:
-        return SampledRun(dro, optimizer, passes, None)
-    return Run(dro, optimizer, passes, tol)
+        return SampledRun(dro, optimizer, length, None)
+    return Run(dro, optimizer, length, tol)
 
 
 def _obstacle_to_bounds(dro: Objective) -> str | None:

@@ -20,6 +20,7 @@ def main() -> None:
         brackets,
         fashion,
         fashion_data,
+        fine_tuning,
         groups,
         linear,
         multinomial,
@@ -47,6 +48,9 @@ def main() -> None:
         "fashion": fashion.fashion,
         "overhead": fashion.overhead,
         "anchor": fashion.anchor,
+        "sst2": fine_tuning.sst2,
+        "sst2-cost": fine_tuning.sst2_cost,
+        "pretrained-anchor": fine_tuning.pretrained_anchor,
         "attacks": brackets.attacks,
         "proofs": brackets.proofs,
         "digits": networks.digits,
@@ -65,7 +69,9 @@ def main() -> None:
     parser.add_argument(
         "--shifts", type=Path, help="a folder of tables with a domain column, such as acs.csv"
     )
-    parser.add_argument("--seeds", type=int, default=3, help="runs of each method on Fashion-MNIST")
+    parser.add_argument("--text", type=Path, help="a folder with SST-2 and the edited IMDb reviews")
+    parser.add_argument("--bfloat16", action="store_true", help="fine-tune under autocast, if that is faster")
+    parser.add_argument("--seeds", type=int, default=3, help="runs of each method on a network")
     parser.add_argument("--timeout", type=float, default=120, help="seconds after which a solver is stopped")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that the suites run")
     options = parser.parse_args()

@@ -32,8 +32,11 @@ def is_sharded(parameter: Tensor) -> bool:
 
 def flatten(tensors: Sequence[Tensor]) -> Tensor:
     """A copy of `tensors` as one vector, in at least single precision."""
-    flat = torch.cat([tensor.reshape(-1) for tensor in tensors])
-    return flat.float() if flat.element_size() < 4 else flat
+    return _precise(torch.cat([tensor.reshape(-1) for tensor in tensors]))
+
+
+def _precise(tensor: Tensor) -> Tensor:
+    return tensor.float() if tensor.element_size() < 4 else tensor
 
 
 def unflatten_into(tensors: Sequence[Tensor], flat: Tensor) -> None:
@@ -50,8 +53,9 @@ def joint_shape(tensors: Sequence[Tensor]) -> Sequence[int]:
 class Block:
     """The trainable parameters of one group.
 
-    `state` is a working copy, which the optimizer keeps only if the step succeeds. Its tensors are replaced
-    and never changed in place.
+    `state` is a working copy, which the optimizer keeps only if the step succeeds. Its tensors are replaced,
+    and changed in place only once nothing can fail. 16-bit parameters have a float32 copy there, as most
+    steps would be lost to their rounding.
     """
 
     def __init__(self, index: int, group: dict[str, Any], state: dict[str, Any], ranks: Ranks) -> None:
@@ -85,11 +89,51 @@ class Block:
         peak = self.group.get("max_lr") or self.group.get("initial_lr") or self.group["lr"]
         return float(self.group["lr"] / peak)
 
+    @property
+    def decoupled_decay(self) -> float:
+        return self.group["weight_decay"] if self.group["decoupled_weight_decay"] else 0.0
+
+    def precise_params(self) -> list[Tensor]:
+        """The parameters in at least float32. An entry that was changed from outside takes its new value."""
+        precise = list(self.params)
+        for place, parameter in enumerate(self.params):
+            if parameter.element_size() < 4:
+                copy = self.state.get("float32", {}).get(place, parameter).float()
+                precise[place] = torch.where(copy.to(parameter.dtype) == parameter, copy, parameter)
+        return precise
+
+    def store(self, values: Sequence[Tensor]) -> None:
+        copies = {}
+        for place, (parameter, value) in enumerate(zip(self.params, values, strict=True)):
+            if value is not parameter:
+                parameter.copy_(value)
+            if parameter.element_size() < 4:
+                copies[place] = value
+        if copies:
+            self.state["float32"] = copies
+
+    def split(self, flat: Tensor) -> list[Tensor]:
+        parts = flat.split_with_sizes([parameter.numel() for parameter in self.params])
+        return [part.view(parameter.shape) for part, parameter in zip(parts, self.params, strict=True)]
+
     def point(self) -> Tensor:
-        return flatten(self.params)
+        return flatten(self.precise_params())
 
     def load(self, point: Tensor) -> None:
-        unflatten_into(self.params, point)
+        self.store(self.split(point))
+
+    def parameter_grads(self, grad: Tensor | None = None) -> list[Tensor | None]:
+        """Each parameter's gradient of the loss alone. `grad` is an estimate of what `self.grad` gives."""
+        if grad is not None:
+            unused = [False] * len(self.params)
+        elif self.ranks.size > 1 and not self.group["synchronized"]:
+            grad, unused = self.grad(), self._unused
+        else:
+            return [None if part.grad is None else _precise(part.grad.to_dense()) for part in self.params]
+        if decay := self.group["weight_decay"]:
+            grad = grad.sub(self.point(), alpha=decay)
+        parts = self.split(-grad if self.group["maximize"] else grad)
+        return [None if idle else part for part, idle in zip(parts, unused, strict=True)]
 
     def grad(self) -> Tensor:
         """The direction to move against: the gradient, negated for a max group, in this block's metric."""
@@ -180,6 +224,7 @@ class AdversarySet(Projection):
     for that optimizer's step, so that a failed step changes nothing.
 
     Attributes:
+        last_loss: The last minibatch's loss, from which an automatic learning rate starts.
         sampled: The last evaluation was on a minibatch.
         in_exact_pass: PAGE is evaluating, and updates the rows itself at its refreshes.
         step_scale: Scales the rows' steps. Only `fit` lowers it, so no scheduler can weaken an adversary.
@@ -197,6 +242,7 @@ class AdversarySet(Projection):
         self.samples, self.ranks = samples, ranks
         self.typical_length, self.max_length = typical_length, max_length
         self.sampled, self.in_exact_pass, self.step_scale = False, False, 1.0
+        self.last_loss: Tensor | None = None
         self.drop_pending()
         self.optimizers: weakref.WeakSet[Any] = weakref.WeakSet()
         self._unstepped_batches, self._checksum = 0, 0.0
@@ -223,6 +269,7 @@ class AdversarySet(Projection):
 
     def submit(self, variable: Tensor, update: Any, loss: Tensor, training: bool) -> Tensor:
         """Apply a minibatch's `update`, now or at the attached optimizer's step. Returns the loss to use."""
+        self.last_loss = loss.detach()
         if not self.attached:
             if training:
                 self.apply_updates(variable.data, [update])

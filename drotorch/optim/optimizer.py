@@ -21,15 +21,15 @@ from drotorch.page import PAGE
 from drotorch.projections.base import as_projection
 
 # Settings of torch's optimizers that would otherwise be ignored in silence.
-FOREIGN_SETTINGS = ("momentum", "nesterov", "dampening", "amsgrad", "decoupled_weight_decay")
+FOREIGN_SETTINGS = ("momentum", "nesterov", "dampening", "amsgrad")
 
 
 class HalpernOptimizer(torch.optim.Optimizer):
     """Solves min-max problems by the restarted Halpern iteration.
 
     Besides `params` and `lr`, a group may set `maximize`, `projection`, `preconditioner`, `betas`, `eps`
-    and `weight_decay`. A projection acts jointly on its group's trainable tensors, as one vector if there are
-    several. If a step raises, the parameters and the state stay as they were.
+    and the weight decay. A projection acts jointly on its group's trainable tensors, as one vector if there
+    are several. If a step raises, the parameters and the state stay as they were.
 
     Args:
         params: Tensors, or groups of them.
@@ -41,8 +41,9 @@ class HalpernOptimizer(torch.optim.Optimizer):
         restart: False keeps the first anchor, as the paper does.
         tolerance: Maps the step count k to γₖ; projections are asked for step size × γₖ. By default the
             tolerance follows the length of the last step.
-        preconditioner: "adam" divides gradients by their running root mean square, with momentum.
+        preconditioner: "adam" takes Adam's steps. In a minimisation, `lr` then means what it does for Adam.
         weight_decay: Adds weight_decay·‖x‖²/2 to the loss, as in `torch.optim.SGD` and `Adam`.
+        decoupled_weight_decay: With Adam's steps, shrink the parameters directly, as `AdamW` does.
         maximize: Ascend in place of descending.
         projection: A set or a proximal map from `drotorch.projections`, or a function `(point, tol)`.
         betas: Adam's decay rates, for the mean and the mean square of the gradient.
@@ -76,6 +77,7 @@ class HalpernOptimizer(torch.optim.Optimizer):
         betas: tuple[float, float] = (0.9, 0.999),
         eps: float = 1e-8,
         weight_decay: float = 0.0,
+        decoupled_weight_decay: bool = False,
     ) -> None:
         checks.choice("method", method, (None, *METHODS))
         if lr is not None:
@@ -90,6 +92,7 @@ class HalpernOptimizer(torch.optim.Optimizer):
         self._statistics: list[nn.Module] | None = None
         defaults = {"lr": lr, "maximize": maximize, "projection": projection, "weight_decay": weight_decay}
         defaults |= {"preconditioner": preconditioner, "betas": betas, "eps": eps}
+        defaults["decoupled_weight_decay"] = bool(decoupled_weight_decay)
         super().__init__(params, {**defaults, **saving.OBJECTIVE_SETTINGS})
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:

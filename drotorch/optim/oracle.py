@@ -36,7 +36,7 @@ class Oracle:
         self.loss: Any = None
         self.row_sums: dict[Block, Tensor | None] = {}
         self.step_share: float | None = None
-        self.after_batch = lambda: None
+        self.after_batch: Callable[[], None] | None = None
         self._gradients = [parameter.grad for parameter in params]
         self._gradients_before = self._gradients
         self._statistics_before = snapshot(statistics or [])
@@ -126,7 +126,7 @@ class Oracle:
             self._load(point)
             loss = self.run(batch, repeat=index > 0)
             grads.append([block.grad() for block in self.blocks])
-            if index == 0:
+            if index == 0 and self.after_batch is not None:
                 self.after_batch()
             if weight is not None:
                 value = loss.detach() if isinstance(loss, Tensor) else loss
@@ -136,6 +136,7 @@ class Oracle:
 
     def finish(self, succeeded: bool) -> None:
         """Leave the gradients and running statistics of the first evaluation, or after a failure of none."""
+        self.after_batch = None  # It refers to the step, whose vectors would wait for the garbage collector.
         statistics = self._statistics_after if succeeded else self._statistics_before
         for buffer, value in statistics or []:
             buffer.copy_(value)

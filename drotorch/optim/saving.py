@@ -11,10 +11,11 @@ from drotorch.halpern import Halpern
 from drotorch.optim.rules.base import Progress
 from drotorch.page import PAGE
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # What an objective says of its groups. `synchronized`: DDP averages the gradients. `network`: the loss is
 # not convex. `one_pass`: the fixed step of `ascent_steps=0`. `of_loss`: the parameters are the loss's own.
-OBJECTIVE_SETTINGS = {"synchronized": False, "network": False, "one_pass": False, "of_loss": False}
+# `anchored`: keep the anchor on a network too, as a run that began before version 3 does.
+OBJECTIVE_SETTINGS = dict.fromkeys(("synchronized", "network", "one_pass", "of_loss", "anchored"), False)
 Groups = list[dict[str, Any]]
 
 
@@ -55,17 +56,19 @@ def checked(saved: dict[str, Any], groups: Groups, estimator: PAGE | None) -> di
     saved = {"param_groups": saved_groups, "states": list(states or []), **copy.deepcopy(extra)}
     if extra["version"] == 1:
         _migrate_version_1(saved, groups)
+    if extra["version"] < 3:
+        for group in saved["param_groups"]:
+            group.update(anchored=True, decoupled_weight_decay=False)
     if (saved["estimator"] is None) != (estimator is None):
         raise ValueError("only one of the saved optimizer and this one has an estimator")
     if [len(group["params"]) for group in saved_groups] != [len(group["params"]) for group in groups]:
         raise ValueError("the saved optimizer's parameter groups differ from this one's")
     for index, (state, group) in enumerate(zip(saved["states"], groups, strict=True)):
-        if "anchor" in state:
-            pairs = zip(group["params"], state["trainable"], strict=True)
-            if len(state["anchor"]) != sum(parameter.numel() for parameter, kept in pairs if kept):
-                raise ValueError(
-                    f"the saved parameters of group {index} have other sizes than this optimizer's"
-                )
+        pairs = zip(group["params"], state.get("trainable", ()), strict=False)
+        sizes = [parameter.numel() for parameter, kept in pairs if kept]
+        differs = "means" in state and [mean.numel() for mean in state["means"]] != sizes
+        if differs or ("anchor" in state and len(state["anchor"]) != sum(sizes)):
+            raise ValueError(f"the saved parameters of group {index} have other sizes than this optimizer's")
     return saved
 
 

@@ -8,12 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from drotorch.common.ranks import Ranks
 from drotorch.halpern import TIGHT, Tolerance, relative_tolerance
 from drotorch.optim import per_sample
 from drotorch.optim.blocks import AdversarySet, Block, Point
 from drotorch.optim.oracle import Oracle
 from drotorch.optim.rules.adam import DistanceSteps, Preconditioned
 from drotorch.optim.rules.base import Iterate, Progress, StepRule, forward_backward, initialize_steps
+from drotorch.optim.rules.in_place import Gradients, step_in_place
 from drotorch.optim.rules.line_search import LineSearch
 from drotorch.optim.rules.secant import PageDescent, SecantSteps
 from drotorch.page import PAGE
@@ -41,24 +43,38 @@ class Step:
         self.estimator, self.method, self.tolerance = estimator, method, tolerance
         self.progress = replace(progress, halpern=replace(progress.halpern))
         self.halpern = self.progress.halpern
-        self._starts = {block: block.point() for block in blocks if not block.rows}
+        self._shared = [block for block in blocks if not block.rows]
+        self._starts: Starts = {}
         self._row_residual = self._row_grad_norm = 0.0
         self._row_steps: list[Callable[[], None]] = []
         self._updates: dict[Block, list[Any]] = {block: [] for block in blocks if block.rows}
+
+    def _copy_points(self, blocks: list[Block]) -> Starts:
+        """Where the blocks stand. The first copy of each is kept for `undo`."""
+        points = {block: block.point() for block in blocks}
+        self._starts = points | self._starts
+        return points
 
     def undo(self) -> None:
         for block, start in self._starts.items():
             block.load(start)
 
     def take(self) -> None:
-        points = self._feasible_start()
+        self._make_feasible()
         oracle, estimator = self.oracle, self.estimator
         if oracle is None or estimator is None:
-            rule, iterate, exact = self._direct(points)
+            self._take_direct()
         elif estimator.is_automatic and any(block.group["network"] for block in self.blocks):
-            rule, iterate, exact = self._sampled_estimate(oracle, estimator, points)
+            self._take_sampled_estimate(oracle, estimator)
         else:
-            rule, iterate, exact = self._estimated(oracle, estimator, points)
+            self._apply(*self._estimated(oracle, estimator))
+        for row_step in self._row_steps:
+            row_step()
+        for block, updates in self._updates.items():
+            if block.rows and updates:
+                block.rows.apply_updates(block.params[0], updates)
+
+    def _apply(self, rule: StepRule, iterate: Iterate, exact: bool) -> None:
         residual, following = 0.0, []
         if iterate.blocks:
             # PAGE's estimate has entries for parameters that the last batch did not use.
@@ -69,9 +85,8 @@ class Step:
             following = self._anchor(rule, iterate, image, residual if exact else None)
             for place, block in enumerate(iterate.blocks):
                 if (marks := unused.get(block)) is not None:
-                    following[place] = _keep_unused(
-                        block, marks, iterate.point[place], states[place], following[place]
-                    )
+                    start = iterate.point[place]
+                    following[place] = _keep_unused(block, marks, start, states[place], following[place])
         else:
             self.halpern.steps += 1
             if self.estimator is not None:
@@ -83,11 +98,28 @@ class Step:
             self.progress.gradient_norm = math.hypot(self._row_grad_norm, *norms)
         for block, point in zip(iterate.blocks, following, strict=True):
             block.load(point)
-        for row_step in self._row_steps:
-            row_step()
-        for block, updates in self._updates.items():
-            if block.rows and updates:
-                block.rows.apply_updates(block.params[0], updates)
+
+    def _apply_in_place(self, gradients: dict[Block, Gradients], exact: bool) -> None:
+        first = any(block.automatic and "estimate" not in block.state for block in gradients)
+        progress = self.progress
+        progress.residual = step_in_place(gradients, self._loss() if first else None)
+        progress.residual_is_exact = exact
+        progress.gradient_norm = progress.residual if exact else progress.gradient_norm
+        progress.anchored = tuple(block.index for block in gradients)
+        self.halpern.advance([], [], None, restart_now=True)
+        self.halpern.forget_anchor()
+        for block in gradients:
+            block.state.pop("anchor", None)
+
+    def _loss(self) -> float | None:
+        """The loss at this step's start, if it is known, and sure to be the same on all ranks."""
+        ranks = self.blocks[0].ranks
+        loss = next((adversary.last_loss for adversary in self.adversaries), None)
+        if self.oracle is not None and self.oracle.loss is not None:
+            loss = self.oracle.loss
+        if ranks != Ranks.current() or not isinstance(loss, Tensor | float):
+            return None
+        return ranks.mean(float(torch.as_tensor(loss).detach().float().mean()))
 
     def measure(self) -> float:
         """The exact residual where the parameters stand."""
@@ -97,11 +129,11 @@ class Step:
             iterate = self._iterate(self.blocks, None)
         else:
             self._begin_exact_pass()
-            shared = self.oracle.blocks = list(self._starts)
+            shared = self.oracle.blocks = self._shared
             sums = self.oracle.row_sums = dict.fromkeys(block for block in self.blocks if block.rows)
-            grad = self.oracle.full_pass(self.estimator, list(self._starts.values()))
+            grad = self.oracle.full_pass(self.estimator, list(self._copy_points(shared).values()))
             rows = [total.view(-1) for total in sums.values() if total is not None]
-            iterate = self._iterate([*shared, *sums], [*grad, *rows])
+            iterate = self._iterate([*shared, *sums], [*grad, *rows], self._starts)
         for block, part in zip(iterate.blocks, iterate.grad, strict=True):
             block.checked_norm(part)
         iterate.tolerance = lambda _step: TIGHT
@@ -111,6 +143,29 @@ class Step:
             if block.projection is not None and (grad_norm := block.norm(part)):
                 block.lr *= min(1.0, block.max_length(point) / (grad_norm * block.step))
         return forward_backward(iterate)[1]
+
+    def _is_unanchored(self, blocks: list[Block], *, sampled: bool) -> bool:
+        """Whether to restart at every step. On a network the anchor's pull only shortens the steps."""
+        if not blocks or not self.halpern.restart or self.method not in (None, "forward-backward"):
+            return False
+        if len({block.group["maximize"] for block in blocks}) > 1:
+            return False
+        noisy = sampled or self.oracle is None
+
+        def unanchored(block: Block) -> bool:
+            if block.rows or block.group["anchored"]:
+                return False
+            if block.group["network"]:
+                return noisy or block.group["preconditioner"] is not None
+            # A convex objective keeps its anchor, unless that would halve an `lr` that is meant as Adam's.
+            convex = block.automatic and self.adversaries
+            return noisy and block.group["preconditioner"] is not None and not convex
+
+        return all(map(unanchored, blocks))
+
+    def _steps_in_place(self, blocks: list[Block], *, sampled: bool) -> bool:
+        free = all(block.projection is None and _follows_adam(block, sampled) for block in blocks)
+        return free and self._is_unanchored(blocks, sampled=sampled)
 
     def choose_rule(self, blocks: list[Block], *, sampled: bool) -> StepRule:
         """`sampled` says that the gradients are of a minibatch."""
@@ -122,12 +177,7 @@ class Step:
         method = self.method or (
             "forward-backward" if not minimax else "extragradient" if exact else "optimistic"
         )
-        # Minibatch gradients are too noisy to show curvature, so automatic steps fall back on Adam's.
-        adaptive = [
-            block
-            for block in blocks
-            if not block.rows and (block.group["preconditioner"] or (block.automatic and sampled))
-        ]
+        adaptive = [block for block in blocks if _follows_adam(block, sampled)]
         following = [block for block in blocks if block.automatic and block not in adaptive]
         chance = 1.0 if self.estimator is None else self.estimator.probability
         one_pass = any(block.group["one_pass"] for block in blocks)
@@ -144,19 +194,16 @@ class Step:
             return PageDescent(method, following, chance)
         return SecantSteps(method, following, chance)
 
-    def _feasible_start(self) -> Starts:
+    def _make_feasible(self) -> None:
         """Project a first point before the closure sees it, unless the run is to follow the paper."""
-        points = dict(self._starts)
         if self.oracle is None or self.halpern.steps > 0:
-            return points
-        for block, start in self._starts.items():
+            return
+        for block in self._shared:
             if block.automatic and not isinstance(block.projection, Proximal | None):
-                points[block] = block.project(start, 1.0, self._tolerance(1.0))
-                block.load(points[block])
-        return points
+                block.load(block.project(self._copy_points([block])[block], 1.0, self._tolerance(1.0)))
 
-    def _direct(self, points: Starts) -> tuple[StepRule, Iterate, bool]:
-        """The rule, its iterate, and whether the gradient is exact. Sampled per-sample blocks step alone."""
+    def _take_direct(self) -> None:
+        """Step along the gradient at hand. Sampled per-sample blocks step by themselves."""
         if self.oracle is not None:
             self.oracle.run()
         sampled = any(adversary.sampled for adversary in self.adversaries)
@@ -166,20 +213,32 @@ class Step:
         for block in apart:
             if block.rows and (recorded := block.rows.take_gradients()):
                 self._row_steps.append(per_sample.plan_minibatch_step(block, *recorded))
-        iterate = self._iterate([block for block in self.blocks if block not in apart], None, points)
-        return self.choose_rule(iterate.blocks, sampled=sampled), iterate, not sampled
+        blocks = [block for block in self.blocks if block not in apart]
+        if self._steps_in_place(blocks, sampled=sampled):
+            self._apply_in_place({block: block.parameter_grads() for block in blocks}, not sampled)
+            return
+        rule = self.choose_rule(blocks, sampled=sampled)
+        rule.restarts_every_step |= self._is_unanchored(blocks, sampled=sampled)
+        self._apply(rule, self._iterate(blocks, None), not sampled)
 
-    def _sampled_estimate(
-        self, oracle: Oracle, estimator: PAGE, points: Starts
-    ) -> tuple[StepRule, Iterate, bool]:
-        """The same from PAGE on a network. Per-sample blocks move with every batch, as on minibatches."""
-        shared = oracle.blocks = list(points)
+    def _take_sampled_estimate(self, oracle: Oracle, estimator: PAGE) -> None:
+        """Step along PAGE's estimate for a network. Per-sample blocks move with every batch."""
+        shared = oracle.blocks = self._shared
+        points, in_place = self._copy_points(shared), self._steps_in_place(shared, sampled=True)
         oracle.step_share = max((block.scheduled_share for block in shared), default=1.0)
         oracle.after_batch = self._gather_updates
-        if not self._continues(shared):
+        if not self._continues(shared, "means" if in_place else "anchor"):
             estimator.forget()
-        iterate = self._iterate(shared, oracle.estimate(estimator, list(points.values())), points)
-        return self.choose_rule(shared, sampled=True), iterate, False
+        grad = oracle.estimate(estimator, list(points.values()))
+        if in_place:
+            self.undo()  # A correction leaves the parameters at the last point.
+            self._apply_in_place(
+                dict(zip(shared, map(Block.parameter_grads, shared, grad), strict=True)), False
+            )
+            return
+        rule = self.choose_rule(shared, sampled=True)
+        rule.restarts_every_step |= self._is_unanchored(shared, sampled=True)
+        self._apply(rule, self._iterate(shared, grad, points), False)
 
     def _gather_updates(self) -> None:
         for block, updates in self._updates.items():
@@ -191,10 +250,11 @@ class Step:
         for adversary in self.adversaries:
             adversary.in_exact_pass = True
 
-    def _estimated(self, oracle: Oracle, estimator: PAGE, points: Starts) -> tuple[StepRule, Iterate, bool]:
-        """The same from PAGE. Per-sample blocks move at refreshes, before the others."""
+    def _estimated(self, oracle: Oracle, estimator: PAGE) -> tuple[StepRule, Iterate, bool]:
+        """The rule, PAGE's iterate, and whether it is exact. Per-sample blocks move first, at refreshes."""
         self._begin_exact_pass()
-        shared = oracle.blocks = list(points)
+        shared = oracle.blocks = self._shared
+        points = self._copy_points(shared)
         rule = self.choose_rule(shared, sampled=False)
         if not self._continues(shared):
             estimator.forget()
@@ -223,11 +283,10 @@ class Step:
         return bool(sums)
 
     def _iterate(self, blocks: list[Block], grad: Point | None, points: Starts | None = None) -> Iterate:
-        for block in blocks:
-            if block.rows and block not in self._starts:
-                self._starts[block] = block.point()
+        points = points or {}
+        points = points | self._copy_points([block for block in blocks if block not in points])
+        point = [points[block] for block in blocks]
         grad = [block.grad() for block in blocks] if grad is None else grad
-        point = [points[block] if points and block in points else self._starts[block] for block in blocks]
 
         def evaluate(trial: Point) -> Point:
             assert self.oracle is not None
@@ -244,10 +303,10 @@ class Step:
         relative = relative_tolerance(self.progress.last_move, self.halpern.steps_since_restart)
         return max(relative, TIGHT * 1e-3)
 
-    def _continues(self, blocks: list[Block]) -> bool:
-        """Whether the last step moved the same parameters."""
+    def _continues(self, blocks: list[Block], key: str = "anchor") -> bool:
+        """Whether the last step moved the same parameters, by a rule whose state has `key`."""
         same = self.progress.anchored == tuple(block.index for block in blocks)
-        return same and all("anchor" in block.state for block in blocks)
+        return same and all(key in block.state for block in blocks)
 
     def _anchor(self, rule: StepRule, iterate: Iterate, image: Point, residual: float | None) -> Point:
         blocks = iterate.blocks
@@ -269,6 +328,11 @@ class Step:
         self.halpern.anchor = None
         self.progress.anchored = tuple(block.index for block in blocks)
         return following
+
+
+def _follows_adam(block: Block, sampled: bool) -> bool:
+    """Minibatch gradients are too noisy to show curvature, so automatic steps fall back on Adam's."""
+    return not block.rows and bool(block.group["preconditioner"] or (block.automatic and sampled))
 
 
 def _keep_unused(

@@ -1,10 +1,9 @@
-"""Batches from any loader: which part is the target, and how the model takes the rest."""
+"""Evaluating a user's model on a batch from any loader: each sample's loss, and its gradient."""
 
-import inspect
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
-from functools import cache
+from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -15,16 +14,16 @@ from torch.utils import _pytree as pytree
 
 from drotorch.common.data import first_tensor
 from drotorch.common.tensors import RandomState, autocast_dtype, cast_like
+from drotorch.objectives import arguments
+from drotorch.objectives.outputs import ignore_index, loss_values, own_losses, per_sample
 from drotorch.optim.blocks import SHARDED, is_sharded
-
-TARGET_KEYS = ("labels", "label", "targets", "target", "y")
 
 
 def split(batch: Any, has_loss: bool) -> tuple[Any, Any]:
     """The inputs and the targets. A model that computes its own loss gets a dict whole."""
     if isinstance(batch, tuple | list) and len(batch) > 1:
-        inputs = batch[0] if len(batch) == 2 else tuple(batch[:-1])
-        return dict(inputs) if isinstance(inputs, Mapping) else inputs, batch[-1]
+        parts = tuple(dict(part) if isinstance(part, Mapping) else part for part in batch[:-1])
+        return parts[0] if len(parts) == 1 else parts, batch[-1]
     batch = batch[0] if isinstance(batch, tuple | list) and batch else batch
     if isinstance(batch, Tensor):
         return batch, None
@@ -33,56 +32,12 @@ def split(batch: Any, has_loss: bool) -> tuple[Any, Any]:
             f"a batch must be a tensor, a pair (inputs, targets) or a dict, got {type(batch).__name__}"
         )
     inputs = dict(batch)
-    key = next((key for key in TARGET_KEYS if key in inputs and has_loss), None)
+    key = next((key for key in arguments.TARGET_KEYS if key in inputs and has_loss), None)
     return inputs, None if key is None else inputs.pop(key)
-
-
-def call_model(model: nn.Module, inputs: Any) -> Any:
-    """A dict goes in as keywords and a tuple as arguments, if the model's `forward` asks for that."""
-    if isinstance(inputs, Tensor):
-        return model(inputs)
-    names, takes_any = _arguments(type(_unwrapped(model)).forward)
-    if not isinstance(inputs, dict):
-        try:
-            return model(*inputs) if len(names) >= len(inputs) > 1 else model(inputs)
-        except TypeError as error:
-            raise TypeError(
-                f"the model got all but the last of the batch's parts, which is the target: {error}"
-            ) from error
-    if takes_keywords(model, inputs):
-        return model(**{name: value for name, value in inputs.items() if takes_any or name in names})
-    tensors = [value for value in inputs.values() if isinstance(value, Tensor)]
-    tensors = [value for value in tensors if value.is_floating_point()] or tensors
-    try:
-        return model(inputs)
-    except (TypeError, AttributeError):
-        if len(tensors) != 1:
-            raise
-    # The model's first operation has refused a dict, so it wants the one tensor in it.
-    return model(tensors[0])
-
-
-def takes_keywords(model: nn.Module, inputs: Any) -> bool:
-    names = _arguments(type(_unwrapped(model)).forward)[0]
-    return isinstance(inputs, dict) and (not names or names[0] in inputs)
-
-
-def _unwrapped(model: Any) -> nn.Module:
-    inner = model.module if isinstance(model, DistributedDataParallel) else getattr(model, "_orig_mod", None)
-    return model if inner is None else _unwrapped(inner)
-
-
-@cache
-def _arguments(forward: Any) -> tuple[list[str], bool]:
-    """The names that `forward` takes, and whether it takes any other."""
-    _, *parameters = inspect.signature(forward).parameters.values()
-    names = [item.name for item in parameters if item.kind not in (item.VAR_POSITIONAL, item.VAR_KEYWORD)]
-    return names, any(item.kind is item.VAR_KEYWORD for item in parameters)
 
 
 # A larger buffer is taken for a constant, such as a mask, and is not copied at every step.
 LARGEST_STATISTIC = 2**18
-PER_SAMPLE_HINT = 'With a torch loss, pass reduction="none"'
 
 
 class Scorer(NamedTuple):
@@ -92,41 +47,44 @@ class Scorer(NamedTuple):
     loss: Callable[..., Tensor] | None
 
     def outputs(self, inputs: Any, targets: Any) -> tuple[Any, Any]:
-        """The model's outputs, and the targets on its device."""
+        """The model's outputs, and the targets on its device. Without a loss, a dict may hold those."""
         model = self.model
         if isinstance(model, DistributedDataParallel) and not torch.is_grad_enabled():
             model = model.module  # Its forward would wait for the other ranks.
-        like = next(model.parameters(), first_tensor(inputs))
-
-        def placed(part: Tensor) -> Tensor:
-            both = part.is_floating_point() and like.is_floating_point()
-            return cast_like(part, like) if both else part.to(like.device)
-
+        first = next(model.parameters(), None)
+        like = first_tensor(inputs) if first is None else first
         targets = _mapped(lambda part: part.to(like.device), targets)
-        return call_model(model, _mapped(placed, inputs)), targets
+        kind: Any = type(model)
+        if isinstance(inputs, Tensor) and arguments.takes_one_argument(kind):
+            return model(_placed(inputs, like)), targets
+        given = arguments.used_entries(model, dict(inputs) if isinstance(inputs, Mapping) else inputs)
+        inputs = _mapped(partial(_placed, like=like), given)
+        key = arguments.target_key(inputs) if isinstance(inputs, dict) and len(inputs) > 1 else None
+        if self.loss is None and targets is None and key is not None:
+            if like.element_size() < 4 and arguments.signature_of(model).of_transformers:
+                # Half precision would round a regression's targets.
+                inputs[key] = _placed(given[key], like.new_empty(0, dtype=torch.float32))
+            targets = inputs[key]
+        outputs = arguments.call_model(model, inputs, targets, self.loss is not None)
+        if type(self.loss) is nn.CrossEntropyLoss:
+            ignored = self.loss.ignore_index
+            if arguments.repeats_the_input(inputs, targets, ignored) and arguments.is_causal(model):
+                targets = arguments.next_tokens(targets, ignored)
+        return outputs, targets
 
     def losses(self, inputs: Any, targets: Any) -> Tensor:
         return self.scored(*self.outputs(inputs, targets), count_of(inputs, targets))
 
     def scored(self, outputs: Any, targets: Any, count: int) -> Tensor:
-        values = outputs
-        if self.loss is not None:
-            values = self.loss(outputs) if targets is None else self.loss(outputs, targets)
-        if not isinstance(values, Tensor):
-            raise TypeError(
-                f"the loss must be a tensor with one value per sample, got {type(values).__name__}"
-            )
-        if values.ndim == 0 and count > 1:
-            raise ValueError(
-                f"the loss must be per-sample, but it gave one value for {count} samples. {PER_SAMPLE_HINT}"
-            )
-        if values.numel() != count or (values.ndim > 0 and len(values) != count):
-            raise ValueError(
-                f"the loss must be per-sample, but it gave shape {tuple(values.shape)} for {count} samples. "
-                f"{PER_SAMPLE_HINT}, give outputs and targets the same shape, and sum over any other "
-                "dimensions"
-            )
-        return values
+        if self.loss is None:
+            return own_losses(self.model, outputs, targets, count)
+        if isinstance(outputs, Tensor) and outputs.ndim < 3 and targets is not None:
+            values = self.loss(outputs, targets)
+        else:
+            values = loss_values(self.model, self.loss, outputs, targets)
+        if isinstance(values, Tensor) and values.shape in ((count,), (count, 1)):
+            return values
+        return per_sample(values, targets, count, ignore_index(self.loss))
 
     @contextmanager
     def without_side_effects(self) -> Iterator["Scorer"]:
@@ -173,12 +131,20 @@ class Scorer(NamedTuple):
             torch.clear_autocast_cache()
 
 
+def _placed(part: Tensor, like: Tensor) -> Tensor:
+    both = part.is_floating_point() and like.is_floating_point()
+    return cast_like(part, like) if both else part.to(like.device)
+
+
 def _mapped(function: Callable[[Tensor], Tensor], nest: Any) -> Any:
     return function(nest) if isinstance(nest, Tensor) else pytree.tree_map_only(Tensor, function, nest)
 
 
 def count_of(inputs: Any, targets: Any) -> int:
     """A batch's samples. Of several inputs, the first may be ragged, as for an EmbeddingBag."""
+    if targets is None and isinstance(inputs, Mapping):
+        inputs = dict(inputs)
+        targets = inputs.get(arguments.target_key(inputs))
     several = isinstance(targets, Tensor) and not isinstance(inputs, Tensor)
     return len(targets if several else first_tensor(inputs))
 

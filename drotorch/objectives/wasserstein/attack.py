@@ -13,6 +13,7 @@ from torch.utils import _pytree as pytree
 from drotorch.common.data import first_tensor
 from drotorch.common.sampling import draw_seed
 from drotorch.common.tensors import as_rows
+from drotorch.objectives.arguments import takes_keywords, target_key, used_entries
 from drotorch.objectives.model import (
     Scorer,
     copied,
@@ -20,7 +21,6 @@ from drotorch.objectives.model import (
     eagerly,
     outside_inference,
     sample_gradients,
-    takes_keywords,
 )
 from drotorch.objectives.wasserstein import validation
 from drotorch.objectives.wasserstein.ascent import Ascent, step_scales
@@ -40,7 +40,7 @@ class PerturbationTarget:
         """Each sample's loss, the outputs and the targets, with `perturb` applied."""
         count = count_of(inputs, targets)
         if self.layer is None:
-            chosen = self._input(inputs)
+            chosen = self._input(scorer.model, inputs)
             perturbed = pytree.tree_map_only(
                 Tensor, lambda part: perturb(part) if part is chosen else part.clone(), inputs
             )
@@ -70,7 +70,7 @@ class PerturbationTarget:
             raise ValueError(f"layer must give the batch first, but has {seen[0]} rows for {count} samples")
         return scorer.scored(outputs, copied(targets), count), outputs, targets
 
-    def _input(self, inputs: Any) -> Tensor:
+    def _input(self, model: nn.Module, inputs: Any) -> Tensor:
         if self.key is not None:
             try:
                 inputs = inputs[self.key]
@@ -78,6 +78,8 @@ class PerturbationTarget:
                 raise ValueError(
                     f"the batch's inputs have no entry {self.key!r}, which input_key names"
                 ) from None
+        elif isinstance(inputs, dict):
+            inputs = _without_side_inputs(used_entries(model, inputs))
         leaves = [inputs] if isinstance(inputs, Tensor) else pytree.tree_leaves(inputs)
         movable = [leaf for leaf in leaves if isinstance(leaf, Tensor) and leaf.is_floating_point()]
         if not movable:
@@ -96,6 +98,15 @@ class PerturbationTarget:
                 stacklevel=2,
             )
         return movable[0]
+
+
+def _without_side_inputs(inputs: dict[Any, Any]) -> dict[Any, Any]:
+    """Leaves out the targets, and masks if there is something else to perturb."""
+    key = target_key(inputs) if len(inputs) > 1 else None
+    inputs = {name: part for name, part in inputs.items() if name != key}
+    unmasked = {name: part for name, part in inputs.items() if "mask" not in str(name)}
+    floating = any(isinstance(part, Tensor) and part.is_floating_point() for part in unmasked.values())
+    return unmasked if floating else inputs
 
 
 class Attack:

@@ -2,7 +2,9 @@
 
 import hashlib
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from types import GeneratorType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,18 +19,28 @@ from drotorch.common.ranks import Ranks
 from drotorch.common.sampling import Draw, ShardedBatches, draw_seed
 
 ANY_LOADER = "With dataset=None, WassersteinDRO takes batches from any loader"
+RAGGED = f"Pad them in a collate_fn. {ANY_LOADER}"
 CHUNK_ENTRIES = 2**20
 CHUNK_SAMPLES = 4096
 
 
-class Batch(NamedTuple):
-    """`total` counts the batch over all ranks. A `padding` batch has weight zero."""
-
+class _BatchFields(NamedTuple):
     indices: Tensor
     inputs: Any
     targets: Any = None
     total: int = 0
     padding: bool = False
+
+
+class Batch(_BatchFields):
+    """`total` counts the batch over all ranks. A `padding` batch has weight zero."""
+
+    __slots__ = ()
+
+    def __new__(cls, *fields: Any, **named: Any) -> "Batch":
+        if len(fields) == 1 and isinstance(fields[0], GeneratorType | list | tuple):
+            fields = tuple(fields[0])  # The Hugging Face Trainer rebuilds it as it would a plain tuple.
+        return super().__new__(cls, *fields, **named)
 
 
 class _Collated(Sequence[Any]):
@@ -49,11 +61,58 @@ def collate(samples: Any) -> Batch:
     return samples.batch if isinstance(samples, _Collated) else Batch(*data.default_collate(samples))
 
 
+def _as_numbers(value: Any) -> Tensor | None:
+    """A number, an array or a nested list as a tensor. None for text, images and the like."""
+    if isinstance(value, Tensor):
+        return value
+    if isinstance(value, list) and value and isinstance(value[0], Tensor):
+        return None
+    with suppress(TypeError, ValueError, RuntimeError):
+        return torch.tensor(value)
+    return None
+
+
+def _collate_column(values: list[Any]) -> Any:
+    """Torch's own collation would transpose lists of numbers, and refuse what the model may never read."""
+    if isinstance(values[0], list):
+        rows = [_as_numbers(value) for value in values]
+        if all(row is not None and row.numel() for row in rows):
+            return data.default_collate(rows)
+        if not any(isinstance(leaf, Tensor | np.ndarray) for leaf in pytree.tree_leaves(values)):
+            return values
+    try:
+        return _collate_items(values)
+    except TypeError:
+        return values
+
+
+def _collate_items(items: list[Any]) -> Any:
+    first = items[0]
+    if isinstance(first, Mapping):
+        return {key: _collate_column([item[key] for item in items]) for key in first}
+    if type(first) in (tuple, list) and any(isinstance(part, Mapping) for part in first):
+        return [_collate_items(list(parts)) for parts in zip(*items, strict=True)]
+    return data.default_collate(items)
+
+
+def _with_dict_items(dataset: Any) -> Any:
+    """A Hugging Face dataset may give tables, or another framework's arrays."""
+    settings = getattr(dataset, "format", None)
+    if not isinstance(settings, dict) or settings.get("type") in (None, "torch", "numpy", "custom"):
+        return dataset
+    return dataset.with_format(None, columns=settings["columns"])
+
+
 class Samples(data.Dataset):
     """Items are (index, input) or (index, input, target). Tensors are indexed a batch at a time.
 
-    An input may be a tensor or a nest of them. `shape`, `dtype` and `device` are those of its first tensor.
+    An input may be a tensor or a nest of them. `shape`, `dtype` and `device` are those of its first tensor,
+    or of the entry that `select` has named.
     """
+
+    key: Any = None
+    # The only entries of dict items that `collate_fn` is given, if it refuses the others.
+    _columns: list[Any] | None = None
 
     def __init__(self, dataset: Any, collate_fn: Callable[[list[Any]], Any] | None = None) -> None:
         if isinstance(dataset, np.ndarray):
@@ -67,14 +126,31 @@ class Samples(data.Dataset):
             raise TypeError("dataset is a pair of tensors: pass TensorDataset(inputs, targets)")
         if len(dataset) == 0:
             raise ValueError("the dataset is empty")
-        self.source, self.collate_fn = dataset, collate_fn
+        self.source, self.collate_fn = _with_dict_items(dataset), collate_fn
         self.tensors: Sequence[Tensor] | None = None
         if isinstance(dataset, Tensor) and collate_fn is None:
             self.tensors = (dataset.detach(),)
         elif type(dataset) is data.TensorDataset and collate_fn is None:
             self.tensors = tuple(tensor.detach() for tensor in dataset.tensors)
-        first = first_tensor(self.read([0]).inputs)
+        try:
+            self.select(None)
+        except (TypeError, ValueError):
+            if collate_fn is None or not isinstance(item := self.source[0], Mapping):
+                raise
+            # A padding collator refuses the text that a tokenized dataset still holds.
+            self._columns = [key for key, value in item.items() if _as_numbers(value) is not None]
+            self.select(None)
+
+    def select(self, key: Any) -> None:
+        """Name the entry of the inputs that each sample's variable belongs to."""
+        self.key = key
+        first = self.selected(self.read([0]))
         self.shape, self.dtype, self.device = first.shape[1:], first.dtype, first.device
+
+    def selected(self, batch: Batch) -> Tensor:
+        if isinstance(batch.inputs, Tensor):
+            return batch.inputs
+        return first_tensor(batch.inputs if self.key is None else batch.inputs[self.key])
 
     def __len__(self) -> int:
         return len(self.source)
@@ -89,14 +165,7 @@ class Samples(data.Dataset):
         positions = torch.from_numpy(np.array(indices, dtype=np.int64))
         parts: Any
         if self.tensors is None:
-            items = [self.source[index] for index in positions.tolist()]
-            try:
-                parts = (self.collate_fn or data.default_collate)(items)
-            except RuntimeError as error:
-                raise ValueError(
-                    f"the dataset's samples must all have one shape ({error}). {ANY_LOADER}"
-                ) from error
-            parts = parts if isinstance(parts if self.collate_fn else items[0], tuple | list) else [parts]
+            parts = self._collated([self.source[index] for index in positions.tolist()])
         elif isinstance(indices, range):
             # Copied, as a model may work in place.
             parts = [tensor[indices.start : indices.stop : indices.step].clone() for tensor in self.tensors]
@@ -108,11 +177,25 @@ class Samples(data.Dataset):
             return Batch(positions, parts[0], targets, indices.total, indices.padding)
         return Batch(positions, parts[0], targets)
 
+    def _collated(self, items: list[Any]) -> list[Any]:
+        if self._columns is not None:
+            items = [{key: item[key] for key in self._columns} for item in items]
+        try:
+            parts = (self.collate_fn or _collate_items)(items)
+        except RuntimeError as error:
+            raise ValueError(f"the dataset's samples must all have one shape ({error}). {RAGGED}") from error
+        parts = parts if isinstance(parts if self.collate_fn else items[0], tuple | list) else [parts]
+        return [dict(part) if isinstance(part, Mapping) else part for part in parts]
+
     def chunks(self, indices: range | None = None, most: int = CHUNK_SAMPLES) -> Iterator[Batch]:
         indices = range(len(self)) if indices is None else indices
-        size = max(2, min(most, CHUNK_ENTRIES // max(self.shape.numel(), 1)))
-        for start in range(0, len(indices), size):
-            yield self.read(indices[start : start + size])
+        size = min(most, max(2, CHUNK_ENTRIES // max(self.shape.numel(), 1)))
+        start = 0
+        while (left := len(indices) - start) > 0:
+            # Not every model takes a lone sample, so the last chunk gets two.
+            length = size - 1 if left == size + 1 > 3 else size
+            yield self.read(indices[start : start + length])
+            start += length
 
     def changes_between_reads(self) -> bool:
         if self.tensors is not None:
@@ -151,7 +234,12 @@ def refuse_non_finite(batch: Batch) -> None:
 
 
 class Shard:
-    """Every R-th of `samples`, on R ranks. `evaluations` counts the gradients of single samples on all."""
+    """Every R-th of `samples`, on R ranks. `evaluations` counts the gradients of single samples on all.
+
+    `evaluation_batch_size` is the most samples that the model may get at once, or None while that is unknown.
+    """
+
+    evaluation_batch_size: int | None = None
 
     def __init__(self, samples: Samples, ranks: Ranks) -> None:
         if len(samples) < ranks.size:
@@ -167,9 +255,13 @@ class Shard:
         size = len(self.samples) if batch_size is None else checks.count("batch_size", batch_size)
         if "collate_fn" in options:
             raise ValueError(
-                f"collate_fn is not supported, as each sample has its own variable. ReweightedDRO takes one "
-                f"itself. {ANY_LOADER}"
+                f"collate_fn is not supported here, as each sample has its own variable: pass it to the "
+                f"objective itself. {ANY_LOADER}"
             )
+        if options.get("batch_sampler") is not None:
+            self.evaluation_batch_size = getattr(options["batch_sampler"], "batch_size", None)
+        else:
+            self.evaluation_batch_size = size
         if self.ranks.size == 1:
             size = 1 if "batch_sampler" in options else size
             return DataLoader(self.samples, size, shuffle, collate_fn=collate, **options)
@@ -186,7 +278,7 @@ class Shard:
 
     def chunks(self, most: int = CHUNK_SAMPLES) -> Iterator[tuple[slice, Batch]]:
         """This rank's samples in batches of bounded size, each with its rows."""
-        start = 0
+        start, most = 0, min(most, self.evaluation_batch_size or most)
         for batch in self.samples.chunks(self.indices, most):
             yield slice(start, start := start + len(batch.indices)), batch
 
@@ -204,12 +296,16 @@ class Shard:
         return pytree.tree_map(_interleaved, *self.ranks.gather(pytree.tree_map(_concatenated, *chunks)))
 
     def as_batch(self, batch: Any) -> Batch:
-        if not isinstance(batch, Batch) and isinstance(batch, tuple | list) and len(batch) in (2, 3):
+        if (
+            not isinstance(batch, Batch)
+            and isinstance(batch, tuple | list)
+            and 2 <= len(batch) <= len(Batch._fields)
+        ):
             batch = Batch(*batch)
         indexed = isinstance(batch, Batch) and getattr(batch.indices, "dtype", None) == torch.int64
         ragged = self.samples.collate_fn is not None
         if not indexed or not (
-            ragged or first_tensor(batch.inputs).shape == (*batch.indices.shape, *self.samples.shape)
+            ragged or self.samples.selected(batch).shape == (*batch.indices.shape, *self.samples.shape)
         ):
             raise TypeError(
                 f"the batch must come from dro.loader(...), whose batches carry their indices. {ANY_LOADER}"

@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
+from torch.nn.parameter import is_lazy
 from torch.utils.data import DataLoader
 
+from drotorch.common import checks
 from drotorch.common.data import Batch, NoDataset, Shard
 from drotorch.halpern import TIGHT
 from drotorch.objectives import probes
@@ -18,6 +20,9 @@ from drotorch.objectives.precision import PreciseScorer
 from drotorch.optim.blocks import AdversarySet, flatten, joint_shape, unflatten_into
 from drotorch.projections.base import as_projection
 from drotorch.projections.proximal import Proximal
+
+# A model with more parameters is tried on two samples, as the user's batch size is not yet known.
+LARGE_MODEL = 10**6
 
 
 class LossBounds(NamedTuple):
@@ -79,7 +84,7 @@ class Objective(nn.Module):
             network = meta or probes.is_network(self.scorer, *self.trial_batch())
         self.scheme = Scheme(network=shard.ranks.gather(network and not convex_concave)[0])
 
-    def forward(self, batch: Any) -> Tensor:
+    def forward(self, batch: Any, *, model: nn.Module | None = None, reduction: str = "mean") -> Tensor:
         """A batch's loss, whose mean over ranks and batches is the objective. Counts its evaluations."""
         raise NotImplementedError
 
@@ -124,7 +129,8 @@ class Objective(nn.Module):
         """Read the dataset, or on several ranks this rank's shard of it.
 
         Args:
-            batch_size: The most samples in a batch on this rank. None is the full batch.
+            batch_size: The most samples in a batch on this rank. None is the full batch. From now on, no
+                evaluation gives the model more at once.
             shuffle: Take a new order in each epoch.
             **options: Further arguments of DataLoader.
 
@@ -171,7 +177,19 @@ class Objective(nn.Module):
         for adversary in self._adversaries():
             adversary.drop_pending()
 
-    def check_constraint_is_enforced(self) -> None:
+    def _begin_batch(self, model: nn.Module | None, reduction: str) -> Scorer:
+        """Check the arguments of `forward`. Returns the scorer that calls `model`."""
+        if reduction != "mean":
+            checks.choice("reduction", reduction, ("mean", "none"))
+        if self.constraint is not None:
+            self._check_constraint_is_enforced()
+        if model is None or model is self.model:
+            model = self.model
+        elif not isinstance(model, nn.Module) or not any(part is self.model for part in model.modules()):
+            raise ValueError("model must wrap the objective's own model, as DDP and torch.compile do")
+        return Scorer(model, self.loss)
+
+    def _check_constraint_is_enforced(self) -> None:
         if self.training and torch.is_grad_enabled() and not all(s.attached for s in self._adversaries()):
             warnings.warn("only HalpernOptimizer(dro.param_groups()) enforces the constraint", stacklevel=2)
 
@@ -191,6 +209,9 @@ class Objective(nn.Module):
     def trial_batch(self, count: int = probes.TRIAL_SAMPLES) -> tuple[Any, Any]:
         """The inputs and targets of a few samples from all over the dataset."""
         size = len(self.shard.samples)
+        if sum(part.numel() for part in self.model.parameters() if not is_lazy(part)) > LARGE_MODEL:
+            count = min(count, 2)
+        count = min(count, self.shard.evaluation_batch_size or count)
         return self.parts_of(self.shard.samples.read(range(0, size, max(size // count, 1))[:count]))
 
     def parts_of(self, batch: Batch) -> tuple[Any, Any]:

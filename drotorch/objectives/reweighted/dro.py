@@ -57,7 +57,7 @@ class ReweightedDRO(Objective):
         sample_weight: The positive base distribution, by default uniform.
         constraint: A projection or a penalty for the model's trainable parameters, jointly. Only
             `HalpernOptimizer` and `fit` enforce it.
-        collate_fn: Joins a list of items into (inputs, targets), as for sequences of differing lengths.
+        collate_fn: Joins a list of items into (inputs, targets) or a mapping, as a padding collator does.
         convex_concave: Declares the loss convex in the parameters, so that `fit` can prove bounds.
         distributed: Whether to shard the samples over the default process group, if there is one.
 
@@ -118,20 +118,21 @@ class ReweightedDRO(Objective):
         """The ambiguity set of the weights."""
         return self._set.risk
 
-    def forward(self, batch: Any) -> Tensor:
+    def forward(self, batch: Any, *, model: nn.Module | None = None, reduction: str = "mean") -> Tensor:
         """Weigh a batch's losses. In training mode and with gradients enabled, also update the weights.
 
         Args:
             batch: A batch from `loader`.
+            model: A wrapper of the model to call in its place, such as DDP's or a compiled one.
+            reduction: "none" gives each sample's weighted loss. Their mean is the default result.
 
         Returns:
-            An estimate of the whole dataset's risk, as a scalar.
+            An estimate of the whole dataset's risk, as a scalar, or its terms, of shape (batch,).
         """
-        if self.constraint is not None:
-            self.check_constraint_is_enforced()
+        scorer = self._begin_batch(model, reduction)
         batch, weight_set, variable = self.shard.as_batch(batch), self._set, self._weights
         weight_set.drop_idle_optimizers(self.model)
-        losses = cast_like(self.scorer.losses(*self.parts_of(batch)).reshape(-1), variable)
+        losses = cast_like(scorer.losses(*self.parts_of(batch)).reshape(-1), variable)
         rows, total = self.shard.rows(batch.indices).to(variable.device), self.shard.total_of(batch)
         if self._roots.device != variable.device or self._roots.dtype != variable.dtype:
             self._roots, self._latest = cast_like(self._roots, variable), cast_like(self._latest, variable)
@@ -150,7 +151,8 @@ class ReweightedDRO(Objective):
             weights = own * self._roots.index_select(0, rows)
         else:
             weights = self._worst_weights(rows, seen)
-        loss = self.shard.weighted((weights * losses).mean(), batch)
+        terms = weights * losses
+        loss = self.shard.weighted(terms.mean() if reduction == "mean" else terms, batch)
         if not with_grad:
             return loss
         self.shard.evaluations += total

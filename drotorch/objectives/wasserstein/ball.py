@@ -138,14 +138,14 @@ class WassersteinBall(AdversarySet):
         self, variable: Tensor, batch: Batch, rows: Tensor, gradient: Callable[[Tensor], Tensor], steps: int
     ) -> tuple[Tensor, Update]:
         """The batch's perturbations after `steps` ascent steps, and the update that would store them."""
-        indices, origins = set(batch.indices.tolist()), cast_like(batch.inputs, variable)
-        places = None
+        indices, origins = set(batch.indices.tolist()), cast_like(self.data.selected(batch), variable)
+        places, shape = None, origins.shape
         if len(indices) < len(rows):
             rows, places, repeats = rows.unique(return_inverse=True, return_counts=True)
             origins = origins.new_empty((len(rows), *origins.shape[1:])).index_copy_(0, places, origins)
 
         def spread(delta: Tensor) -> Tensor:
-            return (delta if places is None else delta.index_select(0, places)).view(batch.inputs.shape)
+            return (delta if places is None else delta.index_select(0, places)).view(shape)
 
         delta, budget = as_rows(variable.index_select(0, rows)), self.budget_of(variable, rows)
         pooled = budget.to(delta.dtype) if isinstance(budget, Tensor) else budget
@@ -214,10 +214,10 @@ class WassersteinBall(AdversarySet):
             return None
         shard = self.ranks.shard(self.samples)
         if rows is None:
-            return self.data.read(shard).inputs
+            return self.data.selected(self.data.read(shard))
         if self.recent is not None and self.recent[0] is rows:
             return self.recent[1]
-        return self.data.read([shard[row] for row in rows.tolist()]).inputs
+        return self.data.selected(self.data.read([shard[row] for row in rows.tolist()]))
 
     def get_extra_state(self) -> dict[str, Any]:
         support = self.transport.support

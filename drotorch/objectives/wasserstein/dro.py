@@ -18,7 +18,14 @@ from drotorch.common.tensors import as_rows, autocast_dtype, precise
 from drotorch.halpern import TIGHT
 from drotorch.objectives import probes
 from drotorch.objectives.base import LossBounds, Objective, Scheme, refuse_averaging
-from drotorch.objectives.model import Scorer, check_model_and_loss, copied, sample_gradients, split
+from drotorch.objectives.model import (
+    Scorer,
+    check_model_and_loss,
+    copied,
+    sample_gradients,
+    split,
+    takes_keywords,
+)
 from drotorch.objectives.precision import PreciseScorer
 from drotorch.objectives.wasserstein import validation
 from drotorch.objectives.wasserstein.attack import Attack, PerturbationTarget
@@ -61,9 +68,9 @@ class WassersteinDRO(Objective):
         model: Any module.
         loss: `loss(outputs, targets)` gives one value per sample, or `loss(outputs)` for a dataset without
             targets. With None, the model's output is that value.
-        dataset: A map-style dataset of (input, target) or of inputs, or a tensor of inputs. A perturbation
-            is stored for each sample, and batches come from `loader`. With None nothing is stored, and a
-            batch may come from any loader: (inputs, targets), inputs alone, or a dict.
+        dataset: A map-style dataset of (input, target), of inputs or of dicts, or a tensor of inputs. A
+            perturbation is stored for each sample, and batches come from `loader`. With None nothing is
+            stored, and a batch may come from any loader: (inputs, targets), inputs alone, or a dict.
         radius: The Wasserstein distance (the paper's θ) in the units of the inputs, never its power.
         order: The Wasserstein order p: any number from 1 to infinity.
         norm: The ground norm: 1, 2 or infinity.
@@ -73,7 +80,9 @@ class WassersteinDRO(Objective):
         ascent_steps: Gradient steps on a minibatch's perturbations before the model's own evaluation. Each
             costs an evaluation. With 0, both share one evaluation, so a perturbation is an epoch old.
         layer: A module of the model, whose output is perturbed in place of the input. Nothing is stored.
-        input_key: Without a dataset, the entry to perturb, if the inputs hold several floating-point tensors.
+        input_key: The entry to perturb, if the inputs hold several floating-point tensors.
+        collate_fn: Joins a list of the dataset's items into (inputs, targets) or a mapping. An input whose
+            perturbations are stored must keep one shape.
         feature_cost: Positive factors inside the norm, ‖cost·δ‖, that broadcast against one input.
             Infinity fixes a feature.
         convex_concave: Declares the loss convex in the parameters and concave in the input, so that `fit`
@@ -114,6 +123,7 @@ class WassersteinDRO(Objective):
         ascent_steps: int = 1,
         layer: nn.Module | None = None,
         input_key: Any = None,
+        collate_fn: Callable[[list[Any]], Any] | None = None,
     ) -> None:
         check_model_and_loss(model, loss)
         radius = checks.number("radius", radius)
@@ -123,12 +133,15 @@ class WassersteinDRO(Objective):
         feature_cost = checks.positional("feature_cost", feature_cost)
         stored = dataset is not None and layer is None
         validation.refuse_mismatched(model, stored, ascent_steps, layer, input_key, convex_concave)
+        if dataset is None and collate_fn is not None:
+            raise ValueError("with dataset=None, collate_fn belongs to your own DataLoader")
         ranks = Ranks.current() if distributed else ONE_RANK
-        shard = NoDataset(ranks) if dataset is None else Shard(Samples(dataset), ranks)
+        shard = NoDataset(ranks) if dataset is None else Shard(Samples(dataset, collate_fn), ranks)
         transport = Transport(radius, order, norm, None, None, support)
         if stored:
             data, limit = shard.samples, checks.number("max_memory", max_memory, finite=False)
-            validation.refuse_immovable(data)
+            validation.select_perturbed(data, input_key)
+            input_key = data.key
             dtype = torch.promote_types(data.dtype, torch.float32)
             validation.refuse_oversized(data, ranks, dtype, limit)
             cost, movable = validation.feature_costs(feature_cost, data.shape)
@@ -177,27 +190,34 @@ class WassersteinDRO(Objective):
         """The ascent steps on each minibatch."""
         return 0 if self.scheme.one_pass else self._ascent_steps
 
-    def forward(self, batch: Any) -> Tensor:
+    def forward(self, batch: Any, *, model: nn.Module | None = None, reduction: str = "mean") -> Tensor:
         """Perturb a batch, and evaluate the model on it.
 
         In training mode and with gradients enabled, this also updates the stored perturbations.
 
         Args:
             batch: A batch from `loader`. With `dataset=None`, one from any loader.
+            model: A wrapper of the model to call in its place, such as DDP's or a compiled one.
+            reduction: "none" gives each sample's loss.
 
         Returns:
-            The batch's mean loss against the adversary, as a scalar.
+            The batch's mean loss against the adversary, as a scalar, or the losses, of shape (batch,).
         """
-        if self.constraint is not None:
-            self.check_constraint_is_enforced()
+        scorer = self._begin_batch(model, reduction)
         if self.scheme.exact:
-            return self._stored_loss(self.shard.as_batch(batch))
+            return self._stored_loss(scorer, self.shard.as_batch(batch), reduction)
         if not isinstance(batch, Batch):
-            return self._fresh_losses(*split(batch, self.loss is not None)).mean()
-        return self.shard.weighted(self._fresh_losses(*self.parts_of(batch), batch.total).mean(), batch)
+            losses = self._fresh_losses(scorer, *split(batch, self.loss is not None))
+            return losses.mean() if reduction == "mean" else losses.reshape(-1)
+        return self._reduced(self._fresh_losses(scorer, *self.parts_of(batch), batch.total), batch, reduction)
 
-    def _stored_loss(self, batch: Batch) -> Tensor:
-        ball, variable, scorer = self._ball, self._moves, Scorer(self.model, self.loss)
+    def _reduced(self, losses: Tensor, batch: Batch, reduction: str) -> Tensor:
+        if reduction == "mean":
+            return self.shard.weighted(losses.mean(), batch)
+        return 0 * losses.reshape(-1) if batch.padding else losses.reshape(-1)
+
+    def _stored_loss(self, scorer: Scorer, batch: Batch, reduction: str) -> Tensor:
+        ball, variable = self._ball, self._moves
         ball.drop_idle_optimizers(self.model)
         batch = batch._replace(total=self.shard.total_of(batch))
         rows, update = self.shard.rows(batch.indices).to(variable.device), None
@@ -216,18 +236,34 @@ class WassersteinDRO(Objective):
             delta = variable.detach().index_select(0, rows).requires_grad_(ascends)
             if ascends and ball.attached:
                 delta.register_hook(partial(ball.record_gradient, rows))
-                ball.recent = rows, batch.inputs
+                ball.recent = rows, ball.data.selected(batch)
             elif ascends and self.training and not self._on_meta():
                 delta.register_hook(partial(ball.ascend_along, variable, batch, rows))
         if torch.is_grad_enabled():
             self.shard.evaluations += batch.total
             ball.sampled = not full
-        loss = self.shard.weighted(self._losses(scorer, batch, self._tied_to_scaler(delta)).mean(), batch)
+        loss = self._reduced(self._losses(scorer, batch, self._tied_to_scaler(delta)), batch, reduction)
         return loss if update is None else ball.submit(variable, update, loss, self.training)
 
     def _losses(self, scorer: Scorer, batch: Batch, delta: Tensor) -> Tensor:
         delta = self._transport.masked(as_rows(delta)).reshape(delta.shape)
-        return scorer.losses(batch.inputs.to(delta.device) + delta, batch.targets)
+        return self._losses_at(scorer, batch, self._ball.data.selected(batch).to(delta.device) + delta)
+
+    def _losses_at(self, scorer: Scorer | PreciseScorer, batch: Batch, points: Tensor) -> Tensor:
+        """The losses with `points` in place of the perturbed input."""
+        key = self._ball.data.key
+        if key is None:
+            return scorer.losses(points, batch.targets)
+        # Copied, as the model may work in place, and meets the batch more than once.
+        inputs, targets = copied(self.parts_of(batch))
+        if not isinstance(inputs, dict):
+            return scorer.losses((*inputs[:key], points, *inputs[key + 1 :]), targets)
+        try:
+            return scorer.losses({**inputs, key: points}, targets)
+        except (TypeError, AttributeError):
+            if takes_keywords(self.model, inputs):
+                raise
+            return scorer.losses(points, targets)  # The model wants the tensor itself.
 
     def _gradients(self, scorer: Scorer, batch: Batch, delta: Tensor) -> Tensor:
         """Each sample's own gradient. The model, and what it will do next, are left as they were."""
@@ -236,9 +272,8 @@ class WassersteinDRO(Objective):
             losses = self._losses(isolated, batch._replace(targets=copied(batch.targets)), delta)
             return sample_gradients(losses, delta, isolated.model)
 
-    def _fresh_losses(self, inputs: Any, targets: Any, total: int = 0) -> Tensor:
+    def _fresh_losses(self, scorer: Scorer, inputs: Any, targets: Any, total: int = 0) -> Tensor:
         self._probe(inputs, targets)
-        scorer = Scorer(self.model, self.loss)
         if self.radius == 0:
             losses = scorer.losses(copied(inputs), copied(targets))
         else:
@@ -289,12 +324,26 @@ class WassersteinDRO(Objective):
             raise ValueError(
                 "with dataset=None or layer=, no moves are kept: find perturbations with robustness_curve"
             )
-        chunks = list(self._perturbed_chunks())
+        data = self.shard.samples
+        # A collate_fn may pad each chunk's targets to another length, so they are then read at once.
+        ragged = data.collate_fn is not None
+        chunks = [
+            (points, None if ragged else self._targets(batch)) for batch, points in self._perturbed_chunks()
+        ]
         if (support := self._transport.support) is not None:
             chunks = [(support.project_batch(points, tol=TIGHT), targets) for points, targets in chunks]
         points, targets = self.shard.gather(chunks)
+        if ragged:
+            targets = self._targets(data.read(range(len(data))))
         weights = points.new_full((len(points),), 1 / len(points))
         return WorstCase(points, weights, targets, self.attained_loss(), self._ball.distance(self._moves))
+
+    def _targets(self, batch: Batch) -> Any:
+        return (
+            split(batch.inputs, True)[1]
+            if isinstance(batch.inputs, dict) and batch.targets is None
+            else batch.targets
+        )
 
     def adversary_groups(self) -> list[dict[str, Any]]:
         ball = self._ball if self.scheme.exact else self._no_rows
@@ -303,9 +352,10 @@ class WassersteinDRO(Objective):
     def attained_loss(self) -> float:
         with self.scorer.evaluating():
             if self.scheme.exact:
-                losses = (self.scorer.losses(*chunk) for chunk in self._perturbed_chunks())
+                losses = (self._losses_at(self.scorer, *chunk) for chunk in self._perturbed_chunks())
             else:
-                losses = (self._fresh_losses(*self.parts_of(batch)) for _, batch in self.shard.chunks(256))
+                parts = (self.parts_of(batch) for _, batch in self.shard.chunks(256))
+                losses = (self._fresh_losses(self.scorer, *part) for part in parts)
             total = float(sum(precise(part).sum() for part in losses))
         return self.shard.ranks.sum(total) / len(self.shard.samples)
 
@@ -317,8 +367,8 @@ class WassersteinDRO(Objective):
         delta = ball.feasible(precise(variable.detach()), TIGHT)
         grads, total, terms = torch.zeros_like(delta), 0.0, 0.0
         for rows, batch in self.shard.chunks():
-            points = (precise(batch.inputs).to(delta.device) + delta[rows]).requires_grad_()
-            losses = scorer.losses(points.clone(), batch.targets)
+            points = (precise(ball.data.selected(batch)).to(delta.device) + delta[rows]).requires_grad_()
+            losses = self._losses_at(scorer, batch, points.clone())
             if (found := scorer.backward(losses.sum() / samples, points)) is not None:
                 grads[rows] = found * samples
             total += float(losses.detach().sum())
@@ -368,6 +418,6 @@ class WassersteinDRO(Objective):
         scalars = {"adversary/budget_used": share if self.order == math.inf else share**self.order}
         return scalars, {"adversary/displacement": torch.linalg.vector_norm(as_rows(delta), self.norm, 1)}
 
-    def _perturbed_chunks(self) -> Iterator[tuple[Tensor, Any]]:
+    def _perturbed_chunks(self) -> Iterator[tuple[Batch, Tensor]]:
         for rows, batch in self.shard.chunks():
-            yield batch.inputs.to(self._moves.device) + self._moves[rows], batch.targets
+            yield batch, self._ball.data.selected(batch).to(self._moves.device) + self._moves[rows]

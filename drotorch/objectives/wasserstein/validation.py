@@ -12,6 +12,7 @@ from drotorch.common import checks
 from drotorch.common.data import ANY_LOADER, Samples, refuse_non_finite
 from drotorch.common.ranks import Ranks
 from drotorch.common.tensors import as_rows
+from drotorch.objectives.model import TARGET_KEYS
 from drotorch.projections.base import Projection
 
 SUPPORT_SLACK = 1e-6
@@ -35,19 +36,47 @@ def refuse_mismatched(
 ) -> None:
     """`stored` says that the perturbations are stored."""
     refuse_foreign_layer(model, layer)
-    if input_key is not None and (stored or layer is not None):
-        raise ValueError("input_key goes with dataset=None, and without layer")
+    if input_key is not None and layer is not None:
+        raise ValueError("input_key and layer both name what to perturb: give one of them")
     if not stored and ascent_steps == 0:
         raise ValueError("ascent_steps must be at least 1 with dataset=None or layer=, which store nothing")
     if not stored and convex_concave:
         raise ValueError("convex_concave needs the stored perturbations of a dataset, and no layer")
 
 
+def select_perturbed(data: Samples, key: Any) -> None:
+    """Select the entry `key` of the dataset's inputs, or else their one floating-point tensor."""
+    inputs = data.read([0]).inputs
+    if isinstance(inputs, Tensor):
+        if key is not None:
+            raise ValueError("input_key names one of several inputs, but the dataset's items have only one")
+    else:
+        entries = inputs if isinstance(inputs, dict) else dict(enumerate(inputs))
+        names = [name for name, part in entries.items() if isinstance(part, Tensor)]
+        if key is not None and key not in names:
+            raise ValueError(f"input_key is {key!r}, but the tensors among the inputs are {names}")
+        data.select(_only_floating({name: entries[name] for name in names}) if key is None else key)
+    refuse_immovable(data)
+
+
 def refuse_immovable(data: Samples) -> None:
-    if not isinstance(data.read([0]).inputs, Tensor):
+    if data.key is None and not isinstance(data.read([0]).inputs, Tensor):
         raise TypeError(f"each item of the dataset must be a tensor, or a pair (input, target). {ANY_LOADER}")
     if not data.dtype.is_floating_point:
         raise TypeError(f"the dataset holds {data.dtype}: {NOT_FLOATING}")
+
+
+def _only_floating(tensors: dict[Any, Tensor]) -> Any:
+    names = [name for name, part in tensors.items() if part.is_floating_point()]
+    names = [name for name in names if name not in TARGET_KEYS and "mask" not in str(name)]
+    # A float that follows tokens in a tuple is their mask.
+    if not names or (0 in tensors and 0 not in names):
+        raise TypeError(f"{NOT_FLOATING}. Or name an entry in input_key. {ANY_LOADER}")
+    if len(names) > 1:
+        raise TypeError(
+            f"the inputs {names} are all floating point: name the one to perturb in input_key. {ANY_LOADER}"
+        )
+    return names[0]
 
 
 def refuse_oversized(data: Samples, ranks: Ranks, dtype: torch.dtype, limit: float) -> None:
@@ -81,11 +110,12 @@ def feature_costs(given: Any, shape: torch.Size) -> tuple[Tensor | None, Tensor 
 
 def scan(data: Samples, support: Projection | None) -> None:
     for batch in data.chunks():
-        if batch.inputs.shape[1:] != data.shape:
+        inputs = data.selected(batch)
+        if inputs.shape[1:] != data.shape:
             raise ValueError(f"the dataset's samples must all have one shape. {ANY_LOADER}")
         refuse_non_finite(batch)
         if support is not None:
-            refuse_outside(batch.inputs, batch.indices, support)
+            refuse_outside(inputs, batch.indices, support)
     if data.changes_between_reads():
         warnings.warn(
             "the dataset's items change between reads, as under random augmentation, but a stored "

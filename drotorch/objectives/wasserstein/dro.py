@@ -17,6 +17,7 @@ from drotorch.common.ranks import ONE_RANK, Ranks
 from drotorch.common.tensors import as_rows, autocast_dtype, precise
 from drotorch.halpern import TIGHT
 from drotorch.objectives import probes
+from drotorch.objectives.arguments import takes_keywords
 from drotorch.objectives.base import LossBounds, Objective, Scheme, refuse_averaging
 from drotorch.objectives.model import (
     Scorer,
@@ -24,7 +25,6 @@ from drotorch.objectives.model import (
     copied,
     sample_gradients,
     split,
-    takes_keywords,
 )
 from drotorch.objectives.precision import PreciseScorer
 from drotorch.objectives.wasserstein import validation

@@ -12,7 +12,7 @@ from drotorch.common import checks
 from drotorch.common.data import ANY_LOADER, Samples, refuse_non_finite
 from drotorch.common.ranks import Ranks
 from drotorch.common.tensors import as_rows
-from drotorch.objectives.model import TARGET_KEYS
+from drotorch.objectives.arguments import TARGET_KEYS
 from drotorch.projections.base import Projection
 
 SUPPORT_SLACK = 1e-6

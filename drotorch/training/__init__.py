@@ -2,5 +2,6 @@
 
 from drotorch.training.loop import FitResult, Status, fit
 from drotorch.training.monitor import Monitor
+from drotorch.training.scores import ValidationScores
 
-__all__ = ["FitResult", "Monitor", "Status", "fit"]
+__all__ = ["FitResult", "Monitor", "Status", "ValidationScores", "fit"]

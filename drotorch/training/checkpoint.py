@@ -17,10 +17,12 @@ from torch import Tensor, nn
 
 from drotorch.common.files import replacing
 from drotorch.objectives.base import Objective, Scheme
-from drotorch.optim import HalpernOptimizer
+from drotorch.training.frozen import FrozenWeights
+from drotorch.training.run import LoopState, Run
+from drotorch.training.selection import Selection
 
 FORMAT = "drotorch checkpoint"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # What every run of version 1 did.
 VERSION_1_SCHEME = Scheme(one_pass=True, trains_loss=False)
 # Settings that older files lack, with the values that their runs had.
@@ -30,8 +32,11 @@ LATER_SETTINGS = {"weight_decay": 0.0, "decoupled_weight_decay": False}
 class Checkpoint:
     """Saves and restores a run. It refuses a file from other data or settings."""
 
-    def __init__(self, path: Path, dro: Objective, settings: dict[str, Any]) -> None:
-        self.path, self.dro = path, dro
+    def __init__(
+        self, path: Path, frozen: FrozenWeights, settings: dict[str, Any], selection: Selection | None
+    ) -> None:
+        dro = frozen.dro
+        self.path, self.dro, self.frozen, self.selection = path, dro, frozen, selection
         plain, hashed = dro.describe_adversary()
         hashed = {"loss": dro.loss, "constraint": dro.constraint, **hashed}
         self.hashes = {
@@ -39,19 +44,32 @@ class Checkpoint:
             "model": _digest([(tuple(value.shape), str(value.dtype)) for value in dro.model.parameters()]),
             **{name: _described(item) for name, item in hashed.items()},
         }
-        self.identity = {**settings, **plain, "ranks": dro.shard.ranks.size, **self.hashes}
+        self.of_validation = {}
+        if selection is not None:
+            self.hashes["validation"] = _digest(selection.data.identity())
+            self.of_validation = {"select": selection.select, "validation": self.hashes["validation"]}
+        self.identity = {
+            **settings,
+            **plain,
+            "ranks": dro.shard.ranks.size,
+            **self.hashes,
+            **self.of_validation,
+        }
 
-    def save(self, optimizer: HalpernOptimizer, loop: dict[str, Any]) -> None:
+    def save(self, run: Run) -> None:
         device = _accelerator(self.dro)
         part = {
-            "dro": self.dro.state_dict(),
-            "optimizer": optimizer.state_dict(),
-            "loop": loop,
+            "dro": self.frozen.other_state(),
+            "frozen": self.frozen.hashes(),
+            "optimizer": run.optimizer.state_dict(),
+            "loop": asdict(run.state),
+            "selection": None if self.selection is None else self.selection.state_dict(),
             "random": torch.get_rng_state(),
             "device_random": device and torch.get_device_module(device).get_rng_state(device),
         }
         parts = self.dro.shard.ranks.gather_on_first(part)
         if self.dro.shard.ranks.rank == 0:
+            parts[1:] = [_sharing(other, parts[0]) for other in parts[1:]]
             saved = {"format": FORMAT, "version": FORMAT_VERSION, "identity": self.identity, "ranks": parts}
             saved.update(scheme=asdict(self.dro.scheme), threads=torch.get_num_threads())
             with replacing(self.path) as file:
@@ -62,33 +80,45 @@ class Checkpoint:
     def open(self, saved: dict[str, Any]) -> dict[str, Any]:
         """This rank's part of the file. The objective takes on the scheme that the run began with."""
         differences = [
-            name if name in self.hashes else f"{name} ({then} then, {self.identity.get(name)} now)"
+            name
+            if name in (*self.hashes, "validation")
+            else f"{name} ({then} then, {self.identity.get(name)} now)"
             for name, then in {**LATER_SETTINGS, **saved["identity"]}.items()
             if then != self.identity.get(name)
         ]
         if differences:
             raise ValueError(f"{self.path} was saved with different {', '.join(differences)}")
         part = saved["ranks"][self.dro.shard.ranks.rank]
-        if part["dro"].keys() != self.dro.state_dict().keys():
+        hashes = part.get("frozen", {})
+        if {*part["dro"], *hashes} != set(self.dro.state_dict()):
             raise ValueError(f"{self.path} was saved with a different model: its parameters have other names")
+        if names := next(filter(None, self.dro.shard.ranks.gather(self.frozen.differing(hashes))), None):
+            others = f" and {len(names) - 3} more" if len(names) > 3 else ""
+            raise ValueError(
+                f"{self.path} was saved with different frozen weights: {', '.join(names[:3])}{others}. "
+                "It holds only their hashes: load the same pretrained weights, or seed the random ones"
+            )
+        if saved["version"] < 3:
+            self.frozen.drop_copies(part["dro"])
         if (threads := saved.get("threads")) not in (None, torch.get_num_threads()):
             warnings.warn(
                 f"{self.path} was saved with {threads} threads, and resumes with {torch.get_num_threads()}. "
                 "Rounding differs, so the run will not match an uninterrupted one bit for bit",
                 stacklevel=3,
             )
-        self.identity = saved["identity"]
+        self.identity = {**saved["identity"], **self.of_validation}
         self.dro.scheme = VERSION_1_SCHEME if saved["version"] == 1 else Scheme(**saved["scheme"])
         return part
 
-    def load(self, part: dict[str, Any], optimizer: HalpernOptimizer) -> dict[str, Any]:
-        """Restore everything, and return the loop's own state."""
-        self.dro.load_state_dict(part["dro"])
-        optimizer.load_state_dict(part["optimizer"])
+    def load(self, part: dict[str, Any], run: Run) -> None:
+        self.frozen.load(part["dro"])
+        run.optimizer.load_state_dict(part["optimizer"])
+        run.resume(LoopState(**part["loop"]))
+        if self.selection is not None and part.get("selection") is not None:
+            self.selection.load_state_dict(part["selection"])
         torch.set_rng_state(part["random"])
         if (device := _accelerator(self.dro)) is not None and part["device_random"] is not None:
             torch.get_device_module(device).set_rng_state(part["device_random"], device)
-        return part["loop"]
 
 
 def identity_in(path: Path) -> dict[str, Any]:
@@ -116,6 +146,17 @@ def _plain(value: Any) -> Any:
     if type(value) in (list, tuple):
         return type(value)(map(_plain, value))
     return value.item() if isinstance(value, np.generic) else value
+
+
+def _sharing(value: Any, first: Any) -> Any:
+    """Another rank's state, with rank 0's tensors wherever they are equal, so that each is saved once."""
+    if isinstance(value, dict) and isinstance(first, dict):
+        value.update({key: _sharing(item, first.get(key)) for key, item in value.items()})
+    elif type(value) in (list, tuple) and type(first) is type(value) and len(first) == len(value):
+        return type(value)(map(_sharing, value, first))
+    elif isinstance(value, Tensor) and isinstance(first, Tensor) and value.layout == torch.strided:
+        return first if value.dtype == first.dtype and value.to(first.device).equal(first) else value
+    return value
 
 
 def _digest(value: Any) -> str:

@@ -54,12 +54,16 @@ class _OutOfPasses(Exception):
 
 @dataclass
 class LoopState:
-    """What a checkpoint keeps of the loop. `scale` is the first residual, or 1 if that is less."""
+    """What a checkpoint keeps of the loop. `scale` is the first residual, or 1 if that is less.
+
+    `met_tol` is the `tol` at which the run has converged.
+    """
 
     evaluations: int = 0
     scale: float | None = None
     next_check: float = CHECK_SPACING
     strictness: float = 1.0
+    met_tol: float | None = None
 
 
 @dataclass(frozen=True)
@@ -107,6 +111,12 @@ class Run:
     def _evaluations_in(self, passes: float) -> int:
         return math.floor(passes * self.samples + 1e-6)
 
+    def resume(self, state: LoopState) -> None:
+        self.state = state
+        if state.met_tol == self.tol:
+            state.evaluations -= self.samples  # The last assessment is made again.
+            self._assess()
+
     def closure(self, batch: Any = None) -> Tensor:
         if batch is None:
             batch = self._batch = self._batch or self.dro.shard.full_batch()
@@ -117,17 +127,19 @@ class Run:
         loss = self.dro(batch)
         if loss.requires_grad:
             loss.backward()
-        return loss
+        return loss.detach()
 
     def advance(self) -> bool:
         """Take a step. False means that the run is over."""
         optimizer, state = self.optimizer, self.state
+        if self.converged:
+            return False
         self._limit = self.budget - self.samples  # The last pass assesses the result.
         try:
             loss = optimizer.step(self.closure)
         except _OutOfPasses:
             return False
-        self.assessment = None
+        self.assessment = state.met_tol = None
         if not optimizer.residual_is_exact:
             return True
         self.loss = loss
@@ -139,15 +151,28 @@ class Run:
             self._assess()
             state.next_check = self.passes + max(CHECK_SPACING, self.passes / 5)
             state.strictness *= 0.5 if looks_done else 1.0
+            state.met_tol = self.tol if self.converged else None
         return not self.converged and state.evaluations < self.budget
 
-    def finish(self) -> Assessment:
+    def finish(self) -> bool:
+        """Leave the model at a feasible point. True means that its last steps have been undone."""
         if self.assessment is None and self.state.evaluations + self.samples <= self.budget:
             self._assess()
-        if self.assessment is None or (
-            not self.converged and self.optimizer.roll_back(self.assessment.objective)
-        ):
+        found = self.assessment
+        undone = found is not None and not self.converged and self.optimizer.roll_back(found.objective)
+        if found is None or undone:
+            self.assessment = None
             self.dro.make_feasible()
+        return undone
+
+    def reassess(self) -> None:
+        """For an earlier model that has been put back. This pass is beyond the budget."""
+        converged, self.budget = self.converged, math.inf
+        self._assess()
+        self.converged = converged
+
+    def report(self) -> Assessment:
+        if self.assessment is None:
             return Assessment(self.dro.attained_loss(), self.optimizer.residual)
         return replace(self.assessment, objective=self.dro.final_loss(self.assessment.objective))
 
@@ -231,11 +256,14 @@ class SampledRun(Run):
             return False
         finally:
             self.dro.anneal(1.0)
-        return True
+        return self._spent_and_total()[0] < total
 
-    def finish(self) -> Assessment:
+    def finish(self) -> bool:
         self.dro.make_feasible()
-        return Assessment(self.dro.attained_loss(), self.optimizer.residual)
+        return False
+
+    def reassess(self) -> None:
+        self.dro.make_feasible()
 
 
 def has_network(dro: Objective) -> bool:
@@ -254,8 +282,6 @@ def build_run(
     **options: Any,
 ) -> Run:
     groups, samples = dro.param_groups(), len(dro.shard.samples)
-    if not options["decoupled_weight_decay"]:
-        del options["decoupled_weight_decay"]
     full_batch = batch_size is None or batch_size * dro.shard.ranks.size >= samples
     # A network gets a step for each batch of an epoch, even if there is only one.
     by_batches = length.unit == "epoch" and estimator == "minibatch" and has_network(dro)

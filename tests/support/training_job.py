@@ -14,6 +14,8 @@ from torch.utils.data import TensorDataset
 
 from drotorch import WassersteinDRO, fit, projections
 
+ADAM = {"batch_size": 6, "lr": 0.03, "preconditioner": "adam"}
+
 
 def problem(radius=0.2, shift=0.0):
     torch.manual_seed(0)
@@ -25,9 +27,23 @@ def problem(radius=0.2, shift=0.0):
     )
 
 
+def held_out(flipped=False):
+    """With flipped labels, training makes the scores worse."""
+    inputs = torch.arange(17.0 * 4).reshape(17, 4).mul(0.29).remainder(0.75)
+    return TensorDataset(inputs, ((inputs[:, 0] > 0.4) != flipped).long())
+
+
 def train(dro, folder, estimator, **options):
     options = {"passes": 20, "batch_size": 6, "resume": True, "checkpoint_every": 2, **options}
     return fit(dro, estimator=estimator, checkpoint=Path(folder) / "checkpoint.pt", **options)
+
+
+def fine_tune(folder, epochs=3):
+    """The run of the version 3 fixture: a frozen weight, and a best model that is not the last."""
+    dro = problem()
+    dro.model[1].weight.requires_grad_(False)
+    options = {"validation": held_out(flipped=True), "select": "loss", **ADAM}
+    return dro, train(dro, folder, "minibatch", passes=None, epochs=epochs, **options)
 
 
 def signal_at_call(dro, number, call):

@@ -14,7 +14,7 @@ from torch import nn
 from drotorch import HalpernOptimizer, Monitor, Status, WassersteinDRO, fit, robustness_curve
 from examples.paper.problems import Quadratic
 from tests.support.paths import FIXTURES, ROOT
-from tests.support.training_job import problem, signal_at_call, train
+from tests.support.training_job import fine_tune, problem, signal_at_call, train
 
 
 def same_state(a, b):
@@ -134,6 +134,26 @@ def test_a_checkpoint_of_each_version_opens_whole(tmp_path, estimator, version):
         resumed = problem()
         assert train(resumed, tmp_path, estimator, passes=22).steps > result.steps
         assert resumed.ascent_steps == version - 1
+
+
+def test_a_checkpoint_of_version_3_opens_with_its_best_model_and_goes_on(tmp_path):
+    shutil.copy(FIXTURES / "checkpoint-v3-minibatch.pt", tmp_path / "checkpoint.pt")
+    saved = torch.load(tmp_path / "checkpoint.pt", weights_only=True)["ranks"][0]
+    dro, result = fine_tune(tmp_path)
+    assert list(saved["frozen"]) == ["model.1.weight"] and result.best_epoch < len(result.history) == 3
+    assert torch.equal(dro.model[-1].weight, saved["selection"]["best_state"]["model.4.weight"])
+    _, longer = fine_tune(tmp_path, epochs=4)
+    assert longer.history[:3] == result.history and longer.steps == 24
+
+
+def test_frozen_weights_that_only_an_older_checkpoint_holds_stay_in_it(tmp_path):
+    shutil.copy(FIXTURES / "checkpoint-v2-minibatch.pt", tmp_path / "checkpoint.pt")
+    saved = torch.load(tmp_path / "checkpoint.pt", weights_only=True)["ranks"][0]["dro"]["model.1.weight"]
+    for _ in range(2):
+        dro = problem()
+        dro.model[1].weight.requires_grad_(False)
+        train(dro, tmp_path, None)
+        assert torch.equal(dro.model[1].weight, saved)
 
 
 def test_ctrl_c_without_a_checkpoint_interrupts_at_once(request):

@@ -13,8 +13,11 @@ from torch.utils import _pytree as pytree
 from drotorch.common.tensors import as_rows, cast_like
 from drotorch.evaluation.labels import TO_PROBABILITIES, CallRecorder, Decoder
 from drotorch.objectives.model import Scorer, sample_gradients
+from drotorch.objectives.outputs import applied, logits_in
+from drotorch.objectives.wasserstein import validation
 from drotorch.objectives.wasserstein.ascent import Ascent
 from drotorch.objectives.wasserstein.attack import PerturbationTarget
+from drotorch.objectives.wasserstein.layer import unpadded
 from drotorch.objectives.wasserstein.transport import Transport
 from drotorch.projections import Box
 
@@ -25,11 +28,12 @@ ALTERNATIONS = 20
 
 @dataclass(frozen=True)
 class AttackSetup:
-    """What is attacked. `transport` gives the costs and the support, whatever its radius."""
+    """What is attacked. Each batch gives `transport` the costs for its own shape, and its radii."""
 
     scorer: Scorer
     perturbed: PerturbationTarget
     transport: Transport
+    feature_cost: Any
     decoder: Decoder | None
     metric: Callable[[Any, Any], Tensor] | None
 
@@ -53,12 +57,15 @@ class AttackState:
 
     def __init__(self, setup: AttackSetup, inputs: Any, targets: Any) -> None:
         self.setup, self.inputs, self.targets = setup, inputs, targets
-        self.transport, decoder = setup.transport, setup.decoder
+        decoder = setup.decoder
         self.origins, outputs, targets = clean_pass(setup.scorer, setup.perturbed, inputs, targets)
+        cost, movable = validation.feature_costs(setup.feature_cost, self.origins.shape[1:])
+        self.transport = replace(setup.transport, cost=cost, movable=movable)
+        self._unpadded = unpadded(setup.scorer.model, inputs, self.origins)
         self.all = torch.arange(len(self.origins), device=self.origins.device)
         self.labels = None
         if decoder is not None:
-            self.clean_scores = decoder.scores(outputs).to(self.all.device)
+            self.clean_scores = decoder.scores(logits_in(outputs)).to(self.all.device)
             self.labels = decoder.labels(targets, self.clean_scores.shape[1]).to(self.all.device)
         self.error_deltas, self.zeros = (torch.zeros_like(as_rows(self.origins)) for _ in range(2))
         self.error_distances = torch.full_like(self.zeros[:, 0], math.inf)
@@ -92,7 +99,8 @@ class AttackState:
                 losses, outputs, targets = setup.perturbed.run(setup.scorer, inputs, targets, perturb)
             objective = losses = cast_like(losses.reshape(-1), deltas)
             if decoder is not None and self.labels is not None and aim is not None:
-                scores = cast_like(decoder.scores(outputs, recorder.input_behind(outputs)), deltas)
+                logits = logits_in(outputs)
+                scores = cast_like(decoder.scores(logits, recorder.input_behind(logits)), deltas)
                 objective = _objective(scores, self.labels[rows], losses, aim)
             grads = torch.zeros_like(deltas)
             if aim is not None:
@@ -109,13 +117,13 @@ class AttackState:
     def _metrics(self, rows: Tensor, outputs: Any, targets: Any) -> Tensor:
         metric, decoder = self.setup.metric, self.setup.decoder
         if metric is not None:
-            metrics = metric(outputs, targets)
+            metrics = applied(metric, outputs, targets)
             if not isinstance(metrics, Tensor) or metrics.numel() != len(rows):
                 raise ValueError("metric(outputs, targets) must give a tensor with one value for each sample")
             return metrics.reshape(-1)
         if decoder is None or self.labels is None:
             return torch.ones_like(rows)
-        return decoder.predictions(outputs).to(rows.device) == self.labels[rows]
+        return decoder.predictions(logits_in(outputs)).to(rows.device) == self.labels[rows]
 
     @property
     def needs_exact_projection(self) -> bool:
@@ -131,6 +139,8 @@ class AttackState:
     def step(self, rows: Tensor, deltas: Tensor, grads: Tensor, radii: Tensor, step_size: float) -> Tensor:
         """An ascent step that ends within each sample's own radius, and within the support."""
         ascent, support = self.ascent(rows, radii), self.transport.support
+        if self._unpadded is not None:
+            grads = as_rows(grads.reshape(-1, *self.origins.shape[1:]) * self._unpadded[rows])
         ahead = ascent.step(deltas, grads, step_size)
         if support is None or not self.needs_exact_projection:
             return ahead
@@ -174,9 +184,11 @@ def _objective(scores: Tensor, labels: Tensor, losses: Tensor, aim: Tensor | str
 
 def _taken(nest: Any, rows: Tensor) -> Any:
     def is_leaf(part: Any) -> bool:
-        return isinstance(part, list | tuple) and all(isinstance(item, str) for item in part)
+        return isinstance(part, list | tuple) and all(isinstance(item, str | int | float) for item in part)
 
     def take(part: Any) -> Any:
+        if isinstance(part, str | int | float) or (isinstance(part, Tensor) and part.ndim == 0):
+            return part  # A setting of the whole batch.
         if isinstance(part, Tensor):
             return part.index_select(0, rows.to(part.device))
         return None if part is None else [part[row] for row in rows.tolist()]

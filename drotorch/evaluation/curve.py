@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,11 +12,12 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from drotorch.common import checks
-from drotorch.common.data import Samples, refuse_non_finite
+from drotorch.common.data import Batch, Samples, refuse_non_finite
 from drotorch.evaluation.allocation import ROUNDING, best_plan, least_accuracy
 from drotorch.evaluation.attack_state import AttackSetup, AttackState, clean_pass
 from drotorch.evaluation.labels import decoder_for
 from drotorch.evaluation.search import Search, as_table
+from drotorch.objectives.arguments import used_entries
 from drotorch.objectives.model import Scorer, check_model_and_loss, outside_inference, split, without_ddp
 from drotorch.objectives.wasserstein import validation
 from drotorch.objectives.wasserstein.attack import PerturbationTarget
@@ -36,7 +38,8 @@ class RobustnessCurve:
         radii: The Wasserstein radii, as given.
         losses: At each radius, a mean loss that some distribution in the ball attains.
         accuracies: The same for the accuracy or the metric. None without class labels or a metric.
-        inputs: The first 16 samples at most, of shape (samples, *input shape).
+        inputs: The first 16 samples at most, of shape (samples, *input shape), padded with zeros to one
+            shape. With `layer`, that layer's outputs.
         worst_inputs: The same samples, perturbed at the largest radius.
     """
 
@@ -63,13 +66,15 @@ def robustness_curve(
     restarts: int = 2,
     batch_size: int | None = None,
     progress: bool = True,
+    input_key: Any = None,
+    collate_fn: Callable[[list[Any]], Any] | None = None,
 ) -> RobustnessCurve:
     """Attack `model` to find its worst-case loss and accuracy at each radius. The model is left as it was.
 
     Args:
         model: Any trained module. It is attacked in evaluation mode, on this process alone.
-        loss: `loss(outputs, targets)` gives a loss for each sample. None if the model returns the losses.
-        dataset: A map-style dataset of (input, target) pairs, or of inputs.
+        loss: `loss(outputs, targets)` gives a loss for each sample. None if the model returns its own loss.
+        dataset: A map-style or Hugging Face dataset of (input, target) pairs, of inputs, or of dicts.
         radii: Wasserstein radii, in the units of the inputs. 0 gives the clean figures.
         order: The Wasserstein order, at least 1. Infinity bounds each perturbation by the radius.
         norm: The norm of one perturbation: 1, 2 or infinity.
@@ -81,6 +86,8 @@ def robustness_curve(
         restarts: Further attacks on each sample, towards other classes or from random starts.
         batch_size: Samples attacked at once, which bounds the memory. By default it follows their size.
         progress: Show a progress bar, if standard error is a terminal.
+        input_key: The entry to perturb, if the inputs hold several floating-point tensors.
+        collate_fn: Makes a batch of a list of items, as in DataLoader. Batches may differ in length.
 
     Returns:
         The loss and the accuracy that were found at each radius.
@@ -92,20 +99,22 @@ def robustness_curve(
     order, norm = checks.number("order", order, minimum=1, finite=False), checks.ground_norm(norm)
     if metric is not None and not callable(metric):
         raise TypeError(f"metric must be a function of the outputs and the targets, got {metric!r}")
-    scorer, perturbed = Scorer(without_ddp(model), loss), PerturbationTarget(layer, None)
+    if layer is not None and input_key is not None:
+        raise ValueError("layer and input_key both say what to perturb: pass one of them")
+    size = None if batch_size is None else checks.count("batch_size", batch_size)
+    scorer, perturbed = Scorer(without_ddp(model), loss), PerturbationTarget(layer, input_key)
     with outside_inference(), scorer.evaluating(), torch.random.fork_rng(devices=[]):
-        data = Samples(dataset)
-        shape = clean_pass(scorer, perturbed, *next(_batches(data, 2, loss)))[0].shape[1:]
-        size = max(min(BATCH_ENTRIES // shape.numel(), 4096), 2)
-        if batch_size is not None:
-            size = checks.count("batch_size", batch_size)
+        data = Samples(dataset, collate_fn)
+        batches = partial(_batches, scorer, data)
+        shape = clean_pass(scorer, perturbed, *next(batches(min(size or 2, 2))))[0].shape[1:]
+        size = size or max(min(BATCH_ENTRIES // shape.numel(), 4096), 2)
         transport = Transport(1.0, order, norm, *validation.feature_costs(feature_cost, shape), support)
-        outputs = (clean_pass(scorer, perturbed, *batch)[1:] for batch in _batches(data, size, loss))
-        setup = AttackSetup(scorer, perturbed, transport, decoder_for(loss, outputs), metric)
+        outputs = (clean_pass(scorer, perturbed, *batch)[1:] for batch in batches(size))
+        setup = AttackSetup(scorer, perturbed, transport, feature_cost, decoder_for(loss, outputs), metric)
         results = _Results()
         reached = sorted(set(radii) - {0}) if transport.euclidean_radius(shape.numel()) > 0 else []
         with tqdm(total=len(data), unit="sample", disable=None if progress else True, leave=False) as bar:
-            for batch in _batches(data, size, loss):
+            for batch in batches(size):
                 state = AttackState(setup, *batch)
                 if support is not None:
                     validation.refuse_outside(state.origins, range(results.samples, len(data)), support)
@@ -122,10 +131,22 @@ def robustness_curve(
     return results.curve(setup, radii)
 
 
-def _batches(data: Samples, size: int, loss: Any) -> Iterator[tuple[Any, Any]]:
+def _batches(scorer: Scorer, data: Samples, size: int) -> Iterator[tuple[Any, Any]]:
     for start in range(0, len(data), size):
-        refuse_non_finite(batch := data.read(range(start, min(start + size, len(data)))))
-        yield split(batch[1:2] if batch.targets is None else batch[1:3], loss is not None)
+        batch = data.read(range(start, min(start + size, len(data))))
+        inputs, targets = split(batch[1:2] if batch.targets is None else batch[1:3], scorer.loss is not None)
+        inputs = used_entries(scorer.model, inputs)
+        refuse_non_finite(Batch(batch.indices, inputs, targets))
+        yield inputs, targets
+
+
+def _stacked(samples: list[Tensor]) -> Tensor:
+    """Batches may differ in length, so the shorter samples are padded with zeros."""
+    shape = [max(sizes) for sizes in zip(*(sample.shape for sample in samples), strict=True)]
+    stacked = samples[0].new_zeros(len(samples), *shape)
+    for row, sample in enumerate(samples):
+        stacked[row][tuple(slice(size) for size in sample.shape)] = sample
+    return stacked
 
 
 class _Results:
@@ -164,7 +185,10 @@ class _Results:
             counted = self.counted if setup.metric is None else self.samples
             right = metrics[:, 0] == 1
             accuracies = [least_accuracy(errors, right, counted, radius, order) for radius in radii]
-        inputs, choices = torch.stack([origin for origin, _ in self.shown]), plans[max(radii)].choices
-        deltas = torch.stack([tried[int(choices[row])] for row, (_, tried) in enumerate(self.shown)])
+        choices = plans[max(radii)].choices.tolist()
+        inputs = _stacked([origin for origin, _ in self.shown])
+        worst = [
+            origin + tried[choices[row]].view_as(origin) for row, (origin, tried) in enumerate(self.shown)
+        ]
         values = [plans[radius].value for radius in radii]
-        return RobustnessCurve(radii, values, accuracies, inputs, inputs + deltas.view(inputs.shape))
+        return RobustnessCurve(radii, values, accuracies, inputs, _stacked(worst))

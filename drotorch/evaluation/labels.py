@@ -1,13 +1,15 @@
 """Decoding a model's outputs as class scores, where that can be done beyond doubt."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
+
+from drotorch.objectives.outputs import IGNORE_INDEX, applied, logits_in, with_logits
 
 TO_PROBABILITIES = ("softmax", "sigmoid", "special_expit")
 
@@ -57,7 +59,8 @@ class Decoder:
 def decoder_for(loss: Any, batches: Iterable[tuple[Any, Any]]) -> Decoder | None:
     """The decoder that suits all these outputs and targets, or None if they are not plainly classes."""
     kinds, values, probabilities = set(), set(), True
-    for outputs, targets in batches:
+    for whole, targets in batches:
+        outputs = logits_in(whole)
         if not (isinstance(outputs, Tensor) and isinstance(targets, Tensor) and outputs.is_floating_point()):
             return None
         single = targets.numel() == len(targets)
@@ -71,6 +74,7 @@ def decoder_for(loss: Any, batches: Iterable[tuple[Any, Any]]) -> Decoder | None
         else:
             return None
         probabilities &= bool(((outputs >= 0) & (outputs <= 1)).all())
+    loss = loss_of_logits(loss, whole)
     if kinds == {"classes"}:
         for (_, given, *_), kwargs in _calls(loss, outputs, targets, ("cross_entropy", "nll_loss")):
             if targets.numel() == len(targets) == given.numel() and not given.is_floating_point():
@@ -82,6 +86,18 @@ def decoder_for(loss: Any, batches: Iterable[tuple[Any, Any]]) -> Decoder | None
         return None
     threshold = _threshold(loss, outputs, targets, -1 if -1 in values else 0)
     return None if threshold is None else Decoder(threshold, probabilities and threshold == 0.5, None)
+
+
+def loss_of_logits(loss: Any, outputs: Any) -> Callable[..., Tensor] | None:
+    """The loss as a function of the logits, with all else as it is in `outputs`."""
+    if loss is None or logits_in(outputs) is outputs:
+        return loss
+
+    def of_logits(logits: Tensor, *targets: Any) -> Tensor:
+        return applied(loss, with_logits(outputs, logits), *targets)
+
+    vars(of_logits)["ignore_index"] = getattr(loss, "ignore_index", IGNORE_INDEX)
+    return of_logits
 
 
 def _one_hot(outputs: Tensor, targets: Tensor) -> bool:

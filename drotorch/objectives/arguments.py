@@ -136,16 +136,20 @@ def _targets_as_keyword(
     given = inputs if isinstance(inputs, dict) else {}
     if "decoder_input_ids" in given or "decoder_inputs_embeds" in given or not _are_tokens(targets):
         return {}
-    return {name or "labels": targets} if _has_module(model, _is_encoder_decoder) else {}
+    return {name or "labels": targets} if is_encoder_decoder(model) else {}
 
 
 def next_tokens(targets: Tensor, ignored: int) -> Tensor:
     return pad(targets[:, 1:], (0, 1), value=ignored)
 
 
+def is_encoder_decoder(model: nn.Module) -> bool:
+    return _has_module(model, _has_decoder)
+
+
 def is_causal(model: nn.Module) -> bool:
     """Whether this is a Hugging Face language model whose logits predict the next token."""
-    return _has_module(model, _generates) and not _has_module(model, _is_encoder_decoder)
+    return _has_module(model, _generates) and not is_encoder_decoder(model)
 
 
 def repeats_the_input(inputs: Any, targets: Any, ignored: int) -> bool:
@@ -168,5 +172,5 @@ def _generates(module: Any) -> bool:
     return bool(module.can_generate())
 
 
-def _is_encoder_decoder(module: Any) -> bool:
+def _has_decoder(module: Any) -> bool:
     return bool(getattr(module.config, "is_encoder_decoder", False))

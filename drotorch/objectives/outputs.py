@@ -154,6 +154,9 @@ def own_losses(model: nn.Module, outputs: Any, targets: Any, count: int) -> Tens
 
 def _usual_losses(model: nn.Module, logits: Tensor, targets: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
     """The losses that suit these shapes, likeliest first: the value of each entry, and whether it counts."""
+    if logits.ndim == 3 and targets.ndim == 2 and logits.shape[1] > targets.shape[1] and is_causal(model):
+        # Prompt tuning puts tokens without labels first.
+        targets = functional.pad(targets, (logits.shape[1] - targets.shape[1], 0), value=IGNORE_INDEX)
     if logits.numel() == targets.numel():
         targets = targets.reshape(logits.shape).to(logits.dtype)
         counted = torch.ones_like(targets, dtype=torch.bool)

@@ -1,6 +1,6 @@
 """What a few trial evaluations show of a model. They leave it as it was."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -35,7 +35,7 @@ def is_network(scorer: Scorer, inputs: Any, targets: Any) -> bool:
         return True
 
     def losses(seed: int | None, length: float) -> Tensor:
-        with _perturbed_parameters(scorer.model, seed, length):
+        with _perturbed_parameters(parameters, seed, length):
             return scorer.losses(copied(inputs), copied(targets))
 
     with scorer.evaluating(), eagerly():
@@ -55,9 +55,17 @@ def has_input_gradient(model: nn.Module, grads: Callable[[], Tensor]) -> bool:
 
     A layer that starts at zero hides the gradient, and so does a loss that the samples all meet.
     """
-    for seed, length in enumerate((0.0, 0.5, 5.0)):
+    trainable = [part for part in model.parameters() if part.requires_grad]
+    # Those at zero are tried first, as moving all of them takes a copy of the model.
+    at_zero = (part for part in trainable if not part.any())
+    for seed, length, parameters in (
+        (0, 0.0, []),
+        (1, 0.5, at_zero),
+        (1, 0.5, trainable),
+        (2, 5.0, trainable),
+    ):
         try:
-            with _perturbed_parameters(model, seed, length), eagerly():
+            with _perturbed_parameters(parameters, seed, length), eagerly():
                 if grads().nan_to_num(0.0, 0.0, 0.0).any():
                     return True
         except RuntimeError:
@@ -66,13 +74,13 @@ def has_input_gradient(model: nn.Module, grads: Callable[[], Tensor]) -> bool:
 
 
 @contextmanager
-def _perturbed_parameters(model: nn.Module, seed: int | None, length: float) -> Iterator[None]:
+def _perturbed_parameters(given: Iterable[Tensor], seed: int | None, length: float) -> Iterator[None]:
     """Adds seeded noise to the parameters, of `length` times each one's root mean square.
 
     Without a seed, the first matrix grows as the last shrinks. A network's output then changes in second
     order only, so the loss's own curvature cannot hide it.
     """
-    parameters = [part for part in model.parameters() if part.requires_grad and length]
+    parameters = [part for part in given if part.requires_grad and length]
     kept, generator = [part.data.clone() for part in parameters], torch.Generator().manual_seed(seed or 0)
     try:
         matrices = [part for part in parameters if part.ndim > 1 and seed is None]

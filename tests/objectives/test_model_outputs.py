@@ -7,6 +7,7 @@ import pytest
 import torch
 from torch import nn
 from torch.nn.functional import cross_entropy
+from torch.utils.checkpoint import checkpoint
 
 from drotorch import WassersteinDRO
 from drotorch.objectives.model import Scorer, split
@@ -143,3 +144,48 @@ def test_side_inputs_are_not_perturbed():
     WassersteinDRO(model, None, None, 0.5)(batch | {"weight": torch.ones(4)})
     assert seen.keys() == batch.keys()
     assert [key for key in batch if not torch.equal(seen[key], batch[key])] == ["inputs_embeds"]
+
+
+def gradients(model, layer, batch, radius=0.3):
+    torch.manual_seed(0)
+    model.zero_grad()
+    loss = WassersteinDRO(model, None, None, radius, layer=layer)(batch)
+    loss.backward()
+    return loss.item(), [part.grad.clone() for part in model.parameters() if part.grad is not None]
+
+
+def test_shared_embeddings_are_perturbed_in_the_encoder():
+    model, batch = t5(), text_batch("tokens")
+    found, _ = gradients(model, model.get_input_embeddings(), batch)
+    embedded = batch | {"inputs_embeds": model.get_input_embeddings()(batch["input_ids"]).detach()}
+    del embedded["input_ids"]
+    assert found == pytest.approx(gradients(model, None, embedded)[0])
+    assert found > gradients(model, None, embedded, radius=0)[0]
+
+
+@pytest.mark.filterwarnings("ignore:`gradient_checkpointing_enable` is deprecated")
+@pytest.mark.parametrize("reentrant", [False, True])
+@pytest.mark.parametrize("name", ["wte", "h.0", "h.0.attn"])
+def test_lora_under_gradient_checkpointing_gets_the_same_gradients(name, reentrant):
+    peft = pytest.importorskip("peft")
+    base, batch = gpt2(), text_batch("own") | {"group": torch.arange(4), "use_cache": False}
+    layer = base.transformer.get_submodule(name)
+    config = peft.LoraConfig(r=2, task_type="CAUSAL_LM", fan_in_fan_out=True, init_lora_weights=False)
+    model = peft.get_peft_model(base, config).train()
+    expected = gradients(model, layer, batch)
+    assert expected[0] > gradients(model, layer, batch, radius=0)[0]
+    model.gradient_checkpointing_enable({"use_reentrant": reentrant})
+    torch.testing.assert_close(gradients(model, layer, batch), expected)
+    assert base.transformer.h[0].gradient_checkpointing
+
+
+def test_a_layer_inside_a_checkpoint_of_the_users_gets_a_warning():
+    class Checkpointed(nn.Sequential):
+        def forward(self, x):
+            return checkpoint(super().forward, x, use_reentrant=False)
+
+    model = Checkpointed(nn.Linear(3, 2))
+    with pytest.warns(UserWarning, match="outside it"):
+        WassersteinDRO(model, CROSS_ENTROPY, None, 0.1, layer=model[0])(
+            (torch.randn(4, 3), torch.arange(4) % 2)
+        )

@@ -142,7 +142,9 @@ def _evaluated(
             outputs = outputs.unsqueeze(0)  # The model has squeezed away the batch of one.
         output = node_of(outputs)
         arguments = (outputs,) if targets is None else (outputs, targets)
-        return output, outputs if scorer.loss is None else scorer.loss(*arguments)
+        values = outputs if scorer.loss is None else scorer.loss(*arguments)
+        by_entry = isinstance(values, Tensor) and values.numel() > 1
+        return output, values.mean() if by_entry else values
 
 
 class _UntracedDetector(TorchDispatchMode):

@@ -15,8 +15,10 @@ from drotorch.evaluation.allocation import least_accuracy
 from drotorch.evaluation.certification import losses
 from drotorch.evaluation.certification.graph import Node, Trace, refusal, run
 from drotorch.evaluation.certification.lipschitz import LipschitzBounds
+from drotorch.evaluation.certification.pairs import as_pairs
 from drotorch.evaluation.labels import Decoder, decoder_for
 from drotorch.objectives.model import Scorer, check_model_and_loss, outside_inference, without_ddp
+from drotorch.objectives.outputs import ignore_index
 from drotorch.objectives.wasserstein import validation
 from drotorch.projections.proximal import as_set
 
@@ -50,6 +52,7 @@ def certify(
     norm: float = 2,
     support: Any = None,
     feature_cost: Any = None,
+    collate_fn: Callable[[list[Any]], Any] | None = None,
 ) -> Proof:
     """Bound the worst case of `model`, in evaluation mode, over the Wasserstein ball around `dataset`.
 
@@ -57,13 +60,16 @@ def certify(
 
     Args:
         model: A module of operations with known Lipschitz constants. Any other raises `ValueError`.
-        loss: Cross-entropy, binary or not, or the absolute, Huber or squared error, for each sample.
-        dataset: A map-style dataset of (input, target) pairs, whose inputs have one shape.
+        loss: Cross-entropy, binary or not, or the absolute, Huber or squared error, for each sample. None
+            if the model returns its own.
+        dataset: A map-style or Hugging Face dataset of (input, target) pairs or of dicts, each with one
+            input of one shape.
         radii: Wasserstein radii, in the units of the inputs.
         order: The Wasserstein order, at least 1. Infinity bounds each perturbation by the radius.
         norm: The norm of one perturbation. It must be 2.
         support: A set that holds the inputs. The bounds hold with any, and make no use of it.
         feature_cost: Factors on the perturbation, broadcast to one input's shape. Infinity fixes a feature.
+        collate_fn: Makes a batch of a list of items, as in DataLoader.
 
     Returns:
         The certified loss and accuracy at each radius.
@@ -87,8 +93,7 @@ def certify(
         torch.random.fork_rng(devices=[]),
         torch.autocast("cpu", enabled=False),
     ):
-        data = Samples(dataset)
-        validation.refuse_immovable(data)
+        scorer, data = as_pairs(scorer, Samples(dataset, collate_fn))
         validation.scan(data, None if support is None else as_set("support", support))
         cost, movable = validation.feature_costs(feature_cost, data.shape)
         trace = _trace(scorer, data)
@@ -97,10 +102,11 @@ def certify(
         values = cache(lambda node: _values(trace, data, node))
         envelope = losses.envelope(trace.loss, values, constants)
         results = [scorer.outputs(batch.inputs, batch.targets) for batch in data.chunks(most=BATCH)]
+        _refuse_padding(scorer, results)
         rounding = _check_against_the_model(scorer, results, values(trace.output), envelope.at(0.0))
         bounds = [losses.worst_case_bound(envelope, radius, order) for radius in radii]
         accuracies = None
-        if (decoder := decoder_for(loss, results)) is not None:
+        if (decoder := decoder_for(scorer.loss, results)) is not None:
             targets = torch.cat([targets for _, targets in results]).cpu()
             distances, right, counted = _certified_radii(trace.output, decoder, targets, values, constants)
             if counted:
@@ -134,6 +140,15 @@ def _values(trace: Trace, data: Samples, node: Node) -> Tensor:
         except RuntimeError as error:
             raise refusal(f"an operation that cannot be replayed: {error}") from error
     return torch.cat(parts)
+
+
+def _refuse_padding(scorer: Scorer, results: list[tuple[Any, Any]]) -> None:
+    """The graph takes the mean over all of a sample's entries, where the loss would leave padding out."""
+    for outputs, targets in results:
+        if scorer.loss is None or targets is None or not (targets == ignore_index(scorer.loss)).any():
+            continue
+        if scorer.loss(outputs.clone(), targets.clone()).numel() > len(outputs):
+            raise refusal("a loss with several entries for each sample, on targets with padding")
 
 
 def _check_against_the_model(

@@ -18,12 +18,12 @@ from drotorch.objectives.model import (
     Scorer,
     copied,
     count_of,
-    eagerly,
     outside_inference,
     sample_gradients,
 )
 from drotorch.objectives.wasserstein import validation
 from drotorch.objectives.wasserstein.ascent import Ascent, step_scales
+from drotorch.objectives.wasserstein.layer import perturbed_layer
 from drotorch.objectives.wasserstein.transport import Transport
 
 Perturb = Callable[[Tensor], Tensor]
@@ -52,22 +52,8 @@ class PerturbationTarget:
                 # The model wants the tensor itself.
                 outputs, targets = scorer.outputs(perturbed[self.key], targets)
             return scorer.scored(outputs, copied(targets), count), outputs, targets
-        seen: list[int] = []
-
-        def hook(_module: nn.Module, _inputs: Any, output: Any) -> Tensor:
-            if not (isinstance(output, Tensor) and output.is_floating_point()):
-                raise TypeError("layer must give one floating-point tensor, as an embedding does")
-            if seen:
-                raise ValueError("layer runs more than once in a forward pass: name a module that runs once")
-            seen.append(len(output))
-            return perturb(output)
-
-        with self.layer.register_forward_hook(hook), eagerly():
+        with perturbed_layer(scorer.model, self.layer, inputs, count, perturb):
             outputs, targets = scorer.outputs(copied(inputs), targets)
-        if not seen:
-            raise ValueError("layer did not run in the model's forward pass")
-        if seen[0] != count:
-            raise ValueError(f"layer must give the batch first, but has {seen[0]} rows for {count} samples")
         return scorer.scored(outputs, copied(targets), count), outputs, targets
 
     def _input(self, model: nn.Module, inputs: Any) -> Tensor:

@@ -1,6 +1,7 @@
 """From a model's outputs to one loss for each sample: logits, losses by token, and a model's own loss."""
 
 import copy
+import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -8,15 +9,18 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from drotorch.objectives.arguments import is_causal, next_tokens
+from drotorch.objectives.arguments import is_causal, next_tokens, unwrapped
 
 IGNORE_INDEX = -100
 PER_SAMPLE_HINT = 'With a torch loss, pass reduction="none"'
 OWN_LOSS_HINT = (
     "Pass a loss(outputs, targets) that gives a value for each sample, or let the model's `loss` have one"
 )
-# How far a model's own loss may lie from the one that is computed here, beyond its dtype's rounding.
-RELATIVE_TOLERANCE, ABSOLUTE_TOLERANCE = 2e-5, 1e-6
+# Relative errors between a model's own loss and one that is computed here: the most that is allowed in
+# single precision, and one at which no other loss need be tried.
+TOLERANCE, EQUAL = 2e-5, 5e-7
+# Below this loss, errors count as absolute ones.
+SMALL_LOSS = 0.05
 
 
 def _field(outputs: Any, name: str) -> Tensor | None:
@@ -135,21 +139,35 @@ def own_losses(model: nn.Module, outputs: Any, targets: Any, count: int) -> Tens
         raise TypeError(
             f"with loss=None, the model must return a tensor with one value per sample, or outputs with a "
             f"`loss`, but it gave a {type(outputs).__name__} without one. Pass a loss, or put `labels` in "
-            "the batch"
+            "the batch and keep a Hugging Face model's return_dict=True"
         )
     if own.ndim > 0:
         return per_sample(own, targets, count, IGNORE_INDEX)
     if logits is not None and isinstance(targets, Tensor):
-        logits = logits.to(torch.promote_types(logits.dtype, torch.float32))
-        for values, counted in _usual_losses(model, logits, targets.to(logits.device)):
-            if own.is_meta or _agrees(own, values, counted):
-                return _sample_means(values, counted)
+        losses = _split_by_sample(model, own, logits, targets.to(logits.device))
+        if losses is not None:
+            return losses
     if count == 1:
         return own.reshape(1)
     raise ValueError(
         f"the model's own loss is one value for {count} samples, and not the mean cross-entropy or squared "
         f"error of its `logits` and the batch's `labels`, so it cannot be split by sample. {OWN_LOSS_HINT}"
     )
+
+
+def _split_by_sample(model: nn.Module, own: Tensor, logits: Tensor, targets: Tensor) -> Tensor | None:
+    """The sample means of the usual loss whose mean is nearest to `own`, if that is within rounding."""
+    # An entrywise loss may round to the logits' precision, whatever the dtype of its result.
+    dtypes = (own.dtype, logits.dtype) if logits.numel() == targets.numel() else (own.dtype,)
+    least = max(TOLERANCE, *(2 * torch.finfo(dtype).eps for dtype in dtypes))
+    logits, nearest = logits.to(torch.promote_types(logits.dtype, torch.float32)), None
+    for values, counted in _usual_losses(model, logits, targets):
+        error = 0.0 if own.is_meta else _relative_error(own, values, counted)
+        if error <= least:
+            least, nearest = error, _sample_means(values, counted)
+        if error <= EQUAL:
+            break
+    return nearest
 
 
 def _usual_losses(model: nn.Module, logits: Tensor, targets: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
@@ -160,9 +178,12 @@ def _usual_losses(model: nn.Module, logits: Tensor, targets: Tensor) -> Iterator
     if logits.numel() == targets.numel():
         targets = targets.reshape(logits.shape).to(logits.dtype)
         counted = torch.ones_like(targets, dtype=torch.bool)
-        yield (logits - targets).square(), counted
-        yield functional.binary_cross_entropy_with_logits(logits, targets, reduction="none"), counted
-        if logits.ndim == 2:
+        problem = getattr(getattr(unwrapped(model), "config", None), "problem_type", None)
+        if problem != "multi_label_classification":
+            yield (logits - targets).square(), counted
+        if problem != "regression":
+            yield functional.binary_cross_entropy_with_logits(logits, targets, reduction="none"), counted
+        if logits.ndim == 2 and problem is None:
             yield functional.cross_entropy(logits, targets, reduction="none"), counted[:, 0]
     elif not targets.is_floating_point() and logits.shape[:-1].numel() == targets.numel():
         shifts = [False]
@@ -175,9 +196,9 @@ def _usual_losses(model: nn.Module, logits: Tensor, targets: Tensor) -> Iterator
 
 
 @torch.no_grad()
-def _agrees(own: Tensor, values: Tensor, counted: Tensor) -> bool:
-    """A mean that is not finite, as that of no entries, agrees with another such."""
-    mean, stated = values.sum() / counted.sum(), own.to(values)
-    relative = max(RELATIVE_TOLERANCE, 2 * torch.finfo(own.dtype).eps)
-    close = (mean - stated).abs() <= relative * mean.abs() + ABSOLUTE_TOLERANCE
-    return bool(torch.where(stated.isfinite(), close, ~mean.isfinite() | (own.element_size() < 4)))
+def _relative_error(own: Tensor, values: Tensor, counted: Tensor) -> float:
+    """A mean that is not finite, as that of no entries, agrees with another such, or with an overflow."""
+    mean, stated = float(values.sum() / counted.sum()), float(own)
+    if not math.isfinite(stated):
+        return 0.0 if not math.isfinite(mean) or own.dtype == torch.float16 else math.inf
+    return abs(mean - stated) / (abs(stated) + SMALL_LOSS)

@@ -82,6 +82,14 @@ def test_each_samples_loss_is_the_models_own_on_that_sample_alone(head):
         torch.testing.assert_close(losses_of(model, loss, batch), one_by_one(model, batch))
 
 
+@pytest.mark.parametrize("head", HEADS)
+def test_a_bfloat16_models_own_loss_is_split_too(head):
+    build, kind = HEADS[head]
+    model, batch = build().bfloat16(), text_batch(kind)
+    expected = one_by_one(model, batch).float()
+    torch.testing.assert_close(losses_of(model, None, batch), expected, rtol=0.05, atol=0.02)
+
+
 @pytest.mark.parametrize("read", [lambda o: o, lambda o: o.logits, lambda o: o["logits"], lambda o: o[0]])
 def test_a_loss_takes_the_logits_or_the_whole_output(read):
     model, batch = bert(), text_batch("class")

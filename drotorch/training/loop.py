@@ -14,6 +14,7 @@ from torch import nn
 from tqdm.auto import tqdm
 
 from drotorch.common import checks
+from drotorch.objectives.arguments import unwrapped
 from drotorch.objectives.base import Objective
 from drotorch.training.checkpoint import Checkpoint, deferred_signals, read_checkpoint, stop_as
 from drotorch.training.frozen import FrozenWeights
@@ -241,9 +242,11 @@ def _check_selection(validation: Any, groups: Any, select: str | None, patience:
 
 
 def _warn_of_evaluation_mode(model: nn.Module) -> None:
-    # A wrapper that was added afterwards, such as DDP, is in training mode whatever it wraps.
+    # Wrappers and LoRA layers that were added afterwards are in training mode, whatever the model's is.
+    inner = unwrapped(model)
     layers = [module for module in model.modules() if next(module.children(), None) is None]
-    if not any(layer.training for layer in layers) and any(map(_depends_on_mode, model.modules())):
+    training = any(layer.training for layer in layers) if inner is model else inner.training
+    if not training and any(map(_depends_on_mode, model.modules())):
         warnings.warn(
             "the model is in evaluation mode, as from_pretrained leaves it, so it trains without dropout and "
             "with fixed BatchNorm statistics. Call model.train() before fit, unless that is meant",

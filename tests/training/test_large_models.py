@@ -119,3 +119,13 @@ def test_a_model_in_evaluation_mode_gets_a_warning_and_keeps_its_mode(layer, war
         model[0][1].train()
         fit(dro, passes=2)
     assert sum("model.train()" in str(item.message) for item in warned) == warns
+
+
+def test_new_adapters_do_not_hide_a_base_model_in_evaluation_mode():
+    class AsPeft(nn.Sequential):
+        def get_base_model(self):
+            return self[0]
+
+    base = nn.Sequential(nn.Dropout(), nn.Linear(4, 2)).eval().append(nn.Linear(2, 2))
+    with pytest.warns(UserWarning, match=r"model\.train\(\)"):
+        fit(ReweightedDRO(AsPeft(base), LOSS, held_out(), reweighting.CVaR(0.5)), passes=2)

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from drotorch.evaluation import RobustnessCurve, robustness_curve
     from drotorch.evaluation.certification import Proof, certify
     from drotorch.evaluation.networks import OrthogonalMLP
-    from drotorch.objectives.reweighted import ReweightedDRO, WorstWeights
+    from drotorch.objectives.reweighted import ReweightedDRO, ReweightedLoss, WorstWeights
     from drotorch.objectives.wasserstein import WassersteinDRO, WorstCase
     from drotorch.optim import HalpernOptimizer
     from drotorch.optim.inclusion import InclusionResult, solve_inclusion
@@ -37,6 +37,7 @@ __all__ = [
     "OrthogonalMLP",
     "Proof",
     "ReweightedDRO",
+    "ReweightedLoss",
     "RobustnessCurve",
     "SavedModel",
     "Status",
@@ -61,7 +62,7 @@ _HOMES = {
     "HalpernOptimizer": "optim",
     "PAGE": "page",
     **dict.fromkeys(("SavedModel", "load"), "tabular.models.predictor"),
-    **dict.fromkeys(("ReweightedDRO", "WorstWeights"), "objectives.reweighted"),
+    **dict.fromkeys(("ReweightedDRO", "ReweightedLoss", "WorstWeights"), "objectives.reweighted"),
     **dict.fromkeys(("FitResult", "Monitor", "Status", "fit"), "training"),
     **dict.fromkeys(("WassersteinDRO", "WorstCase"), "objectives.wasserstein"),
 }

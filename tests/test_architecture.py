@@ -20,6 +20,7 @@ LAYERS = [
     {"evaluation"},
     {"linear"},
     {"training"},
+    {"integrations"},
     {"tabular"},
     {"cli"},
 ]
@@ -59,7 +60,7 @@ def test_no_two_classes_share_a_name():
 def test_the_public_names_load_no_heavy_library():
     # `load` and `SavedModel` work on DataFrames, and what they load may be a scikit-learn estimator.
     names = ", ".join(sorted(set(drotorch.__all__) - {"load", "SavedModel"}))
-    heavy = {"sklearn", "pandas", "tensorboard"}
+    heavy = {"sklearn", "pandas", "tensorboard", "transformers"}
     code = f"import sys; from drotorch import {names}; print(sorted({heavy} & set(sys.modules)))"
     done = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True, check=True)
     assert done.stdout.strip() == "[]"

@@ -75,6 +75,10 @@ class ByLoss(WeightEstimator):
         masses = self.population.masses[indices]
         return self.risk.maximiser(losses, Population(masses / masses.sum()))
 
+    def _edges(self, lower: Tensor, upper: Tensor) -> Tensor:
+        """Where the density changes between neighbouring losses. A loss on an edge gets the lower one."""
+        return (lower + upper) / 2
+
     def _drift(self, losses: Tensor) -> float:
         """How far new losses lie from the stored ones, by their ranks and by the weight that they got."""
         old = self.state["losses"].sort().values
@@ -99,7 +103,7 @@ class ByLoss(WeightEstimator):
         # Only changes of the density need a knot. A tie at the top stands for all greater losses.
         changes = (density[1:] != density[:-1]).nonzero()[:, 0]
         levels = torch.cat([density[changes], density[-1:]])
-        edges = (ranked[changes] + ranked[changes + 1]) / 2
+        edges = self._edges(ranked[changes], ranked[changes + 1])
         self.state = {"seen": seen, "indices": indices, "losses": losses, "edges": edges, "levels": levels}
         self.state.update(mean=float(losses.mean()), deviation=float(losses.std(correction=0)))
 
@@ -125,17 +129,24 @@ class ByGroup(WeightEstimator):
         return max(4 * batch, len(self.population.names))
 
     def update(self, indices: Tensor, losses: Tensor) -> None:
-        population, logits = self.population, self.state["logits"]
+        population = self.population
         assert population.groups is not None
         groups = population.groups[indices]
         shares = population.masses[indices] / population.group_masses[groups]
-        counts = torch.bincount(groups, shares, len(logits))
-        sums, weights = torch.bincount(groups, shares * losses, len(logits)), logits.softmax(0)
-        grads = sums - counts * float(weights @ sums) / (float(weights @ counts) or 1.0)
-        square = self.state["square"] + float(grads.abs().max()) ** 2
-        logits = (logits + GROUP_STEP_SIZE / math.sqrt(square or 1.0) * grads).log_softmax(0)
+        logits, square = group_step(self.state["logits"], self.state["square"], groups, shares, losses)
         seen, levels = self.state.get("seen", 0) + len(indices), logits.exp() / population.group_masses
         self.state = {"seen": seen, "logits": logits, "square": square, "levels": levels}
+
+
+def group_step(
+    logits: Tensor, square: float, groups: Tensor, shares: Tensor, losses: Tensor
+) -> tuple[Tensor, float]:
+    """`ByGroup`'s next log weights and sum of squared gradients. `shares` undo the groups' frequencies."""
+    counts = torch.bincount(groups, shares, len(logits))
+    sums, weights = torch.bincount(groups, shares * losses, len(logits)), logits.softmax(0)
+    grads = sums - counts * float(weights @ sums) / (float(weights @ counts) or 1.0)
+    square = square + float(grads.abs().max()) ** 2
+    return (logits + GROUP_STEP_SIZE / math.sqrt(square or 1.0) * grads).log_softmax(0), square
 
 
 class LossBatch(NamedTuple):

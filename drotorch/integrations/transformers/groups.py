@@ -1,0 +1,53 @@
+"""Carries group labels of any kind past a collator, as bytes in a tensor.
+
+The Trainer sends a stream's batches between processes, which only tensors survive. Bytes also need no table
+of labels, which a stream cannot give in advance and a loader's workers could not share.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from drotorch.reweighting.population import population_of
+
+ENCODED_KEY = "encoded_groups"
+LONGEST_NAME = 256
+
+
+def names_of(labels: Any) -> list[str]:
+    """Each label as text. The parts of a label, as of several columns, are joined by underscores."""
+    population = population_of(torch.ones(len(labels)), labels, len(labels))
+    assert population.groups is not None
+    names = ["_".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in population.names]
+    return [names[code] for code in population.groups.tolist()]
+
+
+def encoded(labels: Any) -> Tensor:
+    rows = [name.encode().ljust(LONGEST_NAME, b"\0") for name in names_of(labels)]
+    if len(longest := max(rows, key=len)) > LONGEST_NAME:
+        raise ValueError(f"a group's label may have {LONGEST_NAME} bytes, but one has {len(longest)}")
+    return torch.frombuffer(bytearray().join(rows), dtype=torch.uint8).view(len(rows), -1).clone()
+
+
+def decoded(rows: Tensor) -> list[str]:
+    return [row.tobytes().rstrip(b"\0").decode() for row in rows.cpu().numpy()]
+
+
+@dataclass(frozen=True)
+class GroupCollator:
+    """Keeps the entry `key` from `collator`, unless it `is_input` of the model too, as a class label is."""
+
+    collator: Callable[[list[Any]], Any]
+    key: str
+    is_input: bool
+
+    def __call__(self, items: list[Any]) -> Any:
+        if not any(isinstance(item, Mapping) and self.key in item for item in items):
+            return self.collator(items)
+        groups = encoded([item.get(self.key) for item in items])
+        if not self.is_input:
+            items = [{name: value for name, value in item.items() if name != self.key} for item in items]
+        return {**self.collator(items), ENCODED_KEY: groups}

@@ -15,6 +15,8 @@ nav:
       - terminology.md
   - Guides:
       - networks.md
+      - fine-tuning.md
+      - validation.md
       - evaluation.md
       - reweighting.md
       - linear.md

@@ -58,6 +58,12 @@ def test_docstring_matches_signature(name):
     assert not found, "\n".join(found)
 
 
+def test_the_trainer_describes_its_arguments():
+    from drotorch.integrations.transformers import RobustTrainer
+
+    assert not faults(RobustTrainer)
+
+
 def test_each_kind_of_fault_is_found():
     def scale(values, factor, *, offset) -> float:
         """Scale.

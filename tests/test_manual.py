@@ -37,16 +37,22 @@ ENVIRONMENT = {
 }
 
 
+def blocks_of(page):
+    return re.findall(r"^```(\w*)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 @pytest.mark.slow
-def test_code_blocks(page, drotorch, tmp_path):
+def test_code_blocks(page, drotorch, tmp_path, monkeypatch):
     """A page's blocks run in order, in a copy of the project. Blocks of `text` show output or formulas."""
     for name in ("drotorch", "examples", "scripts", "tests"):
         shutil.copytree(ROOT / name, name, ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, name)
+    if "from_pretrained(" in page.read_text("utf-8"):
+        importlib.import_module("tests.support.tiny_pretrained").substitute(monkeypatch)
     names = {}
-    for language, code in re.findall(r"^```(\w*)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S):
+    for language, code in blocks_of(page):
         assert language in ("python", "sh", "text")
         if language == "python" and (file := re.match(r"# (\w+\.py)\n", code)):
             Path(file[1]).write_text(code)
@@ -63,6 +69,24 @@ def test_code_blocks(page, drotorch, tmp_path):
                 line, shell=True, env=os.environ | ENVIRONMENT, capture_output=True, text=True
             )
             assert done.returncode == 0 and "| failed" not in done.stdout, (line, done.stdout, done.stderr)
+
+
+@pytest.mark.slow
+def test_the_text_classifier_trains_the_real_model(tmp_path, monkeypatch):
+    from transformers import AutoModel, AutoTokenizer
+
+    name = "sentence-transformers/all-MiniLM-L6-v2"
+    try:
+        AutoTokenizer.from_pretrained(name)
+        pretrained = AutoModel.from_pretrained(name)
+    except OSError as error:
+        pytest.skip(f"{name} cannot be downloaded: {error}")
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(blocks_of(ROOT / "docs/fine-tuning.md")[0][1], names)
+    before, after = (model.get_input_embeddings().weight.cpu() for model in (pretrained, names["model"]))
+    assert 0 < (after - before).abs().max() < 1e-3
+    assert 0 < names["trainer"].evaluate()["eval_group_kitchen_loss"] < 1
 
 
 @pytest.mark.slow

@@ -113,7 +113,7 @@ def test_the_class_may_be_the_group_and_the_best_model_is_kept(tmp_path):
 @pytest.mark.parametrize("loss", [None, nn.CrossEntropyLoss(reduction="none")])
 def test_a_language_model_is_scored_on_its_next_tokens(tmp_path, loss):
     model, data, losses, accuracies = job.language_model(), texts(30), [], []
-    metrics = RobustTrainer(model, arguments(tmp_path), loss=loss).evaluate(data)
+    metrics = trained(model, arguments(tmp_path, learning_rate=1.0), data, loss=loss).evaluate(data)
     for row in data[1::2]:
         labels = torch.tensor([label for label in row["labels"][1:] if label >= 0])
         logits = model(torch.tensor([row["input_ids"]])).logits[0, : len(labels)].detach()

@@ -39,12 +39,13 @@ def test_training_reaches_the_optimum_of_the_whole_dataset(kind, balanced):
 
     criterion = ReweightedLoss(risk_of(kind), 3, sizes if balanced and kind is not WorstGroup else None)
     chances, steps = 1 / sizes[groups] if balanced else torch.ones(120), 800
-    # The worst group's loss has a kink at the optimum, so it shows the sampling error of the smallest group.
-    size = 512 if kind is WorstGroup else 32
-    w = torch.zeros(3, dtype=torch.float64, requires_grad=True)
-    for step, rows in enumerate(torch.multinomial(chances, steps * size, True).view(steps, size)):
+    w, iterates = torch.zeros(3, dtype=torch.float64, requires_grad=True), []
+    for step, rows in enumerate(torch.multinomial(chances, steps * 32, True).view(steps, 32)):
         (grad,) = torch.autograd.grad(criterion((x[rows] @ w - y[rows]).square(), groups[rows]), w)
-        w.data -= 0.01 * (1 - step / steps) ** 2 * grad
+        w.data -= 0.02 * (1 - step / steps) ** 2 * grad
+        iterates.append(w.detach().clone())
+    # In a min-max problem it is the mean of the iterates that converges.
+    w = torch.stack(iterates[steps // 4 :]).mean(0)
     found, ordinary = (reference((x @ v - y).square().detach().numpy()) for v in (w, x.pinverse() @ y))
     assert found <= 1.02 * optimum < ordinary
 

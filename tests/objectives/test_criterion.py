@@ -39,10 +39,11 @@ def test_training_reaches_the_optimum_of_the_whole_dataset(kind, balanced):
 
     criterion = ReweightedLoss(risk_of(kind), 3, sizes if balanced and kind is not WorstGroup else None)
     chances, steps = 1 / sizes[groups] if balanced else torch.ones(120), 800
+    lr = 0.05 if kind is WorstGroup else 0.01  # The model must keep up with the groups' weights.
     w, iterates = torch.zeros(3, dtype=torch.float64, requires_grad=True), []
     for step, rows in enumerate(torch.multinomial(chances, steps * 32, True).view(steps, 32)):
         (grad,) = torch.autograd.grad(criterion((x[rows] @ w - y[rows]).square(), groups[rows]), w)
-        w.data -= 0.02 * (1 - step / steps) ** 2 * grad
+        w.data -= lr * (1 - step / steps) ** 2 * grad
         iterates.append(w.detach().clone())
     # In a min-max problem it is the mean of the iterates that converges.
     w = torch.stack(iterates[steps // 4 :]).mean(0)

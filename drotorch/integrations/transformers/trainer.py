@@ -42,6 +42,10 @@ class RobustTrainer(Trainer):
         **trainer_options: The Trainer's other arguments, such as `train_dataset` and `data_collator`.
     """
 
+    data_collator: Any
+    label_names: list[str]
+    _signature_columns: Any
+
     def __init__(
         self,
         model: Any = None,
@@ -117,14 +121,14 @@ class RobustTrainer(Trainer):
 
     def _set_signature_columns_if_needed(self) -> None:
         """`remove_unused_columns` keeps these columns."""
-        if self._signature_columns is None:  # type: ignore[has-type]
+        if self._signature_columns is None:
             super()._set_signature_columns_if_needed()
-            self._model_columns: list[str] = list(self._signature_columns)  # type: ignore[has-type]
+            self._model_columns: list[str] = list(self._signature_columns)
             self._signature_columns = self._model_columns + ([self.group_key] if self.group_key else [])
 
     def _get_dataloader(self, *args: Any, **kwargs: Any) -> Any:
         # Only for the loader, as the Trainer looks for a tokenizer to save in its own collator.
-        collator: Any = self.data_collator  # type: ignore[has-type]
+        collator = self.data_collator
         if self.group_key is not None:
             self.data_collator = GroupCollator(collator, self.group_key, self._group_is_input())
         try:

@@ -1,8 +1,10 @@
-"""WassersteinDRO and HalpernOptimizer in a Lightning module.
+"""WassersteinDRO and HalpernOptimizer in a Lightning module, on one device or several.
 
 python examples/lightning_module.py
+torchrun --standalone --nproc-per-node 2 examples/lightning_module.py
 """
 
+import os
 from typing import Any
 
 import lightning
@@ -29,9 +31,14 @@ class RobustClassifier(lightning.LightningModule):
         return HalpernOptimizer(self.dro.param_groups())
 
 
-torch.manual_seed(0)
-points = torch.randn(512, 2)
-labels = (points.prod(1) > 0).long()
-module = RobustClassifier(TensorDataset(points, labels))
-lightning.Trainer(max_epochs=15, accelerator="cpu", default_root_dir="runs", log_every_n_steps=16).fit(module)
-print(f"Training accuracy: {(module.dro.model(points).argmax(1) == labels).float().mean():.3f}")
+if __name__ == "__main__":
+    torch.manual_seed(0)  # Every rank must see the same dataset.
+    points = torch.randn(512, 2)
+    labels = (points.prod(1) > 0).long()
+    module = RobustClassifier(TensorDataset(points, labels))
+    devices = int(os.environ.get("WORLD_SIZE", 1))
+    trainer = lightning.Trainer(
+        max_epochs=15, accelerator="cpu", devices=devices, default_root_dir="runs", log_every_n_steps=8
+    )
+    trainer.fit(module)
+    print(f"Training accuracy: {(module.dro.model(points).argmax(1) == labels).float().mean():.3f}")

@@ -3,7 +3,6 @@
 import hashlib
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import suppress
 from types import GeneratorType
 from typing import Any, NamedTuple
 
@@ -15,11 +14,13 @@ from torch.utils import data
 from torch.utils.data import DataLoader
 
 from drotorch.common import checks
+from drotorch.common.collation import as_numbers, collate_items, with_dict_items
 from drotorch.common.ranks import Ranks
-from drotorch.common.sampling import Draw, ShardedBatches, draw_seed
+from drotorch.common.sampling import Draw, ShardedBatches, ShardedLoader, draw_seed
 
 ANY_LOADER = "With dataset=None, WassersteinDRO takes batches from any loader"
 RAGGED = f"Pad them in a collate_fn. {ANY_LOADER}"
+REPLICATED = 'With distributed="replicated", a rank may read any sample, and its state is whole'
 CHUNK_ENTRIES = 2**20
 CHUNK_SAMPLES = 4096
 
@@ -30,10 +31,14 @@ class _BatchFields(NamedTuple):
     targets: Any = None
     total: int = 0
     padding: bool = False
+    importance: Tensor | None = None
 
 
 class Batch(_BatchFields):
-    """`total` counts the batch over all ranks. A `padding` batch has weight zero."""
+    """`total` counts the batch over all ranks. A `padding` batch has weight zero.
+
+    `importance` undoes the frequencies of a sampler that prefers some samples.
+    """
 
     __slots__ = ()
 
@@ -61,48 +66,6 @@ def collate(samples: Any) -> Batch:
     return samples.batch if isinstance(samples, _Collated) else Batch(*data.default_collate(samples))
 
 
-def _as_numbers(value: Any) -> Tensor | None:
-    """A number, an array or a nested list as a tensor. None for text, images and the like."""
-    if isinstance(value, Tensor):
-        return value
-    if isinstance(value, list) and value and isinstance(value[0], Tensor):
-        return None
-    with suppress(TypeError, ValueError, RuntimeError):
-        return torch.tensor(value)
-    return None
-
-
-def _collate_column(values: list[Any]) -> Any:
-    """Torch's own collation would transpose lists of numbers, and refuse what the model may never read."""
-    if isinstance(values[0], list):
-        rows = [_as_numbers(value) for value in values]
-        if all(row is not None and row.numel() for row in rows):
-            return data.default_collate(rows)
-        if not any(isinstance(leaf, Tensor | np.ndarray) for leaf in pytree.tree_leaves(values)):
-            return values
-    try:
-        return _collate_items(values)
-    except TypeError:
-        return values
-
-
-def _collate_items(items: list[Any]) -> Any:
-    first = items[0]
-    if isinstance(first, Mapping):
-        return {key: _collate_column([item[key] for item in items]) for key in first}
-    if type(first) in (tuple, list) and any(isinstance(part, Mapping) for part in first):
-        return [_collate_items(list(parts)) for parts in zip(*items, strict=True)]
-    return data.default_collate(items)
-
-
-def _with_dict_items(dataset: Any) -> Any:
-    """A Hugging Face dataset may give tables, or another framework's arrays."""
-    settings = getattr(dataset, "format", None)
-    if not isinstance(settings, dict) or settings.get("type") in (None, "torch", "numpy", "custom"):
-        return dataset
-    return dataset.with_format(None, columns=settings["columns"])
-
-
 class Samples(data.Dataset):
     """Items are (index, input) or (index, input, target). Tensors are indexed a batch at a time.
 
@@ -126,7 +89,7 @@ class Samples(data.Dataset):
             raise TypeError("dataset is a pair of tensors: pass TensorDataset(inputs, targets)")
         if len(dataset) == 0:
             raise ValueError("the dataset is empty")
-        self.source, self.collate_fn = _with_dict_items(dataset), collate_fn
+        self.source, self.collate_fn = with_dict_items(dataset), collate_fn
         self.tensors: Sequence[Tensor] | None = None
         if isinstance(dataset, Tensor) and collate_fn is None:
             self.tensors = (dataset.detach(),)
@@ -138,7 +101,7 @@ class Samples(data.Dataset):
             if collate_fn is None or not isinstance(item := self.source[0], Mapping):
                 raise
             # A padding collator refuses the text that a tokenized dataset still holds.
-            self._columns = [key for key, value in item.items() if _as_numbers(value) is not None]
+            self._columns = [key for key, value in item.items() if as_numbers(value) is not None]
             self.select(None)
 
     def select(self, key: Any) -> None:
@@ -181,7 +144,7 @@ class Samples(data.Dataset):
         if self._columns is not None:
             items = [{key: item[key] for key in self._columns} for item in items]
         try:
-            parts = (self.collate_fn or _collate_items)(items)
+            parts = (self.collate_fn or collate_items)(items)
         except RuntimeError as error:
             raise ValueError(f"the dataset's samples must all have one shape ({error}). {RAGGED}") from error
         parts = parts if isinstance(parts if self.collate_fn else items[0], tuple | list) else [parts]
@@ -251,7 +214,9 @@ class Shard:
     def passes(self) -> float:
         return self.evaluations / len(self.samples)
 
-    def loader(self, batch_size: int | None, shuffle: bool | None, **options: Any) -> DataLoader:
+    def loader(
+        self, batch_size: int | None, shuffle: bool | None, collator: Any = collate, **options: Any
+    ) -> DataLoader:
         size = len(self.samples) if batch_size is None else checks.count("batch_size", batch_size)
         if "collate_fn" in options:
             raise ValueError(
@@ -264,14 +229,15 @@ class Shard:
             self.evaluation_batch_size = size
         if self.ranks.size == 1:
             size = 1 if "batch_sampler" in options else size
-            return DataLoader(self.samples, size, shuffle, collate_fn=collate, **options)
+            return DataLoader(self.samples, size, shuffle=shuffle, collate_fn=collator, **options)
         if unsupported := [name for name in ("sampler", "batch_sampler", "drop_last") if options.get(name)]:
             raise ValueError(
-                f"{unsupported[0]} is not supported on several ranks: the loader shards the data itself"
+                f"{unsupported[0]} is not supported on several ranks: the loader shards the data itself. "
+                f"{REPLICATED}"
             )
         seed = self.ranks.gather(draw_seed(options.get("generator")))[0] if shuffle else None
         batches = ShardedBatches(len(self.samples), size, self.ranks, seed)
-        return DataLoader(self.samples, batch_sampler=batches, collate_fn=collate, **options)
+        return ShardedLoader(self.samples, batches, collate_fn=collate, **options)
 
     def full_batch(self) -> Batch:
         return self.samples.read(self.indices)._replace(total=len(self.samples))
@@ -318,7 +284,9 @@ class Shard:
         if ranks.size == 1:
             return indices
         if (indices % ranks.size != ranks.rank).any():
-            raise ValueError("the batch holds samples of another rank: take batches from dro.loader(...)")
+            raise ValueError(
+                f"the batch holds samples of another rank: take batches from dro.loader(...). {REPLICATED}"
+            )
         return indices // ranks.size
 
 

@@ -86,6 +86,13 @@ class Ranks:
 ONE_RANK = Ranks()
 
 
+def owners(distributed: bool | str) -> Ranks:
+    """The ranks that divide an objective's samples among them, given its argument `distributed`."""
+    if isinstance(distributed, str) and distributed != "replicated":
+        raise ValueError(f'distributed must be True, False or "replicated", got {distributed!r}')
+    return Ranks.current() if distributed and distributed != "replicated" else ONE_RANK
+
+
 def _exchange(operation: Callable[[Tensor], Any], tensor: Tensor) -> None:
     """Run a collective in place, by way of a device that the group serves. NCCL serves no CPU tensors."""
     served = [entry.partition(":")[0] for entry in dist.get_backend_config().split(",")]

@@ -51,12 +51,15 @@ def shared_draws(
     return draws if even == len(order) else [*draws, Draw(order[even:].tolist(), len(order) - even)]
 
 
-class ShardedBatches(data.Sampler[Draw]):
-    """Covers a dataset of which each rank owns a shard, with as many batches on every rank."""
+class ShardedBatches(data.DistributedSampler):
+    """Covers a dataset of which each rank owns a shard, with as many batches on every rank.
+
+    Lightning replaces any sampler that is not a `DistributedSampler`.
+    """
 
     def __init__(self, samples: int, batch_size: int, ranks: Ranks, seed: int | None) -> None:
-        self.samples, self.batch_size, self.ranks, self.seed = samples, batch_size, ranks, seed
-        self.epoch = 0
+        super().__init__(range(samples), ranks.size, ranks.rank, seed is not None, seed or 0)  # type: ignore[arg-type]
+        self.samples, self.batch_size, self.ranks = samples, batch_size, ranks
 
     def __len__(self) -> int:
         return math.ceil(math.ceil(self.samples / self.ranks.size) / self.batch_size)
@@ -67,7 +70,7 @@ class ShardedBatches(data.Sampler[Draw]):
 
     def __iter__(self) -> Iterator[Draw]:
         self.epoch += 1
-        yield from self.draws(None if self.seed is None else (self.seed, self.epoch - 1))
+        yield from self.draws((self.seed, self.epoch - 1) if self.shuffle else None)
 
     def draws(self, seed: Sequence[int] | None) -> list[Draw]:
         own = _shuffled(self.ranks.shard(self.samples), seed and (*seed, self.ranks.rank))
@@ -80,11 +83,47 @@ class ShardedBatches(data.Sampler[Draw]):
         ]
 
 
+class _RepeatedBatches(data.Sampler[Draw]):
+    """Gives each batch once for each of R ranks, so that every R-th batch makes up the whole shard."""
+
+    def __init__(self, batches: ShardedBatches) -> None:
+        self.sampler = batches
+
+    def __len__(self) -> int:
+        return len(self.sampler) * self.sampler.ranks.size
+
+    def set_epoch(self, epoch: int) -> None:
+        self.sampler.set_epoch(epoch)
+
+    def __iter__(self) -> Iterator[Draw]:
+        for draw in self.sampler:
+            yield from [draw] * self.sampler.ranks.size
+
+
+class ShardedLoader(data.DataLoader):
+    """Reads this rank's shard, also after a trainer has tried to shard it again.
+
+    It follows `sampler`, which Lightning leaves alone. Accelerate builds a new loader that takes every R-th
+    batch of `batch_sampler`.
+    """
+
+    def __init__(self, dataset: data.Dataset, batches: ShardedBatches, **options: Any) -> None:
+        options["batch_sampler"] = _RepeatedBatches(batches)
+        super().__init__(dataset, **options)
+        vars(self)["sampler"] = batches
+
+    @property
+    def _index_sampler(self) -> Any:
+        return self.sampler
+
+
 def _population(loader: data.DataLoader) -> tuple[Sequence[int], int, Ranks]:
     """The samples that `loader` stands for, its batch size, and the ranks that share them."""
-    batches: Any = loader.batch_sampler
+    batches: Any = loader.sampler if isinstance(loader, ShardedLoader) else loader.batch_sampler
     if isinstance(batches, ShardedBatches):
         return range(batches.samples), batches.batch_size, batches.ranks
+    if isinstance(getattr(batches, "batch_sampler", None), _RepeatedBatches):
+        raise ValueError("the loader is sharded already: pass dro.loader(...) without accelerator.prepare")
     if not isinstance(batches, data.BatchSampler):
         groups = [list(group) for group in batches]
         covered = sorted({int(index) for group in groups for index in group})
@@ -155,8 +194,8 @@ class BatchStream:
         return self._read(shared_draws(indices, self.batch_size, ONE_RANK, None))
 
     def _draws(self, seed: Sequence[int] | None) -> list[Draw]:
-        if isinstance(self.loader.batch_sampler, ShardedBatches):
-            return self.loader.batch_sampler.draws(seed)
+        if isinstance(self.loader.sampler, ShardedBatches):
+            return self.loader.sampler.draws(seed)
         return shared_draws(self.population, self.batch_size, self.ranks, seed)
 
     def _read(self, draws: list[Draw]) -> Iterator[tuple[Any, int]]:

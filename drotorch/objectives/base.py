@@ -1,28 +1,43 @@
 """The interface of an objective, which is all that `fit`, `Monitor` and checkpoints see."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
+import torch.distributed as dist
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.nn.parameter import is_lazy
 from torch.utils.data import DataLoader
 
 from drotorch.common import checks
-from drotorch.common.data import Batch, NoDataset, Shard
+from drotorch.common.data import REPLICATED, Batch, NoDataset, Shard
+from drotorch.common.ranks import Ranks
 from drotorch.halpern import TIGHT
-from drotorch.objectives import probes
+from drotorch.objectives import probes, saving
 from drotorch.objectives.model import Scorer, split
 from drotorch.objectives.precision import PreciseScorer
+from drotorch.objectives.replicas import with_mean_value
 from drotorch.optim.blocks import AdversarySet, flatten, joint_shape, unflatten_into
 from drotorch.projections.base import as_projection
 from drotorch.projections.proximal import Proximal
 
 # A model with more parameters is tried on two samples, as the user's batch size is not yet known.
 LARGE_MODEL = 10**6
+NO_DDP = (
+    "the objective calls a model that is not in DDP, so nothing averages its gradients and the ranks train "
+    "different models. Call dro(batch, model=wrapped), or pass distributed=False if that is meant"
+)
+AVERAGED = (
+    "DistributedDataParallel would average the variables of different samples. Wrap the model or the "
+    f"objective itself, and not a module around it. {REPLICATED}, so any module may be wrapped"
+)
+OTHER_RANK = (
+    "the state is that of rank {}, whose samples are not this rank's, so their variables start anew. Save a "
+    f"state on each rank. {REPLICATED}"
+)
 
 
 class LossBounds(NamedTuple):
@@ -60,8 +75,12 @@ class Scheme:
 class Objective(nn.Module):
     """A model, an indexed dataset and an adversary. A subclass is the adversary, and defines five methods.
 
-    Its state must be in `state_dict()`. On several ranks, every rank calls each method.
+    Its state must be in `state_dict()`. On several ranks, every rank calls each method. The ranks either
+    own a shard of the samples each, or all hold the whole state, and then `shard.ranks` is a single rank.
     """
+
+    _distributed = True
+    _warned_of_ranks = False
 
     def __init__(
         self,
@@ -70,8 +89,10 @@ class Objective(nn.Module):
         shard: Shard,
         constraint: Any,
         convex_concave: bool,
+        distributed: bool | str = True,
     ) -> None:
         super().__init__()
+        self._distributed = bool(distributed)
         self.model, self.loss, self.shard, self.convex_concave = model, loss, shard, convex_concave
         self.constraint = None if constraint is None else as_projection("constraint", constraint)
         # Tried now, so that an empty constraint or a loss of the wrong shape is refused before any step.
@@ -189,6 +210,78 @@ class Objective(nn.Module):
             raise ValueError("model must wrap the objective's own model, as DDP and torch.compile do")
         return Scorer(model, self.loss)
 
+    def _replicas(self, model: nn.Module) -> Ranks | None:
+        """The ranks that each hold the whole state and train `model` together. Warns where none average."""
+        if not (self._distributed and dist.is_available() and dist.is_initialized()):
+            return None
+        ranks, sharded = Ranks.current(), self.shard.ranks.size > 1
+        if ranks.size == 1 or not torch.is_grad_enabled():
+            return None
+        if _active_ddp() is not None or any(isinstance(m, DistributedDataParallel) for m in model.modules()):
+            return None if sharded else ranks
+        averaged = sharded and any(adversary.attached for adversary in self._adversaries())
+        if self.training and not averaged and any(part.requires_grad for part in model.parameters()):
+            self._warn_once(NO_DDP)
+        return None
+
+    def _warn_once(self, message: str) -> None:
+        if not self._warned_of_ranks:
+            warnings.warn(message, stacklevel=2)
+            self._warned_of_ranks = True
+
+    def _agreed(self, loss: Tensor, replicas: Ranks | None) -> Tensor:
+        """`HalpernOptimizer` takes replicas for one process, so they must all show it the same loss."""
+        if replicas is None or loss.ndim > 0 or not any(s.attached for s in self._adversaries()):
+            return loss
+        return with_mean_value(loss, replicas)
+
+    def _refuse_averaging(self, variable: Tensor, full: bool) -> None:
+        """DDP around a module that holds the objective takes a shard's variable for a shared parameter."""
+        if self.shard.ranks.size == 1 and (self._distributed or not full):
+            return
+        wrapper = _active_ddp()
+        for name, parameter in () if wrapper is None else wrapper.module.named_parameters():
+            if parameter is variable and variable.requires_grad and name not in wrapper.parameters_to_ignore:
+                if full or not (wrapper.find_unused_parameters or wrapper.static_graph):
+                    raise ValueError(AVERAGED)
+                self._warn_once(AVERAGED)
+
+    def named_parameters(
+        self, prefix: str = "", recurse: bool = True, remove_duplicate: bool = True
+    ) -> Iterator[tuple[str, nn.Parameter]]:
+        # DDP asks each module for its own parameters, and would wait for a gradient that minibatches never
+        # give the adversary's variable.
+        in_group = self._distributed and dist.is_available() and dist.is_initialized()
+        if not recurse and in_group and self.shard.ranks.size == 1:
+            return iter(())
+        return super().named_parameters(prefix, recurse, remove_duplicate)
+
+    def state_dict(self, *args: Any, **options: Any) -> Any:
+        state = super().state_dict(*args, **options)
+        prefix = options.get("prefix", args[1] if len(args) > 1 else "")
+        for key in self._extra_keys(state, prefix):
+            state[key] = saving.packed(state[key], self.shard.ranks)
+        return state
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        ranks, saved_by = self.shard.ranks, None
+        for key in self._extra_keys(state, prefix):
+            state[key], saved_by = saving.unpacked(state[key])
+        if saved_by is not None and saved_by.size == ranks.size and saved_by != ranks:
+            warnings.warn(OTHER_RANK.format(saved_by.rank), stacklevel=2)
+            self._replace_samples_state(state, prefix)
+        super()._load_from_state_dict(state, prefix, *args)
+
+    def _replace_samples_state(self, state: dict[str, Any], prefix: str) -> None:
+        """Make another rank's `state` fit this rank's samples, about which it says nothing."""
+        raise NotImplementedError
+
+    def _extra_keys(self, state: dict[str, Any], prefix: str) -> list[str]:
+        """The entries of the adversary's and the constraint's extra state."""
+        names = [name for name, _ in self.named_children() if name not in ("model", "loss")]
+        starts = tuple(f"{prefix}{name}." for name in names)
+        return [key for key in state if key.startswith(starts) and key.endswith("._extra_state")]
+
     def _check_constraint_is_enforced(self) -> None:
         if self.training and torch.is_grad_enabled() and not all(s.attached for s in self._adversaries()):
             warnings.warn("only HalpernOptimizer(dro.param_groups()) enforces the constraint", stacklevel=2)
@@ -241,11 +334,6 @@ class Objective(nn.Module):
             self.shard.ranks.broadcast_(tensor)
 
 
-def refuse_averaging(variable: Tensor) -> None:
-    wrapper: Any = DistributedDataParallel._get_active_ddp_module()  # noqa: SLF001
-    for name, parameter in () if wrapper is None else wrapper.module.named_parameters():
-        if parameter is variable and variable.requires_grad and name not in wrapper.parameters_to_ignore:
-            raise ValueError(
-                "DistributedDataParallel would average the variables of different samples. Wrap the model "
-                "or the objective itself, and not a module around it"
-            )
+def _active_ddp() -> Any:
+    """The DDP wrapper whose forward pass is running, if any."""
+    return DistributedDataParallel._get_active_ddp_module()  # noqa: SLF001

@@ -14,6 +14,7 @@ from torch.utils.data import TensorDataset
 
 import drotorch
 from drotorch import HalpernOptimizer, ReweightedDRO, WassersteinDRO, fit, projections, reweighting
+from drotorch.objectives import saving
 
 LOSS = nn.CrossEntropyLoss(reduction="none")
 
@@ -39,7 +40,7 @@ def train(dro, optimizers, batch_size=8, epochs=4):
 
 
 def tensors(dro):
-    leaves = pytree.tree_leaves(dro.state_dict())
+    leaves = pytree.tree_leaves([saving.unpacked(value)[0] for value in dro.state_dict().values()])
     return [leaf.to(torch.float32, copy=True) for leaf in leaves if isinstance(leaf, torch.Tensor)]
 
 

@@ -13,9 +13,9 @@ from tests.support.paths import ROOT
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("ranks")]
 
 
-def run_ranks(folder, job):
+def run_ranks(folder, *job, module="distributed_job"):
     commands = [
-        [sys.executable, "-m", "tests.support.distributed_job", folder, str(rank), job] for rank in range(2)
+        [sys.executable, "-m", f"tests.support.{module}", folder, str(rank), *job] for rank in range(2)
     ]
     processes = [subprocess.Popen(command, cwd=ROOT) for command in commands]
     try:

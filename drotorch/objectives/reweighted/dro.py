@@ -8,14 +8,17 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils.data import DataLoader
 
 from drotorch.common import checks
-from drotorch.common.data import Samples, Shard, refuse_non_finite
-from drotorch.common.ranks import ONE_RANK, Ranks
+from drotorch.common.data import Batch, Samples, Shard, refuse_non_finite
+from drotorch.common.ranks import owners
 from drotorch.common.tensors import cast_like
-from drotorch.objectives.base import LossBounds, Objective, refuse_averaging
+from drotorch.objectives.base import LossBounds, Objective
 from drotorch.objectives.model import check_model_and_loss
 from drotorch.objectives.precision import PreciseScorer
+from drotorch.objectives.replicas import JointBatch
+from drotorch.objectives.reweighted.importance import ImportanceCollator, as_drawn, collator_for
 from drotorch.objectives.reweighted.weights import LossBatch, WeightSet
 from drotorch.reweighting import Risk
 from drotorch.reweighting.base import as_risk
@@ -59,7 +62,9 @@ class ReweightedDRO(Objective):
             `HalpernOptimizer` and `fit` enforce it.
         collate_fn: Joins a list of items into (inputs, targets) or a mapping, as a padding collator does.
         convex_concave: Declares the loss convex in the parameters, so that `fit` can prove bounds.
-        distributed: Whether to shard the samples over the default process group, if there is one.
+        distributed: True shards the samples over the default process group. "replicated" keeps the whole
+            state on each rank, for trainers that shard the loader and save only rank 0. So does True, if the
+            group does not yet exist. False ignores the other ranks.
 
     Example:
         >>> from torch.utils.data import TensorDataset
@@ -86,7 +91,7 @@ class ReweightedDRO(Objective):
         constraint: Any = None,
         collate_fn: Callable[[list[Any]], Any] | None = None,
         convex_concave: bool = False,
-        distributed: bool = True,
+        distributed: bool | str = True,
     ) -> None:
         check_model_and_loss(model, loss)
         risk = as_risk("risk", risk)
@@ -94,7 +99,7 @@ class ReweightedDRO(Objective):
             raise TypeError(
                 "ReweightedDRO needs a map-style dataset. For a stream, call the risk on a batch's losses"
             )
-        shard = Shard(Samples(dataset, collate_fn), Ranks.current() if distributed else ONE_RANK)
+        shard = Shard(Samples(dataset, collate_fn), owners(distributed))
         masses = masses_of(checks.positional("sample_weight", sample_weight), len(shard.samples))
         if not masses.all():
             raise ValueError(
@@ -103,7 +108,7 @@ class ReweightedDRO(Objective):
         population = risk.checked(population_of(masses, groups, len(masses)))
         for batch in shard.samples.chunks() if shard.samples.tensors else ():
             refuse_non_finite(batch._replace(inputs=None))
-        super().__init__(model, loss, shard, constraint, convex_concave)
+        super().__init__(model, loss, shard, constraint, convex_concave, distributed)
         self._set, self._even = WeightSet(risk, population, shard), sample_weight is None
         like = next(model.parameters(), torch.zeros(()))
         like = like.new_zeros((), dtype=torch.promote_types(like.dtype, torch.float32))
@@ -117,6 +122,27 @@ class ReweightedDRO(Objective):
     def risk(self) -> Risk:
         """The ambiguity set of the weights."""
         return self._set.risk
+
+    def loader(self, batch_size: int | None = 1, shuffle: bool | None = None, **options: Any) -> DataLoader:
+        """Read the dataset, or on several ranks this rank's shard of it.
+
+        Args:
+            batch_size: The most samples in a batch on this rank. None is the full batch. From now on, no
+                evaluation gives the model more at once.
+            shuffle: Take a new order in each epoch.
+            **options: Further arguments of DataLoader. Importance weights undo the frequencies of a
+                `WeightedRandomSampler`, so it changes the noise and not the objective.
+
+        Returns:
+            A DataLoader of named tuples with `indices`, `inputs` and `targets`, for calling the objective.
+        """
+        sampler = options.get("sampler")
+        collator = collator_for(
+            options.get("batch_sampler") if sampler is None else sampler, self._set.samples
+        )
+        if isinstance(collator, ImportanceCollator):
+            self._set.estimator.population = as_drawn(self._set.population, collator.importance())
+        return self.shard.loader(batch_size, shuffle, collator, **options)
 
     def forward(self, batch: Any, *, model: nn.Module | None = None, reduction: str = "mean") -> Tensor:
         """Weigh a batch's losses. In training mode and with gradients enabled, also update the weights.
@@ -133,17 +159,25 @@ class ReweightedDRO(Objective):
         batch, weight_set, variable = self.shard.as_batch(batch), self._set, self._weights
         weight_set.drop_idle_optimizers(self.model)
         losses = cast_like(scorer.losses(*self.parts_of(batch)).reshape(-1), variable)
+        seen, with_grad = losses.detach(), torch.is_grad_enabled()
+        replicas = self._replicas(scorer.model)
+        joint = None if replicas is None else JointBatch(batch, replicas)
+        if joint is not None:
+            batch, seen = joint.batch, joint.joined(seen)
         rows, total = self.shard.rows(batch.indices).to(variable.device), self.shard.total_of(batch)
         if self._roots.device != variable.device or self._roots.dtype != variable.dtype:
             self._roots, self._latest = cast_like(self._roots, variable), cast_like(self._latest, variable)
-        seen, with_grad = losses.detach(), torch.is_grad_enabled()
         full = total == weight_set.samples and len(rows.unique()) == len(variable)
         exact = full or weight_set.in_exact_pass
-        if full and with_grad:
-            refuse_averaging(variable)
+        if with_grad:
+            self._refuse_averaging(variable, full)
         if not exact:
+            if with_grad:
+                self._note_importance(batch)
             weights = weight_set.estimator.density(batch.indices, seen)
             weights = weights if self._even else weights * self._roots.index_select(0, rows).square()
+            if batch.importance is not None:
+                weights = weights * cast_like(batch.importance, weights)
         elif weight_set.attached or not (with_grad and variable.requires_grad):
             own = (variable if full else variable.detach()).index_select(0, rows)
             if with_grad and variable.requires_grad and not full:
@@ -151,10 +185,13 @@ class ReweightedDRO(Objective):
             weights = own * self._roots.index_select(0, rows)
         else:
             weights = self._worst_weights(rows, seen)
+        if joint is not None:
+            weights = joint.own(weights) * joint.weight
         terms = weights * losses
         loss = self.shard.weighted(terms.mean() if reduction == "mean" else terms, batch)
         if not with_grad:
             return loss
+        loss = self._agreed(loss, replicas)
         self.shard.evaluations += total
         weight_set.sampled = not full
         self._latest.index_copy_(0, rows, seen)
@@ -163,6 +200,21 @@ class ReweightedDRO(Objective):
         count = 0 if batch.padding else len(seen)
         update = LossBatch(batch.indices[:count], seen[:count], total)
         return weight_set.submit(variable, update, loss, self.training)
+
+    def _note_importance(self, batch: Batch) -> None:
+        """The estimator must count each loss by its importance too, or it would fit the sampler's data."""
+        estimator, population = self._set.estimator, self._set.population
+        if estimator.population is population:
+            if batch.importance is None:
+                return
+            estimator.population = as_drawn(population, torch.ones(()))
+        indices = batch.indices.cpu()
+        importance = 1.0 if batch.importance is None else batch.importance.cpu()
+        estimator.population.masses[indices] = population.masses[indices] * importance
+
+    def _replace_samples_state(self, state: dict[str, Any], prefix: str) -> None:
+        # The estimator is common to all ranks, and only full batches use the variable.
+        state[f"{prefix}_weights"] = self._weights.detach().clone()
 
     def _worst_weights(self, rows: Tensor, losses: Tensor) -> Tensor:
         """The best response to a full batch, where no optimizer steps the weights."""

@@ -219,6 +219,22 @@ class WassersteinBall(AdversarySet):
             return self.recent[1]
         return self.data.selected(self.data.read([shard[row] for row in rows.tolist()]))
 
+    def unperturbed_state(self, other: dict[str, Any]) -> dict[str, Any]:
+        """A state without perturbations, in step with another rank's, that shares out the budget left."""
+        state = {**other, "_dual": None}
+        if (budgets := other["_allowances"]) is not None:
+            share = max(self.samples - float(budgets.sum()), 0.0) / (self.samples - len(budgets))
+            rows = len(self.ranks.shard(self.samples))
+            state["_allowances"] = budgets.new_full((rows,), share)
+            state["_prices"] = budgets.new_full((rows,), float(other["_prices"].mean()))
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        # Spawned ranks get tensors in shared memory, and each changes these two in place.
+        if self._budgets is not None and self._multipliers is not None:
+            self._budgets, self._multipliers = self._budgets.clone(), self._multipliers.clone()
+
     def get_extra_state(self) -> dict[str, Any]:
         support = self.transport.support
         saved = {key: getattr(self, name) for key, name in SAVED.items()}

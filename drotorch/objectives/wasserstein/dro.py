@@ -13,12 +13,12 @@ from torch import Tensor, nn
 
 from drotorch.common import checks
 from drotorch.common.data import Batch, NoDataset, Samples, Shard
-from drotorch.common.ranks import ONE_RANK, Ranks
+from drotorch.common.ranks import Ranks, owners
 from drotorch.common.tensors import as_rows, autocast_dtype, precise
 from drotorch.halpern import TIGHT
 from drotorch.objectives import probes
 from drotorch.objectives.arguments import takes_keywords
-from drotorch.objectives.base import LossBounds, Objective, Scheme, refuse_averaging
+from drotorch.objectives.base import LossBounds, Objective, Scheme
 from drotorch.objectives.model import (
     Scorer,
     check_model_and_loss,
@@ -27,6 +27,7 @@ from drotorch.objectives.model import (
     split,
 )
 from drotorch.objectives.precision import PreciseScorer
+from drotorch.objectives.replicas import JointBatch
 from drotorch.objectives.wasserstein import validation
 from drotorch.objectives.wasserstein.attack import Attack, PerturbationTarget
 from drotorch.objectives.wasserstein.ball import WassersteinBall
@@ -89,7 +90,9 @@ class WassersteinDRO(Objective):
             can prove bounds. They are only as true as this declaration.
         sample_device: Where the perturbations are stored. The default is the dataset's device.
         max_memory: The most bytes that one rank's perturbations may take.
-        distributed: Whether to shard the samples over the default process group, if there is one.
+        distributed: True shards the samples over the default process group. "replicated" keeps the whole
+            state on each rank, for trainers that shard the loader and save only rank 0. So does True, if the
+            group does not yet exist. False ignores the other ranks.
 
     Example:
         >>> from torch.utils.data import TensorDataset
@@ -119,7 +122,7 @@ class WassersteinDRO(Objective):
         convex_concave: bool = False,
         sample_device: torch.device | str | None = None,
         max_memory: float = 8 * 2**30,
-        distributed: bool = True,
+        distributed: bool | str = True,
         ascent_steps: int = 1,
         layer: nn.Module | None = None,
         input_key: Any = None,
@@ -135,7 +138,7 @@ class WassersteinDRO(Objective):
         validation.refuse_mismatched(model, stored, ascent_steps, layer, input_key, convex_concave)
         if dataset is None and collate_fn is not None:
             raise ValueError("with dataset=None, collate_fn belongs to your own DataLoader")
-        ranks = Ranks.current() if distributed else ONE_RANK
+        ranks = owners(distributed)
         shard = NoDataset(ranks) if dataset is None else Shard(Samples(dataset, collate_fn), ranks)
         transport = Transport(radius, order, norm, None, None, support)
         if stored:
@@ -147,7 +150,7 @@ class WassersteinDRO(Objective):
             cost, movable = validation.feature_costs(feature_cost, data.shape)
             transport = replace(transport, cost=cost, movable=movable)
             validation.scan(data, support)
-        super().__init__(model, loss, shard, constraint, convex_concave)
+        super().__init__(model, loss, shard, constraint, convex_concave, distributed)
         network = self.scheme.network and ascent_steps > 0 if stored else True
         self.scheme = Scheme(ascent_steps * (radius > 0), network, one_pass=ascent_steps == 0, exact=stored)
         self._transport, self._feature_cost = transport, feature_cost
@@ -204,30 +207,40 @@ class WassersteinDRO(Objective):
             The batch's mean loss against the adversary, as a scalar, or the losses, of shape (batch,).
         """
         scorer = self._begin_batch(model, reduction)
+        replicas = self._replicas(scorer.model)
         if self.scheme.exact:
-            return self._stored_loss(scorer, self.shard.as_batch(batch), reduction)
-        if not isinstance(batch, Batch):
+            return self._stored_loss(scorer, self.shard.as_batch(batch), reduction, replicas)
+        if isinstance(batch, Batch):
+            loss = self._reduced(
+                self._fresh_losses(scorer, *self.parts_of(batch), batch.total), batch, reduction
+            )
+        else:
             losses = self._fresh_losses(scorer, *split(batch, self.loss is not None))
-            return losses.mean() if reduction == "mean" else losses.reshape(-1)
-        return self._reduced(self._fresh_losses(scorer, *self.parts_of(batch), batch.total), batch, reduction)
+            loss = losses.mean() if reduction == "mean" else losses.reshape(-1)
+        return self._agreed(loss, replicas)
 
     def _reduced(self, losses: Tensor, batch: Batch, reduction: str) -> Tensor:
         if reduction == "mean":
             return self.shard.weighted(losses.mean(), batch)
         return 0 * losses.reshape(-1) if batch.padding else losses.reshape(-1)
 
-    def _stored_loss(self, scorer: Scorer, batch: Batch, reduction: str) -> Tensor:
+    def _stored_loss(self, scorer: Scorer, own: Batch, reduction: str, replicas: Ranks | None) -> Tensor:
         ball, variable = self._ball, self._moves
         ball.drop_idle_optimizers(self.model)
-        batch = batch._replace(total=self.shard.total_of(batch))
+        joint = None if replicas is None else JointBatch(own, replicas)
+        if joint is None:
+            batch = own._replace(total=self.shard.total_of(own))
+        else:
+            batch = joint.batch._replace(inputs=joint.joined(ball.data.selected(own)))
         rows, update = self.shard.rows(batch.indices).to(variable.device), None
         full = batch.total == ball.samples and len(batch.indices.unique()) == len(variable)
         ascends = torch.is_grad_enabled() and variable.requires_grad
         steps = 0 if full or ball.in_exact_pass or self._on_meta() else self.scheme.ascent_steps
-        if ascends and full:
-            refuse_averaging(variable)
+        if ascends:
+            self._refuse_averaging(variable, full)
         if ascends and steps:
-            delta, update = ball.ascend(variable, batch, rows, partial(self._gradients, scorer, batch), steps)
+            gradients = partial(self._gradients, scorer, own, joint)
+            delta, update = ball.ascend(variable, batch, rows, gradients, steps)
             self.shard.evaluations += steps * batch.total
         elif ascends and full and ball.attached:
             delta = variable.index_select(0, rows)
@@ -242,7 +255,10 @@ class WassersteinDRO(Objective):
         if torch.is_grad_enabled():
             self.shard.evaluations += batch.total
             ball.sampled = not full
-        loss = self._reduced(self._losses(scorer, batch, self._tied_to_scaler(delta)), batch, reduction)
+        delta = delta if joint is None else joint.own(delta)
+        loss = self._reduced(self._losses(scorer, own, self._tied_to_scaler(delta)), batch, reduction)
+        if joint is not None and reduction == "mean":
+            loss = self._agreed(loss * joint.weight, replicas)
         return loss if update is None else ball.submit(variable, update, loss, self.training)
 
     def _losses(self, scorer: Scorer, batch: Batch, delta: Tensor) -> Tensor:
@@ -265,12 +281,13 @@ class WassersteinDRO(Objective):
                 raise
             return scorer.losses(points, targets)  # The model wants the tensor itself.
 
-    def _gradients(self, scorer: Scorer, batch: Batch, delta: Tensor) -> Tensor:
+    def _gradients(self, scorer: Scorer, batch: Batch, joint: JointBatch | None, delta: Tensor) -> Tensor:
         """Each sample's own gradient. The model, and what it will do next, are left as they were."""
-        delta = delta.detach().requires_grad_()
+        delta = (delta if joint is None else joint.own(delta)).detach().requires_grad_()
         with scorer.without_side_effects() as isolated:
             losses = self._losses(isolated, batch._replace(targets=copied(batch.targets)), delta)
-            return sample_gradients(losses, delta, isolated.model)
+            gradients = sample_gradients(losses, delta, isolated.model)
+        return gradients if joint is None else joint.joined(gradients)
 
     def _fresh_losses(self, scorer: Scorer, inputs: Any, targets: Any, total: int = 0) -> Tensor:
         self._probe(inputs, targets)
@@ -344,6 +361,11 @@ class WassersteinDRO(Objective):
             if isinstance(batch.inputs, dict) and batch.targets is None
             else batch.targets
         )
+
+    def _replace_samples_state(self, state: dict[str, Any], prefix: str) -> None:
+        if (key := f"{prefix}_ball._extra_state") in state:
+            state[f"{prefix}_moves"] = torch.zeros_like(self._moves)
+            state[key] = self._ball.unperturbed_state(state[key])
 
     def adversary_groups(self) -> list[dict[str, Any]]:
         ball = self._ball if self.scheme.exact else self._no_rows

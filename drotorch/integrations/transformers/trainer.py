@@ -121,7 +121,7 @@ class RobustTrainer(Trainer):
 
     def _set_signature_columns_if_needed(self) -> None:
         """`remove_unused_columns` keeps these columns."""
-        if self._signature_columns is None:
+        if not self._signature_columns:
             super()._set_signature_columns_if_needed()
             self._model_columns: list[str] = list(self._signature_columns)
             self._signature_columns = self._model_columns + ([self.group_key] if self.group_key else [])

@@ -16,6 +16,7 @@ nav:
   - Guides:
       - networks.md
       - fine-tuning.md
+      - trainers.md
       - validation.md
       - evaluation.md
       - reweighting.md

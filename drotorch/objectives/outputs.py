@@ -170,11 +170,16 @@ def _split_by_sample(model: nn.Module, own: Tensor, logits: Tensor, targets: Ten
     return nearest
 
 
+def padded_for_prompt(model: nn.Module, logits: Tensor, targets: Tensor) -> Tensor:
+    """Prompt tuning puts tokens without labels first."""
+    if logits.ndim == 3 and targets.ndim == 2 and logits.shape[1] > targets.shape[1] and is_causal(model):
+        return functional.pad(targets, (logits.shape[1] - targets.shape[1], 0), value=IGNORE_INDEX)
+    return targets
+
+
 def _usual_losses(model: nn.Module, logits: Tensor, targets: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
     """The losses that suit these shapes, likeliest first: the value of each entry, and whether it counts."""
-    if logits.ndim == 3 and targets.ndim == 2 and logits.shape[1] > targets.shape[1] and is_causal(model):
-        # Prompt tuning puts tokens without labels first.
-        targets = functional.pad(targets, (logits.shape[1] - targets.shape[1], 0), value=IGNORE_INDEX)
+    targets = padded_for_prompt(model, logits, targets)
     if logits.numel() == targets.numel():
         targets = targets.reshape(logits.shape).to(logits.dtype)
         counted = torch.ones_like(targets, dtype=torch.bool)

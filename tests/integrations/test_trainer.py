@@ -194,3 +194,27 @@ def test_two_processes_give_the_results_of_one(tmp_path):
         close({name: shared[name] for name in alone}, alone, rtol=1e-4, atol=1e-5)
         assert torch.equal(shared["resumed"]["parameters"], shared["both"]["parameters"])
         assert "from 0 to 1, got 2" in shared["refusal"]
+
+
+@pytest.mark.parametrize("kind", ["answers", "tuples"])
+def test_a_baseline_evaluates_a_model_whose_loss_cannot_be_split(tmp_path, kind):
+    model, data = classifier(), rows(9)
+    if kind == "answers":
+        model = transformers.BertForQuestionAnswering(model.config)
+        data = [{**row, "start_positions": 0, "end_positions": 1} for row in texts(9)]
+        data = [{key: value for key, value in row.items() if key != "labels"} for row in data]
+    else:
+        model.register_forward_hook(lambda _model, _inputs, outputs: outputs.to_tuple())
+    plain = transformers.Trainer(model, arguments(tmp_path)).evaluate(data)
+    with pytest.warns(UserWarning, match="no metrics by group"):
+        ours = RobustTrainer(model, arguments(tmp_path)).evaluate(data)
+    assert ours["eval_loss"] == pytest.approx(plain["eval_loss"]) and "eval_worst_group_loss" not in ours
+
+
+def test_prompt_tuning_has_an_accuracy_by_group(tmp_path):
+    prompt = peft.PromptTuningConfig(task_type="CAUSAL_LM", num_virtual_tokens=2)
+    model, data = peft.get_peft_model(job.language_model(), prompt), texts(30)
+    metrics = RobustTrainer(model, arguments(tmp_path), risk=WorstGroup()).evaluate(data)
+    tokens, labels = (torch.tensor([row[key] for row in data]) for key in ("input_ids", "labels"))
+    correct = model(input_ids=tokens).logits[:, 1:-1].argmax(-1) == labels
+    assert metrics["eval_accuracy"] == pytest.approx(float((correct.sum(1) / (labels >= 0).sum(1)).mean()))

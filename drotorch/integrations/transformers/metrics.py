@@ -6,14 +6,14 @@ import torch
 from torch import Tensor, nn
 
 from drotorch.objectives.arguments import is_causal, next_tokens
-from drotorch.objectives.outputs import IGNORE_INDEX, logits_in
+from drotorch.objectives.outputs import IGNORE_INDEX, logits_in, padded_for_prompt
 
 
 def sample_scores(model: nn.Module, outputs: Any, labels: Any, losses: Tensor) -> Tensor:
     """A row for each sample: whether it has a label, its loss, and its accuracy if there are classes."""
     columns, logits = [torch.ones_like(losses), losses], logits_in(outputs)
     if isinstance(logits, Tensor) and isinstance(labels, Tensor):
-        labels, correct = labels.to(logits.device), None
+        labels, correct = padded_for_prompt(model, logits, labels.to(logits.device)), None
         if getattr(getattr(model, "config", None), "problem_type", None) == "multi_label_classification":
             correct = (logits > 0) == (labels > 0.5)
         elif not labels.is_floating_point() and logits.shape[:-1].numel() == labels.numel() < logits.numel():

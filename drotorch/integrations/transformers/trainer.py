@@ -68,7 +68,7 @@ class RobustTrainer(Trainer):
         self._is_plain = risk is None and self.radius == 0 and loss is None
         self._group_metrics = GroupMetrics()
         self._scores: Tensor | None = None
-        self._wants_scores = False
+        self._wants_scores, self._can_score = False, True
         if not self._is_plain:
             self._refuse_unsupported()
             self.loss_is_scaled_for_ga = True
@@ -156,7 +156,14 @@ class RobustTrainer(Trainer):
     ) -> Any:
         inputs, groups = self._without_groups(inputs)
         if return_outputs and (self._wants_scores or self.loss is not None):
-            return self._clean_loss(model, inputs, num_items_in_batch)
+            try:
+                return self._clean_loss(model, inputs, num_items_in_batch)
+            except (TypeError, ValueError) as error:
+                if not self._is_plain:
+                    raise
+                # The Trainer takes models whose loss cannot be split by sample, and so must a baseline.
+                warnings.warn(f"there are no metrics by group: {error}", stacklevel=2)
+                self._can_score = False
         if return_outputs or self._is_plain:
             return super().compute_loss(model, inputs, return_outputs, num_items_in_batch)
         if self._dro is None:
@@ -194,7 +201,7 @@ class RobustTrainer(Trainer):
         self, model: Any, inputs: Any, prediction_loss_only: bool, ignore_keys: list[str] | None = None
     ) -> Any:
         inputs, groups = self._without_groups(inputs)
-        self._scores, self._wants_scores = None, groups is not None
+        self._scores, self._wants_scores = None, groups is not None and self._can_score
         result = super().prediction_step(model, inputs, prediction_loss_only, ignore_keys)
         if groups is not None and self._scores is not None:
             # This drops the samples that were repeated to give every rank a whole batch.
@@ -210,11 +217,12 @@ class RobustTrainer(Trainer):
         ignore_keys: list[str] | None = None,
         metric_key_prefix: str = "eval",
     ) -> Any:
-        self._group_metrics = GroupMetrics()
+        self._group_metrics, self._can_score = GroupMetrics(), True
         output: Any = super().evaluation_loop(
             dataloader, description, prediction_loss_only, ignore_keys, metric_key_prefix
         )
-        for name, value in self._group_metrics.result().items():
+        by_group = self._group_metrics.result() if self._can_score else {}
+        for name, value in by_group.items():
             output.metrics.setdefault(f"{metric_key_prefix}_{name}", value)
         return output
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from drotorch.common.tensors import autocast_dtype
+from drotorch.objectives.arguments import signature_of
 from drotorch.objectives.model import Scorer, copied, eagerly
 
 TRIAL_SAMPLES = 16
@@ -33,6 +34,8 @@ def is_network(scorer: Scorer, inputs: Any, targets: Any) -> bool:
     rough = autocast_dtype(parameters[0].device) is not None or parameters[0].element_size() < 4
     if rough or _matrices(scorer.model) >= NETWORK_MATRICES:
         return True
+    if signature_of(scorer.model).of_transformers:
+        return True  # Small weights and adapters that start at zero hide the curvature from a trial.
 
     def losses(seed: int | None, length: float) -> Tensor:
         with _perturbed_parameters(parameters, seed, length):

@@ -27,6 +27,7 @@ MOST_LOG_POINTS = 1000
 DEFAULT_PASSES = 100
 PASSES_BETWEEN_SAVES = 10
 NETWORK_BATCH_SIZE = 32
+LARGEST_USUAL_ADAM_LR = 1e-3
 
 
 class Status(str, Enum):
@@ -129,7 +130,7 @@ def fit(
             residual ≤ tol·s. Here s is the first gradient's norm, or 1 if that is less.
         seed: Fixes the batches and the dropout masks. Torch's global generator is left as it was.
         log_dir: A folder for TensorBoard events.
-        lr: The model's learning rate, which by default is automatic.
+        lr: The model's learning rate, by default automatic. It is SGD's unless `preconditioner` is "adam".
         preconditioner: As in `HalpernOptimizer`. Sampled runs without an `lr` use "adam".
         weight_decay: Adds weight_decay·‖θ‖²/2 to the loss that is minimised, but not to the one reported.
         decoupled_weight_decay: Shrink the parameters directly instead, as AdamW does.
@@ -176,6 +177,12 @@ def fit(
     settings = {"batch_size": batch_size, "estimator": estimator, "seed": seed, **options}
 
     _warn_of_evaluation_mode(dro.model)
+    if network and epochs is not None and preconditioner is None and lr and lr <= LARGEST_USUAL_ADAM_LR:
+        warnings.warn(
+            f"lr={lr:g} is taken for SGD's learning rate, at which a network hardly moves in a few epochs. "
+            'If it is meant for Adam or AdamW, pass preconditioner="adam"',
+            stacklevel=2,
+        )
 
     with torch.random.fork_rng(), ExitStack() as cleanup:
         torch.default_generator.manual_seed(seed + dro.shard.ranks.rank)

@@ -14,9 +14,10 @@ from torch.utils.data import DataLoader, IterableDataset
 from drotorch.common.data import Samples
 from drotorch.common.tensors import RandomState
 from drotorch.evaluation.labels import decoder_for
+from drotorch.objectives.arguments import is_causal
 from drotorch.objectives.base import Objective
 from drotorch.objectives.model import LARGEST_STATISTIC, copied, count_of
-from drotorch.objectives.outputs import logits_in
+from drotorch.objectives.outputs import ignore_index, logits_in
 from drotorch.reweighting.population import population_of
 
 
@@ -83,9 +84,7 @@ class ValidationSet:
             with _naming("validation_groups"):
                 population = population_of(torch.ones(size), groups, size)
             with _naming("validation"):
-                labels = self._checked_labels()
-        # A row with the loss's ignored label counts nowhere.
-        self.counted = torch.ones(size, dtype=torch.bool) if labels is None else labels >= 0
+                labels, self.counted = self._checked_labels()
         if not self.counted.any():
             raise ValueError("validation: every sample has a label that the loss ignores")
         codes = population.groups if groups is not None else labels
@@ -144,14 +143,16 @@ class ValidationSet:
             losses = scorer.scored(outputs, copied(targets), count).reshape(-1).cpu().double()
             yield batch.indices, logits_in(outputs), targets, losses
 
-    def _checked_labels(self) -> Tensor | None:
-        """Find how outputs are read as classes, and return each sample's class, if they can be."""
+    def _checked_labels(self) -> tuple[Tensor | None, Tensor]:
+        """Each sample's class, if outputs can be read as classes, and whether the loss counts the sample."""
         kept: list[tuple[Tensor, int]] = []
+        counted = torch.ones(len(self.samples), dtype=torch.bool)
 
         def checked() -> Iterator[tuple[Any, Any]]:
             for rows, outputs, targets, losses in self._scored(range(len(self.samples))):
                 if not losses.isfinite().all():
                     raise ValueError(f"the loss of sample {int(rows[~losses.isfinite()][0])} is not finite")
+                counted[rows] = self._has_label(targets, losses)
                 yield outputs, targets
                 if isinstance(outputs, Tensor) and outputs.ndim in (1, 2):
                     kept.append((targets, outputs.shape[-1]))
@@ -161,8 +162,22 @@ class ValidationSet:
         for _ in batches:  # The search for a decoder stops at the first batch that has none.
             pass
         if self.decoder is None:
-            return None
-        return torch.cat([self.decoder.labels(*part).cpu() for part in kept])
+            return None, counted
+        labels = torch.cat([self.decoder.labels(*part).cpu() for part in kept])
+        return labels, labels >= 0
+
+    def _has_label(self, targets: Any, losses: Tensor) -> Tensor:
+        """False where the loss ignores all of a sample's tokens or pixels, and so gives 0."""
+        if (
+            not isinstance(targets, Tensor)
+            or targets.shape[:1] != losses.shape
+            or targets.is_floating_point()
+        ):
+            return torch.ones_like(losses, dtype=torch.bool)
+        labelled = targets.reshape(len(losses), -1).long().cpu() != ignore_index(self.dro.loss)
+        if targets.ndim == 2 and is_causal(self.dro.model):
+            labelled = labelled[:, 1:]  # Nothing predicts the first token.
+        return labelled.any(1) | (losses != 0)
 
     def _loss_of_logits(self) -> Any:
         """The loss, for the decoder to try. One that needs a model's whole outputs tells it nothing."""

@@ -47,7 +47,7 @@ def main() -> None:
         "shifts": shifts.shifts,
         "fashion": fashion.fashion,
         "overhead": fashion.overhead,
-        "anchor": fashion.anchor,
+        "optimizers": fashion.optimizers,
         "sst2": fine_tuning.sst2,
         "sst2-cost": fine_tuning.sst2_cost,
         "pretrained-anchor": fine_tuning.pretrained_anchor,

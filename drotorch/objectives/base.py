@@ -230,10 +230,13 @@ class Objective(nn.Module):
             self._warned_of_ranks = True
 
     def _agreed(self, loss: Tensor, replicas: Ranks | None) -> Tensor:
-        """`HalpernOptimizer` takes replicas for one process, so they must all show it the same loss."""
-        if replicas is None or loss.ndim > 0 or not any(s.attached for s in self._adversaries()):
-            return loss
-        return with_mean_value(loss, replicas)
+        """Note the loss for `HalpernOptimizer`. It takes replicas for one process, so theirs must agree."""
+        for adversary in self._adversaries():
+            adversary.replicated = replicas is not None and loss.ndim == 0
+            if adversary.attached and replicas is not None and loss.ndim == 0:
+                loss = with_mean_value(loss, replicas)
+            adversary.last_loss = loss.detach()
+        return loss
 
     def _refuse_averaging(self, variable: Tensor, full: bool) -> None:
         """DDP around a module that holds the objective takes a shard's variable for a shared parameter."""

@@ -224,7 +224,9 @@ class AdversarySet(Projection):
     for that optimizer's step, so that a failed step changes nothing.
 
     Attributes:
-        last_loss: The last minibatch's loss, from which an automatic learning rate starts.
+        last_loss: The last batch's loss, from which an automatic learning rate starts.
+        replicated: All ranks hold the whole state, and show the same loss.
+        faces_unanchored: The attached optimizer trains a network without the anchor.
         sampled: The last evaluation was on a minibatch.
         in_exact_pass: PAGE is evaluating, and updates the rows itself at its refreshes.
         step_scale: Scales the rows' steps. Only `fit` lowers it, so no scheduler can weaken an adversary.
@@ -243,6 +245,7 @@ class AdversarySet(Projection):
         self.typical_length, self.max_length = typical_length, max_length
         self.sampled, self.in_exact_pass, self.step_scale = False, False, 1.0
         self.last_loss: Tensor | None = None
+        self.replicated = self.faces_unanchored = False
         self.drop_pending()
         self.optimizers: weakref.WeakSet[Any] = weakref.WeakSet()
         self._unstepped_batches, self._checksum = 0, 0.0
@@ -269,7 +272,6 @@ class AdversarySet(Projection):
 
     def submit(self, variable: Tensor, update: Any, loss: Tensor, training: bool) -> Tensor:
         """Apply a minibatch's `update`, now or at the attached optimizer's step. Returns the loss to use."""
-        self.last_loss = loss.detach()
         if not self.attached:
             if training:
                 self.apply_updates(variable.data, [update])
@@ -315,7 +317,13 @@ class AdversarySet(Projection):
         raise NotImplementedError
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "updates": [], "_gradients": [], "optimizers": None}
+        return {
+            **super().__getstate__(),
+            "updates": [],
+            "_gradients": [],
+            "optimizers": None,
+            "last_loss": None,
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({**state, "optimizers": weakref.WeakSet()})

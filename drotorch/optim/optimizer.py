@@ -22,6 +22,8 @@ from drotorch.projections.base import as_projection
 
 # Settings of torch's optimizers that would otherwise be ignored in silence.
 FOREIGN_SETTINGS = ("momentum", "nesterov", "dampening", "amsgrad")
+# A network's learning rate below this was most likely meant for Adam.
+SMALLEST_SGD_LR = 1e-3
 
 
 class HalpernOptimizer(torch.optim.Optimizer):
@@ -108,6 +110,10 @@ class HalpernOptimizer(torch.optim.Optimizer):
         group["weight_decay"] = checks.number("weight_decay", group["weight_decay"])
         if foreign := [name for name in FOREIGN_SETTINGS if group.get(name)]:
             warnings.warn(f"HalpernOptimizer has no setting {foreign[0]!r}, and ignores it", stacklevel=2)
+        if group["network"] and not group["preconditioner"] and 0 < group["lr"] < SMALLEST_SGD_LR:
+            warnings.warn(
+                f"lr={group['lr']:g} is SGD's here: for Adam's, pass preconditioner='adam'", stacklevel=2
+            )
         if group["projection"] is not None:
             as_projection("projection", group["projection"])
         super().add_param_group(group)
@@ -119,8 +125,10 @@ class HalpernOptimizer(torch.optim.Optimizer):
         self.state.update({parameter: {} for parameter in group["params"]})
 
     def _attach(self) -> None:
+        unanchored = any(group.get("network") and not group.get("anchored") for group in self.param_groups)
         for adversary in self._adversaries():
             adversary.attach(self)
+            adversary.faces_unanchored = unanchored and self.progress.halpern.restart
 
     def _adversaries(self) -> list[AdversarySet]:
         projections = (group.get("projection") for group in self.param_groups)

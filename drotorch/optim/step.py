@@ -117,7 +117,8 @@ class Step:
         loss = next((adversary.last_loss for adversary in self.adversaries), None)
         if self.oracle is not None and self.oracle.loss is not None:
             loss = self.oracle.loss
-        if ranks != Ranks.current() or not isinstance(loss, Tensor | float):
+        agreed = ranks == Ranks.current() or any(adversary.replicated for adversary in self.adversaries)
+        if not agreed or not isinstance(loss, Tensor | float):
             return None
         return ranks.mean(float(torch.as_tensor(loss).detach().float().mean()))
 

@@ -7,7 +7,6 @@ from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from unittest import mock
 
 import numpy as np
 import torch
@@ -15,8 +14,7 @@ from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, kl_div
 from torch.utils.data import DataLoader, TensorDataset
 
-from drotorch import WassersteinDRO, fit, projections
-from drotorch.optim.rules.adam import DistanceSteps
+from drotorch import HalpernOptimizer, WassersteinDRO, fit, projections
 from scripts.benchmarks import fashion_data, judge
 from scripts.benchmarks.measure import header, row
 
@@ -107,11 +105,13 @@ SETTINGS = {
 }
 
 
-def trial(method: str, setting: Setting, seed: int, train: TensorDataset, test: TensorDataset) -> list[float]:
+def trial(
+    method: Callable[..., float], setting: Setting, seed: int, train: TensorDataset, test: TensorDataset
+) -> list[float]:
     """Passes, seconds, clean accuracy, and the worst accuracy and loss found."""
     torch.manual_seed(seed)
     model, start = setting.network(), time.perf_counter()
-    passes = METHODS[method](model, train, setting, seed)
+    passes = method(model, train, setting, seed)
     seconds, (images, labels) = time.perf_counter() - start, test.tensors
     model.eval().requires_grad_(False)
     clean = float((model(images).argmax(1) == labels).float().mean())
@@ -135,26 +135,65 @@ def fashion(options: Namespace) -> None:
         for seed in range(1 if options.quick else options.seeds):
             for method in methods:
                 if seed == 0 or method not in ONE_SEED or (method, setting.norm) == ("7-step PGD", math.inf):
-                    results[method].append(trial(method, setting, seed, *sets))
+                    results[method].append(trial(METHODS[method], setting, seed, *sets))
         for method, runs in zip(methods, map(np.array, results.values()), strict=True):
             scores = ("" if math.isnan(score) else f"{score:.3f}" for score in runs.mean(0)[2:])
             row(name, method, round(runs[0, 0]), float(statistics.median(runs[:, 1])), *scores)
 
 
-def anchor(options: Namespace) -> None:
-    """Our minibatch training as it is, and with a restart at every step, which removes the anchor's pull."""
+def _cropped_and_flipped(images: Tensor) -> Tensor:
+    count, side = len(images), images.shape[-1]
+    rows, columns = (torch.randint(5, (count, 1)) + torch.arange(side) for _ in range(2))
+    columns = torch.where(torch.rand(count, 1) < 0.5, columns.flip(1), columns)
+    padded = nn.functional.pad(images[:, 0], (2, 2, 2, 2))
+    return padded[torch.arange(count)[:, None, None], rows[:, :, None], columns[:, None, :]][:, None]
+
+
+def _anchored(relaxation: float, dro: WassersteinDRO) -> HalpernOptimizer:
+    optimizer = HalpernOptimizer([{**group, "anchored": True} for group in dro.param_groups()])
+    optimizer.progress.halpern.relaxation = relaxation
+    return optimizer
+
+
+OPTIMIZERS: dict[str, Callable[[WassersteinDRO], torch.optim.Optimizer]] = {
+    "Ours": lambda dro: HalpernOptimizer(dro.param_groups()),
+    "Adam": lambda dro: torch.optim.Adam(dro.model.parameters(), ADAM_STEP),
+    "Ours, anchored": partial(_anchored, 1.0),
+    "Ours, anchored and reflected": partial(_anchored, 2.0),
+}
+
+
+def looped(
+    name: str, augment: bool, model: nn.Module, data: TensorDataset, setting: Setting, seed: int
+) -> float:
+    """Our adversary, with any optimizer along a cosine. Under augmentation it stores no perturbations."""
+    loss, box = nn.CrossEntropyLoss(reduction="none"), projections.Box(0, 1)
+    dro = WassersteinDRO(
+        model, loss, None if augment else data, setting.radius, setting.norm, setting.norm, box
+    )
+    optimizer, loader = OPTIMIZERS[name](dro), DataLoader(data, BATCH, shuffle=True)
+    loader = loader if augment else dro.loader(BATCH, shuffle=True)
+    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, PASSES // 2 * len(loader))
+    for _ in range(PASSES // 2):
+        for batch in loader:
+            optimizer.zero_grad()
+            dro((_cropped_and_flipped(batch[0]), batch[1]) if augment else batch).backward()
+            optimizer.step()
+            scheduler.step()
+    return PASSES
+
+
+def optimizers(options: Namespace) -> None:
     if (sets := fashion_data.both(options, 20_000, 1000)) is None:
         return
-    header("Setting", "Anchor", "Clean accuracy", "Worst accuracy", "Worst loss")
-    for name, (setting, _) in list(SETTINGS.items())[: 1 if options.quick else 2]:
-        for pulls in (True, False):
-            with mock.patch.object(DistanceSteps, "restarts_every_step", not pulls):
-                scores = trial("drotorch, minibatch", setting, 0, *sets)[2:]
-            row(
-                name,
-                "yes" if pulls else "no",
-                *("" if math.isnan(score) else f"{score:.3f}" for score in scores),
-            )
+    header("Setting", "Crops and flips", "Optimizer", "Clean accuracy", "Worst accuracy", "Worst loss")
+    for title, (setting, _) in list(SETTINGS.items())[: 1 if options.quick else 2]:
+        for augment, names in ((False, list(OPTIMIZERS)), (True, ["Ours", "Adam"])):
+            for name in names:
+                seeds = range(1 if options.quick else options.seeds)
+                runs = [trial(partial(looped, name, augment), setting, seed, *sets)[2:] for seed in seeds]
+                scores = ("" if math.isnan(score) else f"{score:.3f}" for score in np.mean(runs, 0))
+                row(title, "yes" if augment else "no", name, *scores)
 
 
 def overhead(options: Namespace) -> None:

@@ -93,20 +93,27 @@ def _along_a_cosine(optimizer: torch.optim.Optimizer, loss: Callable[[Any], Tens
             scheduler.step()
 
 
-def adamw(lr: float, model: nn.Module, items: Items, seed: int, fused: bool = True) -> None:
-    optimizer = torch.optim.AdamW(
-        [part for part in model.parameters() if part.requires_grad], lr, fused=fused
-    )
-    loader = DataLoader(items, BATCH, shuffle=True, collate_fn=collate)  # type: ignore[arg-type, var-annotated]
-    _along_a_cosine(optimizer, lambda batch: model(**batch).loss, loader)
-
-
 def _objective(model: nn.Module, items: Items) -> ReweightedDRO:
     def loss(outputs: Any, labels: Tensor) -> Tensor:
         return nn.functional.cross_entropy(outputs.logits, labels, reduction="none")
 
     groups = [item["group"] for item in items]
     return ReweightedDRO(model, loss, items, reweighting.WorstGroup(), groups, collate_fn=collate)
+
+
+def adamw(
+    lr: float, model: nn.Module, items: Items, seed: int, fused: bool = True, robust: bool = True
+) -> None:
+    """On our objective, or else on the model's own mean loss."""
+    optimizer = torch.optim.AdamW(
+        [part for part in model.parameters() if part.requires_grad], lr, fused=fused
+    )
+    if robust:
+        dro = _objective(model, items)
+        _along_a_cosine(optimizer, dro, dro.loader(BATCH, shuffle=True))
+    else:
+        loader: Any = DataLoader(items, BATCH, shuffle=True, collate_fn=collate)  # type: ignore[arg-type]
+        _along_a_cosine(optimizer, lambda batch: model(**batch).loss, loader)
 
 
 def ours(model: nn.Module, items: Items, seed: int, **options: Any) -> None:
@@ -172,7 +179,8 @@ def sst2_cost(options: Namespace) -> None:
             return file.stat().st_size / sum(part.nbytes for part in model.parameters() if part.requires_grad)
 
     header("Method", "Processor seconds", "Peak MB")
-    peers = {"AdamW": partial(adamw, 1e-4, fused=False), "AdamW, fused": partial(adamw, 1e-4)}
+    plain = partial(adamw, 1e-4, robust=False)
+    peers = {"AdamW": partial(plain, fused=False), "AdamW, fused": plain}
     for name, method in (peers | {"drotorch": ours}).items():
         seconds, megabytes = isolated(partial(measured, method), 3600)
         row(name, seconds, round(megabytes))

@@ -129,7 +129,7 @@ def test_the_adversary_takes_over_after_fit_and_from_an_optimizer_that_is_gone_o
     _idle, adam = HalpernOptimizer(dro.param_groups()), torch.optim.Adam(dro.model.parameters(), fused=True)
     with pytest.warns(UserWarning, match="no optimizer steps the adversary"):
         train(dro, [adam], batch_size, epochs=33 if batch_size is None else 5)
-    nn.init.normal_(dro.model[0].weight)
+    dro.adversary_groups()[0]["params"][0].data.zero_()
     before = tensors(dro)
     train(dro, [], batch_size, epochs=1)
     assert not same(before, tensors(dro))

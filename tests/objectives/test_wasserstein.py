@@ -176,7 +176,7 @@ def test_real_models_train(kind, estimator):
         0.03,
     )
     with torch.autocast("cpu", torch.bfloat16, enabled=kind == "autocast"):
-        result = fit(dro, passes=60, batch_size=20, estimator=estimator)
+        result = fit(dro, passes=30, batch_size=20, estimator=estimator)
     assert result.objective < 0.45 and not result.converged and model.training
     assert torch.equal(model[-1].bias, bias) == (kind == "frozen") and model.unused.tolist() == [1, 1]
 

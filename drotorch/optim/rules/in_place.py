@@ -1,7 +1,7 @@
 """Adam's steps without an anchor, taken in place, so that a large model costs what it does under Adam."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,40 +13,57 @@ from drotorch.optim.rules.learning_rate import estimate_lr
 # The learning rate is estimated from about this many entries. Prime strides fall in step with no shape.
 SAMPLED_ENTRIES = 2**19
 STRIDES = (1, 7, 13, 31, 61, 127, 251, 509, 1021, 4093, 16381)
+# An automatic learning rate rises over this many steps, and clips the gradient at a running mean of its norm.
+# Without both, a few heavily weighted samples can cost a pretrained model its features.
+RAMP_STEPS = 10
+NORM_MEMORY = 0.9
 Gradients = list[Tensor | None]
+
+
+class Plan(NamedTuple):
+    """The gradient's `norm`, and the factors on the gradient and on the moments."""
+
+    norm: float
+    clipping: Tensor | None = None
+    fading: float = 1.0
 
 
 def step_in_place(gradients: dict[Block, Gradients], loss: float | None) -> float:
     """Step each block along its parameters' gradients, and return the norm of all of them.
 
     Nothing changes unless all are finite. `loss` serves the first step. State: `means`, `squares`, `counts`,
-    and in `estimate` that of `estimate_lr`.
+    `typical_norm`, and in `estimate` that of `estimate_lr`.
     """
     polyak_step = 0.0
     if loss is not None and 0 < loss < math.inf:
         size = sum(float(grad.abs().sum()) for grads in gradients.values() for grad in _used(grads))
         polyak_step = loss / size if 0 < size < math.inf else 0.0
-    norms, fadings = [], []
-    for block, grads in gradients.items():
-        norm, fading = _prepare(block, grads, polyak_step)
-        norms.append(norm)
-        fadings.append(fading)
-    for (block, grads), fading in zip(gradients.items(), fadings, strict=True):
-        _update(block, grads, fading)
-    return math.hypot(*norms)
+    active = {block: grads for block, grads in gradients.items() if _used(grads)}
+    plans = [_plan(block, grads, polyak_step) for block, grads in active.items()]
+    for (block, grads), plan in zip(active.items(), plans, strict=True):
+        _update(block, grads, plan)
+    return math.hypot(*(plan.norm for plan in plans))
 
 
 def _used(grads: Gradients) -> list[Tensor]:
     return [grad for grad in grads if grad is not None]
 
 
-def _prepare(block: Block, grads: Gradients, polyak_step: float) -> tuple[float, float]:
-    """The gradient's norm, and the factor by which the moments fade. It replaces state, and changes none."""
-    if not (used := _used(grads)):
-        return 0.0, 1.0
-    square = torch.stack([torch.dot(flat := grad.reshape(-1), flat) for grad in used]).sum()
+def _clipping(state: dict[str, Any], norm: Tensor) -> Tensor:
+    """A zero gradient, as of a batch without weight, says nothing of the typical norm."""
+    typical = state.get("typical_norm", norm)
+    typical = torch.where(typical > 0, typical, norm)
+    following = torch.lerp(norm.minimum(2 * typical), typical, NORM_MEMORY)
+    state["typical_norm"] = torch.where(norm > 0, following, typical)
+    return torch.where(norm > typical, typical / norm, 1.0)
+
+
+def _plan(block: Block, grads: Gradients, polyak_step: float) -> Plan:
+    """Check the gradient and find the step size. Entries of the state are replaced, not changed."""
+    norm = torch.stack([torch.dot(flat := grad.reshape(-1), flat) for grad in _used(grads)]).sum().sqrt()
     if not block.automatic:
-        return block.checked_norm(square, float(square) ** 0.5), 1.0
+        return Plan(block.checked_norm(norm, float(norm)))
+    clipping = _clipping(block.state, norm)
     entries = sum(parameter.numel() for parameter in block.params)
     stride = next((stride for stride in STRIDES if entries <= stride * SAMPLED_ENTRIES), STRIDES[-1])
     points = [parameter.reshape(-1)[::stride] for parameter in block.precise_params()]
@@ -54,32 +71,36 @@ def _prepare(block: Block, grads: Gradients, polyak_step: float) -> tuple[float,
         torch.zeros_like(point) if grad is None else grad.reshape(-1)[::stride]
         for point, grad in zip(points, grads, strict=True)
     ]
-    point, grad = flatten(points), flatten(parts)
+    point, grad = flatten(points), flatten(parts).mul_(clipping)
     grad = grad.neg_() if block.group["maximize"] else grad
     if decay := block.group["weight_decay"]:
         grad.add_(point, alpha=decay - block.decoupled_decay)
     estimate = dict(block.state.get("estimate", {}))
+    count = estimate.get("moment_steps", 0) + 1
+    block.lr *= min(1.0, count / RAMP_STEPS)
     # With all entries in the sample, its check is the whole gradient's, and the device is read only once.
-    norm = None if stride == 1 else block.checked_norm(square, float(square) ** 0.5)
+    whole = None if stride == 1 else block.checked_norm(norm, float(norm))
     fading = estimate_lr(block, estimate, point, grad, polyak_step)
-    block.state["estimate"] = {**estimate, "moment_steps": estimate.get("moment_steps", 0) + 1}
-    return block.norm(grad) if norm is None else norm, fading
+    block.state["estimate"] = {**estimate, "moment_steps": count}
+    return Plan(block.norm(grad) if whole is None else whole, clipping, fading)
 
 
-def _update(block: Block, grads: Gradients, fading: float) -> None:
+def _update(block: Block, grads: Gradients, plan: Plan) -> None:
     """As in torch, a parameter without a gradient keeps its value and its moments."""
-    if not (places := [place for place, grad in enumerate(grads) if grad is not None]):
-        return
+    places = [place for place, grad in enumerate(grads) if grad is not None]
     state, group, all_params = block.state, block.group, block.precise_params()
     if "means" not in state:
         state["means"], state["squares"] = ([torch.zeros_like(part) for part in all_params] for _ in range(2))
         state["counts"] = [0] * len(all_params)
-    if fading < 1:
+    if plan.fading < 1:
         for mean, square in zip(state["means"], state["squares"], strict=True):
-            mean.mul_(fading)
-            square.mul_(fading**2)
+            mean.mul_(plan.fading)
+            square.mul_(plan.fading**2)
     columns: list[Any] = [all_params, grads, state["means"], state["squares"], state["counts"]]
     params, used, means, squares, counts = ([column[place] for place in places] for column in columns)
+    if plan.clipping is not None:
+        for grad in used:
+            grad.mul_(plan.clipping)
     if block.decoupled_decay:
         for parameter in params:
             parameter.mul_(1 - block.step * block.decoupled_decay)

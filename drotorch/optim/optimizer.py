@@ -22,8 +22,7 @@ from drotorch.projections.base import as_projection
 
 # Settings of torch's optimizers that would otherwise be ignored in silence.
 FOREIGN_SETTINGS = ("momentum", "nesterov", "dampening", "amsgrad")
-# A network's learning rate below this was most likely meant for Adam.
-SMALLEST_SGD_LR = 1e-3
+LARGEST_USUAL_ADAM_LR = 1e-3
 
 
 class HalpernOptimizer(torch.optim.Optimizer):
@@ -110,9 +109,11 @@ class HalpernOptimizer(torch.optim.Optimizer):
         group["weight_decay"] = checks.number("weight_decay", group["weight_decay"])
         if foreign := [name for name in FOREIGN_SETTINGS if group.get(name)]:
             warnings.warn(f"HalpernOptimizer has no setting {foreign[0]!r}, and ignores it", stacklevel=2)
-        if group["network"] and not group["preconditioner"] and 0 < group["lr"] < SMALLEST_SGD_LR:
+        if group["network"] and not group["preconditioner"] and 0 < group["lr"] <= LARGEST_USUAL_ADAM_LR:
             warnings.warn(
-                f"lr={group['lr']:g} is SGD's here: for Adam's, pass preconditioner='adam'", stacklevel=2
+                f"lr={group['lr']:g} is taken for SGD's learning rate, at which a network hardly moves. "
+                'If it is meant for Adam or AdamW, pass preconditioner="adam"',
+                stacklevel=2,
             )
         if group["projection"] is not None:
             as_projection("projection", group["projection"])
@@ -198,12 +199,13 @@ class HalpernOptimizer(torch.optim.Optimizer):
             return None
         if closure is None and self.estimator is not None:
             raise ValueError("with an estimator, step() needs a closure that takes a batch")
-        blocks = [block for block in self.blocks() if block.params and block.lr > 0]
+        trainable = [block for block in self.blocks() if block.params]
+        blocks = [block for block in trainable if block.lr > 0]
         oracle = None if closure is None else self._oracle(closure, blocks, self._statistics)
         with self._attempt(blocks, oracle, self.estimator) as step:
-            step.take()
+            step.take([block for block in trainable if block not in blocks])
         self.progress = step.progress
-        for block in blocks:
+        for block in trainable:
             self.state[block.group["params"][0]] = block.state
         if oracle is None:
             return None

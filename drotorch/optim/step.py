@@ -59,11 +59,12 @@ class Step:
         for block, start in self._starts.items():
             block.load(start)
 
-    def take(self) -> None:
+    def take(self, paused: list[Block]) -> None:
+        """`paused` blocks have an `lr` of 0. As in torch, Adam's moments still follow their gradients."""
         self._make_feasible()
         oracle, estimator = self.oracle, self.estimator
         if oracle is None or estimator is None:
-            self._take_direct()
+            self._take_direct(paused)
         elif estimator.is_automatic and any(block.group["network"] for block in self.blocks):
             self._take_sampled_estimate(oracle, estimator)
         else:
@@ -156,11 +157,10 @@ class Step:
         def unanchored(block: Block) -> bool:
             if block.rows or block.group["anchored"]:
                 return False
-            if block.group["network"]:
-                return noisy or block.group["preconditioner"] is not None
-            # A convex objective keeps its anchor, unless that would halve an `lr` that is meant as Adam's.
-            convex = block.automatic and self.adversaries
-            return noisy and block.group["preconditioner"] is not None and not convex
+            if block.group["preconditioner"] is None:
+                return block.group["network"] and noisy
+            # A problem that may be convex keeps its anchor, unless that would halve a stated `lr`.
+            return block.group["network"] or not block.automatic or (noisy and not self.adversaries)
 
         return all(map(unanchored, blocks))
 
@@ -203,7 +203,7 @@ class Step:
             if block.automatic and not isinstance(block.projection, Proximal | None):
                 block.load(block.project(self._copy_points([block])[block], 1.0, self._tolerance(1.0)))
 
-    def _take_direct(self) -> None:
+    def _take_direct(self, paused: list[Block]) -> None:
         """Step along the gradient at hand. Sampled per-sample blocks step by themselves."""
         if self.oracle is not None:
             self.oracle.run()
@@ -215,8 +215,10 @@ class Step:
             if block.rows and (recorded := block.rows.take_gradients()):
                 self._row_steps.append(per_sample.plan_minibatch_step(block, *recorded))
         blocks = [block for block in self.blocks if block not in apart]
-        if self._steps_in_place(blocks, sampled=sampled):
-            self._apply_in_place({block: block.parameter_grads() for block in blocks}, not sampled)
+        paused = [block for block in paused if not block.automatic]
+        paused = [block for block in paused if self._steps_in_place([block], sampled=sampled)]
+        if self._steps_in_place(blocks + paused, sampled=sampled):
+            self._apply_in_place({block: block.parameter_grads() for block in blocks + paused}, not sampled)
             return
         rule = self.choose_rule(blocks, sampled=sampled)
         rule.restarts_every_step |= self._is_unanchored(blocks, sampled=sampled)

@@ -27,7 +27,6 @@ MOST_LOG_POINTS = 1000
 DEFAULT_PASSES = 100
 PASSES_BETWEEN_SAVES = 10
 NETWORK_BATCH_SIZE = 32
-LARGEST_USUAL_ADAM_LR = 1e-3
 
 
 class Status(str, Enum):
@@ -177,12 +176,6 @@ def fit(
     settings = {"batch_size": batch_size, "estimator": estimator, "seed": seed, **options}
 
     _warn_of_evaluation_mode(dro.model)
-    if network and epochs is not None and preconditioner is None and lr and lr <= LARGEST_USUAL_ADAM_LR:
-        warnings.warn(
-            f"lr={lr:g} is taken for SGD's learning rate, at which a network hardly moves in a few epochs. "
-            'If it is meant for Adam or AdamW, pass preconditioner="adam"',
-            stacklevel=2,
-        )
 
     with torch.random.fork_rng(), ExitStack() as cleanup:
         torch.default_generator.manual_seed(seed + dro.shard.ranks.rank)

@@ -63,6 +63,19 @@ def test_a_stated_lr_takes_the_steps_of_adam_and_adamw(maximize, decay, decouple
     assert torch.allclose(weights(ours), weights(theirs), atol=1e-9)
 
 
+def test_so_it_does_with_a_closure_and_a_warm_up_from_zero():
+    models = [model := Mixed().double(), copy.deepcopy(model)]
+    ours = HalpernOptimizer(models[0].parameters(), 0.01, preconditioner="adam")
+    images = torch.randn(8, 5, 3, 3, 3).double()
+    for model, optimizer in zip(models, [ours, torch.optim.Adam(models[1].parameters(), 0.01)], strict=True):
+        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: step / 8)
+        for batch in images:
+            optimizer.zero_grad()
+            optimizer.step(lambda model=model, batch=batch: model(batch, 1).sin().mean().backward())
+            scheduler.step()
+    assert torch.allclose(*map(weights, models), atol=1e-9)
+
+
 def test_a_first_anchored_step_with_decoupled_decay_by_hand():
     x = torch.tensor([2.0, -1.0], dtype=torch.float64, requires_grad=True)
     options = {"preconditioner": "adam", "weight_decay": 0.5, "decoupled_weight_decay": True}
@@ -147,5 +160,5 @@ def test_page_on_a_network_leaves_no_vector_to_the_garbage_collector():
 
 def test_an_lr_that_looks_like_adams_is_pointed_out_without_the_preconditioner():
     dro = WassersteinDRO(network(), LOSS, None, 0.1)
-    with pytest.warns(UserWarning, match="preconditioner='adam'"):
+    with pytest.warns(UserWarning, match='preconditioner="adam"'):
         HalpernOptimizer(dro.param_groups(), lr=5e-5)

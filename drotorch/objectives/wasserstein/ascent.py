@@ -23,6 +23,9 @@ STEP_SIZE = 1.25
 # less for a sign step, which changes every feature at once.
 WARM_START_SHARE = 0.8
 SIGN_SHARE = 0.4
+# Without the anchor, a network soon learns to hide its gradient from the few samples that hold most of the
+# budget. Dividing each sample's gradient by this power of its norm spreads the budget enough to prevent that.
+TEMPERING = 0.4
 RESCALINGS = 2
 BISECTIONS = 14
 TOLERANCE = 1e-3
@@ -42,10 +45,13 @@ class Ascent:
     budget: Tensor | float
     warm_start: bool
     radii: Tensor | None = None
+    tempered: bool = False
 
     def step(self, delta: Tensor, grads: Tensor, step_scale: Tensor | float) -> Tensor:
         transport = self.transport
         grads = transport.masked(grads)
+        if self.tempered and transport.order == 2:
+            grads = _tempered(grads)
         # Scaled first, as a confident sample's gradients vanish when they are squared.
         dims = 1 if transport.order == math.inf else (0, 1)
         grads = grads / grads.abs().amax(dims, keepdim=True).clamp_min(torch.finfo(grads.dtype).tiny)
@@ -150,3 +156,9 @@ def _onto_l1_balls(rows: Tensor, bounds: Bounds, radii: Tensor) -> Tensor:
 def step_scales(steps: int) -> list[float]:
     """Several steps together go twice as far as one."""
     return [min(1.0, 2 / steps)] * steps
+
+
+def _tempered(grads: Tensor) -> Tensor:
+    largest = row_norms(grads, math.inf).clamp_min(torch.finfo(grads.dtype).tiny)
+    norms = largest * row_norms(grads / largest, 2).clamp_min(1)
+    return grads / norms**TEMPERING

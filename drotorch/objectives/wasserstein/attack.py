@@ -107,9 +107,16 @@ class Attack:
         self.target, self.transport, self.feature_cost = target, transport, feature_cost
         self.inputs, self.targets = inputs, targets
         self.ascent: Ascent | None = None
+        self.tempered = False
         self.delta = torch.zeros(())
         # A sign step from zero trains the model to hide its gradient at the data.
         self._seed = draw_seed() if transport.order == transport.norm == math.inf else None
+
+    def temper(self) -> None:
+        """At order 2, spread the budget. In norm 2, also start from noise, as a sign step does."""
+        self.tempered = True
+        if self.transport.order == self.transport.norm == 2:
+            self._seed = draw_seed()
 
     def run(self, scorer: Scorer, steps: int) -> None:
         for step_scale in step_scales(steps):
@@ -135,11 +142,13 @@ class Attack:
         origins = values.detach().to(torch.promote_types(values.dtype, torch.float32), copy=True)
         cost, movable = validation.feature_costs(self.feature_cost, origins.shape[1:])
         transport = replace(self.transport, cost=cost, movable=movable)
-        self.ascent = Ascent(transport, origins, len(origins), warm_start=False)
+        self.ascent = Ascent(transport, origins, len(origins), warm_start=False, tempered=self.tempered)
         delta = torch.zeros_like(as_rows(origins))
         if self._seed is not None:
             noise = torch.rand(delta.shape, generator=torch.Generator().manual_seed(self._seed))
             noise = noise.mul_(2).sub_(1).mul_(transport.radius)
+            if transport.norm == 2:
+                noise *= math.sqrt(3 / noise.shape[1])  # So that its length is about the radius.
             noise = transport.masked((noise if cost is None else noise / cost.float()).to(delta))
             delta = noise if (bounds := self.ascent.bounds()) is None else noise.clamp(*bounds)
         self.delta = delta.requires_grad_()

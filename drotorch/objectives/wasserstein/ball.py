@@ -9,7 +9,7 @@ from torch import Tensor
 
 from drotorch.common.data import Batch, Samples
 from drotorch.common.ranks import ONE_RANK, Ranks
-from drotorch.common.tensors import as_rows, cast_like, row_norms, widest
+from drotorch.common.tensors import as_rows, cast_like, widest
 from drotorch.objectives.wasserstein.ascent import Ascent, step_scales
 from drotorch.objectives.wasserstein.transport import Nearest, Transport
 from drotorch.optim.blocks import AdversarySet
@@ -17,9 +17,6 @@ from drotorch.optim.blocks import AdversarySet
 # Once a pass, this share of each sample's budget is dealt out anew, in proportion to the multipliers.
 EXCHANGE_RATE = 0.1
 ROW_TOLERANCE = 1e-3
-# Without the anchor, a network soon learns to hide its gradient from the few samples that hold most of the
-# budget. Dividing each sample's gradient by this power of its norm spreads the budget enough to prevent that.
-TEMPERING = 0.4
 # The keys of the saved state, and the attributes that they fill.
 SAVED = {
     "_allowances": "_budgets",
@@ -152,17 +149,17 @@ class WassersteinBall(AdversarySet):
 
         delta, budget = as_rows(variable.index_select(0, rows)), self.budget_of(variable, rows)
         pooled = budget.to(delta.dtype) if isinstance(budget, Tensor) else budget
-        ascent = Ascent(self.transport, origins, pooled, warm_start=True)
+        ascent = Ascent(
+            self.transport, origins, pooled, warm_start=True, tempered=self.attached and self.faces_unanchored
+        )
         # Gradients that keep pointing back at the data show that steps overshoot a maximum inside the ball.
         damping = 1 if self._overshoots is None else cast_like(self._overshoots, delta).clamp_min(1)
-        tempered = self.attached and self.faces_unanchored and self.transport.order == 2
         for scale in step_scales(steps):
             grads = as_rows(gradient(spread(delta)))
             if places is not None:
                 grads = torch.zeros_like(delta).index_add_(0, places, grads) / repeats[:, None]
             outward = torch.dot(grads.flatten(), delta.flatten())  # Autocast would round `@` to 16 bits.
-            direction = _tempered(grads) if tempered else grads
-            delta = ascent.step(delta, direction, scale * (self.step_scale / damping))
+            delta = ascent.step(delta, grads, scale * (self.step_scale / damping))
         gain = torch.dot(grads.flatten(), delta.flatten()).nan_to_num(0.0, 0.0, 0.0)
         indices = set() if batch.padding else indices
         return spread(delta), Update(rows, indices, delta, budget, outward, gain, batch.total)
@@ -251,10 +248,3 @@ class WassersteinBall(AdversarySet):
             setattr(self, name, value.clone() if isinstance(value, Tensor) else value)
         if self.transport.support is not None:
             self.transport.support.load_state_dict(state["support"])
-
-
-def _tempered(grads: Tensor) -> Tensor:
-    # Scaled first, as a confident sample's gradients vanish when they are squared.
-    largest = row_norms(grads, math.inf).clamp_min(torch.finfo(grads.dtype).tiny)
-    norms = largest * row_norms(grads / largest, 2).clamp_min(1)
-    return grads / norms**TEMPERING

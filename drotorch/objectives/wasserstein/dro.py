@@ -295,6 +295,8 @@ class WassersteinDRO(Objective):
             losses = scorer.losses(copied(inputs), copied(targets))
         else:
             attack = Attack(self._target, self._transport, self._feature_cost, inputs, targets)
+            if self._no_rows.attached and self._no_rows.faces_unanchored:
+                attack.temper()
             attack.run(scorer, self.scheme.ascent_steps)
             losses = attack.losses(scorer, self._tied_to_scaler)
         if torch.is_grad_enabled():

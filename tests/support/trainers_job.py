@@ -28,7 +28,7 @@ SAMPLES, EPOCHS = 24, 3
 KINDS = ("order 2", "one pass", "cvar", "groups")
 # The objective, the optimizer and the samples in a step over all ranks.
 CASES = [(kind, name, 8) for kind in KINDS for name in ("adamw", "halpern", "halpern with lr")]
-CASES += [("one pass", "halpern", 8), ("order 2", "halpern", SAMPLES), ("cvar", "halpern", SAMPLES)]
+CASES += [("order 2", "halpern", SAMPLES), ("cvar", "halpern", SAMPLES)]
 
 
 def objective(kind, samples=SAMPLES, **options):

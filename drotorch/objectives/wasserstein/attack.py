@@ -27,6 +27,8 @@ from drotorch.objectives.wasserstein.layer import perturbed_layer
 from drotorch.objectives.wasserstein.transport import Transport
 
 Perturb = Callable[[Tensor], Tensor]
+# A lone sign step of this share leaves more of the starting noise in the perturbation.
+TEMPERED_SIGN_STEP = 0.7
 
 
 @dataclass(frozen=True)
@@ -113,7 +115,7 @@ class Attack:
         self._seed = draw_seed() if transport.order == transport.norm == math.inf else None
 
     def temper(self) -> None:
-        """At order 2, spread the budget. In norm 2, also start from noise, as a sign step does."""
+        """Keep a network that learns fast from hiding its gradient, which is catastrophic overfitting."""
         self.tempered = True
         if self.transport.order == self.transport.norm == 2:
             self._seed = draw_seed()
@@ -122,6 +124,8 @@ class Attack:
         for step_scale in step_scales(steps):
             grads = self.grads(scorer)
             assert self.ascent is not None
+            if self.tempered and steps == 1 and self.transport.order == self.transport.norm == math.inf:
+                step_scale *= TEMPERED_SIGN_STEP
             self.delta = self.ascent.step(self.delta.detach(), grads, step_scale)
 
     def grads(self, scorer: Scorer) -> Tensor:

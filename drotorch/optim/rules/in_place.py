@@ -20,7 +20,7 @@ NORM_MEMORY = 0.9
 Gradients = list[Tensor | None]
 
 
-class Plan(NamedTuple):
+class PlannedStep(NamedTuple):
     """The gradient's `norm`, and the factors on the gradient and on the moments."""
 
     norm: float
@@ -58,11 +58,11 @@ def _clipping(state: dict[str, Any], norm: Tensor) -> Tensor:
     return torch.where(norm > typical, typical / norm, 1.0)
 
 
-def _plan(block: Block, grads: Gradients, polyak_step: float) -> Plan:
+def _plan(block: Block, grads: Gradients, polyak_step: float) -> PlannedStep:
     """Check the gradient and find the step size. Entries of the state are replaced, not changed."""
     norm = torch.stack([torch.dot(flat := grad.reshape(-1), flat) for grad in _used(grads)]).sum().sqrt()
     if not block.automatic:
-        return Plan(block.checked_norm(norm, float(norm)))
+        return PlannedStep(block.checked_norm(norm, float(norm)))
     clipping = _clipping(block.state, norm)
     entries = sum(parameter.numel() for parameter in block.params)
     stride = next((stride for stride in STRIDES if entries <= stride * SAMPLED_ENTRIES), STRIDES[-1])
@@ -82,10 +82,10 @@ def _plan(block: Block, grads: Gradients, polyak_step: float) -> Plan:
     whole = None if stride == 1 else block.checked_norm(norm, float(norm))
     fading = estimate_lr(block, estimate, point, grad, polyak_step)
     block.state["estimate"] = {**estimate, "moment_steps": count}
-    return Plan(block.norm(grad) if whole is None else whole, clipping, fading)
+    return PlannedStep(block.norm(grad) if whole is None else whole, clipping, fading)
 
 
-def _update(block: Block, grads: Gradients, plan: Plan) -> None:
+def _update(block: Block, grads: Gradients, plan: PlannedStep) -> None:
     """As in torch, a parameter without a gradient keeps its value and its moments."""
     places = [place for place, grad in enumerate(grads) if grad is not None]
     state, group, all_params = block.state, block.group, block.precise_params()

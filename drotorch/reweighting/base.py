@@ -36,7 +36,8 @@ class Risk:
             A scalar, whose gradient in the losses is the maximising q.
         """
         losses = _as_vector(losses)
-        return (self.weights(losses, groups, sample_weight=sample_weight) * losses).sum()
+        weights, adjustment = self._worst(losses, groups, sample_weight)
+        return (weights * losses).sum() + adjustment
 
     def weights(self, losses: Tensor, groups: Any = None, *, sample_weight: Any = None) -> Tensor:
         """The maximising q. Equal losses get equal shares, in proportion to their p.
@@ -49,7 +50,10 @@ class Risk:
         Returns:
             Weights of shape (N,) that sum to 1, without a gradient.
         """
-        losses = _as_vector(losses)
+        return self._worst(_as_vector(losses), groups, sample_weight)[0]
+
+    def _worst(self, losses: Tensor, groups: Any, sample_weight: Any) -> tuple[Tensor, float]:
+        """The maximising q, and the mean of the `adjustments` under it."""
         values = precise(losses.detach())
         if not values.isfinite().all():
             raise ValueError(f"loss {int((~values.isfinite()).nonzero()[0])} is NaN or infinite")
@@ -60,13 +64,19 @@ class Risk:
         kept = masses > 0
         population = self.checked(population_of(masses[kept].to(values), groups, len(values), kept.numpy()))
         kept = kept.to(values.device)
-        found = population.masses * self.maximiser(values[kept], population)
-        return cast_like(torch.zeros_like(values).masked_scatter_(kept, found), losses)
+        adjustments = self.adjustments(population)
+        found = population.masses * self.maximiser(values[kept] + adjustments, population)
+        weights = cast_like(torch.zeros_like(values).masked_scatter_(kept, found), losses)
+        return weights, float((found * adjustments).sum())
 
     def checked(self, population: Population) -> Population:
         if self.needs_groups and population.groups is None:
             raise ValueError(f"{type(self).__name__} needs groups: a label for each sample")
         return population
+
+    def adjustments(self, population: Population) -> Tensor | float:
+        """What the risk adds to each sample's loss. Callers add it before `maximiser` or an ascent step."""
+        return 0.0
 
     def maximiser(self, losses: Tensor, population: Population) -> Tensor:
         """The density of the greatest mean loss."""

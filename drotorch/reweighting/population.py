@@ -28,6 +28,11 @@ class Population:
     def group_masses(self) -> Tensor:
         return self.group_sums(self.masses)
 
+    @cached_property
+    def group_sizes(self) -> Tensor:
+        """The number of samples in each group, whatever their masses."""
+        return self.group_sums(torch.ones_like(self.masses))
+
     def group_sums(self, values: Tensor) -> Tensor:
         assert self.groups is not None
         return torch.bincount(self.groups, values, len(self.names))

@@ -1,7 +1,7 @@
 """The risks: those that weigh losses by rank, the divergence balls, and the worst group."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -249,9 +249,28 @@ def _omega(values: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class WorstGroup(Risk):
-    """The greatest mean loss of a group: `risk(losses, groups)`. A label may be of any hashable kind."""
+    """The greatest mean loss of a group: `risk(losses, groups)`. A label may be of any hashable kind.
 
+    Args:
+        size_adjustment: Adds size_adjustment/√n to the loss of a group of n samples, as a small group's
+            training loss understates its true one (Sagawa et al. 2020). Samples of weight 0 do not count.
+    """
+
+    size_adjustment: float = field(default=0.0, kw_only=True)
     needs_groups = True
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "size_adjustment", checks.number("size_adjustment", self.size_adjustment))
+
+    def __repr__(self) -> str:
+        # Checkpoints identify a risk by this text, which has no argument in those of earlier releases.
+        argument = f"size_adjustment={self.size_adjustment!r}" if self.size_adjustment else ""
+        return f"{type(self).__name__}({argument})"
+
+    def adjustments(self, population: Population) -> Tensor | float:
+        if not self.size_adjustment:
+            return 0.0
+        return (self.size_adjustment / population.group_sizes.sqrt())[population.groups]
 
     def maximiser(self, losses: Tensor, population: Population) -> Tensor:
         means = population.group_means(losses)

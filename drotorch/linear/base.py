@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import torch
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, is_classifier
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.extmath import safe_sparse_dot
 from sklearn.utils.metadata_routing import UNUSED
@@ -20,6 +20,7 @@ from drotorch.linear import inputs
 from drotorch.linear.design import Design
 from drotorch.linear.inputs import Data, weighted_data, with_population
 from drotorch.linear.losses.base import Loss
+from drotorch.linear.losses.group_radii import reweighted
 from drotorch.linear.losses.reweighted import Reweighted
 from drotorch.linear.matrix import as_matrix, as_tensor, is_mapped
 from drotorch.linear.problem import Problem
@@ -42,6 +43,7 @@ class LinearEstimator(BaseEstimator):
 
     # Estimators that were pickled before these settings existed lack them.
     reweighting: Risk | None = None
+    radius_by_group: Any = None
     distributed = False
     radius: float
     norm: float
@@ -91,7 +93,10 @@ class LinearEstimator(BaseEstimator):
         return inputs.mobility(self.feature_cost, features, self._labels())
 
     def _risk(self) -> Risk | None:
-        return None if self.reweighting is None else as_risk("reweighting", self.reweighting)
+        risk = None if self.reweighting is None else as_risk("reweighting", self.reweighting)
+        if self.radius_by_group is not None and not (risk and risk.needs_groups):
+            raise ValueError(f"radius_by_group needs reweighting=WorstGroup(), got {risk!r}")
+        return risk
 
     def _design(self, design: Design, fitting: bool) -> Design:
         return design.without_offsets(fitting)
@@ -120,7 +125,12 @@ class LinearEstimator(BaseEstimator):
             self._refuse_differing(ranks, X.shape[1])
         intercept = bool(getattr(self, "fit_intercept", True))
         data = weighted_data(X, y, self._final_weights(y, weights, ranks, reset), intercept, device, ranks)
+        if groups is None and self.radius_by_group is not None and is_classifier(self):
+            groups = y
         data = data if risk is None else with_population(data, risk, groups)
+        if self.radius_by_group is not None and data.population is not None:
+            factors = inputs.radius_factors(self.radius_by_group, data.population, reset)
+            data = replace(data, radius_factors=factors)
         return replace(data, design=self._design(data.design, reset))
 
     def _refuse_differing(self, ranks: Ranks, features: int) -> None:
@@ -133,12 +143,14 @@ class LinearEstimator(BaseEstimator):
 
     def _problems(self, data: Data, radius: float | None = None) -> list[Problem]:
         radius = checks.number("radius", self.radius if radius is None else radius)
-        matrix = data.design.matrix
+        matrix, factors = data.design.matrix, data.radius_factors
+        if factors is not None:
+            radius, factors = radius * float(factors.max()), factors / (float(factors.max()) or 1.0)
         mobility = as_tensor(self.mobility(matrix.columns) * (radius > 0), matrix.device)
         norm, penalty = checks.ground_norm(self.norm), self._penalty(matrix.columns)
         losses = self._losses(data, radius)
         if (risk := self._risk()) is not None and data.population is not None:
-            losses = [Reweighted(loss, risk, data.population) for loss in losses]
+            losses = [reweighted(loss, risk, data.population, factors) for loss in losses]
         return [Problem(data.design, loss, norm, mobility, *penalty) for loss in losses]
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, groups: Any = None) -> None:
@@ -187,6 +199,10 @@ class LinearEstimator(BaseEstimator):
         self.is_constant_ = all(solution.is_constant for solution in solutions)
         reached = [item.loss.reached_weights for item in problems if isinstance(item.loss, Reweighted)]
         self._reached_weights = torch.stack(reached).mean(0).cpu().numpy() if reached else None
+        self.__dict__.pop("group_radii_", None)
+        if data.population is not None and data.radius_factors is not None:
+            radii = (self.radius * data.radius_factors).tolist()
+            self.group_radii_ = dict(zip(data.population.names, radii, strict=True))
         self.n_iter_ = max(solution.steps for solution in solutions)
         self.history_ = [solution.history for solution in solutions]
         self.adopt_models(np.vstack([solution.model.cpu().numpy() for solution in solutions]))

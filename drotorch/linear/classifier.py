@@ -54,6 +54,9 @@ class WassersteinClassifier(ClassifierMixin, SupervisedEstimator):
             `lower_bound_` are means over the classes.
         class_weight: "balanced", or a dict of factors by class. It multiplies the sample weights, also in
             `worst_case_loss` and `worst_case`.
+        radius_by_group: With `WorstGroup`, gives each group a ball of its own. "size" gives a group of n rows
+            radius·√(n_min/n). A dict by group label holds factors of `radius`, which are 1 by default.
+            Without `groups`, the classes are the groups.
 
     Attributes:
         coef_: Shape (1, features) for two classes, and otherwise (classes, features).
@@ -62,6 +65,7 @@ class WassersteinClassifier(ClassifierMixin, SupervisedEstimator):
         lower_bound_: A certified bound on the optimum, whether or not the fit converged.
         converged_: Whether `tol` holds. If not, `fit` warns, and `message_` says why.
         is_constant_: Whether the model is no better than a constant. If so, `fit` warns.
+        group_radii_: With `radius_by_group`, each group's radius by its label.
         history_: For each model, the objective and the bound along the run.
 
     Example:
@@ -93,11 +97,12 @@ class WassersteinClassifier(ClassifierMixin, SupervisedEstimator):
         distributed: bool = False,
         multi_class: str = "ovr",
         class_weight: Any = None,
+        radius_by_group: Any = None,
     ) -> None:
         self.loss, self.radius, self.norm, self.label_cost, self.tol = loss, radius, norm, label_cost, tol
         self.feature_cost, self.ridge, self.constraint = feature_cost, ridge, constraint
         self.fit_intercept, self.max_iter, self.warm_start = fit_intercept, max_iter, warm_start
-        self.distributed = distributed
+        self.distributed, self.radius_by_group = distributed, radius_by_group
         self.reweighting, self.multi_class, self.class_weight = reweighting, multi_class, class_weight
 
     def _final_weights(self, y: Any, weights: np.ndarray, ranks: Ranks, reset: bool) -> np.ndarray:

@@ -114,7 +114,8 @@ def mobility(feature_cost: Any, features: int, labels: list[Any] | None) -> np.n
 class Data:
     """`targets` and `design` hold only the `rows` of `features` that have weight.
 
-    `population` is there for a reweighting, and holds the samples of all ranks.
+    `population` is there for a reweighting, and holds the samples of all ranks. `radius_factors` has an
+    entry for each of its groups.
     """
 
     features: Any
@@ -122,6 +123,7 @@ class Data:
     rows: np.ndarray
     design: Design
     population: Population | None = None
+    radius_factors: Tensor | None = None
 
 
 def weighted_data(
@@ -134,6 +136,21 @@ def weighted_data(
     matrix = as_matrix(X, device, rows if len(rows) < len(weights) else None)
     design = Design(matrix, Weights(as_tensor(weights[rows], device), ranks), intercept)
     return Data(X, None if y is None else y[rows], rows, design)
+
+
+def radius_factors(radius_by_group: Any, population: Population, fitting: bool) -> Tensor:
+    """Each group's radius, over `radius`."""
+    if isinstance(radius_by_group, str) and radius_by_group == "size":
+        return (population.group_sizes.min() / population.group_sizes).sqrt()
+    if (keys := checks.labels_of(radius_by_group)) is None:
+        raise ValueError(f"radius_by_group must be 'size' or a dict by group, got {radius_by_group!r}")
+    # As with class_weight, a key may name a group that these rows lack, if every group has a factor.
+    names = list(population.names)
+    absent = [key for key in keys if key not in names and (not fitting or set(names) <= set(keys))]
+    factors = checks.matched("radius_by_group", radius_by_group, names + absent, "a group", 1.0)
+    return population.masses.new_tensor(
+        [checks.number("radius_by_group", factor) for factor in factors[: len(names)]]
+    )
 
 
 def with_population(data: Data, risk: Risk, groups: Any) -> Data:

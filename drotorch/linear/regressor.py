@@ -41,6 +41,8 @@ class WassersteinRegressor(RegressorMixin, SupervisedEstimator):
         warm_start: Start each fit from the last one's primal and dual solution.
         reweighting: A risk from `drotorch.reweighting`, which replaces the mean.
         distributed: Every rank of the default process group fits its own rows, and gets the model of all.
+        radius_by_group: With `WorstGroup`, gives each group a ball of its own. "size" gives a group of n rows
+            radius·√(n_min/n). A dict by group label holds factors of `radius`, which are 1 by default.
 
     Example:
         >>> from sklearn.datasets import load_diabetes
@@ -65,13 +67,14 @@ class WassersteinRegressor(RegressorMixin, SupervisedEstimator):
         warm_start: bool = False,
         reweighting: Risk | None = None,
         distributed: bool = False,
+        radius_by_group: Any = None,
     ) -> None:
         self.loss, self.radius, self.norm, self.tol = loss, radius, norm, tol
         self.quantile, self.delta = quantile, delta
         self.feature_cost, self.ridge, self.constraint = feature_cost, ridge, constraint
         self.fit_intercept, self.max_iter, self.warm_start = fit_intercept, max_iter, warm_start
         self.distributed = distributed
-        self.reweighting = reweighting
+        self.reweighting, self.radius_by_group = reweighting, radius_by_group
 
     def _losses(self, data: Data, radius: float) -> list[Loss]:
         with data.design.ranks.agreeing():

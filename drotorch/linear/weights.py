@@ -44,6 +44,10 @@ class Weights:
         """The mean of each row."""
         return self.ranks.sum_(values @ self.values)
 
+    def group_sums(self, values: Tensor, groups: Tensor, count: int) -> Tensor:
+        """Each group's part of the mean."""
+        return self.ranks.sum_(torch.bincount(groups, values * self.values, count))
+
     def dot(self, a: Tensor, b: Tensor) -> float:
         return self.ranks.sum(inner(a, b)) / self.count if self.equal else self.mean(a * b)
 

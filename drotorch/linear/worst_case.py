@@ -99,7 +99,9 @@ def _plan(problem: Problem, model: Tensor, tol: float, few: bool) -> tuple[_Atom
     loss, outputs, coef_norm = problem.loss, problem.design.outputs(model), problem.coef_norm(model[..., :-1])
     supremum = problem.objective(model, outputs) - problem.penalty(model[..., :-1])
     if isinstance(loss, Reweighted):
-        loss = loss.plain.with_weights(loss.worst_weights(outputs, coef_norm))
+        loss = loss.worst_plain(outputs, coef_norm)
+        # A size adjustment is no part of any distribution's loss.
+        supremum = loss.worst_case(outputs, coef_norm)
     rows = loss.weights.values.nonzero()[:, 0]
     # With several classes, targets are class numbers, and a perturbation raises one score above another.
     many = outputs.ndim == 2

@@ -48,6 +48,7 @@ class Twins:
     conditions: Conditions = lambda w: []
     risk: tuple[str, Any] = ("mean", None)
     groups: Any = None
+    radius_factors: Any = None
     lowest_return: Any = None
     estimator: Any = None
     arguments: dict[str, Any] = field(default_factory=dict)
@@ -148,6 +149,8 @@ def draw(seed: int) -> Twins:
             )
         if rng.random() < 0.35:
             shared["reweighting"] = _risk(rng, twins)
+        if seed % 5 == 3:
+            shared.update(_group_settings(np.random.default_rng([seed, 1]), twins))
         twins.estimator = _estimator(rng, twins, unit, shared)
     X = twins.X * twins.units + twins.offsets
     X = X.astype(np.float32) if rng.random() < 0.3 and (X.astype(np.float32) == X).all() else X
@@ -171,8 +174,24 @@ def _risk(rng: np.random.Generator, twins: Twins) -> reweighting.Risk:
     )
     if kind != "WorstGroup":
         return getattr(reweighting, kind)(twins.risk[1])
+    twins.risk = (kind, 0.0)
     twins.groups = rng.choice(3, len(twins.y), p=[0.6, 0.3, 0.1])
     return reweighting.WorstGroup()
+
+
+def _group_settings(rng: np.random.Generator, twins: Twins) -> dict[str, Any]:
+    """The worst group with a size adjustment, a radius for each group, or both."""
+    twins.groups = rng.choice(3, len(twins.y), p=[0.6, 0.3, 0.1])
+    twins.risk = ("WorstGroup", adjustment := float(rng.choice([0, 0, 0.1, 1])))
+    labels, sizes = np.unique(twins.groups[twins.weights > 0], return_counts=True)
+    by_group: Any = None
+    if (kind := rng.integers(3 if adjustment else 2)) == 0:
+        by_group, twins.radius_factors = "size", np.sqrt(sizes.min() / sizes)
+    elif kind == 1:
+        twins.radius_factors = rng.choice([0, 0.1, 0.5, 1, 3], len(labels))
+        by_group = dict(zip(labels.tolist(), twins.radius_factors, strict=True))
+    risk = reweighting.WorstGroup(size_adjustment=adjustment * twins.loss_unit)
+    return {"reweighting": risk, "radius_by_group": by_group}
 
 
 def _estimator(rng: np.random.Generator, twins: Twins, unit: float, shared: dict[str, Any]) -> Any:

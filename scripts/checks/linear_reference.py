@@ -22,6 +22,40 @@ class Reference:
         self._risk = ReferenceRisk(*twins.risk, self.base, twins.groups)
         self.lipschitz = LIPSCHITZ.get(twins.loss, 1.0)
         self.flips = twins.label_cost < math.inf and twins.radius > 0
+        self._factors = twins.radius_factors
+        if self._factors is None and twins.loss == "squared" and twins.risk[0] == "WorstGroup":
+            self._factors = np.ones(len(self._risk.adjustments()))
+
+    def _groups(self) -> Any:
+        """Each group's probabilities, radius and size adjustment."""
+        radii = self.twins.radius * self._factors
+        return zip(self._risk.group_means(), radii, self._risk.adjustments(), strict=True)
+
+    def _worst_group(self, own: np.ndarray, other: np.ndarray, least: float) -> float:
+        cost, losses = self.twins.label_cost, []
+        for base, radius, adjustment in self._groups():
+            if self.twins.loss == "squared":
+                loss = (math.sqrt(base @ own) + radius * least) ** 2
+            elif self.flips:
+                prices = np.maximum(np.append((other - own) / cost, least), least)
+                loss = (radius * prices + np.maximum(own, other - cost * prices[:, None]) @ base).min()
+            else:
+                loss = base @ own + radius * least
+            losses.append(loss + adjustment)
+        return float(max(losses))
+
+    def _worst_group_expression(self, w: Any, b: Any, bound: Any) -> Any:
+        twins, (own, other), losses = self.twins, self._pieces(w, b), []
+        for base, radius, adjustment in self._groups():
+            price = self.lipschitz * bound + cp.Variable(nonneg=True)
+            if twins.loss == "squared":
+                error = cp.norm2(cp.multiply(np.sqrt(base), twins.y - twins.X @ w[0] - b[0]))
+                loss = cp.square(cp.pos(error + radius * price))
+            else:
+                flipped = cp.maximum(own, other - twins.label_cost * price) if self.flips else own
+                loss = base[base > 0] @ flipped[base > 0] + radius * price
+            losses.append(loss + adjustment)
+        return cp.max(cp.hstack(losses))
 
     def _losses(self, outputs: Any, intercept: Any, y: np.ndarray) -> Any:
         margins, errors = cp.multiply(y, outputs), y - outputs
@@ -66,6 +100,8 @@ class Reference:
                 solver="SCIPY", scipy_options={"dual_feasibility_tolerance": 1e-10}
             )
             return float(objective.value), violation
+        if self._factors is not None:
+            return self._worst_group(own, other, least) + penalty, violation
         if twins.loss == "squared":
             return (math.sqrt(self._risk(own)) + twins.radius * least) ** 2 + penalty, violation
         if not self.flips:
@@ -126,7 +162,9 @@ class Reference:
         )
         conditions += needed
         objective = risk + twins.radius * price
-        if twins.loss == "squared":
+        if self._factors is not None:
+            objective = self._worst_group_expression(w, b, bound)
+        elif twins.loss == "squared":
             # (√risk + t)² is the least of risk/s + t²/(1 − s), and the risk is homogeneous.
             share, errors, ratios = cp.Variable(), twins.y - twins.X @ w[0] - b[0], cp.Variable(len(twins.y))
             risk, needed = self._risk.expression(ratios)

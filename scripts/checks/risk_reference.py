@@ -14,7 +14,10 @@ KINDS = ("CVaR", "ChiSquare", "KL", "TotalVariation", "Spectral", "WorstGroup")
 
 @dataclass(frozen=True)
 class ReferenceRisk:
-    """`kind` names a set, or is "mean". `base` are the samples' probabilities."""
+    """`kind` names a set, or is "mean". `base` are the samples' probabilities.
+
+    The `setting` of the worst group is its size adjustment.
+    """
 
     kind: str
     setting: Any
@@ -29,14 +32,19 @@ class ReferenceRisk:
             return [(step * (len(spectrum) - place), 1 - place / len(spectrum)) for place, step in steps]
         return [(1.0, self.setting)] if self.kind == "CVaR" else [(self.setting, 0), (1 - self.setting,) * 2]
 
-    def _group_means(self) -> np.ndarray:
+    def group_means(self) -> np.ndarray:
         members = (self.groups == np.unique(self.groups[self.base > 0])[:, None]) * self.base
         return members / members.sum(1, keepdims=True)
 
+    def adjustments(self) -> np.ndarray:
+        return (self.setting or 0.0) / np.sqrt(np.count_nonzero(self.group_means(), axis=1))
+
     def expression(self, losses: Any) -> tuple[Any, list[Any]]:
         """The dual form, to be minimised, and its conditions."""
-        if self.kind in ("mean", "WorstGroup"):
-            return self.base @ losses if self.kind == "mean" else cp.max(self._group_means() @ losses), []
+        if self.kind == "mean":
+            return self.base @ losses, []
+        if self.kind == "WorstGroup":
+            return cp.max(self.group_means() @ losses + self.adjustments()), []
         base, losses, level = self.base[self.base > 0], losses[self.base > 0], cp.Variable()
         if self.kind == "ChiSquare":
             return level + math.sqrt(1 + self.setting) * cp.norm2(
@@ -55,7 +63,7 @@ class ReferenceRisk:
 
     def __call__(self, losses: np.ndarray) -> float:
         if self.kind in ("mean", "WorstGroup"):
-            return float(self.base @ losses if self.kind == "mean" else (self._group_means() @ losses).max())
+            return float(self.expression(cp.Constant(losses))[0].value)
         base, losses = self.base[self.base > 0], losses[self.base > 0]
         top, spread = float(losses.max()), float(np.ptp(losses)) or 1.0
         below = (losses - top) / spread

@@ -66,15 +66,16 @@ class Tabulated(LabelLoss):
     def prox(self, outputs: Tensor, weight: Scale, level: float, price_weight: float) -> tuple[Dual, float]:
         right_side, flip, price = weight * outputs + self.targets, self.no_prices(), 0.0
 
-        def respond(price: float) -> tuple[Tensor, float]:
-            kinks = right_side.new_tensor([price / 2, -price / 2])
+        def respond(price: Scale) -> Tensor:
+            kink = right_side.new_zeros(()) + price / 2
+            kinks = torch.stack([kink, -kink])
             tangents = _interpolated(self.points, self.tangents, kinks)
             above, below = weight * kinks[0] + tangents[0], weight * kinks[1] + tangents[1]
             excess = torch.where(self.targets > 0, right_side - above, below - right_side)
-            return excess.div_(2).clamp_(0, 1), price
+            return excess.div_(2).clamp_(0, 1)
 
         if self.flips:
-            flip, price = self._search(respond, self.weights, level, price_weight)
+            flip, price = self.price_search(respond, self.weights, level, price_weight)
         tangents = self._solve_slopes(weight, right_side - 2 * self.targets * flip)
         return Dual(tangents + self.targets * (2 * flip - 1), -flip), price
 

@@ -1,22 +1,20 @@
 """Classification losses. Targets are ±1, margins are target·output, and the adversary may flip labels."""
 
 import math
-from collections.abc import Callable
 from functools import partial
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from drotorch.linear.losses.base import Dual, Loss, Pieces, Scale, entropy
+from drotorch.linear.losses.price_search import PriceSearch
 from drotorch.linear.weights import Weights
 
 # A Newton step of this length leaves an error below a quarter of it, and far less on most samples.
 NEWTON_REACH = 0.5
 MOST_NEWTON_STEPS = 50
-# The search for the flip price ends once its equation's error has shrunk to this share.
-REDUCTION = 0.01
-MOST_EVALUATIONS = 60
-FlipResponse = Callable[[float], tuple[Tensor, float]]
+Position = TypeVar("Position", float, Tensor)
 
 
 class LabelLoss(Loss):
@@ -32,7 +30,12 @@ class LabelLoss(Loss):
         self.label_cost = label_cost
         self.flips = radius > 0 and math.isfinite(label_cost)
         self.price_factor = label_cost * self.lipschitz if self.flips else 0.0
-        self._search = PriceSearch()
+        self.price_search = PriceSearch(self.price_at)
+
+    @staticmethod
+    def price_at(position: Position) -> Position:
+        """The price at a position of its search."""
+        return position
 
     def flip_gains(self, outputs: Tensor) -> Tensor:
         return self.values(outputs, -self.targets) - self.values(outputs, self.targets)
@@ -58,6 +61,13 @@ class LabelLoss(Loss):
         if not (self.flips and (total := self.weights.mean(room)) > 0):
             return dual
         change = room.mul_(min(max((self.budget(dual) - budget) / (self.price_factor * total), -1.0), 1.0))
+        return self._with_more_flips(dual, change)
+
+    def with_fewer_flips(self, dual: Dual, shares: Tensor) -> Dual:
+        """Each sample keeps its share of its chance of a flip."""
+        return self._with_more_flips(dual, dual.prices * (1 - shares))
+
+    def _with_more_flips(self, dual: Dual, change: Tensor) -> Dual:
         return Dual(dual.slopes.addcmul(change, self.targets, value=self.flip_slope), dual.prices - change)
 
     def _flip_room(self, dual: Dual) -> Tensor:
@@ -98,7 +108,7 @@ class Logistic(LabelLoss):
             moved = torch.addcdiv(margins, error.add_((wanted - margins).mul_(weight)), curvature)
             if self.flips:
                 respond = partial(_flips_at, moved, curvature)
-                flip, price = self._search(respond, self.weights, level, price_weight)
+                flip, price = self.price_search(respond, self.weights, level, price_weight)
                 moved.addcdiv_(flip, curvature, value=-1)
             lowest, highest = (moved - margins).aminmax()
             if not self.weights.ranks.greatest(max(-float(lowest), float(highest))) > NEWTON_REACH:
@@ -121,12 +131,19 @@ class Logistic(LabelLoss):
         return self.weights.mean(entropy(self._chances(dual)[0].clamp_(0, 1)))
 
 
-def _flips_at(margins: Tensor, curvature: Tensor, price: float) -> tuple[Tensor, float]:
-    return (margins - price).mul_(curvature).clamp_(0, 1), price
+def _flips_at(margins: Tensor, curvature: Tensor, price: Scale) -> Tensor:
+    return (margins - price).mul_(curvature).clamp_(0, 1)
 
 
 class Hinge(LabelLoss):
     """max(0, 1 − margin), so f = max(0, 1 − margin, 1 + margin − t). The dual weighs the three pieces."""
+
+    @staticmethod
+    def price_at(position: Position) -> Position:
+        """The two kinks meet at a price of 2, so the chances jump there. Positions 2 to 3 span the jump."""
+        if isinstance(position, Tensor):
+            return torch.minimum(position, (position - 1).clamp_min_(2.0))
+        return min(position, max(position - 1, 2.0))
 
     def pieces(self) -> Pieces:
         count = 2 + self.flips
@@ -145,14 +162,14 @@ class Hinge(LabelLoss):
         if not self.flips:
             return Dual(error.clamp_(0, 1).mul_(self.targets).neg_(), self.no_prices()), 0.0
 
-        def respond(position: float) -> tuple[Tensor, float]:
-            # The two kinks meet at a price of 2, so the chances jump there. Positions 2 to 3 span the jump.
-            price, tied = min(position, max(position - 1, 2.0)), min(max(3 - position, 0.0), 1.0)
+        def respond(position: Scale) -> Tensor:
+            price = self.price_at(position)  # type: ignore[type-var]
+            tied = 1 + price - position
             without_error = (weight * (2 - price) - error).clamp_min_(tied)
             with_full_error = (weight * (2 - price) / 2 + 1 - error).div_(2)
-            return torch.minimum(without_error, with_full_error).clamp_(0, 1), price
+            return torch.minimum(without_error, with_full_error).clamp_(0, 1)
 
-        flip, price = self._search(respond, self.weights, level, price_weight)
+        flip, price = self.price_search(respond, self.weights, level, price_weight)
         return self._dual(torch.minimum(error.add_(flip).relu_(), 1 - flip), flip), price
 
     def _flip_room(self, dual: Dual) -> Tensor:
@@ -173,40 +190,3 @@ class Hinge(LabelLoss):
 
     def offset(self, dual: Dual) -> float:
         return self.weights.mean(torch.add(*self._chances(dual)))
-
-
-class PriceSearch:
-    """Finds the price t with mean(flip chances) = price_weight·(t − level), from where it last ended.
-
-    Solving for the one price inside the loss's proximal map is several times faster than letting the
-    iteration agree on it: the many samples that never flip would hold it back.
-    """
-
-    def __init__(self) -> None:
-        self.position, self.slope = 0.0, 0.1
-
-    def __call__(
-        self, respond: FlipResponse, weights: Weights, level: float, price_weight: float
-    ) -> tuple[Tensor, float]:
-        """`respond` maps a position to the chances and the price. Returns the chances and −mean(chances)."""
-        low, high, previous = -math.inf, math.inf, None
-        position, goal = self.position, 0.0
-        for evaluation in range(MOST_EVALUATIONS):
-            chances, price = respond(position)
-            excess = weights.mean(chances) - price_weight * (price - level)
-            if previous is None:
-                goal = REDUCTION * abs(excess) + 1e-15
-            else:
-                secant = (previous[1] - excess) / (position - previous[0])
-                self.slope = max(secant, self.slope / 8, 1e-30)
-            low, high = (position, high) if excess > 0 else (low, position)
-            following = position + excess / self.slope
-            if not low < following < high or (evaluation > 5 and evaluation % 2 and high - low < math.inf):
-                following = (low + high) / 2
-            if not (abs(excess) > goal and low < following < high):
-                break
-            previous, position = (position, excess), following
-        self.position = position
-        # Of the equation's two sides, the flatter one is less affected by what error is left.
-        share = min(price_weight / self.slope, 1.0)
-        return chances, price_weight * (level - price) - share * excess

@@ -56,14 +56,15 @@ class Multinomial(LabelLoss):
         margins = self._own(moved + 1 / curvature) - moved.masked_fill(self.targets > 0, math.inf).amin(0)
         last: list[Tensor] = []
 
-        def respond(price: float) -> tuple[Tensor, float]:
+        def respond(price: Scale) -> Tensor:
             rows = (margins > price).nonzero()[:, 0]
             others, scales = 1 - self.targets[:, rows], curvature[:, rows]
-            found = _on_the_simplex(moved[:, rows].add_(others, alpha=price), scales).mul_(others)
+            costs = others * (price[rows] if isinstance(price, Tensor) else price)
+            found = _on_the_simplex(costs.add_(moved[:, rows]), scales).mul_(others)
             last[:] = rows, found
-            return torch.zeros_like(margins).index_copy_(0, rows, found.sum(0)), price
+            return torch.zeros_like(margins).index_copy_(0, rows, found.sum(0))
 
-        price = self._search(respond, self.weights, level, price_weight)[1]
+        price = self.price_search(respond, self.weights, level, price_weight)[1]
         return torch.zeros_like(current).index_copy_(1, *last), price
 
     def _dual_at(self, chances: Tensor, prices: Tensor) -> Dual:
@@ -85,6 +86,9 @@ class Multinomial(LabelLoss):
             return dual
         share = min(max((self.budget(dual) - budget) / (self.price_factor * total), -1.0), 1.0)
         return self._dual_at(self.room(dual), dual.prices * (1 + share * staying))
+
+    def with_fewer_flips(self, dual: Dual, shares: Tensor) -> Dual:
+        return self._dual_at(self.room(dual), dual.prices * shares)
 
     def room(self, dual: Dual) -> Tensor:
         """The probabilities. A tilt changes their logarithms, to first order."""

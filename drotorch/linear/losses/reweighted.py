@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from drotorch.linear.losses.base import Dual, Loss, Scale
-from drotorch.linear.weights import Weights
 from drotorch.reweighting import Risk
 from drotorch.reweighting.population import Population
 
@@ -43,6 +42,8 @@ class Reweighted(Loss):
         self._weighted = plain.with_weights(plain.weights)
         self._density = torch.ones_like(plain.weights.values)
         self._step_size = math.nan
+        adjustments = torch.zeros_like(population.masses) + risk.adjustments(population)
+        self._adjustments = adjustments[plain.weights.own]
 
     @property
     def plain(self) -> Loss:
@@ -65,18 +66,19 @@ class Reweighted(Loss):
 
     def worst_case(self, outputs: Tensor, norm: float) -> float:
         if not self._plain.flips:
-            return self._plain.with_weights(self.worst_weights(outputs, norm)).worst_case(outputs, norm)
+            worst = self.worst_plain(outputs, norm)
+            return worst.worst_case(outputs, norm) + worst.weights.mean(self._adjustments)
         return min(cut.value for cut in self._bracket(outputs, norm))
 
-    def worst_weights(self, outputs: Tensor, norm: float) -> Weights:
-        """The weights after which perturbations and flips do most harm."""
+    def worst_plain(self, outputs: Tensor, norm: float) -> Loss:
+        """The plain loss with the weights after which perturbations and flips do most harm."""
         if not self._plain.flips:
-            density = self._maximiser(self._plain.values(outputs, self.targets))
+            density = self._maximiser(self._plain.values(outputs, self.targets) + self._adjustments)
         else:
             low, high = self._bracket(outputs, norm)
             share = low.slope / (low.slope - high.slope) if low.slope < 0 else 0.0
             density = torch.lerp(low.density, high.density, share)
-        return self.weights.times(density)
+        return self._plain.with_weights(self.weights.times(density))
 
     def _maximiser(self, losses: Tensor) -> Tensor:
         return self.risk.maximiser(self.weights.whole(losses), self.population)[self.weights.own]
@@ -84,7 +86,7 @@ class Reweighted(Loss):
     def _bracket(self, outputs: Tensor, norm: float) -> tuple[Cut, Cut]:
         """Cuts on both sides of the best flip price, found by intersecting their tangents."""
         plain, weights = self._plain, self.weights
-        values, gains = plain.values(outputs, self.targets), plain.flip_gains(outputs)
+        values, gains = plain.values(outputs, self.targets) + self._adjustments, plain.flip_gains(outputs)
         share = self.norm_cost / self.price_factor
 
         def cut(price: float) -> Cut:
@@ -109,10 +111,8 @@ class Reweighted(Loss):
 
         def respond() -> tuple[Dual, float, Tensor]:
             self._weighted.weights = own.times(self._density)
-            scaled = weight / self._density
-            dual, price = self._weighted.prox(outputs.clone(), scaled, level, price_weight)
-            moved = torch.addcdiv(outputs, dual.slopes, scaled, value=-1)
-            return dual, price, self._weighted.weight_gradient(moved, level - price / price_weight, dual)
+            dual, price, slopes = self._respond(outputs, weight / self._density, level, price_weight)
+            return dual, price, slopes.add_(self._adjustments)
 
         dual, price, slopes = respond()
         if math.isnan(self._step_size):
@@ -134,6 +134,18 @@ class Reweighted(Loss):
                 break
         return self._outer(dual), price
 
+    def _respond(
+        self, outputs: Tensor, weights: Tensor, level: float, price_weight: float
+    ) -> tuple[Dual, float, Tensor]:
+        """The proximal map at the current density, and its value's gradient in that density."""
+        dual, price = self._weighted.prox(outputs.clone(), weights, level, price_weight)
+        moved = torch.addcdiv(outputs, dual.slopes, weights, value=-1)
+        return dual, price, self._weighted.weight_gradient(moved, level - price / price_weight, dual)
+
+    @property
+    def _mean_adjustment(self) -> float:
+        return self._weighted.weights.mean(self._adjustments)
+
     def _inner(self, dual: Dual) -> Dual:
         return dual.scaled(1 / self._density)
 
@@ -151,7 +163,7 @@ class Reweighted(Loss):
         return dual.scaled(1 - share) if self._plain.pieces() else dual
 
     def offset(self, dual: Dual) -> float:
-        return self._weighted.offset(self._inner(dual))
+        return self._weighted.offset(self._inner(dual)) + self._mean_adjustment
 
     def with_budget(self, dual: Dual, budget: float) -> Dual:
         return self._outer(self._weighted.with_budget(self._inner(dual), budget))

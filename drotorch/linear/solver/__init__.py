@@ -104,7 +104,7 @@ class ConvergenceCheck:
         outputs, latest = self._consider(problem.with_coefficients(model, model[..., :-1]))
         if problem.norm != 2:
             self._consider(self._on_the_cone(image))
-        if not (problem.has_penalty or problem.loss.price_factor or problem.mobility.all()):
+        if not (problem.has_penalty or problem.loss.plain.price_factor or problem.mobility.all()):
             self._check_separation(model)
         certificate, allowed = self._certificate(self.map, image), solution.allowed_gap(self.tol)
         solution.lower_bound = max(solution.lower_bound, certificate.quick(outputs))

@@ -5,12 +5,16 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from sklearn.base import clone
 from sklearn.utils import _safe_indexing
 from tqdm.auto import tqdm
 
+from drotorch.common import checks
 from drotorch.linear import inputs
 from drotorch.linear.base import LinearEstimator
+from drotorch.linear.group_scores import GroupScorer
+from drotorch.reweighting.population import population_of
 
 # A search shows its progress once it has run for this many seconds.
 PROGRESS_DELAY = 2.0
@@ -27,6 +31,28 @@ def grouped(estimator: Any, groups: Any) -> dict[str, Any]:
 
 def minus_loss(model: LinearEstimator, X: Any, y: Any, **rows: Any) -> float:
     return -model.worst_case_loss(X, y, radius=0.0, **rows)
+
+
+def group_folds(groups: Any, count: int = 5, labels: Any = None, weights: Any = None) -> list[Fold]:
+    """`count` folds that each hold out an equal share of every group, and of every class within it.
+
+    Every row is held out once. A group of fewer rows than folds is held out of some folds only. As in
+    `StratifiedKFold`, nothing is shuffled, and neighbouring rows of a group stay together.
+    """
+    count, rows = checks.count("cv", count, minimum=2), len(groups)
+    unweighted = inputs.sample_weights(weights, rows) == 0
+    if (counted := rows - int(unweighted.sum())) < count:
+        raise ValueError(f"{count} folds need as many rows, but n_samples={counted}")
+    keys = [unweighted, _codes(groups, rows)] + ([] if labels is None else [_codes(labels, rows)])
+    strata = np.unique(np.column_stack(keys), axis=0, return_inverse=True)[1].ravel()
+    order, dealt = np.argsort(strata, kind="stable"), np.arange(rows) % count
+    places = np.empty(rows, int)
+    places[order] = dealt[np.lexsort([dealt, strata[order]])]
+    return [(np.flatnonzero(places != fold), np.flatnonzero(places == fold)) for fold in range(count)]
+
+
+def _codes(labels: Any, rows: int) -> np.ndarray:
+    return np.asarray(population_of(torch.ones(rows), labels, rows).groups)
 
 
 def scorable_folds(folds: list[Any], labels: np.ndarray, weights: Any = None) -> list[Any]:
@@ -61,13 +87,29 @@ class SearchResult(NamedTuple):
 def fold_scores(
     estimator: LinearEstimator, rows: Sequence[Any], scorer: Any, settings: Settings, fold: Fold
 ) -> FoldScores:
-    """`rows` are X, y, weights and groups. The fits share one Gram matrix, and warm-start each other."""
-    train, test = ([None if part is None else _safe_indexing(part, side) for part in rows] for side in fold)
-    model = clone(estimator).set_params(warm_start=True)
-    extra = {} if test[2] is None else {"sample_weight": test[2]}
-    extra |= grouped(estimator, test[3]) if scorer is minus_loss else {}
-    for _ in model.fit_each(settings, *train):
-        yield scorer(model, *test[:2], **extra), model.converged_
+    """`rows` are X, y, weights and groups."""
+    train, test = (rows_at(rows, side) for side in fold)
+    for model in warm_fits(estimator, settings, train):
+        yield held_out_score(model, scorer, test), model.converged_
+
+
+def rows_at(rows: Sequence[Any], places: np.ndarray) -> list[Any]:
+    return [None if part is None else _safe_indexing(part, places) for part in rows]
+
+
+def warm_fits(estimator: LinearEstimator, settings: Settings, rows: Sequence[Any]) -> Iterator[Any]:
+    """One model, fitted with each setting in turn. The fits share a Gram matrix and warm-start each other."""
+    return clone(estimator).set_params(warm_start=True).fit_each(settings, *rows)
+
+
+def held_out_score(model: LinearEstimator, scorer: Any, rows: Sequence[Any]) -> float:
+    X, y, weights, groups = rows
+    extra = {} if weights is None else {"sample_weight": weights}
+    if isinstance(scorer, GroupScorer):
+        extra["groups"] = groups
+    elif scorer is minus_loss:
+        extra |= grouped(model, groups)
+    return scorer(model, X, y, **extra)
 
 
 def run_search(

@@ -19,7 +19,7 @@ class RadiusPath:
         radii: As given, of shape (radii,).
         scores: Held-out scores, of shape (radii, folds). More is better.
         converged: Whether each of those fits converged.
-        best_radius: The radius with the best mean score. A tie goes to the larger.
+        best_radius: The radius with the best score over all folds. A tie goes to the larger.
         best_estimator: Fitted on all the data at `best_radius`.
     """
 
@@ -49,9 +49,9 @@ def radius_path(
         y: Targets, of shape (rows,), or None for a portfolio.
         radii: The radii to try.
         cv: A number of folds, a splitter or a list of folds, as in scikit-learn.
-        scoring: As in scikit-learn. The default score is minus the estimator's own loss.
+        scoring: As in `WassersteinSearchCV`. The default score is minus the estimator's own loss.
         sample_weight: Weights, of shape (rows,).
-        groups: Labels, of shape (rows,), for the splitter and for a `WorstGroup`.
+        groups: Labels, of shape (rows,), for the splitter, a `WorstGroup` and a worst-group scoring.
 
     Returns:
         Each radius's scores, and the best estimator.

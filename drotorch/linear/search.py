@@ -5,11 +5,10 @@ import math
 import warnings
 from collections.abc import Sequence
 from functools import partial
+from numbers import Integral
 from typing import Any, ClassVar
 
 import numpy as np
-import pandas as pd
-from scipy import sparse
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone, is_classifier
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import check_scoring
@@ -19,9 +18,21 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from drotorch.common import checks
+from drotorch.common.ranks import Ranks
 from drotorch.linear import inputs
 from drotorch.linear.base import LinearEstimator
-from drotorch.linear.folds import fold_scores, grouped, minus_loss, run_search, scorable_folds
+from drotorch.linear.folds import (
+    Fold,
+    fold_scores,
+    group_folds,
+    grouped,
+    minus_loss,
+    run_search,
+    scorable_folds,
+)
+from drotorch.linear.grid import scaled_radii
+from drotorch.linear.group_scores import GroupScorer, groups_or_classes, is_by_group
+from drotorch.linear.validation import ValidationRows
 
 RADII = (1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3, 1.0)
 # The shares of the labels that the whole budget could flip. At one half, no model beats a constant.
@@ -60,19 +71,27 @@ class WassersteinSearchCV(MetaEstimatorMixin, BaseEstimator):
     Folds that mimic the expected shift choose best: `LeaveOneGroupOut`, `TimeSeriesSplit`, or labelled rows
     from after the shift, as `X_val` and `y_val`. A tie goes to the larger radius.
 
+    A worst-group scoring pools each group's held-out rows over the folds, and then takes the worst group.
+    Its ties go first to the better mean over the groups. Without group labels, the classes are the groups.
+
     Args:
         estimator: An estimator from `drotorch.linear`.
-        radii: By default nine from 1e-4 to 1, which suit standardised features.
+        radii: By default nine from 1e-4 to 1, which suit standardised features. With a worst-group scoring
+            or `radius_by_group`, eight from 0.003 to 0.1 times the centred rows' root mean square length.
         label_costs: A list, or "auto": at each radius, the costs at which the budget flips 0 to 30% of the
             labels. None keeps the estimator's.
         ridges: A list. None keeps the estimator's.
-        cv: A number of folds, a splitter or a list of folds, as in scikit-learn.
-        scoring: As in scikit-learn. The default score is minus the estimator's own loss.
+        cv: A number of folds, a splitter or a list of folds, as in scikit-learn. With a worst-group scoring
+            or `radius_by_group`, a number gives folds that keep each group's share.
+        scoring: "worst_group_accuracy", "worst_group_loss" (the score is minus that loss), or as in
+            scikit-learn. The default score is minus the estimator's own loss.
         progress: Show a progress bar during a long search, if standard error is a terminal.
 
     Attributes:
         best_index_, best_params_, best_score_, best_estimator_: As in scikit-learn's `GridSearchCV`.
         cv_results_: Columns with a row for each setting, as there. They also say which fits `converged`.
+            With a worst-group scoring, `mean_test_score` is the pooled score of the worst group, and
+            `mean_group_score` the mean over the groups.
 
     Example:
         >>> from sklearn.datasets import load_diabetes
@@ -82,13 +101,16 @@ class WassersteinSearchCV(MetaEstimatorMixin, BaseEstimator):
         {'radius': 0.001}
     """
 
-    __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": True, "X_val": True, "y_val": True}
+    __metadata_request__fit: ClassVar[dict[str, bool]] = dict.fromkeys(
+        ("groups", "X_val", "y_val", "groups_val"), True
+    )
+    __metadata_request__score: ClassVar[dict[str, bool]] = {"groups": True}
 
     def __init__(
         self,
         estimator: Any,
         *,
-        radii: Any = RADII,
+        radii: Any = None,
         label_costs: Any = None,
         ridges: Any = None,
         cv: Any = 5,
@@ -107,6 +129,7 @@ class WassersteinSearchCV(MetaEstimatorMixin, BaseEstimator):
         groups: Any = None,
         X_val: Any = None,
         y_val: Any = None,
+        groups_val: Any = None,
     ) -> "WassersteinSearchCV":
         """Score every setting, and fit the best on all of `X`.
 
@@ -114,10 +137,11 @@ class WassersteinSearchCV(MetaEstimatorMixin, BaseEstimator):
             X: Features, of shape (rows, features).
             y: Targets, of shape (rows,), or None for a portfolio.
             sample_weight: Weights, of shape (rows,).
-            groups: Labels, of shape (rows,), for the splitter and for a `WorstGroup`.
+            groups: Labels, of shape (rows,), for the splitter, a `WorstGroup` and a worst-group scoring.
             X_val: Validation rows, which replace the folds and are never trained on. A pipeline
                 transforms them only with `transform_input`.
             y_val: Their targets.
+            groups_val: Their groups, which need not be those of `X`.
 
         Returns:
             This search, fitted.
@@ -128,45 +152,97 @@ class WassersteinSearchCV(MetaEstimatorMixin, BaseEstimator):
                 f"the search needs an estimator from drotorch.linear, got {type(estimator).__name__}. "
                 "Put the search inside a pipeline, not around it"
             )
-        settings = candidates(checks.radii(self.radii), self.label_costs, self.ridges)
-        if unknown := settings[0].keys() - estimator.get_params().keys():
-            raise ValueError(f"{type(estimator).__name__} has no {unknown.pop()} to search")
-        index = inputs.row_labels(X, y)
-        named = inputs.per_row("sample_weight", sample_weight, index), inputs.per_row("groups", groups, index)
-        rows = X, y, weights, groups = indexable(*map(inputs.from_torch, (X, y, *named)))
         if (X_val is None) != (y_val is None) and y is not None:
             raise ValueError("X_val and y_val go together")
-        if X_val is None:
-            folds = list(check_cv(self.cv, y, classifier=is_classifier(estimator)).split(X, y, groups))
-        elif grouped(estimator, groups):
-            raise ValueError("X_val has no groups for WorstGroup: join the rows, and pass a PredefinedSplit")
+        if X_val is None and groups_val is not None:
+            raise ValueError("groups_val labels the rows of X_val, which is missing")
+        if self._is_for_groups() and estimator.distributed and Ranks.current().size > 1:
+            raise ValueError("a search by group runs in one process: gather the rows, with distributed=False")
+        X, y, weights, given = _aligned(X, y, sample_weight, groups)
+        scorer = self._scorer(estimator, minus_loss)
+        trains_on_groups = bool(grouped(estimator, None))
+        scores_groups = is_by_group(self.scoring) or (trains_on_groups and self.scoring is None)
+        if trains_on_groups or (scores_groups and X_val is None):
+            groups = groups_or_classes(estimator, y, given)
         else:
-            rows, folds = _joined(X, y, weights, X_val, y_val)
-        if is_classifier(estimator):
-            folds = scorable_folds(folds, np.asarray(rows[1]).ravel(), rows[2])
-        scorer = minus_loss if self.scoring is None else check_scoring(estimator, self.scoring)
-        score_fold = partial(fold_scores, estimator, rows, scorer)
+            groups = given
+        rows = X, y, weights, groups
+        settings = self._settings(X, y, weights)
+        validation = None
+        if X_val is None:
+            folds = self._folds(rows, given)
+            score_fold: Any = partial(fold_scores, estimator, rows, scorer)
+        else:
+            X_val, y_val, _, groups_val = _aligned(X_val, y_val, None, groups_val, "groups_val")
+            if scores_groups and groups_val is None and given is not None:
+                raise ValueError("X_val has no groups to score: pass groups_val, with a label for each row")
+            if scores_groups:
+                groups_val = groups_or_classes(estimator, y_val, groups_val, "groups_val")
+            validation = ValidationRows(estimator, rows, (X_val, y_val, None, groups_val), scorer)
+            folds, score_fold = [validation.fold], validation.scores
+        best = self._run(score_fold, settings, folds, scorer)
+        if validation is None:
+            chosen = clone(estimator).set_params(**settings[best])
+            self.best_estimator_ = chosen.fit(X, y, weights, **grouped(estimator, groups))
+        else:
+            self.best_estimator_ = validation.fitted(best)
+        return self
+
+    def _is_for_groups(self) -> bool:
+        return is_by_group(self.scoring) or getattr(self.estimator, "radius_by_group", None) is not None
+
+    def _scorer(self, estimator: Any, default: Any = None) -> Any:
+        if is_by_group(self.scoring):
+            return GroupScorer(self.scoring, estimator)
+        return default if default and self.scoring is None else check_scoring(estimator, self.scoring)
+
+    def _settings(self, X: Any, y: Any, weights: Any) -> list[dict[str, float]]:
+        radii = self.radii
+        if radii is None:
+            radii = scaled_radii(self.estimator, X, y, weights) if self._is_for_groups() else RADII
+        settings = candidates(checks.radii(radii), self.label_costs, self.ridges)
+        if unknown := settings[0].keys() - self.estimator.get_params().keys():
+            raise ValueError(f"{type(self.estimator).__name__} has no {unknown.pop()} to search")
+        return settings
+
+    def _folds(self, rows: Sequence[Any], given_groups: Any) -> list[Fold]:
+        X, y, weights, groups = rows
+        classifies = is_classifier(self.estimator)
+        labels = np.asarray(y).ravel() if classifies else None
+        if self._is_for_groups() and groups is not None and isinstance(self.cv, Integral | None):
+            folds = group_folds(groups, 5 if self.cv is None else int(self.cv), labels, weights)
+        else:
+            with warnings.catch_warnings():
+                if is_by_group(self.scoring) or grouped(self.estimator, None):
+                    warnings.filterwarnings("ignore", "The groups parameter is ignored")
+                folds = list(check_cv(self.cv, y, classifier=classifies).split(X, y, given_groups))
+        return folds if labels is None else scorable_folds(folds, labels, weights)
+
+    def _run(self, score_fold: Any, settings: list[dict[str, float]], folds: list[Fold], scorer: Any) -> int:
+        """Score the settings, record the results, and return the place of the best."""
         scores, converged, means, best = run_search(score_fold, settings, folds, progress=self.progress)
+        by_group = {}
+        if isinstance(scorer, GroupScorer):
+            means, by_group["mean_group_score"], best = scorer.choice(len(settings))
         if not converged.all():
             message = f"{(~converged).sum()} of {converged.size} cross-validation fits did not converge"
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
         if np.isnan(means).all():
             raise ValueError("every radius has a score of NaN: check the scoring and the size of the folds")
-        chosen = clone(estimator).set_params(**settings[best])
-        self.best_estimator_ = chosen.fit(X, y, weights, **grouped(estimator, groups))
         self.best_index_, self.best_params_, self.best_score_ = best, settings[best], float(means[best])
         self.cv_results_: dict[str, Any] = {
             "params": settings,
             "mean_test_score": means,
+            **by_group,
             "converged": converged.all(1),
             **{f"split{fold}_test_score": column for fold, column in enumerate(scores.T)},
             **{f"split{fold}_converged": column for fold, column in enumerate(converged.T)},
         }
-        return self
+        return best
 
     @property
     def _best(self) -> Any:
-        check_is_fitted(self)
+        check_is_fitted(self, "best_estimator_")
         return self.best_estimator_
 
     @property
@@ -214,39 +290,30 @@ class WassersteinSearchCV(MetaEstimatorMixin, BaseEstimator):
         """
         return self._best.decision_function(X)
 
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None, *, groups: Any = None) -> float:
         """By `scoring`, or without one by the best estimator's own `score`.
 
         Args:
             X: Features, of shape (rows, features).
             y: Targets, of shape (rows,).
             sample_weight: Weights, of shape (rows,).
+            groups: Labels, of shape (rows,), for a worst-group scoring. By default the classes.
 
         Returns:
             The score. More is better.
         """
+        scorer = self._scorer(self._best)
+        if isinstance(scorer, GroupScorer):
+            return scorer(self._best, *_aligned(X, y, sample_weight, groups))
         extra = {} if sample_weight is None else {"sample_weight": sample_weight}
-        return check_scoring(self._best, self.scoring)(self._best, X, y, **extra)
+        return scorer(self._best, X, y, **extra)
 
     def __sklearn_tags__(self) -> Any:
         return get_tags(self.estimator)
 
 
-def _joined(X: Any, y: Any, weights: Any, X_val: Any, y_val: Any) -> tuple[Any, list[Any]]:
-    """The training rows and then the validation rows, and the one fold that separates them."""
-    later, labels = indexable(*map(inputs.from_torch, (X_val, y_val)))
-    (count, width), (more, other_width) = np.shape(X), np.shape(later)
-    frames = hasattr(X, "iloc") and hasattr(later, "iloc")
-    if width != other_width or (frames and set(X.columns) != set(later.columns)):
-        raise ValueError("the validation rows must have the columns of X")
-    if sparse.issparse(X) or sparse.issparse(later):
-        features = sparse.vstack([sparse.csr_array(X), sparse.csr_array(later)], "csr")
-    elif hasattr(X, "iloc"):
-        features = pd.concat(
-            [X, later if frames else pd.DataFrame(later, columns=X.columns)], ignore_index=True
-        )
-    else:
-        features = np.vstack([X, later])
-    targets = None if y is None else np.concatenate([np.ravel(y), np.ravel(labels)])
-    weights = None if weights is None else np.append(weights, np.ones(more))
-    return (features, targets, weights, None), [(np.arange(count), np.arange(count, count + more))]
+def _aligned(X: Any, y: Any, sample_weight: Any, groups: Any, name: str = "groups") -> list[Any]:
+    """X, y, weights and groups, in one order of rows and in types that can be indexed."""
+    index = inputs.row_labels(X, y)
+    named = inputs.per_row("sample_weight", sample_weight, index), inputs.per_row(name, groups, index)
+    return indexable(*map(inputs.from_torch, (X, y, *named)))

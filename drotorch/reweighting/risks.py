@@ -282,3 +282,8 @@ class WorstGroup(Risk):
         means = population.group_means(point)
         density = chi_square_density(means, population.group_masses, math.inf, 1.0)
         return density.index_select(0, population.groups)
+
+
+def size_adjustment_of(risk: Risk | None) -> float:
+    """For callers that know the groups' sizes but have no population."""
+    return risk.size_adjustment if isinstance(risk, WorstGroup) else 0.0

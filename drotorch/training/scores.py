@@ -19,6 +19,7 @@ from drotorch.objectives.base import Objective
 from drotorch.objectives.model import LARGEST_STATISTIC, copied, count_of
 from drotorch.objectives.outputs import ignore_index, logits_in
 from drotorch.reweighting.population import population_of
+from drotorch.reweighting.risks import size_adjustment_of
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,6 +35,8 @@ class ValidationScores:
         worst_group_accuracy: The lowest accuracy of a group, or None as `accuracy`.
         group_losses: The mean loss, by the group's label.
         group_accuracies: The accuracy, by the group's label.
+        adjusted_worst_group_loss: If the objective's risk has a `size_adjustment`, that risk of the
+            validation data, by its own groups' sizes. No other score is adjusted.
     """
 
     epoch: float
@@ -44,6 +47,7 @@ class ValidationScores:
     worst_group_accuracy: float | None
     group_losses: dict[Any, float]
     group_accuracies: dict[Any, float]
+    adjusted_worst_group_loss: float | None = None
 
     def scalars(self) -> dict[str, float | None]:
         """The scores for `Monitor.log_scalars`.
@@ -53,6 +57,8 @@ class ValidationScores:
         """
         overall = ("epoch", "loss", "accuracy", "worst_group_loss", "worst_group_accuracy")
         scalars = {f"validation/{name}": getattr(self, name) for name in overall}
+        if self.adjusted_worst_group_loss is not None:
+            scalars["validation/adjusted_worst_group_loss"] = self.adjusted_worst_group_loss
         for kind, by_group in (("loss", self.group_losses), ("accuracy", self.group_accuracies)):
             scalars |= {f"validation_{kind}_by_group/{name}": value for name, value in by_group.items()}
         return scalars
@@ -118,6 +124,8 @@ class ValidationSet:
     def scores(self, totals: Totals) -> ValidationScores:
         losses, correct = torch.tensor([totals.losses, totals.correct], dtype=torch.float64)
         means, accuracies, size = losses / self.sizes, correct / self.sizes, int(self.sizes.sum())
+        adjustment = size_adjustment_of(getattr(self.dro, "risk", None))
+        adjusted = means + adjustment / self.sizes.double().sqrt()
         return ValidationScores(
             epoch=totals.epoch,
             step=totals.step,
@@ -127,6 +135,7 @@ class ValidationSet:
             worst_group_accuracy=float(accuracies.min()) if self.has_accuracy else None,
             group_losses=self._by_group(means) if self.grouped else {},
             group_accuracies=self._by_group(accuracies) if self.has_accuracy else {},
+            adjusted_worst_group_loss=float(adjusted.max()) if adjustment else None,
         )
 
     def _by_group(self, values: Tensor) -> dict[Any, float]:

@@ -218,3 +218,23 @@ def test_prompt_tuning_has_an_accuracy_by_group(tmp_path):
     tokens, labels = (torch.tensor([row[key] for row in data]) for key in ("input_ids", "labels"))
     correct = model(input_ids=tokens).logits[:, 1:-1].argmax(-1) == labels
     assert metrics["eval_accuracy"] == pytest.approx(float((correct.sum(1) / (labels >= 0).sum(1)).mean()))
+
+
+@pytest.mark.parametrize("source", [list, datasets.Dataset.from_list])
+def test_a_size_adjustment_counts_the_groups_of_the_dataset(tmp_path, source):
+    model, data, risk = classifier(), rows(32), WorstGroup(size_adjustment=2)
+    settings = arguments(tmp_path, 32, lr_scheduler_type="constant", max_grad_norm=0)
+    trainer = trained(copy.deepcopy(model), settings, source(data), risk=risk)
+    criterion, optimizer = ReweightedLoss(WorstGroup(), 2), torch.optim.SGD(model.parameters(), 0.1)
+    batch, added = transformers.default_data_collator(data), 2 / torch.tensor([25, 7]).sqrt()
+    for _ in range(8):
+        optimizer.zero_grad()
+        losses = cross_entropy(model(**batch).logits, batch["labels"], reduction="none")
+        criterion(losses + added[batch["labels"]], batch["labels"]).backward()
+        optimizer.step()
+    close(parameters(trainer.model), parameters(model))
+    trainer._reweighting.save(tmp_path / FILE_NAME)
+    with pytest.raises(ValueError, match="size_adjustment=2"):
+        StepReweighting(WorstGroup(), trainer.group_sizes).load(tmp_path / FILE_NAME)
+    with pytest.raises(ValueError, match="pass group_sizes"):
+        RobustTrainer(model, settings, train_dataset=job.Stream(data), risk=risk)

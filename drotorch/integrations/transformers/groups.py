@@ -4,12 +4,14 @@ The Trainer sends a stream's batches between processes, which only tensors survi
 of labels, which a stream cannot give in advance and a loader's workers could not share.
 """
 
+from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils.data import IterableDataset
 
 from drotorch.reweighting.population import population_of
 
@@ -23,6 +25,21 @@ def names_of(labels: Any) -> list[str]:
     assert population.groups is not None
     names = ["_".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in population.names]
     return [names[code] for code in population.groups.tolist()]
+
+
+def counted_groups(dataset: Any, key: str | None) -> dict[str, int]:
+    """Each group's number of items, by its name."""
+    advice = "size_adjustment needs each group's size: pass group_sizes={label: size}"
+    if isinstance(dataset, IterableDataset) or not hasattr(dataset, "__len__"):
+        raise ValueError(f"{advice}, or a train_dataset that is no stream")
+    if not (isinstance(dataset[0], Mapping) and key in dataset[0]):
+        raise ValueError(f"{advice}, and name the items' entry that holds the group in group_key")
+    # A Hugging Face dataset reads one column without decoding the rest, unless a transform makes the items.
+    if key in getattr(dataset, "column_names", ()) and dataset.format["type"] != "custom":
+        labels = list(dataset[key])
+    else:
+        labels = [dataset[index].get(key) for index in range(len(dataset))]
+    return dict(sorted(Counter(names_of(labels)).items()))
 
 
 def encoded(labels: Any) -> Tensor:

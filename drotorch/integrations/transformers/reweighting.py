@@ -15,6 +15,7 @@ from drotorch.integrations.transformers.groups import names_of
 from drotorch.objectives.reweighted import ReweightedLoss
 from drotorch.objectives.reweighted.dro import MOST_LOGGED_GROUPS
 from drotorch.reweighting import Risk
+from drotorch.reweighting.risks import size_adjustment_of
 
 FILE_NAME, VERSION = "adversary.safetensors", 1
 # Groups are numbered as they arrive. A place that none has taken gets no weight.
@@ -73,7 +74,9 @@ class StepReweighting:
     def _settings(self) -> str:
         sizes = self.criterion.group_sizes
         named_sizes = None if sizes is None else dict(zip(self.numbers, sizes, strict=True))
-        return f"{type(self.criterion.risk).__name__} with group_sizes={named_sizes}"
+        risk = self.criterion.risk
+        kind = repr(risk) if size_adjustment_of(risk) else type(risk).__name__
+        return f"{kind} with group_sizes={named_sizes}"
 
     def save(self, file: Path) -> None:
         about = {

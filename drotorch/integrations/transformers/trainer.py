@@ -11,13 +11,20 @@ from transformers import Trainer
 
 from drotorch.common import checks
 from drotorch.common.ranks import Ranks
-from drotorch.integrations.transformers.groups import ENCODED_KEY, GroupCollator, decoded, encoded
+from drotorch.integrations.transformers.groups import (
+    ENCODED_KEY,
+    GroupCollator,
+    counted_groups,
+    decoded,
+    encoded,
+)
 from drotorch.integrations.transformers.metrics import GroupMetrics, sample_scores
 from drotorch.integrations.transformers.reweighting import FILE_NAME, StepReweighting
 from drotorch.objectives.arguments import unwrapped
 from drotorch.objectives.model import Scorer, check_model_and_loss, count_of, split
 from drotorch.objectives.wasserstein import WassersteinDRO
 from drotorch.reweighting import Risk
+from drotorch.reweighting.risks import size_adjustment_of
 
 
 class RobustTrainer(Trainer):
@@ -39,6 +46,7 @@ class RobustTrainer(Trainer):
         norm: The ground norm: 1, 2 or infinity.
         loss: `loss(outputs, labels)` gives one value per sample. The default is the model's own loss.
         group_sizes: The dataset's size of each group, by label, to undo a sampler that favours some.
+            For a `size_adjustment`, the default is to count them in `train_dataset`.
         **trainer_options: The Trainer's other arguments, such as `train_dataset` and `data_collator`.
     """
 
@@ -62,6 +70,8 @@ class RobustTrainer(Trainer):
         **trainer_options: Any,
     ) -> None:
         super().__init__(model, args, *trainer_args, **trainer_options)
+        if group_sizes is None and size_adjustment_of(risk):
+            group_sizes = counted_groups(self.train_dataset, group_key)
         self.risk, self.group_key, self.group_sizes = risk, group_key, group_sizes
         self.radius, self.layer = checks.number("radius", radius), layer
         self.order, self.norm, self.loss = order, norm, loss

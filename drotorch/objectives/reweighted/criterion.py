@@ -15,6 +15,7 @@ from drotorch.objectives.reweighted.weights import UPDATES_IN_A_MEMORY, ByLoss, 
 from drotorch.reweighting import Risk
 from drotorch.reweighting.base import as_risk
 from drotorch.reweighting.population import Population
+from drotorch.reweighting.risks import size_adjustment_of
 
 # Counted in samples and not in calls, so that the parts of an accumulated batch do not hasten the updates.
 SHORTEST_INTERVAL = 32
@@ -46,7 +47,7 @@ class ReweightedLoss(nn.Module):
         num_groups: The number of groups. `WorstGroup` needs this or `group_sizes`.
         group_sizes: Each group's size in the dataset, whatever a sampler draws. With them, the risk is the
             dataset's even if the sampler favours some groups. Without them it is the stream's as it
-            arrives. `WorstGroup` is the same either way.
+            arrives. `WorstGroup` is the same either way, but its `size_adjustment` needs them.
         memory: The most recent losses that the weights come from. `WorstGroup` stores none.
         distributed: Whether to share the losses over the default process group, if there is one.
 
@@ -87,6 +88,11 @@ class ReweightedLoss(nn.Module):
         self.group_sizes = None if group_sizes is None else _checked_sizes(group_sizes, self.num_groups)
         if self.group_sizes is not None:
             self.num_groups = len(self.group_sizes)
+        if size_adjustment_of(risk) and self.group_sizes is None:
+            raise ValueError(
+                "size_adjustment needs group_sizes, the number of each group's samples in the dataset: "
+                "a stream does not show when its samples repeat"
+            )
         if risk.needs_groups and self.num_groups is None:
             raise ValueError(f"{type(risk).__name__} needs num_groups or group_sizes")
         groups = self.num_groups or 1
@@ -119,7 +125,9 @@ class ReweightedLoss(nn.Module):
         ranks = Ranks.current() if updates and self.distributed else ONE_RANK
         with ranks.agreeing():
             losses = _one_for_each_sample(losses)
-            own = losses.detach().cpu(), self._checked_groups(groups, len(losses))
+            groups = self._checked_groups(groups, len(losses))
+            losses = self._adjusted(losses, groups)
+            own = losses.detach().cpu(), groups
         parts = ranks.gather(own)
         all_losses, all_groups = map(torch.cat, zip(*parts, strict=True))
         if not len(all_losses):
@@ -141,6 +149,12 @@ class ReweightedLoss(nn.Module):
         groups, losses = estimator.state["indices"], estimator.state["losses"]
         sums = torch.bincount(groups, self._weights_of(losses, groups), len(arrived))
         return (sums / sums.sum()).float()
+
+    def _adjusted(self, losses: Tensor, groups: Tensor) -> Tensor:
+        if not (adjustment := size_adjustment_of(self.risk)):
+            return losses
+        sizes = torch.tensor(self.group_sizes, dtype=torch.float64)
+        return losses + cast_like(adjustment / sizes[groups].sqrt(), losses)
 
     def _weights_of(self, losses: Tensor, groups: Tensor) -> Tensor:
         # On the host, for all ranks' samples. A loss that is not finite keeps the weight 1, and so shows.

@@ -34,7 +34,7 @@ class WorstWeights:
     Attributes:
         weights: The worst weights, of shape (N,). They add up to 1.
         losses: Each sample's loss, of shape (N,).
-        loss: The risk, which the weights attain.
+        loss: The risk, which the weights attain. Only this includes a size adjustment.
         group_losses: Each group's mean loss by its label. It is empty without groups.
     """
 
@@ -159,6 +159,7 @@ class ReweightedDRO(Objective):
         batch, weight_set, variable = self.shard.as_batch(batch), self._set, self._weights
         weight_set.drop_idle_optimizers(self.model)
         losses = cast_like(scorer.losses(*self.parts_of(batch)).reshape(-1), variable)
+        losses = weight_set.adjusted(losses, batch.indices)
         seen, with_grad = losses.detach(), torch.is_grad_enabled()
         replicas = self._replicas(scorer.model)
         joint = None if replicas is None else JointBatch(batch, replicas)
@@ -238,11 +239,11 @@ class ReweightedDRO(Objective):
         if not losses.isfinite().all():
             index = int((~losses.isfinite()).nonzero()[0])
             raise FloatingPointError(f"the loss of sample {index} is not finite")
-        population = self._set.population
-        weights = population.masses * self.risk.maximiser(losses, population)
+        population, adjusted = self._set.population, losses + self._set.adjustments
+        weights = population.masses * self.risk.maximiser(adjusted, population)
         means = population.group_means(losses).tolist() if population.names else []
         group_losses = dict(zip(population.names, means, strict=True))
-        return WorstWeights(weights, losses, float(weights @ losses), group_losses)
+        return WorstWeights(weights, losses, float(weights @ adjusted), group_losses)
 
     def adversary_groups(self) -> list[dict[str, Any]]:
         return [{"params": [self._weights], "maximize": True, "projection": self._set, "lr": None}]
@@ -265,7 +266,7 @@ class ReweightedDRO(Objective):
             scorer.backward(parts[-1] @ weights[rows].to(parts[-1].device))
             parts[-1] = parts[-1].detach()
         self.shard.evaluations += weight_set.samples
-        losses = weight_set.whole(torch.cat(parts))
+        losses = weight_set.whole(torch.cat(parts)) + weight_set.adjustments
         worst = self.risk.maximiser(losses, population)
         gradient = weight_set.own(losses * weight_set.roots) * (self.shard.ranks.size / weight_set.samples)
         attained, greatest = population.mean(density * losses), population.mean(worst * losses)
@@ -289,7 +290,8 @@ class ReweightedDRO(Objective):
         weights = nn.functional.normalize(density * population.masses, 1, 0)
         scalars = {"adversary/effective_samples": 1 / (float(weights @ weights) or math.inf)}
         if population.names:
-            means = population.group_means(losses) / population.group_means(seen)
+            unadjusted = losses - seen * weight_set.adjustments
+            means = population.group_means(unadjusted) / population.group_means(seen)
             names, sums = population.names[:MOST_LOGGED_GROUPS], population.group_sums(weights)
             shown = zip(names, means.tolist(), sums.tolist(), strict=False)
             for name, mean, weight in shown:

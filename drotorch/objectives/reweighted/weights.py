@@ -1,6 +1,7 @@
 """The adversary's sample weights: their feasible set, and their estimates on minibatches."""
 
 import math
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -176,6 +177,16 @@ class WeightSet(AdversarySet):
         self.roots = (samples * population.masses).sqrt()
         self._batches: list[LossBatch] = []
         self._gathered = 0
+
+    @cached_property
+    def adjustments(self) -> Tensor | float:
+        """What the risk adds to each sample's loss, on the host."""
+        return self.risk.adjustments(self.population)
+
+    def adjusted(self, losses: Tensor, indices: Tensor) -> Tensor:
+        if not isinstance(self.adjustments, Tensor):
+            return losses + self.adjustments if self.adjustments else losses
+        return losses + cast_like(self.adjustments[indices.cpu()], losses)
 
     def whole(self, own: Tensor) -> Tensor:
         """Every rank's values, in float64 on the host."""

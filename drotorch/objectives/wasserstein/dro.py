@@ -257,8 +257,7 @@ class WassersteinDRO(Objective):
             ball.sampled = not full
         delta = delta if joint is None else joint.own(delta)
         loss = self._reduced(self._losses(scorer, own, self._tied_to_scaler(delta)), batch, reduction)
-        if joint is not None and reduction == "mean":
-            loss = self._agreed(loss * joint.weight, replicas)
+        loss = self._agreed(loss * joint.weight if joint is not None and reduction == "mean" else loss, replicas)
         return loss if update is None else ball.submit(variable, update, loss, self.training)
 
     def _losses(self, scorer: Scorer, batch: Batch, delta: Tensor) -> Tensor:

@@ -29,6 +29,7 @@ KINDS = ("order 2", "one pass", "cvar", "groups")
 # The objective, the optimizer and the samples in a step over all ranks.
 CASES = [(kind, name, 8) for kind in KINDS for name in ("adamw", "halpern", "halpern with lr")]
 CASES += [("order 2", "halpern", SAMPLES), ("cvar", "halpern", SAMPLES)]
+CASES += [("adjusted groups", "adamw", 8), ("adjusted groups", "halpern", SAMPLES)]
 
 
 def objective(kind, samples=SAMPLES, **options):
@@ -38,8 +39,9 @@ def objective(kind, samples=SAMPLES, **options):
     problem = model, nn.CrossEntropyLoss(reduction="none"), TensorDataset(inputs, (inputs[:, 0] > 0.5).long())
     if kind == "cvar":
         return ReweightedDRO(*problem, reweighting.CVaR(0.3), **options)
-    if kind == "groups":
-        return ReweightedDRO(*problem, reweighting.WorstGroup(), inputs[:, 1] > 0.7, **options)
+    if kind.endswith("groups"):
+        risk = reweighting.WorstGroup(size_adjustment=float(kind == "adjusted groups"))
+        return ReweightedDRO(*problem, risk, inputs[:, 1] > 0.7, **options)
     steps = int(kind != "one pass")
     return WassersteinDRO(*problem, 0.2, support=projections.Box(0, 1), ascent_steps=steps, **options)
 

@@ -14,6 +14,7 @@ MODULES = [
     "drotorch.projections",
     "drotorch.halpern",
     "drotorch.page",
+    "drotorch.integrations.boosting",
 ]
 # In api.md, a heading names a module, and each item below it one of the module's names.
 ENTRY = re.compile(r"^(?:## (?P<module>drotorch\S*)|- `(?P<name>\w+)`)$", re.M)

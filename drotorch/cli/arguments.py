@@ -112,7 +112,12 @@ def _add_train(parser: argparse.ArgumentParser) -> None:
     held_out = parser.add_mutually_exclusive_group().add_argument
     held_out("--test-fraction", type=_test_fraction, default=0.2, metavar="F", help="held out (default: 0.2)")
     held_out("--test", metavar="FILE", help="a file of held-out rows")
-    add("--validate", metavar="FILE", help="labelled rows from after the shift, on which settings are chosen")
+    add(
+        "--validate",
+        metavar="FILE",
+        help="labelled rows from after the shift, to choose settings and to recalibrate on",
+    )
+    add("--no-recalibrate", action="store_true", help="with --validate, save the model as it was trained")
     add("--seed", type=_whole, default=0, metavar="S", help="fixes the split and the training (default: 0)")
     add("--out", type=Path, metavar="DIR", help="the run's folder (default: a new one under runs)")
     add("--resume", action="store_true", help="continue a network from its checkpoint in --out")
@@ -144,7 +149,8 @@ def _add_model_options(group: Any) -> None:
     add("class_weight", "linear classifiers: give every class the same total weight", choices=("balanced",))
     add(
         "reweight",
-        "an ambiguity set of row weights: cvar:TAIL, chi2:R, kl:R, tv:R, spectral:A,B,... or group",
+        "an ambiguity set of row weights: cvar:TAIL, chi2:R, kl:R, tv:R, spectral:A,B,..., or group, "
+        "to which group:C adds C/sqrt(n) for a group of n rows",
         metavar="SET",
     )
     add("ridge", "linear models: the weight of a ridge term", type=_nonnegative)
@@ -202,6 +208,13 @@ def _add_evaluate(parser: argparse.ArgumentParser) -> None:
     add("--loss", metavar="MODULE:FUNCTION", help="your own loss, as in training")
     add(
         "--radii", type=_several(_nonnegative), metavar="R,R", help="default: 0 to 4 times the model's radius"
+    )
+    add(
+        "--group",
+        action="append",
+        default=[],
+        metavar="A,B",
+        help="columns to report by (default: those of training)",
     )
     add("--plot", type=Path, metavar="FILE", help="save the curve as PNG, SVG or PDF")
     add("--json", action="store_true", help="print one JSON object in place of the table")

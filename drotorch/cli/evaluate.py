@@ -4,6 +4,8 @@ import math
 import sys
 from argparse import Namespace
 from contextlib import redirect_stdout
+from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +14,14 @@ from drotorch.cli.inputs import read_options
 from drotorch.cli.output import refuse_existing
 from drotorch.common.checks import require
 from drotorch.common.files import replacing
-from drotorch.tabular.comparison import all_scores, curve_radii, worst_case_scores
-from drotorch.tabular.inputs import from_each
+from drotorch.tabular.comparison import all_scores, curve_radii, group_scores, worst_case_scores
+from drotorch.tabular.grouping import Grouping
+from drotorch.tabular.inputs import from_each, group_columns
 from drotorch.tabular.models import archive
 from drotorch.tabular.models.base import Examples, Model, joined
 from drotorch.tabular.models.catalogue import kind_of
-from drotorch.tabular.table import counted
+from drotorch.tabular.preparation import Preparation
+from drotorch.tabular.table import Table, counted, listed
 
 FORMATS = (".png", ".svg", ".pdf")
 
@@ -28,24 +32,75 @@ def run(flags: Namespace) -> None:
         _check_plot(flags.plot)
     with redirect_stdout(sys.stderr):
         model, preparation = archive.load(flags.saved, flags.model, flags.loss, scoring=True)
-        pieces, notes = from_each(flags.data, read_options(flags), preparation, preparation.labelled)
-        X, y, _ = joined([Examples(*piece) for piece in pieces.values()])
-        radius = model.spec.radius
-        asked = flags.radii or curve_radii(radius or kind_of(model.spec.name).radius)
-        points = {point.radius: point for point in model.curve(X, y, sorted({0.0, radius, *asked}))}
-        scores = all_scores(model, X, y, points[0.0], points[radius])
+        work = partial(_labelled, preparation, flags.group)
+        pieces, notes = from_each(flags.data, read_options(flags), preparation, work)
+        rows, spec = joined(list(pieces.values())), model.spec
+        shifts = report.shows_shift(model) or bool(flags.radii or flags.plot)
+        asked = flags.radii or curve_radii(spec.radius or kind_of(spec.name).radius)
+        # The JSON object has a curve for every model.
+        asked = asked if shifts or flags.json else []
+        found = model.curve(rows.X, rows.y, sorted({0.0, spec.radius, *asked}))
+        points = {point.radius: point for point in found}
+        scores = all_scores(model, rows.X, rows.y, points[0.0], points[spec.radius])
+        if spec.reweights_groups and rows.groups is None:
+            notes = [*notes, _missing_groups(preparation)]
+        elif spec.risk is not None:
+            scores["risk"] = model.held_out_loss(rows, spec.held_out_risk)
+        groups = None if rows.groups is None else group_scores({"robust": model}, rows)
     curve = [{"radius": each, **worst_case_scores(points[each])} for each in sorted(set(asked))]
     if flags.plot is not None:
         _save_plot(flags.plot, curve, model, preparation.standardized)
     report.print_notes(notes)
     if flags.json:
-        summary = {"samples": X.shape[0], "radius": radius, **scores, "exact": model.exact, "curve": curve}
+        summary = {"samples": rows.X.shape[0], "radius": spec.radius, **scores, "exact": model.exact}
+        summary |= {"curve": curve, "groups": groups, "reweight": spec.options.get("reweight")}
+        summary["recalibration"] = model.recalibration and asdict(model.recalibration)
         print(report.as_json(summary | {"notes": notes}))
         return
-    clean = {name: value for name, value in scores.items() if not name.startswith(("worst_case", "proven"))}
-    print(f"On {counted(X.shape[0], 'row')}, as they are:", report.format_table([clean]), sep="\n")
-    print("\nUnder shift:", report.format_table(curve), report.worst_case_meaning(model), sep="\n")
-    print(f"The model was trained for this shift. {report.radius_meaning(model, preparation)}")
+    lines = [
+        f"On {counted(rows.X.shape[0], 'row')}, as they are:",
+        report.format_table([report.unshifted(scores)]),
+    ]
+    lines += [] if shifts else [f"Loss: {model.loss_name}."]
+    lines += [report.risk_meaning(model)] if "risk" in scores else []
+    lines += report.group_table(groups) if groups else []
+    lines += (
+        ["", "Under shift:", report.format_table(curve), report.worst_case_meaning(model)] if shifts else [""]
+    )
+    print(*lines, *_training_sentences(model, preparation), sep="\n")
+
+
+def _labelled(preparation: Preparation, given: list[str], table: Table) -> Examples:
+    names = group_columns(table, preparation.target, given) if given else preparation.group_columns
+    timeless = preparation.timeless_groups and names == preparation.group_columns
+    return Grouping(names, timeless, reweighted=False).labelled(preparation, table)
+
+
+def _missing_groups(preparation: Preparation) -> str:
+    cause = "the saved model does not name the groups' columns"
+    if preparation.group_columns:
+        cause = f"the data lacks the groups' column {listed(preparation.group_columns)}"
+    return f"There is no risk to show, as {cause}. --group names the columns to use."
+
+
+def _training_sentences(model: Model, preparation: Preparation) -> list[str]:
+    """What the model was trained for, and what has happened to it since."""
+    spec, radius = model.spec, report.radius_meaning(model, preparation)
+    trained = (
+        "The model was trained"
+        if model.recalibration is None
+        else "Before recalibration, the model was trained"
+    )
+    reweighted = f" for --reweight {spec.options['reweight']}" if spec.risk else ""
+    if not spec.radius:
+        sentences = [f"{trained}{reweighted} without perturbations."]
+    elif spec.risk:
+        sentences = [f"{trained}{reweighted} with perturbations. {radius}"]
+    else:
+        sentences = [f"{trained} for this shift. {radius}"]
+    if model.recalibration is not None:
+        sentences.append(f"All figures are of the recalibrated model: {report.recalibration_meaning(model)}.")
+    return sentences
 
 
 def _figures() -> Any:
@@ -73,7 +128,8 @@ def _save_plot(path: Path, curve: list[dict[str, float]], model: Model, standard
             bound = ""
             if "loss" in name and min(found) > 0 and max(proven) > 30 * max(found):
                 axes.set_yscale("log")
-        axes.axvline(model.spec.radius, color="gray", linestyle=":", label="radius in training")
+        whose = "smallest group's " if model.spec.options.get("radius_by_group") else ""
+        axes.axvline(model.spec.radius, color="gray", linestyle=":", label=f"{whose}radius in training")
         unit = "standard deviations" if standardized else "the columns' units"
         axes.set(title=report.HEADINGS[name] + bound, xlabel=f"Radius, in {unit}")
         axes.locator_params(axis="x", nbins=5)

@@ -18,8 +18,10 @@ def read_options(flags: Namespace) -> ReadOptions:
 def read_inputs(flags: Namespace, ranks: Ranks = ONE_RANK) -> Inputs:
     if flags.model is not None:
         model_options(flags.model, vars(flags))  # A mistake in a flag should not wait for a large file.
-    if flags.reweight and risk_named(flags.reweight).needs_groups and not flags.group:
-        raise ValueError("--reweight group needs --group, the column that holds the groups")
+    if flags.reweight:
+        risk_named(flags.reweight)
+    if flags.no_recalibrate and not flags.validate:
+        raise ValueError("--no-recalibrate applies only with --validate, whose rows recalibrate the model")
     if not is_folder(flags.data):
         ranks = ONE_RANK  # Every rank reads the whole file.
     elif flags.model == "portfolio":

@@ -17,7 +17,6 @@ from drotorch.tabular.models.base import WorstCaseSummary
 from drotorch.tabular.table import counted
 from drotorch.training.board import Board
 
-MOST_GROUP_ROWS = 30
 NAMED = 3
 MOST_LISTED = 20
 
@@ -32,13 +31,11 @@ class Outcome:
         inputs, model, test = self.inputs, self.models["robust"], self.inputs.test
         spec, worst = model.spec, _worst_case(model.worst_case, inputs)
         _log_worst_case(worst, self.result.folder.events("robust"))
-        rows = {
-            name: {**asdict(self.result.trainings[name]), **scores} for name, scores in self.scores.items()
-        }
+        rows = {name: {**self._training(name), **scores} for name, scores in self.scores.items()}
         rival = next((name for name in RUNS[1:] if name in rows), None)
         shown = {name: self._shown(name) for name in self.scores}
         return {
-            **asdict(self.result.trainings["robust"]),
+            **self._training("robust"),
             "samples": inputs.samples,
             "features": inputs.features,
             "test_samples": inputs.test_samples,
@@ -54,6 +51,7 @@ class Outcome:
             "worst_case": worst,
             "model": spec.name,
             "radius": spec.radius,
+            "group_radii": model.group_radii(),
             "label_cost": spec.options.get("label_cost"),
             "reweight": spec.options.get("reweight"),
             "order": model.order,
@@ -63,15 +61,16 @@ class Outcome:
             "notes": inputs.notes,
         }
 
-    @property
-    def _only_reweights(self) -> bool:
-        spec = self.models["robust"].spec
-        return spec.risk is not None and spec.radius == 0
+    def _training(self, name: str) -> dict[str, Any]:
+        recalibration = self.models[name].recalibration
+        return {
+            **asdict(self.result.trainings[name]),
+            "recalibration": recalibration and asdict(recalibration),
+        }
 
     def _shown(self, name: str) -> dict[str, float]:
-        """Without perturbations, the worst case would repeat the plain scores."""
-        hidden = ("worst_case", "proven") if self._only_reweights else ()
-        return {key: value for key, value in self.scores[name].items() if not key.startswith(hidden)}
+        scores = self.scores[name]
+        return scores if report.shows_shift(self.models["robust"]) else report.unshifted(scores)
 
     def text(self, summary: dict[str, Any]) -> str:
         model = self.models["robust"]
@@ -84,7 +83,8 @@ class Outcome:
             summary["message"],
             f"Objective {summary['objective']:.6g}{bound}.",
         ]
-        lines += [] if self._only_reweights else [report.radius_meaning(model, self.inputs.preparation)]
+        if model.spec.radius or model.spec.risk is None:
+            lines.append(report.radius_meaning(model, self.inputs.preparation))
         if self.result.choice and self.result.procedure:
             first, last = (
                 trial["radius"] for trial in (self.result.choice.trials[0], self.result.choice.trials[-1])
@@ -92,52 +92,43 @@ class Outcome:
             tried = [f"radii from {first:g} to {last:g}"] * (first < last) + ["costs of a label"] * (
                 "label_cost" in self.result.choice.settings
             )
-            lines.append(f"Of {' and '.join(tried)}, it had the least loss {self.result.procedure.how}.")
+            measure = "risk" if self.result.procedure.risk else "loss"
+            lines.append(f"Of {' and '.join(tried)}, it had the least {measure} {self.result.procedure.how}.")
         lines += _worst_case_sentences(summary["worst_case"], summary["samples"])
+        if model.recalibration is not None:
+            lines.append(
+                f"Then it was recalibrated on the rows of --validate: {report.recalibration_meaning(model)}. "
+                "The figures above are of the model before that. It is saved and scored as recalibrated."
+            )
         lines += self._comparison(summary) if self.scores else []
-        lines += _group_table(summary["groups"]) if summary["groups"] else []
+        lines += report.group_table(summary["groups"]) if summary["groups"] else []
         out = shlex.quote(summary["out"])
         return "\n".join([*lines, "", f"Saved in {out}. To see the run:", f"  tensorboard --logdir {out}"])
 
     def _comparison(self, summary: dict[str, Any]) -> list[str]:
         model = self.models["robust"]
-        shifted = "" if self._only_reweights else ", as they are and shifted that far"
+        shifted = ", as they are and shifted that far" if report.shows_shift(model) else ""
         lines = ["", f"On {counted(summary['test_samples'], 'held-out row')}{shifted}:"]
         lines += [
             report.format_table([{"Model": name, **self._shown(name)} for name in self.scores]),
             summary["verdict"],
         ]
         lines.append(
-            f"Loss: {model.loss_name}." if self._only_reweights else report.worst_case_meaning(model)
+            report.worst_case_meaning(model) if report.shows_shift(model) else f"Loss: {model.loss_name}."
         )
         if model.spec.risk is not None:
-            lines.append(f"Risk: the mean loss under the worst weights of --reweight {summary['reweight']}.")
+            lines.append(report.risk_meaning(model))
         if self.result.tuning and self.result.procedure:
             ((name, value),) = self.result.tuning.settings.items()
+            kind = "group-balanced" if model.spec.reweights_groups else "ordinary"
+            also = ", and recalibrated there too" if self.models["tuned"].recalibration else ""
             lines.append(
-                f"Tuned: the ordinary model with a {name.replace('_', ' ')} of {value:g}, the best "
-                f"{self.result.procedure.how}."
+                f"Tuned: the {kind} model with a {name.replace('_', ' ')} of {value:g}, the best "
+                f"{self.result.procedure.how}{also}."
             )
         if model.exact and not summary["ordinary"]["converged"]:
             lines.append(f"The ordinary model: {summary['ordinary']['message'].partition('. ')[0]}.")
         return lines
-
-
-def _group_table(groups: list[dict[str, Any]]) -> list[str]:
-    worst = sorted(groups, key=lambda group: -group["robust"]["loss"])[:MOST_GROUP_ROWS]
-    rows = [
-        {"Group": group["group"], "Rows": group["rows"]}
-        | {
-            f"{name.capitalize()} {kind}": group[name][kind]
-            for kind in group["robust"]
-            for name in RUNS
-            if name in group
-        }
-        for group in groups
-        if group in worst
-    ]
-    title = "By group:" if len(worst) == len(groups) else f"The {len(worst)} worst of {len(groups):,} groups:"
-    return ["", title, report.format_table(rows)]
 
 
 def _worst_case(worst_case: WorstCaseSummary | None, inputs: Inputs) -> dict[str, Any] | None:

@@ -13,6 +13,7 @@ from drotorch.common.files import replacing
 from drotorch.tabular.models import archive
 from drotorch.tabular.models.archive import RunFolder
 from drotorch.tabular.models.base import Model
+from drotorch.tabular.models.linear import LinearModel
 from drotorch.tabular.preparation import Preparation
 
 # A spreadsheet set to another delimiter starts a new cell behind that delimiter.
@@ -71,10 +72,10 @@ def save_model(folder: RunFolder, preparation: Preparation, model: Model) -> Non
     """With a linear model's coefficients, in the file's own units."""
     archive.save(folder.model, model, preparation)
     folder.report.unlink(missing_ok=True)
-    if not model.exact:
+    if not isinstance(model, LinearModel):
         folder.coefficients.unlink(missing_ok=True)
         return
-    models, target = model.arrays()["coefficients"], preparation.target
+    models, target = model.estimator.stacked_models(), preparation.target
     weights = models[:, :-1] / preparation.scale
     rows = [
         [name, *values] for name, values in zip(preparation.feature_names, weights.T.tolist(), strict=True)

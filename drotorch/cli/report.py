@@ -6,11 +6,13 @@ import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from drotorch.tabular.models.archive import RUNS
 from drotorch.tabular.models.base import Model
 from drotorch.tabular.preparation import Preparation
 
 # A smaller change of a loss is reported as none.
 NOTICEABLE = 0.005
+MOST_GROUP_ROWS = 30
 HEADINGS = {
     "radius": "Radius",
     "accuracy": "Accuracy",
@@ -54,6 +56,24 @@ def format_table(rows: Sequence[dict[str, Any]]) -> str:
     return "\n".join("  " + "   ".join(line) for line in zip(*padded, strict=True))
 
 
+def group_table(groups: list[dict[str, Any]]) -> list[str]:
+    """From `group_scores`. The models are named only where there are several."""
+    names = [name for name in RUNS if name in groups[0]]
+    worst = sorted(groups, key=lambda group: -group["robust"]["loss"])[:MOST_GROUP_ROWS]
+    rows = [
+        {"Group": group["group"], "Rows": group["rows"]}
+        | {
+            f"{name.capitalize()} {kind}" if len(names) > 1 else kind: group[name][kind]
+            for kind in group["robust"]
+            for name in names
+        }
+        for group in groups
+        if group in worst
+    ]
+    title = "By group:" if len(worst) == len(groups) else f"The {len(worst)} worst of {len(groups):,} groups:"
+    return ["", title, format_table(rows)]
+
+
 def radius_meaning(model: Model, preparation: Preparation) -> str:
     spec = model.spec
     unit = "standard deviations" if preparation.standardized else "in the columns' own units"
@@ -63,6 +83,8 @@ def radius_meaning(model: Model, preparation: Preparation) -> str:
     ]
     text = f"Radius {spec.radius:g}: rows may be perturbed by {spec.radius:g} {unit} "
     text += f"{typical or f'in the mean of order {model.order:g}'}, {across}."
+    if spec.options.get("radius_by_group"):
+        text += " That is for the smallest group, and one of k times its rows has 1/√k of it."
     if any(column.categories is not None for column in preparation.columns):
         text += f" A change of category counts {2 ** (1 / spec.norm):.3g}."
     if math.isfinite(label_cost := spec.options.get("label_cost", math.inf)):
@@ -70,11 +92,40 @@ def radius_meaning(model: Model, preparation: Preparation) -> str:
     return text
 
 
+def risk_meaning(model: Model) -> str:
+    if model.spec.reweights_groups:
+        return "Risk: the mean loss of the worst group."
+    return f"Risk: the mean loss under the worst weights of --reweight {model.spec.options['reweight']}."
+
+
+def shows_shift(model: Model) -> bool:
+    """A reweighted model is not shown under perturbations that it was not trained for."""
+    return model.spec.risk is None or model.spec.perturbs_equally
+
+
+def unshifted(scores: dict[str, float]) -> dict[str, float]:
+    return {name: value for name, value in scores.items() if not name.startswith(("worst_case", "proven"))}
+
+
+def recalibration_meaning(model: Model) -> str:
+    assert model.recalibration is not None
+    scale, biases = model.recalibration.scale, model.recalibration.biases
+    if model.spec.task == "regression":
+        return f"predictions are multiplied by {scale:.3g}, and {biases[0]:.3g} is added"
+    added = (
+        f"a bias of {biases[0]:.3g}"
+        if len(biases) == 1
+        else f"biases from {min(biases):.3g} to {max(biases):.3g}"
+    )
+    return f"scores get a temperature of {1 / scale:.3g} and {added}"
+
+
 def worst_case_meaning(model: Model) -> str:
     if model.exact:
         one_vs_rest = model.spec.outputs > 2 and model.spec.name != "multinomial"
         averaged = ", averaged over one-vs-rest models" if one_vs_rest else ""
-        return f"Loss: {model.loss_name}{averaged}. The worst case is exact."
+        weights = ", and perturbs the rows without reweighting them" if model.spec.risk else ""
+        return f"Loss: {model.loss_name}{averaged}. The worst case is exact{weights}."
     searched = "comes from a search: its loss is a lower bound, and its accuracy an upper bound"
     text = f"Loss: {model.loss_name}. The worst case {searched}.\n"
     if model.unproven:

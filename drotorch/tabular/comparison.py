@@ -6,7 +6,6 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-import torch
 
 from drotorch.common.ranks import Ranks
 from drotorch.tabular import selection
@@ -53,7 +52,7 @@ class Comparison:
             plain = {key: value for key, value in shared.items() if key != "worst_case_loss"}
             scores = plain | scores | shared
         if spec.risk is not None:
-            scores["risk"] = float(spec.risk(torch.from_numpy(model.losses(rows.X, rows.y)), rows.groups))
+            scores["risk"] = model.held_out_loss(rows, spec.held_out_risk)
         return scores
 
 
@@ -74,11 +73,14 @@ def train_all(
     inputs, folder, procedure = result.inputs, result.folder, result.procedure
     shared = ranks.size > 1 and is_folder(flags.data)
     by_default = flags.radius is None and result.choice is None and spec.risk is None
+    recalibration_rows = _recalibration_rows(flags, spec, inputs.validation, note)
 
     def train(name: str, spec: Spec) -> Model:
         model = SharedLinearModel(spec, ranks, inputs.sample) if shared else build_model(spec)
         result.models[name] = model
         result.trainings[name] = model.train(inputs.train, folder.events(name), folder.checkpoint(name))
+        if recalibration_rows is not None and name != "ordinary":
+            model.recalibrate(of_first_rank(ranks, model.recalibration_on(recalibration_rows)))
         with ranks.agreeing():
             if name == "robust" and ranks.rank == 0:
                 save(model)
@@ -91,8 +93,11 @@ def train_all(
     robust, ordinary, tuned = train("robust", spec), _ordinary(spec), None
     if spec.task != "portfolio":
         if procedure is not None and (inputs.test is not None or by_default):
-            result.tuning = of_first_rank(ranks, selection.tuned_choice(build_model(ordinary), procedure))
-            tuned = train("tuned", ordinary.changed(result.tuning.settings))
+            rival = ordinary.changed({"balanced_groups": True} if spec.reweights_groups else {})
+            result.tuning = of_first_rank(ranks, selection.tuned_choice(build_model(rival), procedure))
+            if spec.reweights_groups and flags.resume:
+                _clear_unbalanced_rival(robust, folder, ranks)
+            tuned = train("tuned", rival.changed(result.tuning.settings))
         if by_default and tuned is not None and spec.options.get("ridge"):
             # What the user's own ridge costs is not the radius's fault.
             tuned = build_model(ordinary)
@@ -118,11 +123,36 @@ def train_all(
             result.shared_scores[name] = _shared_scores(model, inputs, robust.spec.radius, ranks)
 
 
+def _recalibration_rows(
+    flags: Namespace, spec: Spec, validation: Examples | None, note: Callable[..., None]
+) -> Examples | None:
+    if validation is None or flags.no_recalibrate or spec.task == "portfolio":
+        return None
+    if spec.risk is not None:
+        reason = "a fit to the mean loss would undo --reweight"
+    elif spec.options.get("loss"):
+        reason = "your own --loss may not be a likelihood, against which the prior is weighed"
+    elif spec.options.get("class_weight") and len(np.unique(validation.y)) < spec.outputs:
+        reason = f"{flags.validate} lacks a class, so a fit to it would undo --class-weight"
+    else:
+        return validation
+    note(f"No model is recalibrated, as {reason}.")
+    return None
+
+
+def _clear_unbalanced_rival(model: Model, folder: RunFolder, ranks: Ranks) -> None:
+    """In earlier releases the tuned network ignored the groups, and its checkpoint has a radius."""
+    if ranks.rank == 0 and model.radius_in(folder.checkpoint("tuned")) is not None:
+        folder.clear_progress(["tuned"])
+    ranks.sum(0.0)  # No rank may find the old checkpoint.
+
+
 def _ordinary(spec: Spec) -> Spec:
     steps = (
         {"max_iter": min(spec.options["max_iter"], MOST_ORDINARY_STEPS)} if "max_iter" in spec.options else {}
     )
-    return replace(spec, radius=0.0, options=spec.options | steps | {"reweight": None})
+    options = {name: value for name, value in spec.options.items() if name != "radius_by_group"}
+    return replace(spec, radius=0.0, options=options | steps | {"reweight": None})
 
 
 def curve_radii(radius: float) -> list[float]:

@@ -15,6 +15,7 @@ import torch
 from drotorch.common.ranks import ONE_RANK, Ranks
 from drotorch.tabular import pooling, splits
 from drotorch.tabular.cells import shown
+from drotorch.tabular.grouping import Grouping, class_names
 from drotorch.tabular.models.base import Examples, Spec, ToImages, joined, risk_named
 from drotorch.tabular.models.catalogue import BUILT_IN_DATA, kind_of, model_options
 from drotorch.tabular.parts import Parts, Result, is_folder, merged_notes, own_parts, read_parts
@@ -57,25 +58,6 @@ class Inputs:
     own_test: Examples | None = None
     test_samples: int = 0
     validation: Examples | None = None
-
-
-@dataclass(frozen=True)
-class _Grouping:
-    """The columns of --group. `timeless` ones are no times, and `reweighted` ones serve --reweight group."""
-
-    names: list[str]
-    timeless: bool
-    reweighted: bool
-
-    def labelled(self, preparation: Preparation, table: Table) -> Examples:
-        """The rows of a further file, with their groups if it has these columns."""
-        found, names = Examples(*preparation.labelled(table)), [table.find(name) or "" for name in self.names]
-        if preparation.target and names and all(names):
-            usable = preparation.target.read(table, preparation.target_in(table))[0]
-            return found._replace(groups=splits.read_groups(table, names, usable, self.timeless).labels)
-        if self.reweighted:
-            raise ValueError(f"it lacks the groups' column {listed(self.names)}")
-        return found
 
 
 def from_each(
@@ -137,7 +119,7 @@ def prepared_inputs(flags: Namespace, options: ReadOptions, ranks: Ranks) -> Inp
     return inputs
 
 
-def _split_and_prepare(parts: Parts, flags: Namespace) -> tuple[Inputs, dict[int, Examples], _Grouping]:
+def _split_and_prepare(parts: Parts, flags: Namespace) -> tuple[Inputs, dict[int, Examples], Grouping]:
     """The inputs so far, the held-out rows of each part, and the columns of the groups."""
     ranks, (head, name) = parts.ranks, _target_sample(parts, flags)
     model, task, target = _problem(head, flags, name)
@@ -153,8 +135,10 @@ def _split_and_prepare(parts: Parts, flags: Namespace) -> tuple[Inputs, dict[int
     if ranks.sum(sum(map(len, rows.values()))) < 2:
         raise ValueError(f"{Path(flags.data)}: it has only one row to learn from")
 
-    grouping = _grouping(parts, task, flags)
-    groups = splits.groups_of(parts, grouping.names, rows, grouping.timeless) if grouping.names else {}
+    grouping = _grouping(parts, target, flags)
+    groups = _groups(parts, grouping, target, rows, y)
+    if grouping.names and not flags.group:
+        head.note("Took the classes for the groups. --group names others.")
     if dropped := [name for name in grouping.names if target and name != target.name]:
         head.note(f"Took {listed(dropped)} for the groups, and not for a feature.")
         roles = replace(roles, drop=[*roles.drop, *dropped])
@@ -177,6 +161,7 @@ def _split_and_prepare(parts: Parts, flags: Namespace) -> tuple[Inputs, dict[int
         preparation = ReturnsPreparation(**vars(preparation))
     preparation.values = values
     preparation.flags |= remembered
+    preparation.group_columns, preparation.timeless_groups = grouping.names, grouping.timeless
     labels = {number: own.labels for number, own in groups.items()}
     train = Examples(X, _stacked(y, held) if target else None, _stacked(labels, held))
 
@@ -284,14 +269,34 @@ def _heading(parts: Parts) -> Table:
     return pooling.pooled(parts, {part.number: np.arange(0) for part in parts.own}, parts.names)
 
 
-def _grouping(parts: Parts, task: str, flags: Namespace) -> _Grouping:
-    table = _heading(parts)
-    if flags.group and (task == "portfolio" or table.sparse is not None):
+def group_columns(table: Table, target: Target | None, given: list[str]) -> list[str]:
+    """Those that --group names, in the table's order."""
+    if given and (target is None or table.sparse is not None):
         raise ValueError("--group applies neither to a portfolio nor to a LIBSVM file")
-    chosen = locate_all(table, flags.group, "--group")
-    timeless = not locate_all(table, flags.text, "--text").isdisjoint(chosen)
+    chosen = locate_all(table, given, "--group")
+    return [name for name in table.columns if name in chosen]
+
+
+def _grouping(parts: Parts, target: Target | None, flags: Namespace) -> Grouping:
+    table = _heading(parts)
+    names = group_columns(table, target, flags.group)
+    timeless = not locate_all(table, flags.text, "--text").isdisjoint(names)
     reweighted = bool(flags.reweight) and risk_named(flags.reweight).needs_groups
-    return _Grouping([name for name in table.columns if name in chosen], timeless, reweighted)
+    if names or not reweighted:
+        return Grouping(names, timeless, reweighted)
+    if target is None or target.classes is None:
+        raise ValueError("for a regression, --reweight group needs --group, the column that holds the groups")
+    return Grouping([target.name], timeless=True, reweighted=True)
+
+
+def _groups(
+    parts: Parts, grouping: Grouping, target: Target | None, rows: ByPart, y: ByPart
+) -> dict[int, splits.Groups]:
+    if not grouping.names:
+        return {}
+    if grouping.are_classes(target):
+        return {number: splits.Groups(class_names(target, own)) for number, own in y.items()}
+    return splits.groups_of(parts, grouping.names, rows, grouping.timeless)
 
 
 def _target_sample(parts: Parts, flags: Namespace) -> tuple[Table, str | None]:

@@ -41,6 +41,7 @@ class Preparation:
         flags: The other reading flags of training, by their names in `ReadOptions`. For a portfolio, also
             "drop": the columns that were dropped before the file was brought to a row for each date.
         values: For a portfolio, what the training file held. None takes every row and number as it is.
+        group_columns, timeless_groups: The columns of --group, and whether --text denied that they are times.
     """
 
     target: Target | None
@@ -56,6 +57,8 @@ class Preparation:
     movable: np.ndarray = field(default_factory=lambda: np.ones(1, bool))
     flags: dict[str, Any] = field(default_factory=dict)
     values: str | None = None
+    group_columns: list[str] = field(default_factory=list)
+    timeless_groups: bool = False
 
     @property
     def feature_names(self) -> list[str]:

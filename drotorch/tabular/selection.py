@@ -2,7 +2,7 @@
 
 import warnings
 from argparse import Namespace
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -10,12 +10,15 @@ import numpy as np
 from sklearn.preprocessing import StandardScaler
 
 from drotorch.linear.folds import run_search, scorable_folds
+from drotorch.linear.grid import scaled_radii
 from drotorch.linear.search import candidates
 from drotorch.linear.solution import constant_model_message
+from drotorch.reweighting import Risk
 from drotorch.tabular import splits
 from drotorch.tabular.inputs import Inputs
 from drotorch.tabular.models.archive import build_model
 from drotorch.tabular.models.base import Examples, Folds, Model, joined
+from drotorch.tabular.models.linear import LinearModel
 from drotorch.tabular.table import counted
 
 # Each part of a fold is cut to this many rows. A file with more needs only one random fold.
@@ -42,34 +45,41 @@ class Choice:
 
 @dataclass(frozen=True)
 class Procedure:
-    """`how` ends the sentence "It had the least loss …". `unit` is a feature's typical spread."""
+    """`how` ends the sentence "It had the least loss …". `unit` is a feature's typical spread.
+
+    With a `risk`, a setting's loss is that risk of the held-out rows, and otherwise their mean loss.
+    """
 
     rows: Examples
     folds: Folds
     how: str
     unit: float
+    risk: Risk | None = None
 
     def choose(self, model: Model, settings: list[dict[str, Any]], patience: int | None = None) -> Choice:
         """A tie goes to the earlier setting."""
         # Folds count by their held-out rows, so that a tiny group cannot decide a search.
         sizes = [len(test) for _, test in self.folds]
-        score_fold = partial(model.fold_scores, self.rows)
+        score_fold = partial(model.fold_scores, self.rows, risk=self.risk)
         result = run_search(score_fold, settings, self.folds, fold_weights=sizes, patience=patience)
         losses = np.nan_to_num(-result.means, nan=np.inf).tolist()
         trials = [{**setting, "loss": loss} for setting, loss in zip(settings, losses, strict=False)]
         return Choice(settings[result.best], losses[result.best], trials)
 
 
-def searches_radius(flags: Namespace) -> bool:
-    """Rows or groups to choose on ask for a choice, unless the groups are there to be reweighted."""
-    implied = flags.validate or flags.label_cost == "auto" or (flags.group and not flags.reweight)
-    return flags.radius == "auto" or (flags.radius is None and bool(implied) and not flags.reweight)
+def searches_radius(flags: Namespace, model: Model) -> bool:
+    """Rows or groups to choose on ask for a choice, and so does --reweight for a linear model."""
+    if flags.radius is not None:
+        return flags.radius == "auto"
+    if flags.reweight:
+        return model.exact
+    return bool(flags.validate or flags.group or flags.label_cost == "auto")
 
 
 def procedure_for(flags: Namespace, inputs: Inputs, model: Model) -> Procedure | None:
     """None if nothing will be chosen, or if the rows are too few for a choice that was not asked for."""
     rows, spec, count = inputs.sample, model.spec, inputs.sample.X.shape[0]
-    searching, folds = searches_radius(flags) or flags.label_cost == "auto", []
+    searching, folds = searches_radius(flags, model) or flags.label_cost == "auto", []
     tunes = inputs.test is not None or (flags.radius is None and spec.risk is None)
     if not searching and (spec.task == "portfolio" or not tunes):
         return None
@@ -94,17 +104,22 @@ def procedure_for(flags: Namespace, inputs: Inputs, model: Model) -> Procedure |
         rows, used, how = inputs.sample, model.folds, f"in {model.folds}-fold cross-validation"
         if inputs.samples > MOST_ROWS or not (model.exact or searching):
             used, how = 1, "on a held-out part of the training rows"
-        folds = _scorable(
-            splits.random_folds(spec, model.folds, used, count, rows.y), rows, model, inputs.notes
-        )
+        folds = _scorable(splits.random_folds(spec, model.folds, used, rows), rows, model, inputs.notes)
     if not folds:
-        if searching:
-            raise ValueError(f"--radius auto needs at least {2 * model.folds} training rows")
+        needed = f"needs at least {2 * model.folds} training rows"
+        if searching and flags.reweight and "auto" not in (flags.radius, flags.label_cost):
+            inputs.notes.append(f"The radius is 0, as choosing one {needed}.")
+        elif searching:
+            raise ValueError(f"--radius auto {needed}")
         return None
     random = np.random.default_rng(spec.seed)
     folds = [(_subsampled(train, random), _subsampled(test, random)) for train, test in folds]
     folds.sort(key=lambda fold: -len(fold[1]))  # The first fold may cut a search short.
-    return Procedure(rows, folds, how, 1.0 if inputs.preparation.standardized else _spread(inputs.sample.X))
+    unit = 1.0 if inputs.preparation.standardized else _spread(inputs.sample.X)
+    # A network's rival keeps the weight decay that its checkpoints from earlier releases were begun with.
+    return Procedure(
+        rows, folds, how, unit, spec.held_out_risk if model.exact or spec.reweights_groups else None
+    )
 
 
 def _scorable(folds: Folds, rows: Examples, model: Model, notes: list[str]) -> Folds:
@@ -131,15 +146,21 @@ def _spread(X: Any) -> float:
 
 def robust_choice(flags: Namespace, model: Model, procedure: Procedure | None) -> Choice | None:
     by_cost = flags.label_cost == "auto"
-    if procedure is None or not (searches_radius(flags) or by_cost):
+    if procedure is None or not (searches_radius(flags, model) or by_cost):
         return None
-    radii = [model.spec.radius]
-    if searches_radius(flags):
+    radii, fixed = [model.spec.radius], {}
+    if searches_radius(flags, model) and isinstance(model, LinearModel) and model.spec.reweights_groups:
+        train = procedure.rows.taken(procedure.folds[0][0])
+        radii = [float(f"{radius:.2g}") for radius in scaled_radii(model.estimator, train.X, train.y)]
+        fixed = {"radius_by_group": "size"}
+    elif searches_radius(flags, model):
         radii = [float(f"{procedure.unit * radius:.2g}") for radius in model.radius_grid]
     elif radii == [0]:
         raise ValueError("--label-cost auto needs a radius above 0, or --radius auto")
-    choice = procedure.choose(model, candidates(radii, "auto" if by_cost else None))
-    return replace(choice, trials=sorted(choice.trials, key=lambda trial: trial["radius"]))
+    settings = candidates(radii, "auto" if by_cost else None)
+    choice = procedure.choose(build_model(model.spec.changed(fixed)), settings)
+    trials = sorted(choice.trials, key=lambda trial: trial["radius"])
+    return Choice(choice.settings | fixed, choice.loss, trials)
 
 
 def tuned_choice(ordinary: Model, procedure: Procedure) -> Choice:
@@ -191,6 +212,8 @@ def constant_note(model: Model, baseline: Baseline, searched: bool) -> list[str]
         if spec.risk
         else "Try a smaller radius, or --radius auto."
     )
-    advice = "No other setting did better on the held-out rows." if searched else advice
+    if searched:
+        # A search leaves the ambiguity set of --reweight as it is.
+        advice = "No other setting did better on the held-out rows." + f" {advice}" * bool(spec.risk)
     message = constant_model_message(causes, advice)
     return [message[0].upper() + message[1:]]

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from drotorch.common.ranks import Ranks
+from drotorch.linear.folds import group_folds as group_share_folds
 from drotorch.tabular import cells, dates, pooling
 from drotorch.tabular.dates import column_days
-from drotorch.tabular.models.base import Folds, Spec
+from drotorch.tabular.models.base import Examples, Folds, Spec
 from drotorch.tabular.parts import Parts
 from drotorch.tabular.pooling import ByPart, in_order
 from drotorch.tabular.table import Table
@@ -147,15 +148,22 @@ def _complements(tests: list[np.ndarray], count: int) -> Folds:
     return [(np.delete(np.arange(count), test), test) for test in tests]
 
 
-def random_folds(spec: Spec, folds: int, used: int, count: int, targets: Any) -> Folds:
-    """The first `used` of the folds. There are none if the rows are too few."""
+def random_folds(spec: Spec, folds: int, used: int, rows: Examples) -> Folds:
+    """The first `used` of the folds. There are none if the rows are too few.
+
+    Each keeps the shares of the classes, and of the groups that --reweight group weighs.
+    """
+    count = rows.X.shape[0]
     if spec.task == "portfolio":
         tests = np.array_split(np.arange(count), folds)
     else:
         # A class of one row stays in every training part.
-        groups = _shuffled_classes(strata_of(targets, spec.task), spec.seed)
-        order = np.concatenate([rows if len(rows) > 1 else rows[:0] for rows in groups])
+        strata = strata_of(rows.y, spec.task)
+        classes = _shuffled_classes(strata, spec.seed)
+        order = np.concatenate([own if len(own) > 1 else own[:0] for own in classes])
         tests = [order[fold::folds] for fold in range(folds)]
+        if spec.reweights_groups and len(order) >= folds:
+            tests = [order[test] for _, test in group_share_folds(rows.groups[order], folds, strata[order])]
     return _complements(tests[:used], count) if min(map(len, tests)) >= 2 else []
 
 

@@ -14,6 +14,7 @@ from sklearn.model_selection import GridSearchCV
 
 from drotorch.linear import WassersteinClassifier, WassersteinRegressor
 from drotorch.linear.search import RADII, candidates
+from drotorch.tabular.models import recalibration
 from scripts.benchmarks import shift_data
 from scripts.benchmarks.measure import header, row
 
@@ -28,7 +29,15 @@ SOURCES = {
 }
 LABELLED, DRAWS = 100, 10
 PENALTIES = np.logspace(-4, 4, 17)
-METHODS = ("Cross-validated", "Tuned", "Recalibrated", "Boosting", "drotorch")
+METHODS = (
+    "Cross-validated",
+    "Tuned",
+    "Recalibrated",
+    "Same prior",
+    "Boosting",
+    "Not recalibrated",
+    "drotorch",
+)
 
 
 def losses(predictions: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -53,6 +62,16 @@ def _recalibrated(predictions: np.ndarray, y: np.ndarray, known: np.ndarray) -> 
     return cooled[losses(cooled[:, known], y[known]).mean(1).argmin()]
 
 
+def _with_prior(predictions: np.ndarray, y: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """The command line's recalibration. Log probabilities are a softmax's scores, up to a constant."""
+    if y.dtype.kind == "f":
+        found = recalibration.for_numbers(predictions[known], y[known])
+        return found.scale * predictions + found.biases
+    scores = np.log(predictions.clip(1e-300))
+    found = recalibration.for_classes(scores[known], y[known])
+    return softmax(found.scale * scores + found.biases, 1)
+
+
 def _families(X: np.ndarray, y: np.ndarray, later: np.ndarray, quick: bool) -> dict[str, np.ndarray]:
     """Each method's candidates, as predictions for the `later` rows. None of them depends on the draw."""
     regression, step = y.dtype.kind == "f", 8 if quick else 1
@@ -67,7 +86,7 @@ def _families(X: np.ndarray, y: np.ndarray, later: np.ndarray, quick: bool) -> d
         "Cross-validated": [GridSearchCV(plain, {name: PENALTIES[::step]}, scoring=scoring).fit(X, y)],
         "Tuned": (plain.set_params(**{name: penalty}).fit(X, y) for penalty in PENALTIES[::step]),
         "Boosting": [boosting.fit(X, y)],
-        "drotorch": ours.set_params(warm_start=True, max_iter=500).fit_each(settings, X, y, None),
+        "Not recalibrated": ours.set_params(warm_start=True, max_iter=500).fit_each(settings, X, y, None),
     }
     return {
         method: np.stack([_predicted(model, later) for model in fitted]) for method, fitted in models.items()
@@ -91,15 +110,11 @@ def _rows(frame: Any, source: str, quick: bool) -> Iterator[tuple[str, int, np.n
             known, unknown = np.split(
                 np.random.default_rng(draw).permutation(len(targets)), [min(LABELLED, len(targets) // 2)]
             )
-            scored["Recalibrated"] = losses(
-                _recalibrated(own["Cross-validated"][0], targets, known), targets
-            )[None]
-            results.append(
-                [
-                    scored[method][scored[method][:, known].mean(1).argmin(), unknown].mean()
-                    for method in METHODS
-                ]
-            )
+            best = {method: own[method][scored[method][:, known].mean(1).argmin()] for method in own}
+            best["Recalibrated"] = _recalibrated(best["Cross-validated"], targets, known)
+            best["Same prior"] = _with_prior(best["Cross-validated"], targets, known)
+            best["drotorch"] = _with_prior(best["Not recalibrated"], targets, known)
+            results.append([losses(best[method], targets)[unknown].mean() for method in METHODS])
         yield domain, 0 if y.dtype.kind == "f" else y.max() + 1, np.mean(results, 0)
 
 

@@ -85,7 +85,7 @@ def test_a_stated_ridge_does_not_cost_the_default_radius(drotorch):
 def test_the_worst_group_is_trained_and_reported(drotorch, model):
     table().to_csv("rows.csv", index=False)
     report = drotorch(f"train rows.csv --model {model} --group site,y --reweight group --json").json
-    assert len(report["groups"]) == 6 and report["radius"] == 0
+    assert len(report["groups"]) == 6 and (report["radius"] > 0) == (model == "logistic")
     assert report["risk"] == pytest.approx(max(group["robust"]["loss"] for group in report["groups"]))
     assert sum(part["weight"] for part in report["worst_case"]["groups"].values()) == pytest.approx(1)
 
@@ -107,7 +107,7 @@ def test_a_constant_model_gets_a_note_and_the_default_radius_avoids_one(drotorch
 
 @pytest.mark.parametrize(
     ("flags", "cause"),
-    [("--reweight cvar:2", "tail"), ("--reweight group", "--group"), ("--reweight x", "chi2:R")],
+    [("--reweight cvar:2", "tail"), ("diabetes --reweight group", "--group"), ("--reweight x", "chi2:R")],
 )
 def test_bad_sets_are_refused(drotorch, flags, cause):
     assert cause in drotorch(f"train {flags}").error

@@ -15,6 +15,7 @@ from drotorch.tabular.models.base import Model, Spec
 from drotorch.tabular.models.catalogue import kind_of
 from drotorch.tabular.models.linear import LinearModel
 from drotorch.tabular.models.network import NetworkModel
+from drotorch.tabular.models.recalibration import Recalibration
 from drotorch.tabular.preparation import Preparation
 from drotorch.tabular.returns.preparation import ReturnsPreparation
 from drotorch.tabular.target import Target
@@ -22,10 +23,13 @@ from drotorch.tabular.target import Target
 RUNS = ("robust", "tuned", "ordinary")
 MODEL_FILE = "model.npz"
 FORMAT = "drotorch model"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 PREPARATION_ARRAYS = ("indices", "center", "scale", "movable")
 # Keys that a file may lack. Version 1 remembers no flags, and takes a portfolio's numbers as they are.
 PREPARATION_DEFAULTS: dict[str, Any] = {"flags": {}, "values": None}
+# Versions 1 and 2 have no recalibration, and do not remember the columns of --group.
+DESCRIPTION_DEFAULTS: dict[str, Any] = {"recalibration": None}
+PREPARATION_DEFAULTS |= {"group_columns": [], "timeless_groups": False}
 
 
 @dataclass(frozen=True)
@@ -82,6 +86,7 @@ def save(path: Path, model: Model, preparation: Preparation) -> None:
     arrays: dict[str, Any] = {f"model/{name}": array for name, array in model.arrays().items()}
     arrays |= {name: array for name in PREPARATION_ARRAYS if (array := steps.pop(name)) is not None}
     description = {"format": FORMAT, "version": FORMAT_VERSION, "model": spec, "preparation": steps}
+    description["recalibration"] = model.recalibration and asdict(model.recalibration)
     with replacing(path) as file:
         np.savez(file, description=np.frombuffer(json.dumps(description).encode(), np.uint8), **arrays)
 
@@ -108,7 +113,21 @@ def load(
     model.restore(
         {key.removeprefix("model/"): array for key, array in arrays.items() if key.startswith("model/")}
     )
+    if description["recalibration"] is not None:
+        model.recalibrate(_recalibration(description["recalibration"], model, path))
     return model, preparation
+
+
+def _recalibration(saved: Any, model: Model, path: Path) -> Recalibration:
+    try:
+        scale, biases = float(saved["scale"]), list(map(float, saved["biases"]))
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} is damaged: its recalibration is unreadable ({error})") from error
+    # A linear model of two classes has one score.
+    due = 1 if model.exact and model.spec.outputs == 2 else model.spec.outputs
+    if len(biases) != due or scale <= 0 or not np.isfinite([scale, *biases]).all():
+        raise ValueError(f"{path} is damaged: its recalibration does not fit the model")
+    return Recalibration(scale, biases)
 
 
 def _confirmed(flag: str, recorded: str | None, given: str | None) -> str | None:
@@ -137,4 +156,4 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         raise ValueError(f"{path} is not a drotorch model")
     if newer:
         raise ValueError(f"{path} has format version {description['version']}: upgrade drotorch to load it")
-    return description, arrays
+    return DESCRIPTION_DEFAULTS | description, arrays

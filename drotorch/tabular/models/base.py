@@ -1,17 +1,21 @@
 """What the commands need from a model."""
 
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from scipy import sparse
 
 import drotorch.reweighting
+from drotorch.common.ranks import ONE_RANK, Ranks
 from drotorch.linear.folds import Fold, FoldScores, Settings
 from drotorch.tabular.models.catalogue import RISKS
+from drotorch.tabular.models.recalibration import Recalibration
 
 Folds = list[Fold]
 # Turns a batch of features back into images.
@@ -40,17 +44,26 @@ def joined(pieces: Sequence[Examples]) -> Examples:
     return pieces[0] if len(pieces) == 1 else Examples(*map(stacked, zip(*pieces, strict=True)))
 
 
+def balancing_weights(groups: np.ndarray, ranks: Ranks = ONE_RANK) -> np.ndarray:
+    """Give every group the same total weight, over all ranks' rows. All ranks must call it."""
+    sizes = sum(ranks.gather(Counter(groups)), Counter[Any]())
+    return np.array([1 / sizes[group] for group in groups])
+
+
 def risk_named(text: str) -> drotorch.reweighting.Risk:
     """The set that --reweight names, such as cvar:0.2."""
     name, _, given = text.partition(":")
     try:
         numbers = [float(part) for part in given.split(",")] if given else []
+        if name.lower() == "group" and len(numbers) == 1:
+            return drotorch.reweighting.WorstGroup(size_adjustment=numbers[0])
         return getattr(drotorch.reweighting, RISKS[name.lower()])(
             *([numbers] if name.lower() == "spectral" else numbers)
         )
     except (KeyError, TypeError):
         raise ValueError(
-            f"--reweight must be cvar:TAIL, chi2:R, kl:R, tv:R, spectral:A,B,… or group, got {text!r}"
+            f"--reweight must be cvar:TAIL, chi2:R, kl:R, tv:R, spectral:A,B,…, group or group:C, "
+            f"got {text!r}"
         ) from None
     except ValueError as error:
         raise ValueError(f"--reweight {text}: {error}") from None
@@ -76,6 +89,24 @@ class Spec:
     @property
     def risk(self) -> drotorch.reweighting.Risk | None:
         return risk_named(text) if (text := self.options.get("reweight")) else None
+
+    @property
+    def reweights_groups(self) -> bool:
+        return self.risk is not None and self.risk.needs_groups
+
+    @property
+    def held_out_risk(self) -> drotorch.reweighting.Risk | None:
+        """Without the size adjustment, which makes up for the optimism of training rows."""
+        return drotorch.reweighting.WorstGroup() if self.reweights_groups else self.risk
+
+    @property
+    def perturbs_equally(self) -> bool:
+        """Whether training perturbed rows within one ball, as a curve does."""
+        return self.radius > 0 and not self.options.get("radius_by_group")
+
+    def class_weights(self, y: Any) -> np.ndarray | None:
+        """Each row's weight under --class-weight balanced."""
+        return 1 / np.bincount(y)[y] if self.options.get("class_weight") else None
 
     def changed(self, settings: dict[str, Any]) -> "Spec":
         """With another radius, or other options."""
@@ -121,6 +152,7 @@ class Model(ABC):
     folds: int
     penalty: str  # The option by which an ordinary model is tuned.
     worst_case: WorstCaseSummary | None = None  # Set by a training that is logged.
+    recalibration: Recalibration | None = None
     order: float
     loss_name: str
 
@@ -136,8 +168,10 @@ class Model(ABC):
         """Continues from `checkpoint` if it exists."""
 
     @abstractmethod
-    def fold_scores(self, rows: Examples, settings: Settings, fold: Fold) -> FoldScores:
-        """Trains with each setting in turn. The score is minus the held-out loss."""
+    def fold_scores(
+        self, rows: Examples, settings: Settings, fold: Fold, risk: drotorch.reweighting.Risk | None = None
+    ) -> FoldScores:
+        """Trains with each setting in turn. The score is minus `held_out_loss`."""
 
     @abstractmethod
     def penalties(self, rows: Examples, unit: float) -> list[float]:
@@ -150,6 +184,13 @@ class Model(ABC):
     def mean_loss(self, X: Any, y: Any) -> float:
         return float(self.losses(X, y).mean())
 
+    def held_out_loss(self, rows: Examples, risk: drotorch.reweighting.Risk | None) -> float:
+        """The risk of the rows' losses, or without one their mean."""
+        if risk is None:
+            return self.mean_loss(rows.X, rows.y)
+        losses = torch.from_numpy(self.losses(rows.X, rows.y))
+        return float(risk(losses, rows.groups, sample_weight=self.spec.class_weights(rows.y)))
+
     @abstractmethod
     def constant_loss(self, y: Any) -> float:
         """The mean loss of the best model that ignores the features."""
@@ -157,6 +198,10 @@ class Model(ABC):
     @abstractmethod
     def is_constant(self, X: Any) -> bool:
         """Whether the trained model gives all these training rows nearly the same output."""
+
+    def group_radii(self) -> dict[str, float] | None:
+        """After a training with a radius for each group."""
+        return None
 
     def radius_in(self, checkpoint: Path) -> float | None:
         """The radius of the run that `checkpoint` would continue."""
@@ -172,7 +217,16 @@ class Model(ABC):
     ) -> list[Point]: ...
 
     @abstractmethod
-    def arrays(self) -> dict[str, np.ndarray]: ...
+    def recalibration_on(self, rows: Examples) -> Recalibration:
+        """What suits these rows, for a model that is as it was trained."""
+
+    @abstractmethod
+    def recalibrate(self, recalibration: Recalibration) -> None:
+        """From now on, predictions, losses and curves are those of the recalibrated model."""
+
+    @abstractmethod
+    def arrays(self) -> dict[str, np.ndarray]:
+        """The weights as they were trained, without the recalibration."""
 
     @abstractmethod
     def restore(self, arrays: dict[str, np.ndarray]) -> None: ...

@@ -14,14 +14,27 @@ import numpy as np
 import torch
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
+from torch import Tensor
+from torch.nn import functional
 
-from drotorch.common.ranks import Ranks
+from drotorch.common.ranks import ONE_RANK, Ranks
 from drotorch.linear import WassersteinClassifier, WassersteinPortfolio, WassersteinRegressor
 from drotorch.linear.classifier import worst_case_accuracy
-from drotorch.linear.folds import Fold, FoldScores, Settings, fold_scores, grouped, minus_loss
+from drotorch.linear.folds import Fold, FoldScores, Settings, grouped, warm_fits
 from drotorch.linear.search import RADII
-from drotorch.tabular.models.base import Examples, Model, Point, Spec, ToImages, Training, WorstCaseSummary
+from drotorch.reweighting import Risk
+from drotorch.tabular.models.base import (
+    Examples,
+    Model,
+    Point,
+    Spec,
+    ToImages,
+    Training,
+    WorstCaseSummary,
+    balancing_weights,
+)
 from drotorch.tabular.models.catalogue import MODELS
+from drotorch.tabular.models.recalibration import Recalibration, cross_entropy, for_classes, for_numbers
 from drotorch.training.board import Board
 
 ESTIMATORS = {
@@ -30,6 +43,8 @@ ESTIMATORS = {
     "portfolio": WassersteinPortfolio,
 }
 RENAMED = {"min_weight": "lower", "max_weight": "upper"}
+# Options that are no settings of the estimator.
+OWN_OPTIONS = ("reweight", "balanced_groups")
 # Choosing between radii a factor of three apart needs no tight certificate.
 SEARCH_SETTINGS = {"tol": 1e-3, "max_iter": 1000}
 RIDGES = (10.0, 1.0, 0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4, 1e-4, 1e-5, 1e-6)
@@ -40,13 +55,15 @@ NEGLIGIBLE_WEIGHT = 1e-30
 class LinearModel(Model):
     exact, folds, penalty = True, 5, "ridge"
     radius_grid = np.array(RADII)
+    _ranks = ONE_RANK
+    _trained: np.ndarray  # The coefficients before recalibration.
 
     def __init__(self, spec: Spec) -> None:
         super().__init__(spec)
         loss = MODELS[spec.name].loss
         self.order, self.loss_name = 2 if loss == "squared" else 1, f"{loss or 'mean-CVaR'} loss"
         settings = {
-            RENAMED.get(name, name): value for name, value in spec.options.items() if name != "reweight"
+            RENAMED.get(name, name): value for name, value in spec.options.items() if name not in OWN_OPTIONS
         }
         settings |= {} if loss is None else {"loss": loss, "reweighting": spec.risk}
         settings |= {"multi_class": spec.name} if spec.name == "multinomial" else {}
@@ -71,12 +88,24 @@ class LinearModel(Model):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # The result says so.
             warnings.filterwarnings("ignore", "the model is constant")  # A note does.
-            fitted = self.estimator.fit(rows.X, rows.y, **grouped(self.estimator, rows.groups))
+            fitted = self.estimator.fit(
+                rows.X, rows.y, self._weights(rows), **grouped(self.estimator, rows.groups)
+            )
         seconds = time.perf_counter() - started
         if events is not None:
             self._log(rows, events, rows.X.shape[0])
         bound = fitted.lower_bound_ if math.isfinite(fitted.lower_bound_) else None
         return Training(fitted.objective_, bound, fitted.converged_, fitted.message_, seconds)
+
+    def _weights(self, rows: Examples) -> np.ndarray | None:
+        return (
+            balancing_weights(rows.groups, self._ranks) if self.spec.options.get("balanced_groups") else None
+        )
+
+    def group_radii(self) -> dict[str, float] | None:
+        if not self.spec.options.get("radius_by_group"):
+            return None
+        return {str(label): float(radius) for label, radius in self.estimator.group_radii_.items()}
 
     def _log(self, rows: Examples, events: Path, samples: int) -> None:
         spec, histories = self.spec, self.estimator.history_
@@ -99,9 +128,15 @@ class LinearModel(Model):
             board.scalars({"adversary/budget_used": share}, self.estimator.n_iter_)
             board.histogram("adversary/displacement", torch.from_numpy(worst.lengths), self.estimator.n_iter_)
 
-    def fold_scores(self, rows: Examples, settings: Settings, fold: Fold) -> FoldScores:
-        estimator = clone(self.estimator).set_params(**SEARCH_SETTINGS)
-        return fold_scores(estimator, (rows.X, rows.y, None, rows.groups), minus_loss, settings, fold)
+    def fold_scores(
+        self, rows: Examples, settings: Settings, fold: Fold, risk: Risk | None = None
+    ) -> FoldScores:
+        train, test = map(rows.taken, fold)
+        trial = LinearModel(self.spec)
+        estimator = trial.estimator.set_params(**SEARCH_SETTINGS)
+        for fitted in warm_fits(estimator, settings, (train.X, train.y, self._weights(train), train.groups)):
+            trial.estimator = fitted
+            yield -trial.held_out_loss(test, risk), fitted.converged_
 
     def penalties(self, rows: Examples, unit: float) -> list[float]:
         scale = 1.0
@@ -114,7 +149,7 @@ class LinearModel(Model):
     def _plain(self) -> Any:
         """The fitted model, scored by its mean loss."""
         plain = copy.copy(self.estimator)
-        plain.reweighting = None
+        plain.reweighting = plain.radius_by_group = None
         return plain
 
     def losses(self, X: Any, y: Any) -> np.ndarray:
@@ -128,9 +163,7 @@ class LinearModel(Model):
 
     def constant_loss(self, y: Any) -> float:
         values, counts = np.unique(y, return_counts=True)
-        plain = clone(self.estimator).set_params(
-            radius=0.0, feature_cost=None, reweighting=None, **SEARCH_SETTINGS
-        )
+        plain = clone(self._plain()).set_params(radius=0.0, feature_cost=None, **SEARCH_SETTINGS)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             return plain.fit(np.zeros((len(values), 1)), values, counts).objective_
@@ -160,8 +193,39 @@ class LinearModel(Model):
             board.curve("robustness", columns, list(zip(radii, losses, accuracies, strict=True)))
         return list(map(Point, radii, losses, accuracies))
 
+    def recalibration_on(self, rows: Examples) -> Recalibration:
+        if self.spec.task == "regression":
+            return for_numbers(self.estimator.predict(rows.X), rows.y, self._regression_losses, self.order)
+        scores = self.estimator.decision_function(rows.X).reshape(len(rows.y), -1)
+        multinomial = self.spec.name == "multinomial" and self.spec.outputs > 2
+        loss = cross_entropy if multinomial else self._margin_losses
+        return for_classes(scores, rows.y, loss, self.spec.class_weights(rows.y))
+
+    def _margin_losses(self, scores: Tensor, y: Tensor) -> Tensor:
+        """Summed over one-vs-rest models. Of two classes, only the second has a model."""
+        signs = 2 * functional.one_hot(y, self.spec.outputs)[:, -scores.shape[1] :] - 1
+        margins = signs * scores
+        losses = (1 - margins).relu() if self.spec.name == "svm" else functional.softplus(-margins)
+        return losses.sum(1)
+
+    def _regression_losses(self, outputs: Tensor, y: Tensor) -> Tensor:
+        errors, options = y - outputs[:, 0], self.spec.options
+        if self.spec.name == "huber":
+            return functional.huber_loss(outputs[:, 0], y, reduction="none", delta=options["delta"])
+        if self.spec.name == "quantile":
+            return torch.maximum(options["quantile"] * errors, (options["quantile"] - 1) * errors)
+        return errors.abs() ** self.order
+
+    def recalibrate(self, recalibration: Recalibration) -> None:
+        """The result is again a linear model, so its worst case stays exact."""
+        self._trained = self.arrays()["coefficients"]
+        models = recalibration.scale * self._trained
+        models[:, -1] += recalibration.biases
+        self.estimator.adopt_models(models)
+        self.recalibration = recalibration
+
     def arrays(self) -> dict[str, np.ndarray]:
-        return {"coefficients": self.estimator.stacked_models()}
+        return {"coefficients": self._trained if self.recalibration else self.estimator.stacked_models()}
 
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
         models, spec = arrays["coefficients"], self.spec

@@ -23,8 +23,19 @@ from drotorch.evaluation.networks import OrthogonalMLP
 from drotorch.linear.folds import Fold, FoldScores, Settings
 from drotorch.objectives.reweighted import ReweightedDRO
 from drotorch.objectives.wasserstein import WassersteinDRO
+from drotorch.reweighting import CVaR, Risk
 from drotorch.tabular import limits
-from drotorch.tabular.models.base import Examples, Model, Point, Spec, ToImages, Training, WorstCaseSummary
+from drotorch.tabular.models.base import (
+    Examples,
+    Model,
+    Point,
+    Spec,
+    ToImages,
+    Training,
+    WorstCaseSummary,
+    balancing_weights,
+)
+from drotorch.tabular.models.recalibration import Recalibration, for_classes, for_numbers
 from drotorch.training import Monitor, fit
 from drotorch.training.checkpoint import identity_in
 
@@ -57,6 +68,16 @@ class _InTargetUnits(nn.Module):
         return values if self.outputs > 1 else values.reshape(-1).double() * self.scale + self.center
 
 
+class _Recalibrated(nn.Module):
+    def __init__(self, network: nn.Module, recalibration: Recalibration) -> None:
+        super().__init__()
+        self.network, self.recalibration = network, recalibration
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        values = self.network(inputs)
+        return values * self.recalibration.scale + torch.tensor(self.recalibration.biases, dtype=values.dtype)
+
+
 class NetworkModel(Model):
     exact, folds, penalty = False, 3, "weight_decay"
     radius_grid = np.array([0.01, 0.03, 0.1, 0.3, 1.0])
@@ -68,6 +89,8 @@ class NetworkModel(Model):
         with torch.random.fork_rng():
             torch.manual_seed(spec.seed)
             self.network = _InTargetUnits(self._body(), spec.outputs)
+        # What predicts and is scored: the network, with any recalibration.
+        self._predictor: nn.Module = self.network
 
     def _body(self) -> nn.Module:
         spec, features = self.spec, len(self.spec.movable)
@@ -104,6 +127,10 @@ class NetworkModel(Model):
 
     def _problem(self, rows: Examples) -> WassersteinDRO | ReweightedDRO:
         spec, data = self.spec, self._dataset(rows.X, rows.y)
+        if spec.options.get("balanced_groups"):
+            # The CVaR of the whole tail is the weighted mean.
+            weights = balancing_weights(rows.groups)
+            return ReweightedDRO(self.network, self.loss, data, CVaR(1.0), sample_weight=weights)
         if spec.risk is None:
             cost = spec.feature_cost
             return WassersteinDRO(
@@ -151,12 +178,14 @@ class NetworkModel(Model):
         message = result.message if result.converged else f"{usual} Assess it on held-out rows."
         return Training(result.objective, None, result.converged, message, result.seconds)
 
-    def fold_scores(self, rows: Examples, settings: Settings, fold: Fold) -> FoldScores:
+    def fold_scores(
+        self, rows: Examples, settings: Settings, fold: Fold, risk: Risk | None = None
+    ) -> FoldScores:
         train, test = map(rows.taken, fold)
         for setting in settings:
             model = NetworkModel(self.spec.changed(setting))
             training = model.train(train)
-            yield -model.mean_loss(test.X, test.y), training.converged
+            yield -model.held_out_loss(test, risk), training.converged
 
     def penalties(self, rows: Examples, unit: float) -> list[float]:
         scale = 1.0 if self.classifies else self.constant_loss(rows.y) or 1.0
@@ -164,12 +193,12 @@ class NetworkModel(Model):
 
     @torch.no_grad()
     def losses(self, X: Any, y: Any) -> np.ndarray:
-        self.network.eval()
+        self._predictor.eval()
         parts = (
             self._dataset(X[start : start + PREDICTION_ROWS], y[start : start + PREDICTION_ROWS]).tensors
             for start in range(0, len(y), PREDICTION_ROWS)
         )
-        losses = [self.loss(self.network(inputs), targets).reshape(-1) for inputs, targets in parts]
+        losses = [self.loss(self._predictor(inputs), targets).reshape(-1) for inputs, targets in parts]
         return torch.cat(losses).double().numpy()
 
     def is_constant(self, X: Any) -> bool:
@@ -189,12 +218,13 @@ class NetworkModel(Model):
         return min(float(self.loss(output.contiguous(), targets).mean()) for output in outputs)
 
     @torch.no_grad()
-    def predict(self, X: Any) -> tuple[np.ndarray, np.ndarray | None]:
-        self.network.eval()
+    def _outputs(self, network: nn.Module, X: Any) -> Tensor:
+        network.eval()
         starts = range(0, X.shape[0], PREDICTION_ROWS)
-        values = torch.cat(
-            [self.network(self._inputs(X[start : start + PREDICTION_ROWS])) for start in starts]
-        )
+        return torch.cat([network(self._inputs(X[start : start + PREDICTION_ROWS])) for start in starts])
+
+    def predict(self, X: Any) -> tuple[np.ndarray, np.ndarray | None]:
+        values = self._outputs(self._predictor, X)
         if not self.classifies:
             return values.numpy(), None
         return values.argmax(1).numpy(), values.double().softmax(1).numpy()
@@ -204,14 +234,14 @@ class NetworkModel(Model):
     ) -> list[Point]:
         data, spec = self._dataset(X, y), self.spec
         ball: dict[str, Any] = {"order": self.order, "norm": spec.norm, "feature_cost": spec.feature_cost}
-        found = robustness_curve(self.network, self.loss, data, radii, **ball)
+        found = robustness_curve(self._predictor, self.loss, data, radii, **ball)
         found = found if self.classifies else replace(found, accuracies=None)
         if to_images is not None:
             found = replace(found, inputs=to_images(found.inputs), worst_inputs=to_images(found.worst_inputs))
         certificate, self.unproven = None, None
         if max(radii) > 0:
             try:
-                certificate = certify(self.network, self.loss, data, radii, **ball)
+                certificate = certify(self._predictor, self.loss, data, radii, **ball)
             except ValueError as refusal:
                 self.unproven = str(refusal)
         with Monitor(events) as monitor:
@@ -220,6 +250,13 @@ class NetworkModel(Model):
         bounds = certificate.losses if certificate else absent
         certified = certificate.accuracies if certificate and found.accuracies else None
         return list(map(Point, radii, found.losses, found.accuracies or absent, bounds, certified or absent))
+
+    def recalibration_on(self, rows: Examples) -> Recalibration:
+        outputs = self._outputs(self.network, rows.X).double().numpy()
+        return for_classes(outputs, rows.y) if self.classifies else for_numbers(outputs, rows.y)
+
+    def recalibrate(self, recalibration: Recalibration) -> None:
+        self._predictor, self.recalibration = _Recalibrated(self.network, recalibration), recalibration
 
     def arrays(self) -> dict[str, np.ndarray]:
         # NumPy has no bfloat16, and float32 holds it exactly.

@@ -30,6 +30,8 @@ def main() -> None:
         reading,
         reweighting,
         shifts,
+        trees,
+        worst_group,
     )
 
     suites = {
@@ -44,6 +46,9 @@ def main() -> None:
         "risks": reweighting.risks,
         "batches": reweighting.batches,
         "groups": groups.groups,
+        "worst-group": worst_group.worst_group,
+        "group-search": worst_group.group_search,
+        "trees": trees.trees,
         "shifts": shifts.shifts,
         "fashion": fashion.fashion,
         "overhead": fashion.overhead,
@@ -70,6 +75,14 @@ def main() -> None:
         "--shifts", type=Path, help="a folder of tables with a domain column, such as acs.csv"
     )
     parser.add_argument("--text", type=Path, help="a folder with SST-2 and the edited IMDb reviews")
+    parser.add_argument("--data", type=Path, help="a folder with Adult, PACS, shift/acs.csv and text/imdb-*")
+    parser.add_argument(
+        "--cache",
+        type=Path,
+        default=Path.home() / ".cache" / "drotorch",
+        help="where the features from pretrained networks are kept",
+    )
+    parser.add_argument("--figures", type=Path, help="a folder to draw the worst-group plot in")
     parser.add_argument("--bfloat16", action="store_true", help="fine-tune under autocast, if that is faster")
     parser.add_argument("--seeds", type=int, default=3, help="runs of each method on a network")
     parser.add_argument("--timeout", type=float, default=120, help="seconds after which a solver is stopped")

@@ -57,7 +57,11 @@ def imdb(folder: Path) -> Arrays:
     texts, features = reviews.Text.tolist(), []
     for start in range(0, len(texts), BATCH):
         tokens = tokenizer(
-            texts[start : start + BATCH], padding=True, truncation=True, max_length=TOKENS, return_tensors="pt"
+            texts[start : start + BATCH],
+            padding=True,
+            truncation=True,
+            max_length=TOKENS,
+            return_tensors="pt",
         )
         mask = tokens["attention_mask"].unsqueeze(2)
         features.append((model(**tokens).last_hidden_state.float() * mask).sum(1) / mask.sum(1))

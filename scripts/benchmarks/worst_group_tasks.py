@@ -46,7 +46,7 @@ def _split(data: Part, rows: list[np.ndarray], components: int | None = None) ->
 
 
 def _pacs(options: Namespace, classes: int) -> Task:
-    """In training, nearly all elephants and giraffes are sketches or cartoons, and few dogs and horses are."""
+    """In training, nearly all elephants and giraffes are sketches or cartoons, and few other animals."""
     images = pretrained_features.cached(
         pretrained_features.pacs, options.data / "pacs-animals.zip", options.cache
     )

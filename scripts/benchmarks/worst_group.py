@@ -15,7 +15,7 @@ from drotorch.linear import WassersteinClassifier, WassersteinSearchCV
 from drotorch.reweighting import WorstGroup
 from scripts.benchmarks import worst_group_rivals as rivals
 from scripts.benchmarks.measure import header, row
-from scripts.benchmarks.worst_group_tasks import TASKS, Part, Split, Task, generated
+from scripts.benchmarks.worst_group_tasks import TASKS, Part, Split, Task, all_reviews, generated
 
 SPLITS = 10
 # Settings run from the most regularised, which therefore wins a full tie, as in our search.
@@ -154,8 +154,10 @@ def _seconds(method: Method, split: Split) -> float:
 
 def group_search(options: Namespace) -> None:
     """The whole search over eight settings, as medians of runs taken in turn."""
-    size, features, runs = (80, 3, 1) if options.quick else (5000, 384, 5)
+    size, features, runs = (80, 3, 1) if options.quick else (5000, 384, 3)
     splits = {f"Generated, {size:,}×{features}": generated(np.random.default_rng(0), size, features)}
+    if options.data and not options.quick:
+        splits["IMDb, 4,390×384"] = all_reviews(options)
     header("Data", "drotorch", "scikit-learn", "Ratio")
     for name, split in splits.items():
         times = [[_seconds(method, split) for method in (ours, _scikit_learn)] for _ in range(runs)]

@@ -62,15 +62,27 @@ def _pacs(options: Namespace, classes: int) -> Task:
     return draw
 
 
+def _reviews(options: Namespace) -> tuple[Part, list[np.ndarray]]:
+    """All reviews, with the edited ones in the odd groups, and the rows of the three published parts."""
+    reviews = pretrained_features.cached(pretrained_features.imdb, options.data / "text", options.cache)
+    y = reviews["positive"].astype(int)
+    rows = [np.flatnonzero(reviews["part"] == part) for part in ("train", "dev", "test")]
+    return Part(reviews["features"], y, 2 * y + reviews["edited"]), rows
+
+
+def all_reviews(options: Namespace) -> Split:
+    """For timing only: the test rows are trained on too."""
+    reviews, (train, validation, test) = _reviews(options)
+    return _split(reviews, [np.append(train, test), validation, test])
+
+
 def _imdb(options: Namespace) -> Task:
     """The published parts are kept, since they hold each review and its edit together."""
-    reviews = pretrained_features.cached(pretrained_features.imdb, options.data / "text", options.cache)
-    y, edited = reviews["positive"].astype(int), reviews["edited"]
-    train, validation, test = (np.flatnonzero(reviews["part"] == part) for part in ("train", "dev", "test"))
+    reviews, (train, validation, test) = _reviews(options)
 
     def draw(random: np.random.Generator) -> Split:
-        kept = ~edited[train] | (random.random(len(train)) < 0.1)
-        return _split(Part(reviews["features"], y, 2 * y + edited), [train[kept], validation, test])
+        kept = (reviews.groups[train] % 2 == 0) | (random.random(len(train)) < 0.1)
+        return _split(reviews, [train[kept], validation, test])
 
     return draw
 

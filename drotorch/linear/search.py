@@ -9,6 +9,7 @@ from numbers import Integral
 from typing import Any, ClassVar
 
 import numpy as np
+import torch
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone, is_classifier
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import check_scoring
@@ -33,6 +34,7 @@ from drotorch.linear.folds import (
 from drotorch.linear.grid import scaled_radii
 from drotorch.linear.group_scores import GroupScorer, groups_or_classes, is_by_group
 from drotorch.linear.validation import ValidationRows
+from drotorch.reweighting.population import population_of
 
 RADII = (1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3, 1.0)
 # The shares of the labels that the whole budget could flip. At one half, no model beats a constant.
@@ -171,7 +173,7 @@ class WassersteinSearchCV(MetaEstimatorMixin, BaseEstimator):
         validation = None
         if X_val is None:
             folds = self._folds(rows, given)
-            score_fold: Any = partial(fold_scores, estimator, rows, scorer)
+            score_fold: Any = partial(fold_scores, _with_every_factor(estimator, groups), rows, scorer)
         else:
             X_val, y_val, _, groups_val = _aligned(X_val, y_val, None, groups_val, "groups_val")
             if scores_groups and groups_val is None and given is not None:
@@ -189,7 +191,7 @@ class WassersteinSearchCV(MetaEstimatorMixin, BaseEstimator):
         return self
 
     def _is_for_groups(self) -> bool:
-        return is_by_group(self.scoring) or getattr(self.estimator, "radius_by_group", None) is not None
+        return is_by_group(self.scoring) or self.estimator.radius_by_group is not None
 
     def _scorer(self, estimator: Any, default: Any = None) -> Any:
         if is_by_group(self.scoring):
@@ -310,6 +312,15 @@ class WassersteinSearchCV(MetaEstimatorMixin, BaseEstimator):
 
     def __sklearn_tags__(self) -> Any:
         return get_tags(self.estimator)
+
+
+def _with_every_factor(estimator: Any, groups: Any) -> Any:
+    """A fold may lack a group that `radius_by_group` names. That is allowed once all groups are named."""
+    if groups is None or checks.labels_of(estimator.radius_by_group) is None:
+        return estimator
+    population = population_of(torch.ones(len(groups), dtype=torch.float64), groups, len(groups))
+    factors = inputs.radius_factors(estimator.radius_by_group, population, True).tolist()
+    return clone(estimator).set_params(radius_by_group=dict(zip(population.names, factors, strict=True)))
 
 
 def _aligned(X: Any, y: Any, sample_weight: Any, groups: Any, name: str = "groups") -> list[Any]:

@@ -113,7 +113,8 @@ def test_a_regressor_is_chosen_by_its_worst_loss_on_groups_of_several_columns():
 @pytest.mark.parametrize("cv", [LeaveOneGroupOut(), StratifiedKFold(2), 4])
 def test_any_folds_serve_and_a_group_may_have_one_row(cv):
     groups = np.r_[9, np.arange(1, len(Y)) % 3]
-    search = WassersteinSearchCV(WORST, radii=[0.03], cv=cv, scoring=LOSS).fit(X, Y, groups=groups)
+    model = clone(WORST).set_params(radius_by_group={9: 2.0})
+    search = WassersteinSearchCV(model, radii=[0.03], cv=cv, scoring=LOSS).fit(X, Y, groups=groups)
     assert -3 < search.best_score_ < 0
 
 
@@ -160,14 +161,15 @@ def test_folds_keep_the_share_of_each_group_and_class():
 
 
 def test_the_grid_follows_the_scale_only_where_it_is_not_stated_or_released():
-    def radii(**settings):
-        search = WassersteinSearchCV(WassersteinClassifier(), **settings)
+    def radii(model=None, **settings):
+        search = WassersteinSearchCV(model or WassersteinClassifier(), **settings)
         results = search.fit(50 * X + 9, Y, X_val=50 * X_VAL + 9, y_val=Y_VAL).cv_results_
         return sorted(setting["radius"] for setting in results["params"])
 
     length = 50 * np.sqrt(((X - X.mean(0)) ** 2).sum(1).mean())
     assert radii(scoring=ACCURACY) == pytest.approx(length * np.geomspace(0.003, 0.1, 8))
     assert radii(scoring=ACCURACY, radii=[0.5]) == [0.5]
+    assert radii(clone(WORST).set_params(radius_by_group="size")) == radii(scoring=ACCURACY)
     assert radii() == list(RADII)
 
 

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from drotorch import projections, reweighting
     from drotorch.evaluation import RobustnessCurve, robustness_curve
     from drotorch.evaluation.certification import Proof, certify
+    from drotorch.evaluation.groups import GroupReport, group_report
     from drotorch.evaluation.networks import OrthogonalMLP
     from drotorch.objectives.reweighted import ReweightedDRO, ReweightedLoss, WorstWeights
     from drotorch.objectives.wasserstein import WassersteinDRO, WorstCase
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from drotorch.page import PAGE
     from drotorch.tabular.models.predictor import SavedModel, load
     from drotorch.training import FitResult, Monitor, Status, fit
+    from drotorch.training.head import refit_head
 
 sys.meta_path.insert(0, MovedModules())
 
@@ -31,6 +33,7 @@ __version__ = "0.1.0"
 __all__ = [
     "PAGE",
     "FitResult",
+    "GroupReport",
     "HalpernOptimizer",
     "InclusionResult",
     "Monitor",
@@ -46,8 +49,10 @@ __all__ = [
     "WorstWeights",
     "certify",
     "fit",
+    "group_report",
     "load",
     "projections",
+    "refit_head",
     "reweighting",
     "robustness_curve",
     "solve_inclusion",
@@ -58,6 +63,8 @@ _HOMES = {
     **dict.fromkeys(("Proof", "certify"), "evaluation.certification"),
     **dict.fromkeys(("RobustnessCurve", "robustness_curve"), "evaluation"),
     **dict.fromkeys(("InclusionResult", "solve_inclusion"), "optim.inclusion"),
+    **dict.fromkeys(("GroupReport", "group_report"), "evaluation.groups"),
+    "refit_head": "training.head",
     "OrthogonalMLP": "evaluation.networks",
     "HalpernOptimizer": "optim",
     "PAGE": "page",

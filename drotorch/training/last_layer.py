@@ -92,10 +92,10 @@ class LastLayer:
             raise ValueError(
                 "the head's weights are parametrized, pruned or quantized: use a plain nn.Linear"
             )
-        addresses = {part.data_ptr() for part in own}
+        addresses = set(map(_address, own))
         for path, module in model.named_modules():
             for name, part in module.named_parameters(path, recurse=False):
-                if module is not layer and not nn.parameter.is_lazy(part) and part.data_ptr() in addresses:
+                if module is not layer and _address(part) in addresses:
                     raise ValueError(
                         f"the head's weights are tied to {name}, which a refit would change too. Untie them: "
                         "head.weight = nn.Parameter(head.weight.detach().clone())"
@@ -118,6 +118,11 @@ class LastLayer:
             raise ValueError(
                 "the model's outputs are not the head's, nor their softmax or sigmoid: pass the last layer"
             )
+
+
+def _address(part: Tensor) -> int:
+    """Two parameters may share their memory. Some devices show no address, nor does a lazy parameter."""
+    return (0 if nn.parameter.is_lazy(part) else part.data_ptr()) or id(part)
 
 
 def _tensors_in(outputs: Any) -> list[Tensor]:

@@ -14,6 +14,7 @@ nav:
       - concepts.md
       - terminology.md
   - Guides:
+      - groups.md
       - networks.md
       - fine-tuning.md
       - trainers.md

@@ -1,5 +1,6 @@
 """What the scikit-learn estimators share."""
 
+import copy
 import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -157,19 +158,29 @@ class LinearEstimator(BaseEstimator):
         before = dict(vars(self))
         try:
             data = self._data(X, y, sample_weight, groups, reset=True, shared=self.distributed)
-            message = self._solve(data)
+            self._solve(data)
         except BaseException:
             # A refused refit must leave the earlier model whole.
             self.__dict__ = before
             raise
-        if message:
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        self.warn_of_status()
+
+    def warn_of_status(self) -> None:
+        """Not public. Warns if the last fit did not converge, or gave a constant model."""
+        if not self.converged_:
+            warnings.warn(self.message_, ConvergenceWarning, stacklevel=4)
         elif self.is_constant_ and (self.radius or self.reweighting):
             causes = [f"radius={self.radius:g}"] if self.radius else []
             if self.reweighting:
                 causes.append(repr(self.reweighting))
             advice = "Try less robustness, such as a smaller radius or a larger tail."
-            warnings.warn(constant_model_message(causes, advice), stacklevel=3)
+            warnings.warn(constant_model_message(causes, advice), stacklevel=4)
+
+    def fitted_copy(self, warm_start: bool) -> Any:
+        """Not public. A warm start holds values for each training row, which a saved model should not."""
+        other = copy.copy(self)
+        other.__dict__.update(warm_start=warm_start, _warm_starts=self._warm_starts if warm_start else [])
+        return other
 
     def fit_each(
         self, settings: Iterable[dict[str, Any]], X: Any, y: Any, sample_weight: Any, groups: Any = None
@@ -182,8 +193,7 @@ class LinearEstimator(BaseEstimator):
             yield self
 
     @torch.no_grad()
-    def _solve(self, data: Data) -> str | None:
-        """Fit, and return a warning if one is due."""
+    def _solve(self, data: Data) -> None:
         tol, max_iter = checks.number("tol", self.tol), checks.count("max_iter", self.max_iter)
         problems = self._problems(data)
         starts = getattr(self, "_warm_starts", []) if self.warm_start else []
@@ -207,7 +217,6 @@ class LinearEstimator(BaseEstimator):
         self.history_ = [solution.history for solution in solutions]
         self.adopt_models(np.vstack([solution.model.cpu().numpy() for solution in solutions]))
         self.message_ = status_message(solutions, tol)
-        return None if self.converged_ else self.message_
 
     def _solution(self, problem: Problem, tol: float, max_iter: int, start: Any) -> Solution:
         return solve(problem, tol, max_iter, start)

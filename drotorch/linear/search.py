@@ -37,6 +37,8 @@ from drotorch.linear.validation import ValidationRows
 from drotorch.reweighting.population import population_of
 
 RADII = (1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3, 1.0)
+# The last digit of the objective changes few predictions, so trials of an accuracy stop at this many `tol`.
+ACCURACY_SLACK = 10
 # The shares of the labels that the whole budget could flip. At one half, no model beats a constant.
 FLIP_SHARES = (0.0, 0.003, 0.01, 0.03, 0.06, 0.1, 0.15, 0.2, 0.3)
 
@@ -170,24 +172,26 @@ class WassersteinSearchCV(MetaEstimatorMixin, BaseEstimator):
             groups = given
         rows = X, y, weights, groups
         settings = self._settings(X, y, weights)
-        validation = None
+        validation, trial = None, clone(estimator)
+        if self.scoring == "worst_group_accuracy":
+            trial.set_params(tol=ACCURACY_SLACK * checks.number("tol", estimator.tol))
         if X_val is None:
             folds = self._folds(rows, given)
-            score_fold: Any = partial(fold_scores, _with_every_factor(estimator, groups), rows, scorer)
+            score_fold: Any = partial(fold_scores, _with_every_factor(trial, groups), rows, scorer)
         else:
             X_val, y_val, _, groups_val = _aligned(X_val, y_val, None, groups_val, "groups_val")
             if scores_groups and groups_val is None and given is not None:
                 raise ValueError("X_val has no groups to score: pass groups_val, with a label for each row")
             if scores_groups:
                 groups_val = groups_or_classes(estimator, y_val, groups_val, "groups_val")
-            validation = ValidationRows(estimator, rows, (X_val, y_val, None, groups_val), scorer)
+            validation = ValidationRows(trial, rows, (X_val, y_val, None, groups_val), scorer)
             folds, score_fold = [validation.fold], validation.scores
         best = self._run(score_fold, settings, folds, scorer)
         if validation is None:
             chosen = clone(estimator).set_params(**settings[best])
             self.best_estimator_ = chosen.fit(X, y, weights, **grouped(estimator, groups))
         else:
-            self.best_estimator_ = validation.fitted(best)
+            self.best_estimator_ = validation.fitted(best, estimator.tol)
         return self
 
     def _is_for_groups(self) -> bool:

@@ -1,14 +1,12 @@
-"""A search on validation rows. Each setting is fitted on all training rows, so the best needs no refit."""
+"""A search on validation rows. Every setting is fitted on all training rows, so no refit follows."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from sklearn.base import clone, is_classifier
-from sklearn.exceptions import ConvergenceWarning
+from sklearn.base import is_classifier
 
 from drotorch.linear import inputs
 from drotorch.linear.base import LinearEstimator
@@ -16,12 +14,13 @@ from drotorch.linear.folds import (
     Fold,
     FoldScores,
     Settings,
+    grouped,
     held_out_score,
     rows_at,
     scorable_folds,
     warm_fits,
 )
-from drotorch.linear.solution import constant_model_message
+from drotorch.linear.group_scores import GroupScorer
 
 
 class ValidationRows:
@@ -43,23 +42,18 @@ class ValidationRows:
         self.test = rows_at(self.test, self.fold[1] - count)
 
     def scores(self, settings: Settings, fold: Fold) -> FoldScores:
-        for setting, model in zip(settings, warm_fits(self.estimator, settings, self.train), strict=True):
-            kept = clone(self.estimator).set_params(**setting)
-            # A warm start holds a value for each training row, which a saved model should not.
-            left_out = {*vars(kept), "_warm_starts"}
-            vars(kept).update({name: value for name, value in vars(model).items() if name not in left_out})
-            self.models.append(kept)
+        for model in warm_fits(self.estimator, settings, self.train):
+            self.models.append(model.fitted_copy(warm_start=isinstance(self.scorer, GroupScorer)))
             yield held_out_score(model, self.scorer, self.test), model.converged_
 
-    def fitted(self, place: int) -> Any:
-        """The model of this setting, with the warning that its own `fit` would give."""
+    def fitted(self, place: int, tol: float) -> Any:
+        """The model of this setting, solved on to `tol`, with the warning that its own `fit` would give."""
         model = self.models[place]
-        if not model.converged_:
-            warnings.warn(model.message_, ConvergenceWarning, stacklevel=3)
-        elif model.is_constant_ and (model.radius or model.reweighting):
-            causes = [f"radius={model.radius:g}"] + ([repr(model.reweighting)] if model.reweighting else [])
-            warnings.warn(constant_model_message(causes, "Try smaller radii."), stacklevel=3)
-        return model
+        if model.tol == tol:
+            model.warn_of_status()
+        else:
+            model.set_params(tol=tol).fit(*self.train[:3], **grouped(model, self.train[3]))
+        return model.fitted_copy(self.estimator.warm_start)
 
 
 def _with_columns_of(X: Any, later: Any) -> Any:

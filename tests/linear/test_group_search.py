@@ -69,10 +69,11 @@ def test_weighted_held_out_rows_are_pooled_over_the_folds(scoring):
 @pytest.mark.parametrize("scoring", [ACCURACY, LOSS, None])
 def test_validation_rows_need_one_solve_for_each_setting(scoring, monkeypatch):
     solves, solve = [], base.solve
-    monkeypatch.setattr(base, "solve", lambda *given: solves.append(1) or solve(*given))
+    monkeypatch.setattr(base, "solve", lambda *given: solves.append(given[1:]) or solve(*given))
     search = WassersteinSearchCV(WORST, radii=[0.003, 0.03, 0.3], scoring=scoring)
     search.fit(pd.DataFrame(X, columns=list("uvw")), Y, groups=G, X_val=X_VAL, y_val=Y_VAL, groups_val=G_VAL)
-    assert len(solves) == 3
+    assert len(solves) == 3 + (scoring == ACCURACY) and [start for *_, start in solves].count(None) == 1
+    assert solves[-1][0] == search.best_estimator_.tol == 1e-4
     best = pickle.loads(pickle.dumps(search)).best_estimator_
     scores = row_scores(best, pd.DataFrame(X_VAL, columns=list("uvw")), Y_VAL, scoring)
     assert search.best_score_ == pytest.approx(min(by_hand(scores, G_VAL)))

@@ -257,7 +257,9 @@ class WassersteinDRO(Objective):
             ball.sampled = not full
         delta = delta if joint is None else joint.own(delta)
         loss = self._reduced(self._losses(scorer, own, self._tied_to_scaler(delta)), batch, reduction)
-        loss = self._agreed(loss * joint.weight if joint is not None and reduction == "mean" else loss, replicas)
+        if joint is not None and reduction == "mean":
+            loss = loss * joint.weight
+        loss = self._agreed(loss, replicas)
         return loss if update is None else ball.submit(variable, update, loss, self.training)
 
     def _losses(self, scorer: Scorer, batch: Batch, delta: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ from scripts.benchmarks import worst_group_rivals as rivals
 from scripts.benchmarks.measure import header, row
 from scripts.benchmarks.worst_group_tasks import TASKS, Part, Split, Task, all_reviews, generated
 
-SPLITS = 10
+SPLITS = 8
 # Settings run from the most regularised, which therefore wins a full tie, as in our search.
 RIDGES = np.geomspace(1e-2, 3e-6, 8)
 # Of 24 pairs, the eight that a greedy search found best for these tasks, on the seeds 100 to 103.

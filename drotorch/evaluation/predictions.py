@@ -38,6 +38,7 @@ def sample_scores(
             raise ValueError(f"{metric} needs one number for each sample, in predictions and in targets")
         return metric, np.abs(predictions.astype(float) - targets) ** ERROR_POWERS[metric], targets
     if metric == "accuracy" and _are_labels(predictions, targets):
+        predictions = _labels_for_zeros_and_ones(predictions, targets, classes)
         if _are_numbers(predictions) != _are_numbers(targets):
             found = f"{predictions[0].item()!r} and {targets[0].item()!r}"
             raise ValueError(f"predictions and targets must be labels of one kind, got {found}")
@@ -100,6 +101,21 @@ def _are_labels(predictions: np.ndarray, targets: np.ndarray) -> bool:
     # Beside two classes, other numbers are probabilities or logits, unless they could be further classes.
     own = np.unique(targets)
     return _are_discrete(predictions) and (len(own) > 2 or predictions.min() >= 0)
+
+
+def _labels_for_zeros_and_ones(predictions: np.ndarray, targets: np.ndarray, classes: Any) -> np.ndarray:
+    """A tree's probabilities and thresholded scores are 0 or 1, whatever the two classes are called."""
+    if not (_are_numbers(predictions) and _are_numbers(targets) and np.isin(predictions, (0, 1)).all()):
+        return predictions
+    labels = classes or np.unique(targets).tolist()
+    if len(labels) != 2 or np.isin(predictions, labels).all():
+        return predictions
+    if classes is None:
+        raise ValueError(
+            f"the predictions are 0 or 1, but the targets' labels are {labels}: pass classes={labels} if 1 "
+            "stands for the second of those, or list every class if there are more"
+        )
+    return np.array(classes)[predictions.astype(np.int64)]
 
 
 def _log_probabilities(scores: np.ndarray) -> np.ndarray:

@@ -131,3 +131,14 @@ def test_the_table_and_the_plot_show_the_worst_group_first():
     ax = report.plot(figure.subplots())
     assert [label.get_text().split()[0] for label in ax.get_yticklabels()] == report.groups
     assert ax.yaxis_inverted() and (ax.lines[0].get_xdata() == report.scores).all()
+
+
+@pytest.mark.parametrize("labels", [[-1, 1], [1, 2]])
+@pytest.mark.parametrize("kind", [bool, int, float])
+def test_zeros_and_ones_are_not_compared_with_two_other_labels(labels, kind):
+    predictions, targets = np.array([0, 0, 1, 1], kind), np.array(labels)[[0, 1, 1, 1]]
+    with pytest.raises(ValueError, match="pass classes"):
+        group_report(predictions, targets)
+    assert group_report(predictions, targets, classes=labels).overall == 0.75
+    as_labels = group_report(predictions, targets, classes=[0, *labels])
+    assert as_labels.overall == np.mean(predictions == targets)

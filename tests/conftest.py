@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import shlex
@@ -7,11 +8,24 @@ import pytest
 import torch
 
 from drotorch.cli import main
+from tests.support.paths import STARTUP
 
 # Workers run side by side, and the problems are small.
 torch.set_num_threads(1)
 # Rounding depends on the thread count, and tests compare child processes with this one bit for bit.
 os.environ["OMP_NUM_THREADS"] = os.environ["MKL_NUM_THREADS"] = "1"
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), str(STARTUP)]))
+gc.set_threshold(100_000)
+
+
+def pytest_collection_modifyitems(items):
+    """The manual's pages take longest, and would leave one worker idle at the end."""
+    items.sort(key=lambda item: item.path.name != "test_manual.py")
+
+
+def pytest_collection_finish():
+    # Otherwise every full collection walks all that the libraries have imported.
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

@@ -17,7 +17,7 @@ import pytest
 import drotorch as package
 from drotorch.cli.arguments import build_parser
 from scripts.manual import public
-from tests.support.paths import ROOT
+from tests.support.paths import ROOT, STARTUP
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # What keeps a command short, offline, and from running this test again.
@@ -31,7 +31,7 @@ SHORTENED = {
 }
 ENVIRONMENT = {
     "PATH": os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]),
-    "PYTHONPATH": os.pathsep.join(site.getsitepackages()),
+    "PYTHONPATH": os.pathsep.join([*site.getsitepackages(), str(STARTUP)]),
     "PIP_NO_INDEX": "1",
     "PIP_NO_BUILD_ISOLATION": "0",  # Pip reads this one inverted.
 }
@@ -46,7 +46,7 @@ def blocks_of(page):
 def test_code_blocks(page, drotorch, tmp_path, monkeypatch):
     """A page's blocks run in order, in a copy of the project. Blocks of `text` show output or formulas."""
     for name in ("drotorch", "examples", "scripts", "tests"):
-        shutil.copytree(ROOT / name, name, ignore=shutil.ignore_patterns("__pycache__"))
+        shutil.copytree(ROOT / name, name)
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, name)
     if "from_pretrained(" in page.read_text("utf-8"):

@@ -108,7 +108,15 @@ def _add_train(parser: argparse.ArgumentParser) -> None:
     add(
         "--norm", choices=("1", "2", "inf"), default="2", help="the norm of a row's perturbation (default: 2)"
     )
-    add("--no-standardize", action="store_true", help="keep the columns' own units")
+    scaling = parser.add_mutually_exclusive_group().add_argument
+    scaling("--no-standardize", action="store_true", help="keep the columns' own units")
+    scaling("--standardize", action="store_true", help="standardise every number, even sparse counts")
+    add(
+        "--max-categories",
+        type=_count,
+        metavar="N",
+        help="indicators for a text column's N commonest values (default: all frequent ones, up to 2,000)",
+    )
     held_out = parser.add_mutually_exclusive_group().add_argument
     held_out("--test-fraction", type=_test_fraction, default=0.2, metavar="F", help="held out (default: 0.2)")
     held_out("--test", metavar="FILE", help="a file of held-out rows")
@@ -240,4 +248,4 @@ def _add_reading(group: Any) -> None:
     kinds = ("returns", "percent", "gross", "prices", "cumulative", "cumulative-percent")
     add("--values", choices=kinds, help="portfolio: what the file holds")
     add("--row-order", choices=("oldest-first", "newest-first"), help="portfolio: how the rows run")
-    add("--date-order", choices=("dmy", "mdy", "ymd"), help="portfolio: how to read 01/02/03")
+    add("--date-order", choices=("dmy", "mdy", "ymd"), help="portfolio, --group: how to read 01/02/03")

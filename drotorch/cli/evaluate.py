@@ -49,7 +49,7 @@ def run(flags: Namespace) -> None:
         groups = None if rows.groups is None else group_scores({"robust": model}, rows)
     curve = [{"radius": each, **worst_case_scores(points[each])} for each in sorted(set(asked))]
     if flags.plot is not None:
-        _save_plot(flags.plot, curve, model, preparation.standardized)
+        _save_plot(flags.plot, curve, model, preparation)
     report.print_notes(notes)
     if flags.json:
         summary = {"samples": rows.X.shape[0], "radius": spec.radius, **scores, "exact": model.exact}
@@ -113,7 +113,7 @@ def _check_plot(path: Path) -> None:
     _figures()
 
 
-def _save_plot(path: Path, curve: list[dict[str, float]], model: Model, standardized: bool) -> None:
+def _save_plot(path: Path, curve: list[dict[str, float]], model: Model, preparation: Preparation) -> None:
     radii = [point["radius"] for point in curve]
     names = [name for name in curve[0] if name.startswith("worst_case")]
     figure = _figures().Figure(figsize=(4.5 * len(names), 3.4), layout="constrained")
@@ -130,7 +130,9 @@ def _save_plot(path: Path, curve: list[dict[str, float]], model: Model, standard
                 axes.set_yscale("log")
         whose = "smallest group's " if model.spec.options.get("radius_by_group") else ""
         axes.axvline(model.spec.radius, color="gray", linestyle=":", label=f"{whose}radius in training")
-        unit = "standard deviations" if standardized else "the columns' units"
+        unit = "standard deviations" if preparation.standardized else "the columns' units"
+        if preparation.common_unit is not None:
+            unit = "the sparse columns' common unit"
         axes.set(title=report.HEADINGS[name] + bound, xlabel=f"Radius, in {unit}")
         axes.locator_params(axis="x", nbins=5)
         axes.grid(alpha=0.3)

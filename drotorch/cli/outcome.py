@@ -1,6 +1,7 @@
 """What a training command has made, as one JSON object and as text."""
 
 import shlex
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import asdict
 from pathlib import Path
@@ -11,6 +12,7 @@ import numpy as np
 from drotorch.cli import report
 from drotorch.tabular.cells import shown
 from drotorch.tabular.comparison import Comparison, group_scores
+from drotorch.tabular.failures import OptionalSteps
 from drotorch.tabular.inputs import Inputs
 from drotorch.tabular.models.archive import RUNS
 from drotorch.tabular.models.base import WorstCaseSummary
@@ -22,15 +24,25 @@ MOST_LISTED = 20
 
 
 class Outcome:
-    def __init__(self, result: Comparison) -> None:
+    def __init__(self, result: Comparison, note: Callable[[str], None]) -> None:
         self.result, self.inputs, self.models = result, result.inputs, result.models
-        scored = [name for name in RUNS if name in self.models and self.inputs.test is not None]
-        self.scores = {name: result.score(name) for name in scored}
+        self.steps = OptionalSteps(note)
+        self.scores: dict[str, dict[str, float]] = {}
+        for name in RUNS if self.inputs.test is not None else ():
+            # Rivals are shown only beside the robust model.
+            if name in self.models and (name == "robust" or self.scores):
+                with self.steps.attempt(f"The {name} model has no held-out scores"):
+                    self.scores[name] = result.score(name, self.steps)
 
     def summary(self) -> dict[str, Any]:
         inputs, model, test = self.inputs, self.models["robust"], self.inputs.test
-        spec, worst = model.spec, _worst_case(model.worst_case, inputs)
-        _log_worst_case(worst, self.result.folder.events("robust"))
+        spec, worst, groups = model.spec, None, None
+        with self.steps.attempt("The description of the worst case is incomplete"):
+            worst = _worst_case(model.worst_case, inputs)
+            _log_worst_case(worst, self.result.folder.events("robust"))
+        if self.scores and test is not None and test.groups is not None:
+            with self.steps.attempt("There is no table of groups"):
+                groups = group_scores({name: self.models[name] for name in self.scores}, test)
         rows = {name: {**self._training(name), **scores} for name, scores in self.scores.items()}
         rival = next((name for name in RUNS[1:] if name in rows), None)
         shown = {name: self._shown(name) for name in self.scores}
@@ -45,9 +57,7 @@ class Outcome:
             if self.result.tuning and "tuned" in rows
             else None,
             "verdict": rival and report.verdict(shown["robust"], shown[rival], rival),
-            "groups": None
-            if test is None or test.groups is None
-            else group_scores({name: self.models[name] for name in rows}, test),
+            "groups": groups,
             "worst_case": worst,
             "model": spec.name,
             "radius": spec.radius,
@@ -109,16 +119,14 @@ class Outcome:
         model = self.models["robust"]
         shifted = ", as they are and shifted that far" if report.shows_shift(model) else ""
         lines = ["", f"On {counted(summary['test_samples'], 'held-out row')}{shifted}:"]
-        lines += [
-            report.format_table([{"Model": name, **self._shown(name)} for name in self.scores]),
-            summary["verdict"],
-        ]
+        lines.append(report.format_table([{"Model": name, **self._shown(name)} for name in self.scores]))
+        lines += [summary["verdict"]] if summary["verdict"] else []
         lines.append(
             report.worst_case_meaning(model) if report.shows_shift(model) else f"Loss: {model.loss_name}."
         )
         if model.spec.risk is not None:
             lines.append(report.risk_meaning(model))
-        if self.result.tuning and self.result.procedure:
+        if self.result.tuning and self.result.procedure and "tuned" in self.scores:
             ((name, value),) = self.result.tuning.settings.items()
             kind = "group-balanced" if model.spec.reweights_groups else "ordinary"
             also = ", and recalibrated there too" if self.models["tuned"].recalibration else ""
@@ -126,7 +134,7 @@ class Outcome:
                 f"Tuned: the {kind} model with a {name.replace('_', ' ')} of {value:g}, the best "
                 f"{self.result.procedure.how}{also}."
             )
-        if model.exact and not summary["ordinary"]["converged"]:
+        if model.exact and summary["ordinary"] and not summary["ordinary"]["converged"]:
             lines.append(f"The ordinary model: {summary['ordinary']['message'].partition('. ')[0]}.")
         return lines
 

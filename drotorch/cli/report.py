@@ -34,7 +34,7 @@ def verdict(robust: dict[str, float], rival: dict[str, float], name: str) -> str
     measures = {"loss": "held-out loss", "risk": "risk", "worst_case_loss": "worst-case loss"}
     costs: list[str] = []
     gains: list[str] = []
-    for key in filter(robust.__contains__, measures):
+    for key in (key for key in measures if key in robust and key in rival):
         change = (robust[key] - rival[key]) / (abs(rival[key]) or 1.0)
         if abs(change) >= NOTICEABLE:
             size = f"{abs(change):.{0 if abs(change) >= 0.1 else 1}%}"
@@ -51,7 +51,9 @@ def format_table(rows: Sequence[dict[str, Any]]) -> str:
             return str(value)
         return f"{value:.4f}" if "accuracy" in name else f"{value:.5g}"
 
-    columns = [[HEADINGS.get(name, name), *(cell(name, row[name]) for row in rows)] for name in rows[0]]
+    columns = [
+        [HEADINGS.get(name, name), *(cell(name, row.get(name, "-")) for row in rows)] for name in rows[0]
+    ]
     padded = [[text.rjust(max(map(len, column))) for text in column] for column in columns]
     return "\n".join("  " + "   ".join(line) for line in zip(*padded, strict=True))
 
@@ -77,12 +79,18 @@ def group_table(groups: list[dict[str, Any]]) -> list[str]:
 def radius_meaning(model: Model, preparation: Preparation) -> str:
     spec = model.spec
     unit = "standard deviations" if preparation.standardized else "in the columns' own units"
+    if preparation.common_unit is not None:
+        unit = "units"
     typical = {1: "on average", 2: "in root mean square", math.inf: "at most"}.get(model.order)
     across = {1: "summed over the columns", 2: "as a straight-line distance", math.inf: "in each column"}[
         spec.norm
     ]
     text = f"Radius {spec.radius:g}: rows may be perturbed by {spec.radius:g} {unit} "
     text += f"{typical or f'in the mean of order {model.order:g}'}, {across}."
+    if preparation.common_unit is not None:
+        text += (
+            f" A unit is {preparation.common_unit:g} in a sparse column, and elsewhere a standard deviation."
+        )
     if spec.options.get("radius_by_group"):
         text += " That is for the smallest group, and one of k times its rows has 1/√k of it."
     if any(column.categories is not None for column in preparation.columns):

@@ -6,20 +6,22 @@ import signal
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager, nullcontext, redirect_stdout
 from functools import partial
 from typing import NoReturn
 
 import torch.distributed as dist
 
 from drotorch.cli import report
+from drotorch.cli.agreement import check_same_flags, check_same_inputs
 from drotorch.cli.inputs import read_inputs
 from drotorch.cli.outcome import Outcome
 from drotorch.cli.output import new_folder, save_model
 from drotorch.common.files import replacing
 from drotorch.common.ranks import Ranks
 from drotorch.tabular import selection
-from drotorch.tabular.comparison import Comparison, of_first_rank, train_all
+from drotorch.tabular.comparison import Comparison, Trainings
+from drotorch.tabular.failures import decided
 from drotorch.tabular.inputs import Inputs
 from drotorch.tabular.models.archive import RunFolder, build_model
 from drotorch.tabular.models.base import Model
@@ -29,27 +31,32 @@ _LOST_PEER = re.compile(r"gloo.*(closed|reset|broken pipe|timed out)", re.IGNORE
 
 
 def run(flags: Namespace) -> None:
-    if flags.resume and (flags.out is None or flags.overwrite):
-        raise ValueError("--resume needs --out, the folder of the run to continue, and excludes --overwrite")
-    if flags.out is not None and not flags.overwrite:
-        RunFolder(flags.out).refuse_if_taken(flags.resume)
     # Standard output is for the result, whatever a user's own network prints.
     with redirect_stdout(sys.stderr):
         with _joined_ranks(is_folder(flags.data)) as ranks:
-            inputs = read_inputs(flags, ranks)
-            model = _checked_model(flags, inputs, ranks)
-            procedure = selection.procedure_for(flags, inputs, model)
-            choice = of_first_rank(ranks, selection.robust_choice(flags, model, procedure))
+            check_same_flags(flags, ranks)
             with ranks.agreeing():
-                claimed = _claimed_folder(flags, inputs) if ranks.rank == 0 else None
-            folder = of_first_rank(ranks, claimed)
+                _check_out(flags)
+            # The ranks read a folder together, and a file each for itself.
+            with nullcontext() if is_folder(flags.data) else ranks.agreeing():
+                inputs = read_inputs(flags, ranks)
+            check_same_inputs(inputs, ranks)
+            with ranks.agreeing():
+                model = _checked_model(flags, inputs, ranks)
+            model.check(inputs.train)
+            with ranks.agreeing():
+                procedure = selection.procedure_for(flags, inputs, model)
+            search = partial(selection.robust_choice, flags, model, procedure)
+            choice = decided(ranks, search, exchanges=not model.exact)
+            folder = decided(ranks, lambda: _claimed_folder(flags, inputs) if ranks.rank == 0 else None)
+            assert folder is not None
             result = Comparison(inputs, folder, procedure, choice)
             spec = model.spec.changed(choice.settings if choice else {})
             save = partial(save_model, folder, inputs.preparation)
-            train_all(flags, spec, result, ranks, save, partial(_note, inputs, ranks))
+            Trainings(flags, result, ranks, save, partial(_note, inputs, ranks)).run(spec)
         if ranks.rank > 0:
             return
-        outcome = Outcome(result)
+        outcome = Outcome(result, partial(_note, inputs, ranks))
         summary = outcome.summary()
     with replacing(folder.report) as file:
         file.write(f"{report.as_json(summary)}\n".encode())
@@ -58,6 +65,13 @@ def run(flags: Namespace) -> None:
         return
     report.print_notes([] if summary["converged"] else [summary["message"]])
     print(report.as_json(summary))
+
+
+def _check_out(flags: Namespace) -> None:
+    if flags.resume and (flags.out is None or flags.overwrite):
+        raise ValueError("--resume needs --out, the folder of the run to continue, and excludes --overwrite")
+    if flags.out is not None and not flags.overwrite:
+        RunFolder(flags.out).refuse_if_taken(flags.resume)
 
 
 def _checked_model(flags: Namespace, inputs: Inputs, ranks: Ranks) -> Model:
@@ -71,7 +85,6 @@ def _checked_model(flags: Namespace, inputs: Inputs, ranks: Ranks) -> Model:
         )
     if not model.exact and flags.reweight and flags.radius == "auto":
         raise ValueError("a network takes --reweight or a --radius, not both")
-    model.check(inputs.train)
     return model
 
 

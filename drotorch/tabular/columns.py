@@ -1,6 +1,5 @@
 """How one column becomes features, decided from the training rows."""
 
-import heapq
 import re
 from dataclasses import dataclass
 
@@ -10,7 +9,6 @@ import pandas as pd
 from drotorch.tabular import cells, dates
 from drotorch.tabular.table import Table, counted, listed
 
-MOST_CATEGORIES = 100
 DATE_SAMPLE = 2000
 _IDENTIFIER_NAME = re.compile(r"(.*[\W_])?(id|uuid|key|index)|id[\W_].*|row|no\.?|nr\.?|#|unnamed: 0")
 _DAY_NUMBER = re.compile(r" *[1-7]\d{4}([.,]\d+)? *")
@@ -74,7 +72,10 @@ def strict_numbers(table: Table, name: str, rows: np.ndarray, advice: str = "") 
 
 
 def fit_column(table: Table, name: str, rows: np.ndarray, kind: str | None, asset: bool = False) -> Column:
-    """`kind` is "text" or "numeric" where the user has said so. An `asset` gets no notes here."""
+    """`kind` is "text" or "numeric" where the user has said so. An `asset` gets no notes here.
+
+    A text column has no categories yet, as they are counted over all parts.
+    """
     declared = table.declared.get(name) if kind is None else None
     if declared == "date":
         raise LeftOut("it holds dates")
@@ -150,9 +151,7 @@ def _fit_text(table: Table, name: str, rows: np.ndarray, forced: bool) -> Column
     filled, distinct = counts[keys != ""].sum(), np.count_nonzero(counts[keys != ""])
     if not forced and distinct > filled / 2 and (distinct > 20 or distinct == filled > 4):
         raise LeftOut("it looks like an identifier or free text; --text keeps its commonest values")
-    common = counts >= max(1, np.sort(counts)[-MOST_CATEGORIES:][0])
-    commonest = heapq.nsmallest(MOST_CATEGORIES, zip((-counts[common]).tolist(), keys[common], strict=True))
-    return Column(name, categories=sorted(category for _, category in commonest))
+    return Column(name, categories=[])
 
 
 def _are_identifiers(table: Table, name: str, rows: np.ndarray, values: np.ndarray) -> bool:

@@ -3,12 +3,14 @@
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from drotorch.common.ranks import Ranks
 from drotorch.tabular import selection
+from drotorch.tabular.failures import OptionalSteps, decided
 from drotorch.tabular.inputs import Inputs
 from drotorch.tabular.models.archive import RunFolder, build_model
 from drotorch.tabular.models.base import Examples, Model, Point, Spec, Training
@@ -40,87 +42,119 @@ class Comparison:
     trainings: dict[str, Training] = field(default_factory=dict)
     shared_scores: dict[str, dict[str, float]] = field(default_factory=dict)
 
-    def score(self, name: str) -> dict[str, float]:
+    def score(self, name: str, steps: OptionalSteps) -> dict[str, float]:
         spec, model, rows = self.models["robust"].spec, self.models[name], self.inputs.test
         assert rows is not None
         radii = curve_radii(spec.radius)
-        curve = model.curve(rows.X, rows.y, radii, self.folder.events(name), self.inputs.to_images)
-        scores = all_scores(model, rows.X, rows.y, curve[0], curve[radii.index(spec.radius)])
+        scores = _prediction_scores(model, rows.X, rows.y)
+        with steps.attempt(f"The {name} model has no held-out worst case"):
+            curve = model.curve(rows.X, rows.y, radii, self.folder.events(name), self.inputs.to_images)
+            scores |= {"loss": curve[0].loss} | worst_case_scores(curve[radii.index(spec.radius)])
+        if "loss" not in scores:
+            scores["loss"] = model.mean_loss(rows.X, rows.y)
         if shared := self.shared_scores.get(name):
             # Whether the classes are uneven is not for the sample to say.
             scores.pop("balanced_accuracy", None)
             plain = {key: value for key, value in shared.items() if key != "worst_case_loss"}
             scores = plain | scores | shared
         if spec.risk is not None:
-            scores["risk"] = model.held_out_loss(rows, spec.held_out_risk)
+            with steps.attempt(f"The {name} model has no held-out risk"):
+                scores["risk"] = model.held_out_loss(rows, spec.held_out_risk)
         return scores
 
 
-def of_first_rank(ranks: Ranks, decision: Any) -> Any:
-    """Rank 0's. Ranks that rounded differently must not go different ways."""
-    return ranks.gather(decision)[0]
+class Trainings:
+    """Fills `result`. All ranks must run it, and only a failure of the robust model ends the run."""
 
+    def __init__(
+        self,
+        flags: Namespace,
+        result: Comparison,
+        ranks: Ranks,
+        save: Callable[[Model], None],
+        note: Callable[..., None],
+    ) -> None:
+        self.flags, self.result, self.ranks, self.save, self.note = flags, result, ranks, save, note
+        self.inputs, self.folder = result.inputs, result.folder
+        self.attempt = OptionalSteps(note, ranks).attempt
+        self.recalibration_rows = _recalibration_rows(flags, self.inputs.spec, self.inputs.validation, note)
 
-def train_all(
-    flags: Namespace,
-    spec: Spec,
-    result: Comparison,
-    ranks: Ranks,
-    save: Callable[[Model], None],
-    note: Callable[..., None],
-) -> None:
-    """The robust model comes first, and is saved at once, so that an interruption loses least."""
-    inputs, folder, procedure = result.inputs, result.folder, result.procedure
-    shared = ranks.size > 1 and is_folder(flags.data)
-    by_default = flags.radius is None and result.choice is None and spec.risk is None
-    recalibration_rows = _recalibration_rows(flags, spec, inputs.validation, note)
+    def run(self, spec: Spec) -> None:
+        """The robust model comes first, and is saved at once, so that an interruption loses least."""
+        flags, result, inputs = self.flags, self.result, self.inputs
+        by_default = flags.radius is None and result.choice is None and spec.risk is None
+        if by_default and flags.resume:
+            begun = decided(self.ranks, lambda: build_model(spec).radius_in(self.folder.checkpoint("robust")))
+            spec = spec.changed({"radius": begun or spec.radius})
+        self._train("robust", spec)
+        if spec.task != "portfolio":
+            if result.procedure is not None and (inputs.test is not None or by_default):
+                with self.attempt("There is no tuned model to compare with"):
+                    self._train_tuned(spec, result.procedure)
+            with self.attempt("The radius was not checked against a constant model"):
+                self._check_radius(spec, by_default)
+        if inputs.test is not None:
+            with self.attempt("There is no ordinary model to compare with"):
+                self._train("ordinary", _ordinary(spec))
+        if inputs.test is not None and inputs.test.X.shape[0] < inputs.test_samples:
+            radius = result.models["robust"].spec.radius
+            for name, model in result.models.items():
+                with self.attempt(f"All scores of the {name} model are of the sample of held-out rows"):
+                    result.shared_scores[name] = _shared_scores(model, inputs, radius, self.ranks)
 
-    def train(name: str, spec: Spec) -> Model:
+    def _train(self, name: str, spec: Spec) -> Model:
+        ranks, inputs = self.ranks, self.inputs
+        shared = ranks.size > 1 and is_folder(self.flags.data)
         model = SharedLinearModel(spec, ranks, inputs.sample) if shared else build_model(spec)
-        result.models[name] = model
-        result.trainings[name] = model.train(inputs.train, folder.events(name), folder.checkpoint(name))
-        if recalibration_rows is not None and name != "ordinary":
-            model.recalibrate(of_first_rank(ranks, model.recalibration_on(recalibration_rows)))
+        training = model.train(inputs.train, self.folder.events(name), self.folder.checkpoint(name))
+        self.note(*(f"For the {name} model: {text}" for text in model.notes))
+        if self.recalibration_rows is not None and name != "ordinary":
+            with self.attempt(f"The {name} model is not recalibrated"):
+                model.recalibrate(decided(ranks, partial(model.recalibration_on, self.recalibration_rows)))
         with ranks.agreeing():
             if name == "robust" and ranks.rank == 0:
-                save(model)
+                self.save(model)
+        self.result.models[name], self.result.trainings[name] = model, training
         return model
 
-    if by_default and flags.resume:
-        spec = spec.changed(
-            {"radius": build_model(spec).radius_in(folder.checkpoint("robust")) or spec.radius}
-        )
-    robust, ordinary, tuned = train("robust", spec), _ordinary(spec), None
-    if spec.task != "portfolio":
-        if procedure is not None and (inputs.test is not None or by_default):
-            rival = ordinary.changed({"balanced_groups": True} if spec.reweights_groups else {})
-            result.tuning = of_first_rank(ranks, selection.tuned_choice(build_model(rival), procedure))
-            if spec.reweights_groups and flags.resume:
-                _clear_unbalanced_rival(robust, folder, ranks)
-            tuned = train("tuned", rival.changed(result.tuning.settings))
-        if by_default and tuned is not None and spec.options.get("ridge"):
+    def _train_tuned(self, spec: Spec, procedure: Procedure) -> None:
+        robust = self.result.models["robust"]
+        rival = _ordinary(spec).changed({"balanced_groups": True} if spec.reweights_groups else {})
+        search = partial(selection.tuned_choice, build_model(rival), procedure)
+        tuning = decided(self.ranks, search, exchanges=not robust.exact)
+        if spec.reweights_groups and self.flags.resume:
+            _clear_unbalanced_rival(robust, self.folder, self.ranks)
+        self._train("tuned", rival.changed(tuning.settings))
+        self.result.tuning = tuning
+
+    def _check_radius(self, spec: Spec, by_default: bool) -> None:
+        """Replaces a default radius that leaves a useless model, and notes a constant one."""
+        result, ranks, sample = self.result, self.ranks, self.inputs.sample
+        robust, tuned = result.models["robust"], result.models.get("tuned") if by_default else None
+        if tuned is not None and spec.options.get("ridge"):
             # What the user's own ridge costs is not the radius's fault.
-            tuned = build_model(ordinary)
-            tuned.train(inputs.sample)
-        held_out_loss = result.tuning.loss if result.tuning else 0.0
-        baseline = selection.baseline_of(inputs.sample, robust, tuned if by_default else None, held_out_loss)
-        if by_default and (kept := of_first_rank(ranks, baseline.kept(robust))) < selection.LEAST_KEPT:
-            radius = of_first_rank(ranks, selection.useful_radius(robust, baseline))
-            if ranks.rank == 0:
-                folder.clear_progress(["robust"])
-            ranks.sum(0.0)  # No rank may find the old checkpoint.
-            robust = train("robust", spec.changed({"radius": radius}))
-            note(
+            with ranks.agreeing():
+                tuned = build_model(_ordinary(spec))
+                tuned.train(sample)
+        with ranks.agreeing():
+            baseline = selection.baseline_of(
+                sample, robust, tuned, result.tuning.loss if result.tuning else 0.0
+            )
+        if by_default and (kept := decided(ranks, partial(baseline.kept, robust))) < selection.LEAST_KEPT:
+            search = partial(selection.useful_radius, robust, baseline)
+            radius = decided(ranks, search, exchanges=not robust.exact)
+            with ranks.agreeing():  # No rank may find the old checkpoint.
+                if ranks.rank == 0:
+                    self.folder.clear_progress(["robust"])
+            robust = self._train("robust", spec.changed({"radius": radius}))
+            self.note(
                 f"The default radius, {spec.radius:g}, kept {max(kept, 0):.0%} of the tuned model's gain "
                 f"over a constant on the training rows. Chose {radius:g}, which keeps "
                 f"{max(baseline.kept(robust), 0):.0%}. --radius sets another."
             )
-        note(*selection.constant_note(robust, baseline, result.choice is not None))
-    if inputs.test is not None:
-        train("ordinary", ordinary)
-    if inputs.test is not None and inputs.test.X.shape[0] < inputs.test_samples:
-        for name, model in result.models.items():
-            result.shared_scores[name] = _shared_scores(model, inputs, robust.spec.radius, ranks)
+        self.note(
+            *decided(ranks, partial(selection.constant_note, robust, baseline, result.choice is not None))
+        )
 
 
 def _recalibration_rows(
@@ -160,6 +194,10 @@ def curve_radii(radius: float) -> list[float]:
 
 
 def all_scores(model: Model, X: Any, y: Any, clean: Point, shifted: Point) -> dict[str, float]:
+    return _prediction_scores(model, X, y) | {"loss": clean.loss} | worst_case_scores(shifted)
+
+
+def _prediction_scores(model: Model, X: Any, y: Any) -> dict[str, float]:
     predictions = model.predict(X)[0]
     result: dict[str, Any]
     if model.spec.task == "classification":
@@ -168,8 +206,7 @@ def all_scores(model: Model, X: Any, y: Any, clean: Point, shifted: Point) -> di
         result = {"rmse": np.sqrt(np.mean((predictions - y) ** 2)), "mae": np.mean(abs(predictions - y))}
     else:
         result = {"mean_return": predictions.mean()}
-    scores = {name: float(value) for name, value in result.items()}
-    return scores | {"loss": clean.loss} | worst_case_scores(shifted)
+    return {name: float(value) for name, value in result.items()}
 
 
 def accuracies(right: np.ndarray, sizes: np.ndarray) -> dict[str, float]:

@@ -191,6 +191,22 @@ def has_digit(text: str) -> bool:
     return any(map(str.isdecimal, text))
 
 
+def full_year(year: int) -> int:
+    if year >= 100:
+        return year
+    return year + (2000 if 2000 + year <= datetime.date.today().year + 1 else 1900)
+
+
+def written_day(text: str, order: str) -> float:
+    """The day number of a folded text, or NaN."""
+    return _or_nan(partial(_written, order=order), text)
+
+
+def packed_day(digits: str, order: str) -> float:
+    """The day number of a date such as 20240131, or NaN."""
+    return _or_nan(partial(_packed, order=order), digits)
+
+
 def _or_nan(way: Callable[[str], float], text: str) -> float:
     try:
         return way(text)
@@ -199,8 +215,7 @@ def _or_nan(way: Callable[[str], float], text: str) -> float:
 
 
 def _day(year: int, month: int = 1, day: int = 1, hour: int = 0, minute: int = 0, second: int = 0) -> float:
-    if year < 100:
-        year += 2000 if 2000 + year <= datetime.date.today().year + 1 else 1900
+    year = full_year(year)
     if not 1700 <= year < 2200:
         raise ValueError("not a year")
     moment = datetime.datetime(year, month, day, hour, minute, second)

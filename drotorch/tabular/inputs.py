@@ -13,14 +13,14 @@ import numpy as np
 import torch
 
 from drotorch.common.ranks import ONE_RANK, Ranks
-from drotorch.tabular import pooling, splits
+from drotorch.tabular import holdout, pooling, splits
 from drotorch.tabular.cells import shown
 from drotorch.tabular.grouping import Grouping, class_names
 from drotorch.tabular.models.base import Examples, Spec, ToImages, joined, risk_named
 from drotorch.tabular.models.catalogue import BUILT_IN_DATA, kind_of, model_options
 from drotorch.tabular.parts import Parts, Result, is_folder, merged_notes, own_parts, read_parts
 from drotorch.tabular.pooling import ByPart, in_order
-from drotorch.tabular.preparation import Preparation, Roles, locate, locate_all, prepare
+from drotorch.tabular.preparation import Encoding, Preparation, Roles, locate, locate_all, prepare
 from drotorch.tabular.returns.preparation import ReturnsPreparation, find_assets
 from drotorch.tabular.saved_read_options import read_further
 from drotorch.tabular.splits import strata_of
@@ -105,6 +105,11 @@ def prepared_inputs(flags: Namespace, options: ReadOptions, ranks: Ranks) -> Inp
     own_test = inputs.own_test = joined([*tests.values()] or [inputs.train.taken(np.arange(0))])
     inputs.test_samples = int(ranks.sum(own_test.X.shape[0]))
     inputs.test = own_test if inputs.test_samples else None
+    has_sites = (
+        grouping.names and inputs.times is None and not grouping.are_classes(inputs.preparation.target)
+    )
+    if has_sites and inputs.test_samples:
+        notes.append(holdout.groups_note(inputs.train.groups, own_test.groups, ranks))
     if inputs.test_samples and ranks.size > 1:
         strata = {number: strata_of(rows.y) for number, rows in tests.items()}
         places = _sampled(strata, inputs.train, flags.seed, ranks)
@@ -145,24 +150,30 @@ def _split_and_prepare(parts: Parts, flags: Namespace) -> tuple[Inputs, dict[int
     times = {n: own.times for n, own in groups.items() if own.times is not None and not grouping.reweighted}
     strata = {number: strata_of(own, task) for number, own in y.items()}
     fraction = 0.0 if flags.test else flags.test_fraction
+    labels = {number: own.labels for number, own in groups.items()}
+    groups_are_domains = bool(dropped) and grouping.names == dropped and not grouping.reweighted
+    notes += _time_notes(groups, grouping, fraction)
+    held = None
     if times and fraction:
-        held = _latest(times, strata, fraction, grouping.names[0], notes, ranks)
-    else:
+        held = holdout.latest_periods(times, strata, fraction, grouping.names[0], notes, ranks)
+    elif groups_are_domains and fraction:
+        held = holdout.whole_groups(labels, strata, fraction, flags.seed, ranks)
+    if held is None:
         held = splits.held_out(parts, strata, task, fraction, flags.seed)
     train_rows = _unmarked(rows, held)
     with ranks.agreeing():
         if not any(map(len, train_rows.values())):
             raise ValueError(f"no training row is in {listed([part.path.name for part in parts.own])}")
 
-    preparation, X = prepare(
-        parts, train_rows, target, roles, bool(target) and not flags.no_standardize, notes
+    encoding = Encoding(
+        bool(target) and not flags.no_standardize, not flags.standardize, flags.max_categories
     )
+    preparation, X = prepare(parts, train_rows, target, roles, encoding, notes)
     if target is None:
         preparation = ReturnsPreparation(**vars(preparation))
     preparation.values = values
     preparation.flags |= remembered
     preparation.group_columns, preparation.timeless_groups = grouping.names, grouping.timeless
-    labels = {number: own.labels for number, own in groups.items()}
     train = Examples(X, _stacked(y, held) if target else None, _stacked(labels, held))
 
     def held_out_rows(table: Table, number: int) -> Examples:
@@ -186,7 +197,7 @@ def _split_and_prepare(parts: Parts, flags: Namespace) -> tuple[Inputs, dict[int
         to_images=_image_restorer(head, preparation),
         notes=notes,
         lines=_stacked(lines, held),
-        groups_are_domains=bool(dropped) and grouping.names == dropped and not grouping.reweighted,
+        groups_are_domains=groups_are_domains,
     )
     if parts.file is None:
         _summarise_folder(inputs, parts, _unmarked(strata, held))
@@ -213,18 +224,16 @@ def _targets(table: Table, target: Target | None, may_be_empty: bool) -> tuple[n
     return rows, values[rows]
 
 
-def _latest(
-    times: ByPart, strata: ByPart, fraction: float, name: str, notes: list[str], ranks: Ranks
-) -> ByPart:
-    """Marks the latest rows, but for those of a class that would have no training row."""
-    held = splits.latest(times, fraction, ranks)
-    known = np.concatenate(ranks.gather(np.unique(_stacked(strata, held))))
-    new = {number: ~np.isin(own, known) for number, own in strata.items()}
-    text = f"{shown(name)} is a time, so the latest rows are held out. --text denies that."
-    if count := int(ranks.sum(sum(map(np.count_nonzero, new.values())))):
-        text += f" Rows of a class that begins so late are trained on ({count:,})."
-    notes.append(text)
-    return {number: marks & ~new[number] for number, marks in held.items()}
+def _time_notes(groups: dict[int, splits.Groups], grouping: Grouping, fraction: float) -> list[str]:
+    """What was made of the groups' columns, unless the choice of held-out rows will say so."""
+    if (found := next(iter(groups.values()), None)) is None:
+        return []
+    notes, name = list(found.notes), shown(grouping.names[0])
+    if found.times is not None and grouping.reweighted:
+        notes.append(f"{name} is a time, but --reweight group weighs its periods without regard to order.")
+    elif found.times is not None and not fraction:
+        notes.append(f"{name} is a time, and is cut into periods. --text denies that.")
+    return notes
 
 
 def _summarise_folder(inputs: Inputs, parts: Parts, strata: ByPart) -> None:
@@ -346,7 +355,9 @@ def _problem(table: Table, flags: Namespace, name: str | None) -> tuple[str, str
         if flags.target is not None:
             raise ValueError("--target does not apply to a portfolio: every column is an asset's returns")
         return flags.model, task, None
-    for option in ("values", "date_order", "row_order"):
+    if flags.date_order and not flags.group:
+        raise ValueError("--date-order applies to --model portfolio only, or to the dates of --group")
+    for option in ("values", "row_order"):
         if getattr(flags, option):
             raise ValueError(f"--{option.replace('_', '-')} applies to --model portfolio only")
     name = name or _target_name(table, flags)

@@ -1,6 +1,5 @@
 """Everything between a table and a model's inputs. It is fitted on training rows only."""
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -9,15 +8,23 @@ import numpy as np
 from scipy import sparse
 
 from drotorch.tabular import limits, pooling
+from drotorch.tabular.categories import choose_categories
 from drotorch.tabular.cells import shown
-from drotorch.tabular.columns import MOST_CATEGORIES, Column, LeftOut, fit_column, strict_numbers
+from drotorch.tabular.columns import Column, LeftOut, fit_column, strict_numbers
+from drotorch.tabular.common_unit import find_common_unit
 from drotorch.tabular.parts import Parts
-from drotorch.tabular.pooling import ByPart, in_order, total
+from drotorch.tabular.pooling import ByPart, in_order
 from drotorch.tabular.table import ReadOptions, Table, counted, listed
 from drotorch.tabular.target import Target
 
-# Each part proposes this many of its commonest values, and those are then counted in all parts.
-PROPOSED = 10 * MOST_CATEGORIES
+
+@dataclass(frozen=True)
+class Encoding:
+    """`keeps_common_unit` exempts sparse columns of one unit from standardising."""
+
+    standardize: bool
+    keeps_common_unit: bool
+    max_categories: int | None
 
 
 @dataclass(frozen=True)
@@ -42,6 +49,7 @@ class Preparation:
             "drop": the columns that were dropped before the file was brought to a row for each date.
         values: For a portfolio, what the training file held. None takes every row and number as it is.
         group_columns, timeless_groups: The columns of --group, and whether --text denied that they are times.
+        common_unit: The one scale of the sparse columns that are not standardised, if there are any.
     """
 
     target: Target | None
@@ -59,6 +67,7 @@ class Preparation:
     values: str | None = None
     group_columns: list[str] = field(default_factory=list)
     timeless_groups: bool = False
+    common_unit: float | None = None
 
     @property
     def feature_names(self) -> list[str]:
@@ -206,7 +215,7 @@ def locate_all(table: Table, given: Sequence[str], flag: str) -> set[str]:
 
 
 def prepare(
-    parts: Parts, rows: ByPart, target: Target | None, roles: Roles, standardize: bool, notes: list[str]
+    parts: Parts, rows: ByPart, target: Target | None, roles: Roles, encoding: Encoding, notes: list[str]
 ) -> tuple[Preparation, Any]:
     """Fit on all ranks' `rows`, and return this rank's features too. All ranks must call it.
 
@@ -228,12 +237,15 @@ def prepare(
             chosen["drop"].add(first)
         kinds = _fit_columns(table, np.arange(len(table)), target, chosen)
         columns = [_refitted(column, parts, rows) for column in kinds]
+    texts = [column.name for column in columns if column.categories is not None]
+    categories = choose_categories(texts, parts, rows, encoding.max_categories, notes)
+    columns = [replace(column, categories=categories.get(column.name)) for column in columns]
     _note_text(table, columns)
     # A sample has floats where the parts have read their decimal marks already.
     marks = [table.options.decimal, table.decimal, *in_order(parts.each(lambda part, _: part.decimal), ranks)]
     decimal, missing = [table.delimiter, next(filter(None, marks), None)], list(table.options.missing)
     result = Preparation(
-        target, list(table.columns), columns, table.named, decimal, missing, standardize, indices
+        target, list(table.columns), columns, table.named, decimal, missing, encoding.standardize, indices
     )
     if not (names := result.feature_names):
         raise ValueError(" ".join(["no column is left to learn from.", *table.notes[-2:]]))
@@ -241,13 +253,21 @@ def prepare(
     result.movable = np.array([name not in chosen["immovable"] for name in result.feature_sources])
     result.center, result.scale = np.zeros(len(names)), np.ones(len(names))
     values = _encoded(result, parts, rows)
-    if standardize:
+    if encoding.standardize:
         means, scales = pooling.means_and_scales(values, ranks)
         if not (finite := np.isfinite(scales)).all():
             raise ValueError(f"column {shown(names[finite.argmin()])} holds numbers too large to square")
         result.scale[result.numeric] = scales[result.numeric]
         if indices is None:
             result.center[result.numeric] = means[result.numeric]
+    if encoding.standardize and encoding.keeps_common_unit:
+        shared, result.common_unit = find_common_unit(values, result.numeric, ranks)
+        if result.common_unit is not None:
+            result.scale[shared] = result.common_unit
+            table.note(
+                f"{shared.sum():,} columns keep a common scale, as they look like sparse counts or weights "
+                "in one unit. --standardize scales each by its own standard deviation."
+            )
     return result, result.standardize(values)
 
 
@@ -317,26 +337,10 @@ def _counts_rows(parts: Parts) -> bool:
     )
 
 
-def _commonest(name: str, parts: Parts, rows: ByPart) -> list[str]:
-    def top(counts: dict[str, int], most: int) -> list[str]:
-        return sorted((key for key in counts if counts[key]), key=lambda key: (-counts[key], key))[:most]
-
-    own: Counter[str] = Counter()
-    proposed: set[str] = set()
-    for part in parts.own:
-        codes, keys = part.table.coded_categories(name)
-        counts = dict(zip(keys, np.bincount(codes[rows[part.number]], None, len(keys)).tolist(), strict=True))
-        own.update(counts)
-        proposed.update(top(counts, PROPOSED))
-    candidates = sorted(set().union(*parts.ranks.gather(proposed)))
-    sums = total([own[key] for key in candidates], parts.ranks)
-    return sorted(top(dict(zip(candidates, sums.tolist(), strict=True)), MOST_CATEGORIES))
-
-
 def _refitted(column: Column, parts: Parts, rows: ByPart) -> Column:
-    """With the median or the categories of all rows, in place of the sample's."""
+    """With the median of all rows, in place of the sample's."""
     if column.categories is not None:
-        return replace(column, categories=_commonest(column.name, parts, rows))
+        return column
     advice = ", or the column to --text or --drop"
     found = parts.each(lambda table, number: strict_numbers(table, column.name, rows[number], advice))
     values = np.concatenate(list(found.values()))

@@ -1,24 +1,21 @@
 """The rows' groups, the held-out rows, and the folds on which settings are chosen."""
 
-import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from drotorch.common.ranks import Ranks
 from drotorch.linear.folds import group_folds as group_share_folds
-from drotorch.tabular import cells, dates, pooling
-from drotorch.tabular.dates import column_days
+from drotorch.tabular import cells, pooling
 from drotorch.tabular.models.base import Examples, Folds, Spec
 from drotorch.tabular.parts import Parts
 from drotorch.tabular.pooling import ByPart, in_order
 from drotorch.tabular.table import Table
+from drotorch.tabular.times import read_times
 
 # A time column with more distinct values is cut into this many periods.
 MOST_PERIODS = 6
-_TIME_NAME = re.compile(r"(.* )?(year|time|timestamp|period|step)")
 # More groups are left out several at a time.
 MOST_GROUP_FOLDS = 10
 
@@ -29,9 +26,10 @@ class Groups:
 
     labels: np.ndarray
     times: np.ndarray | None = None
+    notes: tuple[str, ...] = ()
 
     def taken(self, rows: np.ndarray) -> "Groups":
-        return Groups(self.labels[rows], None if self.times is None else self.times[rows])
+        return replace(self, labels=self.labels[rows], times=None if self.times is None else self.times[rows])
 
 
 def read_groups(
@@ -52,15 +50,26 @@ def read_groups(
             keys = keys.copy()
             keys[present] = [" ".join(text.split()) for text in table.columns[name][rows[firsts]]]
         parts.append((codes, keys))
-    times = _times(table, names[0]) if len(names) == 1 and not timeless else None
-    if times is not None and np.isfinite(times[rows]).all():
-        codes, keys = parts[0]
-        return Groups(_periods(times[rows], keys[codes], counts), times[rows])
+    readings = {name: read_times(table, name, rows) for name in names if not timeless and len(rows)}
+    notes: tuple[str, ...]
+    if len(names) == 1 and readings:
+        times, note = readings[names[0]]
+        notes = (note,) if note else ()
+        if times is not None:
+            codes, keys = parts[0]
+            return Groups(_periods(times, keys[codes], counts), times, notes)
+    else:
+        notes = tuple(
+            f"{cells.shown(name)} is not read as a time beside other columns, so later rows may be trained "
+            "on. Alone in --group, it holds out the latest rows."
+            for name, reading in readings.items()
+            if reading.times is not None
+        )
     codes, combinations = pd.MultiIndex.from_arrays([codes for codes, _ in parts]).factorize()
     labels = [
         ", ".join(keys[code] for code, (_, keys) in zip(each, parts, strict=True)) for each in combinations
     ]
-    return Groups(np.array(labels, object)[codes])
+    return Groups(np.array(labels, object)[codes], notes=notes)
 
 
 def groups_of(parts: Parts, names: list[str], rows: ByPart, timeless: bool) -> dict[int, Groups]:
@@ -80,17 +89,6 @@ def groups_of(parts: Parts, names: list[str], rows: ByPart, timeless: bool) -> d
     )
     starts = pooling.offsets({number: len(own) for number, own in firsts.items()}, parts.ranks)
     return {number: found.taken(starts[number] + own) for number, own in codes.items()}
-
-
-def _times(table: Table, name: str) -> np.ndarray | None:
-    codes, _ = table.coded_categories(name)
-    firsts = np.unique(codes, return_index=True)[1]
-    if not table.words(name).any():
-        values = table.numbers(name)
-        years = ((values >= 1900) & (values <= 2100) & (values % 1 == 0)).all()
-        timely = years or _TIME_NAME.fullmatch(cells.spaced(name)) or dates.are_dates(name, values[firsts])
-        return values if timely else None
-    return column_days(table, name) if cells.is_date(str(table.columns[name][0])) else None
 
 
 def _periods(times: np.ndarray, texts: np.ndarray, counts: Any) -> np.ndarray:
@@ -127,21 +125,6 @@ def held_out(parts: Parts, strata: ByPart, task: str, fraction: float, seed: int
         seen += len(rows)
         marks[rows[: min(round(fraction * seen) - np.count_nonzero(marks), len(rows) - 1)]] = True
     return {0: marks}
-
-
-def latest(times: ByPart, fraction: float, ranks: Ranks) -> ByPart:
-    """Marks the latest rows. Of equal times, those further down count as later."""
-    own = np.concatenate(list(times.values()))
-    count = int(ranks.sum(len(own)))
-    kept = max(count - round(fraction * count), 2)
-    (cut,) = pooling.order_statistics(own, [kept - 1], ranks)
-    kept_ties = kept - ranks.sum(int((own < cut).sum()))
-    earlier = pooling.offsets({number: (part == cut).sum() for number, part in times.items()}, ranks)
-    marks = {}
-    for number, part in times.items():
-        late_ties = (part == cut) & (earlier[number] + np.cumsum(part == cut) > kept_ties)
-        marks[number] = (part > cut) | late_ties
-    return marks
 
 
 def _complements(tests: list[np.ndarray], count: int) -> Folds:

@@ -30,6 +30,8 @@ PREPARATION_DEFAULTS: dict[str, Any] = {"flags": {}, "values": None}
 # Versions 1 and 2 have no recalibration, and do not remember the columns of --group.
 DESCRIPTION_DEFAULTS: dict[str, Any] = {"recalibration": None}
 PREPARATION_DEFAULTS |= {"group_columns": [], "timeless_groups": False}
+# They standardise every number or none.
+PREPARATION_DEFAULTS |= {"common_unit": None}
 
 
 @dataclass(frozen=True)

@@ -158,6 +158,7 @@ class Model(ABC):
 
     def __init__(self, spec: Spec) -> None:
         self.spec = spec
+        self.notes: list[str] = []  # On what failed beside the training itself.
 
     @abstractmethod
     def check(self, rows: Examples) -> None:

@@ -23,6 +23,7 @@ from drotorch.linear.classifier import worst_case_accuracy
 from drotorch.linear.folds import Fold, FoldScores, Settings, grouped, warm_fits
 from drotorch.linear.search import RADII
 from drotorch.reweighting import Risk
+from drotorch.tabular.failures import OptionalSteps
 from drotorch.tabular.models.base import (
     Examples,
     Model,
@@ -108,6 +109,12 @@ class LinearModel(Model):
         return {str(label): float(radius) for label, radius in self.estimator.group_radii_.items()}
 
     def _log(self, rows: Examples, events: Path, samples: int) -> None:
+        with OptionalSteps(self.notes.append).attempt(
+            "The log of the training and its worst case is incomplete"
+        ):
+            self._write_log(rows, events, samples)
+
+    def _write_log(self, rows: Examples, events: Path, samples: int) -> None:
         spec, histories = self.spec, self.estimator.history_
         settings = {"model": spec.name, "radius": spec.radius, "order": self.order, "norm": spec.norm}
         settings |= {**spec.options, "samples": samples}

@@ -25,6 +25,7 @@ from drotorch.objectives.reweighted import ReweightedDRO
 from drotorch.objectives.wasserstein import WassersteinDRO
 from drotorch.reweighting import CVaR, Risk
 from drotorch.tabular import limits
+from drotorch.tabular.failures import OptionalSteps
 from drotorch.tabular.models.base import (
     Examples,
     Model,
@@ -166,17 +167,19 @@ class NetworkModel(Model):
             resume=checkpoint is not None,
             **settings,
         )
-        if events is not None and isinstance(problem, ReweightedDRO):
-            self.worst_case = WorstCaseSummary(
-                np.zeros(X.shape[1]), weights=problem.worst_case().weights.numpy()
-            )
-        elif events is not None and isinstance(problem, WassersteinDRO) and problem.radius:
-            self.worst_case = WorstCaseSummary(
-                (problem.worst_case().points - self._inputs(X)).abs().mean(0).numpy()
-            )
+        if events is not None:
+            with OptionalSteps(self.notes.append).attempt("The worst case is not described"):
+                self.worst_case = self._worst_case_summary(problem, X)
         usual = f"Not converged, as is usual for a network: it ran its {settings['passes']} passes."
         message = result.message if result.converged else f"{usual} Assess it on held-out rows."
         return Training(result.objective, None, result.converged, message, result.seconds)
+
+    def _worst_case_summary(self, problem: WassersteinDRO | ReweightedDRO, X: Any) -> WorstCaseSummary | None:
+        if isinstance(problem, ReweightedDRO):
+            return WorstCaseSummary(np.zeros(X.shape[1]), weights=problem.worst_case().weights.numpy())
+        if not problem.radius:
+            return None
+        return WorstCaseSummary((problem.worst_case().points - self._inputs(X)).abs().mean(0).numpy())
 
     def fold_scores(
         self, rows: Examples, settings: Settings, fold: Fold, risk: Risk | None = None

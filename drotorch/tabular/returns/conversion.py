@@ -50,7 +50,8 @@ def training_returns(table: Table, dropped: Collection[str], numeric: Collection
         try:
             if name in timeline.columns:
                 raise LeftOut("it holds dates or period numbers; --numeric keeps it")
-            if fit_column(table, name, rows, "numeric" if name in numeric else None, asset=True).categories:
+            column = fit_column(table, name, rows, "numeric" if name in numeric else None, asset=True)
+            if column.categories is not None:
                 raise LeftOut("it holds text, not returns")
             values = table.numbers(name)[rows]
             if find_sentinels(values).all():

@@ -3,26 +3,22 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from drotorch.evaluation.certification.graph import Node, ancestry, refusal, run
+from drotorch.evaluation.certification.operations import (
+    AFFINE,
+    CONVOLUTIONS,
+    JOINS,
+    MATRIX_PRODUCTS,
+    MAX_POOLS,
+    RESAMPLINGS,
+)
 
-JOINS = {"cat", "concat", "concatenate", "stack"}
-# Each result is a sum of entries, with signs that do not depend on the entry, or nonnegative weights.
-REARRANGING = {
-    *("reshape", "flatten", "unflatten", "squeeze", "unsqueeze", "permute", "transpose", "t", "T", "mT"),
-    *("getitem", "select", "narrow", "chunk", "split", "unbind", "flip", "roll", "movedim"),
-    *("expand", "repeat", "pad", "pixel_shuffle", "pixel_unshuffle", "mean", "sum", "neg"),
-    *JOINS,
-    *(f"{kind}avg_pool{dims}d" for kind in ("", "adaptive_") for dims in (1, 2, 3)),
-}
-SUMS = {"add", "radd", "sub", "rsub", "subtract"}
-ENTRYWISE = {"mul", "rmul", "multiply", "div", "truediv", "true_divide", "divide", "batch_norm"}
-PRODUCTS = {"linear", "matmul", "rmatmul", "mm", "mv"}
-CONVOLUTIONS = {f"conv{kind}{dims}d" for kind in ("", "_transpose") for dims in (1, 2, 3)}
 # Lipschitz constants, rounded up.
 ACTIVATIONS = {
     **dict.fromkeys(("relu", "relu6", "hardtanh", "clamp", "clip", "clamp_min", "clamp_max", "abs"), 1.0),
@@ -31,10 +27,8 @@ ACTIVATIONS = {
     **{"sigmoid": 0.25, "hardsigmoid": 0.1667, "softmax": 0.5},
     **{"gelu": 1.13, "silu": 1.1, "mish": 1.09, "hardswish": 1.5, "selu": 1.7581},
 }
-# The name and the default of the argument that gives the slope below zero.
-NEGATIVE_SLOPES = {"leaky_relu": ("negative_slope", 0.01), "prelu": ("weight", 0.01), "elu": ("alpha", 1.0)}
-# Other ways to interpolate have negative weights.
-AVERAGING_MODES = {"nearest", "nearest-exact", "area", "linear", "bilinear", "trilinear"}
+# Softplus turns linear at its threshold. From this one up, the jump there is below float32's rounding.
+LEAST_THRESHOLD = 20
 LARGEST_SPECTRUM = 2**24
 # Covers the rounding of a norm in float64.
 MARGIN = 1 + 1e-9
@@ -47,43 +41,38 @@ MOST_FINAL_ENTRIES = 2**27
 
 def is_affine(node: Node) -> bool:
     """Whether `node` is an affine function of the varying nodes, with a matrix that no target changes."""
-    name, first = node.name, node.args[0] if node.args else None
-    if name in SUMS | JOINS:
-        return True
-    operands = [item for item in (*node.args, *node.kwargs.values()) if isinstance(item, Node)]
-    if len(operands) != 1 or len(node.parents) != 1:
-        return False
-    if name in ("mul", "rmul", "multiply") or name in PRODUCTS - {"linear"}:
-        return True
-    if name == "batch_norm":
-        return first is operands[0] and not node.kwargs.get("training", True)
-    if name == "interpolate":
-        return first is operands[0] and node.kwargs.get("mode") in AVERAGING_MODES
-    known = name in REARRANGING | ENTRYWISE | PRODUCTS | CONVOLUTIONS
-    return known and first is operands[0] and node.kwargs.get("rounding_mode") is None
+    return node.varies and node.name in AFFINE
 
 
 def activation_constant(node: Node) -> float:
     """The Lipschitz constant of an operation that is not affine. One without a known constant is refused."""
-    name, parents = node.name, node.parents
-    if name == "batch_norm":
-        raise refusal("batch_norm without running statistics, which mixes the samples of a batch")
-    if len(parents) == 1 and node.args and node.args[0] is parents[0] and not node.place:
+    name, arguments = node.name, node.arguments
+    if name in ACTIVATIONS:
         # A bound that broadcasts repeats entries.
-        repeats = math.sqrt(max(node.shape.numel() / parents[0].shape.numel(), 1))
-        if name in ACTIVATIONS:
-            return ACTIVATIONS[name] * repeats
-        if name in NEGATIVE_SLOPES:
-            slope = torch.as_tensor(node.argument(1, *NEGATIVE_SLOPES[name]), dtype=torch.float64)
-            return max(float(slope.abs().max()), 1.0)
-        if name == "celu" and node.argument(1, "alpha", 1.0) > 0:
-            return 1.0
-        if name == "softplus" and node.argument(2, "threshold", 20) >= 20:
-            return 1.0  # It turns linear at the threshold, with a jump below float32's rounding.
-        if name.startswith(("max_pool", "adaptive_max_pool")):
-            return math.sqrt(_windows_over_an_entry(node))
-    several = " of several tensors that depend on the sample" if len(parents) > 1 or name in ENTRYWISE else ""
-    raise refusal(f"the operation {name}{several}")
+        repeats = max(node.shape.numel() / arguments["input"].shape.numel(), 1)
+        return ACTIVATIONS[name] * math.sqrt(repeats)
+    if name in MAX_POOLS:
+        return math.sqrt(_windows_over_an_entry(node))
+    if name == "leaky_relu":
+        return max(abs(float(arguments["negative_slope"])), 1.0)
+    if name == "prelu":
+        return max(float(arguments["weight"].abs().max()), 1.0)
+    if name == "elu":
+        _require(node, "input_scale", arguments.get("input_scale", 1) >= 0)
+        below_zero = abs(float(arguments["alpha"] * arguments.get("input_scale", 1)))
+        return abs(float(arguments.get("scale", 1))) * max(below_zero, 1.0)
+    if name == "celu":
+        _require(node, "alpha", arguments["alpha"] > 0)
+        return 1.0
+    if name == "softplus":
+        _require(node, "threshold", arguments["threshold"] >= LEAST_THRESHOLD)
+        return 1.0
+    raise refusal(f"the operation {name}")
+
+
+def _require(node: Node, argument: str, is_lipschitz: bool) -> None:
+    if not is_lipschitz:
+        raise refusal(f"{node.name} with {argument}={node.arguments[argument]}, which is not Lipschitz")
 
 
 def _windows_over_an_entry(node: Node) -> int:
@@ -91,22 +80,22 @@ def _windows_over_an_entry(node: Node) -> int:
     if node.name.startswith("adaptive"):
         sizes = zip(node.parents[0].shape[-dims:], node.shape[-dims:], strict=True)
         return math.prod(1 if size % count == 0 else math.ceil(count / size) + 1 for size, count in sizes)
-    kernel = node.argument(1, "kernel_size")
-    settings = (kernel, node.argument(2, "stride") or kernel, node.argument(4, "dilation", 1))
+    kernel = node.arguments["kernel_size"]
+    settings = (kernel, node.arguments["stride"] or kernel, node.arguments["dilation"])
     rows = zip(*(_per_dimension(value, dims) for value in settings), strict=True)
     counts = (min(size, math.ceil((spacing * (size - 1) + 1) / stride)) for size, stride, spacing in rows)
     return math.prod(counts)
 
 
 def _per_dimension(value: Any, dims: int) -> list[int]:
-    return [value] * dims if isinstance(value, int) else list(value) * (dims // len(value))
+    return [int(value)] * dims if isinstance(value, Integral) else list(value) * (dims // len(value))
 
 
 def spectral_norm(matrices: Tensor) -> float:
     """The greatest over a batch of matrices, by a direct method. Power iteration would underestimate."""
     largest = float(matrices.abs().max()) if matrices.numel() else 0.0
-    if largest == 0:
-        return 0.0
+    if largest == 0 or not math.isfinite(largest):
+        return largest
     scaled = (matrices if matrices.shape[-2] <= matrices.shape[-1] else matrices.mH) / largest
     return MARGIN * largest * math.sqrt(float(torch.linalg.eigvalsh(scaled @ scaled.mH).max()))
 
@@ -115,20 +104,20 @@ def affine_constant(node: Node, constant_of: Callable[[Node], float]) -> float:
     """The Lipschitz constant of an affine `node`, from those of its parents, without building its matrix."""
     parents = node.varying_parents
     bounds = [_operator_norm(node, parent) * constant_of(parent) for parent in parents]
-    return math.hypot(*bounds) if node.name in REARRANGING else sum(bounds)
+    return math.hypot(*bounds) if node.name in JOINS else sum(bounds)
 
 
 def _operator_norm(node: Node, parent: Node) -> float:
-    if node.name in PRODUCTS:
-        constants = (item for item in (*node.args, *node.kwargs.values()) if isinstance(item, Tensor))
-        weight = node.argument(1, "weight") if node.name == "linear" else next(constants)
+    if node.name == "linear":
+        return spectral_norm(torch.atleast_2d(node.arguments["weight"]))
+    if node.name in MATRIX_PRODUCTS:
+        (weight,) = (item for item in node.arguments.values() if isinstance(item, Tensor))
         stacked = math.sqrt(weight.shape[:-2].numel())  # A batch of matrices may all meet the same entries.
         return spectral_norm(torch.atleast_2d(weight)) * stacked
     if node.name not in CONVOLUTIONS:
         return _schur_bound(node, parent)
-    weight = node.argument(1, "weight")
-    kwargs = {name: value for name, value in node.kwargs.items() if name != "weight"}
-    positive = replace(node, args=(parent, weight.abs(), *node.args[2:]), kwargs=kwargs)
+    weight = node.arguments["weight"]
+    positive = replace(node, arguments=node.arguments | {"weight": weight.abs()})
     bound = _schur_bound(positive, parent)
     return bound if "transpose" in node.name else min(bound, _fourier_bound(node, weight))
 
@@ -136,7 +125,7 @@ def _operator_norm(node: Node, parent: Node) -> float:
 def _schur_bound(node: Node, parent: Node) -> float:
     """‖A‖² is at most the greatest row sum of |A| times the greatest column sum.
 
-    The sums are responses to ones, which holds as no row and no column of A mixes signs.
+    The sums are responses to ones, which holds as no row of A mixes signs.
     """
 
     def apply(values: Tensor) -> Tensor:
@@ -154,9 +143,9 @@ def _fourier_bound(node: Node, weight: Tensor) -> float:
 
     A stride is a convolution without one, on the input's phases as further channels.
     """
-    dims, groups = weight.ndim - 2, node.argument(6, "groups", 1)
-    strides = _per_dimension(node.argument(3, "stride", 1), dims)
-    spacings = _per_dimension(node.argument(5, "dilation", 1), dims)
+    dims, groups = weight.ndim - 2, node.arguments["groups"]
+    strides = _per_dimension(node.arguments["stride"], dims)
+    spacings = _per_dimension(node.arguments["dilation"], dims)
     spans = [(size - 1) * spacing + 1 for size, spacing in zip(weight.shape[2:], spacings, strict=True)]
     padded = (math.ceil(span / stride) * stride for span, stride in zip(spans, strides, strict=True))
     kernel = weight.new_zeros(*weight.shape[:2], *padded)
@@ -185,8 +174,10 @@ class LipschitzBounds:
         for item in pending:
             if not is_affine(item):
                 self._known[item] = activation_constant(item) * self._known[item.parents[0]]
+                _require_finite(item, self._known[item])
                 continue
             self._known[item] = affine_constant(item, self._known.__getitem__)
+            _require_finite(item, self._known[item])
             entries = item.shape.numel() * sum(start.shape.numel() for start in starts_of(item))
             if (item in feeding or item is node) and entries <= MOST_ENTRIES:
                 multiplied_out = sum(spectral_norm(matrix) for matrix in self.matrices(item))
@@ -214,8 +205,26 @@ class LipschitzBounds:
         return MARGIN * torch.stack(parts).sum(0)
 
 
+def _require_finite(node: Node, constant: float) -> None:
+    if not math.isfinite(constant):
+        raise refusal(f"{node.name} with a slope that is not finite")
+
+
+def refuse_wrong_gradients(operations: list[Node]) -> None:
+    """Matrices and norms come from backward passes, which must be the transposes of the forward ones."""
+    generator = torch.Generator().manual_seed(0)
+    for node in operations:
+        if node.varies and node.name in RESAMPLINGS:
+            point = torch.rand(node.parents[0].shape, generator=generator, dtype=torch.float64)
+            weights = torch.rand(node.shape, generator=generator, dtype=torch.float64)
+            result, pull_back = torch.func.vjp(lambda x, node=node: node.applied(lambda _: x), point)[:2]
+            forward, backward = (result * weights).sum(), (pull_back(weights)[0] * point).sum()
+            if not torch.isclose(forward, backward, rtol=1e-9, atol=0):
+                raise refusal(f"{node.name} at these sizes, where torch's gradient does not match its result")
+
+
 def _is_start(node: Node) -> bool:
-    return not (node.varies and is_affine(node))
+    return not is_affine(node)
 
 
 def starts_of(node: Node) -> list[Node]:
@@ -236,4 +245,5 @@ def jacobians(node: Node) -> dict[Node, Tensor]:
     chunk = max(CHUNK_ENTRIES // max(item.shape.numel() for item in path), 1)
     jacobian = torch.func.jacrev(apply, tuple(range(len(starts))), chunk_size=chunk)
     found = jacobian(*(start.zeros() for start in starts))
+    _require_finite(node, sum(float(matrix.abs().sum()) for matrix in found))
     return {start: matrix.reshape(len(matrix), -1) for start, matrix in zip(starts, found, strict=True)}

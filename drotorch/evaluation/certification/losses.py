@@ -11,11 +11,11 @@ from torch.nn.functional import huber_loss, one_hot
 from drotorch.evaluation.certification import lipschitz
 from drotorch.evaluation.certification.graph import Node, ancestry, refusal, run
 from drotorch.evaluation.certification.lipschitz import LipschitzBounds, jacobians, starts_of
+from drotorch.evaluation.certification.operations import DISTANCES, RESHAPES, reduction_of
 
 # Gives a node's values on the data, with a row for each sample.
 Values = Callable[[Node], Tensor]
 KNOWN = "It knows cross-entropy, binary cross-entropy, and the absolute, Huber and squared losses"
-RESHAPES = ("reshape", "flatten", "squeeze", "unsqueeze", "getitem")
 # The distances, in radii, between which an envelope is replaced by its chords.
 KNOTS = torch.cat([torch.zeros(1), torch.logspace(-2, 5, 141)]).double()
 
@@ -41,29 +41,26 @@ def envelope(loss: Node, values: Values, constants: LipschitzBounds) -> Envelope
         constants.of(loss)  # Names the operation, if one is unknown.
         raise refusal(f"a loss that ends in {term.name}. {KNOWN}")
     (weights,), offset = jacobians(loss)[term], float(run(loss, {term: term.zeros()}))
-    if (weights < 0).any() or term.varying_parents != [term.argument(0, "input")][:1]:
+    if (weights < 0).any():
         raise refusal(f"this use of {term.name}. {KNOWN}")
-    for node in ancestry(term.args[0]):
-        if node.varies and node.name not in ("input", "log_softmax") and not lipschitz.is_affine(node):
-            lipschitz.activation_constant(node)  # Refuses an unknown operation before anything runs it again.
     found = BUILDERS[term.name](term, weights, values, constants)
     return Envelope(lambda distance: found.at(distance) + offset, found.slope, found.curvature, offset)
 
 
 def _value(argument: Node | Tensor, values: Values) -> Tensor:
-    return values(argument) if isinstance(argument, Node) else argument.reshape(1, -1)
+    value = values(argument) if isinstance(argument, Node) else argument.reshape(1, -1)
+    return value.double() if value.is_floating_point() else value.long()
 
 
 def _before(node: Node, name: str) -> Node | None:
     """What went into the operation `name`, if `node` is its result in some shape."""
-    while node.name in RESHAPES and node.shape.numel() == node.parents[0].shape.numel():
+    while node.name in (*RESHAPES, "getitem") and node.shape.numel() == node.parents[0].shape.numel():
         if node.name == "getitem" and node.shape.numel() != 1:
             break  # An index may reorder the entries.
         node = node.parents[0]
     if node.name != name:
         return None
-    dim = node.argument(1, "dim")
-    whole = name == "sigmoid" or (dim != 0 and node.shape[dim or -1] == node.shape.numel())
+    whole = name == "sigmoid" or node.shape[node.arguments["dim"]] == node.shape.numel()
     return node.parents[0] if whole else None
 
 
@@ -76,16 +73,24 @@ def logits_of(output: Node) -> tuple[Node, str | None]:
 
 
 def _cross_entropy(term: Node, weights: Tensor, values: Values, constants: LipschitzBounds) -> Envelope:
-    logits = _before(term.args[0], "log_softmax") or (term.args[0] if term.name == "cross_entropy" else None)
-    if logits is None or term.args[0].shape.numel() != term.args[0].shape[-1]:
+    arguments, outputs = term.arguments, term.arguments["input"]
+    logits = _before(outputs, "log_softmax") or (outputs if term.name == "cross_entropy" else None)
+    if logits is None or len(outputs.shape) > 2 or outputs.shape.numel() != outputs.shape[-1]:
         raise refusal(f"{term.name} except on one row of class scores, or for nll_loss of their log_softmax")
-    scores, targets, pairwise = values(logits), _value(term.args[1], values), constants.of_differences(logits)
-    classes, smoothing = scores.shape[1], term.kwargs.get("label_smoothing", 0.0)
+    scores, targets, pairwise = (
+        values(logits),
+        _value(term.arguments["target"], values),
+        constants.of_differences(logits),
+    )
+    classes, smoothing = scores.shape[1], arguments.get("label_smoothing", 0.0)
+    if not 0 <= smoothing <= 1:
+        raise refusal(f"cross_entropy with label_smoothing={smoothing}")
+    _refuse_a_weighted_mean(term)
     counted = targets.new_ones(len(targets), 1)
     if not targets.is_floating_point():
-        counted = targets != term.kwargs.get("ignore_index", -100)
+        counted = targets != arguments["ignore_index"]
         targets = one_hot((targets * counted)[:, 0].long(), classes)
-    class_weights = 1.0 if term.kwargs.get("weight") is None else term.kwargs["weight"]
+    class_weights = 1.0 if arguments["weight"] is None else arguments["weight"]
     shares = ((1 - smoothing) * targets.double() + smoothing / classes) * counted * class_weights * weights
     if (shares < 0).any():
         raise refusal("cross-entropy with negative weights")
@@ -102,30 +107,45 @@ def _cross_entropy(term: Node, weights: Tensor, values: Values, constants: Lipsc
     return Envelope(at, float((shares @ pairwise.amax(1)).max()))
 
 
+def _refuse_a_weighted_mean(term: Node) -> None:
+    """Torch divides such a mean by the sum of the weights, or by their number, as the loss may be."""
+    if term.arguments.get("weight") is not None and reduction_of(term.arguments) == "mean":
+        raise refusal(f'{term.name} with a weight and the reduction "mean"')
+
+
 def _entry_weights(term: Node, weights: Tensor, entries: int) -> Tensor:
     """The weight of each entry, whether the operation keeps, sums or averages them."""
-    reduction = term.kwargs.get("reduction", "none")
-    if term.kwargs.get("size_average") is not None or term.kwargs.get("reduce") is not None:
-        raise refusal(f"{term.name} with size_average or reduce: pass reduction")
-    targets = () if term.name == "pow" else term.args[1:2]
-    if any(isinstance(item, Node | Tensor) and item.shape.numel() != entries for item in targets):
+    shape, target, own = (
+        term.arguments["input"].shape,
+        term.arguments.get("target"),
+        term.arguments.get("weight"),
+    )
+    if (
+        target is not None
+        and not target.shape.numel() == torch.broadcast_shapes(shape, target.shape).numel() == entries
+    ):
         raise refusal(f"{term.name} on outputs and targets of different shapes")
-    if isinstance(own := term.kwargs.get("weight"), Node) or (own is not None and (own < 0).any()):
-        raise refusal(f"{term.name} with weights that are negative or depend on the target")
-    own = 1.0 if own is None else own.expand(term.args[0].shape).reshape(-1)
-    return weights.expand(entries) * own / (entries if reduction == "mean" else 1)
+    if own is not None and (own < 0).any():
+        raise refusal(f"{term.name} with negative weights")
+    own = 1.0 if own is None else own.expand(shape).reshape(-1)
+    return weights.expand(entries) * own / (entries if reduction_of(term.arguments) == "mean" else 1)
 
 
 def _binary(term: Node, weights: Tensor, values: Values, constants: LipschitzBounds) -> Envelope:
-    logits = term.args[0] if term.name.endswith("logits") else _before(term.args[0], "sigmoid")
-    if logits is None or isinstance(positive := term.kwargs.get("pos_weight"), Node):
+    outputs, positive = term.arguments["input"], term.arguments.get("pos_weight")
+    logits = outputs if term.name.endswith("logits") else _before(outputs, "sigmoid")
+    if logits is None:
         raise refusal("binary_cross_entropy except on the result of a sigmoid")
-    scores, targets, slopes = values(logits), _value(term.args[1], values), constants.of_entries(logits)
+    scores, targets, slopes = (
+        values(logits),
+        _value(term.arguments["target"], values),
+        constants.of_entries(logits),
+    )
     weights = _entry_weights(term, weights, scores.shape[1])
-    positive = 1.0 if positive is None else positive.expand(term.args[0].shape).reshape(-1)
+    positive = 1.0 if positive is None else positive.expand(outputs.shape).reshape(-1)
     ones, zeros = targets * positive * weights, (1 - targets) * weights
     if (ones < 0).any() or (zeros < 0).any():
-        raise refusal("binary cross-entropy with targets outside [0, 1]")
+        raise refusal("binary cross-entropy with targets outside [0, 1], or a negative pos_weight")
 
     def at(distance: float) -> Tensor:
         down, up = (torch.logaddexp(sign * scores + distance * slopes, torch.zeros(())) for sign in (-1, 1))
@@ -135,11 +155,13 @@ def _binary(term: Node, weights: Tensor, values: Values, constants: LipschitzBou
 
 
 def _residual(term: Node, weights: Tensor, values: Values, constants: LipschitzBounds) -> Envelope:
-    outputs = term.args[0]
-    errors = (values(outputs) - (_value(term.args[1], values) if term.name.endswith("loss") else 0.0)).abs()
+    outputs = term.arguments["input"]
+    targets = _value(term.arguments["target"], values) if term.name in DISTANCES else 0.0
+    errors = (values(outputs) - targets).abs()
+    _refuse_a_weighted_mean(term)
     weights = _entry_weights(term, weights, errors.shape[1])
     if term.name in ("mse_loss", "square", "pow"):
-        power = term.argument(1, "exponent")
+        power = term.arguments.get("exponent")
         if term.name == "pow" and not (isinstance(power, int | float) and power == 2):
             raise refusal(f"a power other than 2. {KNOWN}")
         matrices = constants.matrices(outputs)
@@ -147,7 +169,7 @@ def _residual(term: Node, weights: Tensor, values: Values, constants: LipschitzB
         lengths = (errors.square() @ weights).sqrt()
         slope = 2 * constant * float(lengths.max())
         return Envelope(lambda t: (lengths + constant * t) ** 2, slope, constant**2)
-    slopes, knee = constants.of_entries(outputs), term.kwargs.get("delta", term.kwargs.get("beta", 0.0))
+    slopes, knee = constants.of_entries(outputs), term.arguments.get("delta", term.arguments.get("beta", 0.0))
     if not knee:
         return Envelope(lambda t: (errors + t * slopes) @ weights, float(slopes @ weights))
     weights = weights if term.name == "huber_loss" else weights / knee

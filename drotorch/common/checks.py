@@ -37,10 +37,14 @@ def fraction(name: str, value: Any) -> float:
     return result
 
 
+def listed(name: str, values: Any) -> list[Any]:
+    if isinstance(values, str) or not isinstance(values, Iterable) or getattr(values, "ndim", 1) == 0:
+        raise TypeError(f"{name} must be a list of numbers, got {values!r}")
+    return list(values)
+
+
 def radii(values: Iterable[Any]) -> list[float]:
-    if not isinstance(values, Iterable):
-        raise TypeError(f"radii must be a list of numbers, got {values!r}")
-    if not (result := [number("radius", value) for value in values]):
+    if not (result := [number("radius", value) for value in listed("radii", values)]):
         raise ValueError("radii is empty")
     return result
 

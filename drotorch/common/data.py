@@ -14,6 +14,7 @@ from torch.utils import data
 from torch.utils.data import DataLoader
 
 from drotorch.common import checks
+from drotorch.common.agreement import refuse_differing
 from drotorch.common.collation import as_numbers, collate_items, with_dict_items
 from drotorch.common.ranks import Ranks
 from drotorch.common.sampling import Draw, ShardedBatches, ShardedLoader, draw_seed
@@ -235,7 +236,10 @@ class Shard:
                 f"{unsupported[0]} is not supported on several ranks: the loader shards the data itself. "
                 f"{REPLICATED}"
             )
-        seed = self.ranks.gather(draw_seed(options.get("generator")))[0] if shuffle else None
+        seed = None
+        if shuffle:
+            refuse_differing(self.ranks, {"batch_size": size})
+            seed = self.ranks.gather(draw_seed(options.get("generator")))[0]
         batches = ShardedBatches(len(self.samples), size, self.ranks, seed)
         return ShardedLoader(self.samples, batches, collate_fn=collate, **options)
 

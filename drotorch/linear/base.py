@@ -16,6 +16,7 @@ from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from drotorch.common import checks
+from drotorch.common.agreement import refuse_differing
 from drotorch.common.ranks import ONE_RANK, Ranks
 from drotorch.linear import inputs
 from drotorch.linear.design import Design
@@ -110,8 +111,9 @@ class LinearEstimator(BaseEstimator):
         self, X: Any, y: Any, sample_weight: Any, groups: Any, *, reset: bool, shared: bool = False
     ) -> Data:
         """`shared` says that the ranks of the default process group each pass their own rows."""
-        device, ranks, risk = inputs.device_of(X), Ranks.current() if shared else ONE_RANK, self._risk()
+        device, ranks = inputs.device_of(X), Ranks.current() if shared else ONE_RANK
         with ranks.agreeing():
+            risk = self._risk()
             inputs.check_row_order(X, y)
             index = inputs.row_labels(X, y)
             sample_weight = inputs.per_row("sample_weight", sample_weight, index)
@@ -122,10 +124,12 @@ class LinearEstimator(BaseEstimator):
             X = X if reset else inputs.in_column_order(X, self._labels())
             X, y = self._checked(inputs.from_torch(X), inputs.from_torch(y), reset)
             weights = inputs.sample_weights(sample_weight, X.shape[0])
-        if ranks.size > 1:
-            self._refuse_differing(ranks, X.shape[1])
+        columns = {"number of columns": X.shape[1], "column labels": self._labels()}
+        refuse_differing(ranks, {**columns, **self.shared_settings()})
         intercept = bool(getattr(self, "fit_intercept", True))
         data = weighted_data(X, y, self._final_weights(y, weights, ranks, reset), intercept, device, ranks)
+        if self.radius_by_group is not None:
+            refuse_differing(ranks, {"use of groups": groups is None})
         if groups is None and self.radius_by_group is not None and is_classifier(self):
             groups = y
         data = data if risk is None else with_population(data, risk, groups)
@@ -134,13 +138,9 @@ class LinearEstimator(BaseEstimator):
             data = replace(data, radius_factors=factors)
         return replace(data, design=self._design(data.design, reset))
 
-    def _refuse_differing(self, ranks: Ranks, features: int) -> None:
-        settings = {name: value for name, value in self.get_params(deep=False).items() if np.isscalar(value)}
-        own = {"number of columns": features, "column labels": self._labels(), **settings}
-        first, *others = ranks.gather(own)
-        differing = [name for other in others for name in first if other.get(name) != first[name]]
-        if differing:
-            raise ValueError(f"the ranks differ in their {differing[0]}")
+    def shared_settings(self) -> dict[str, Any]:
+        """Not public. What all ranks must agree on."""
+        return {"estimator": type(self).__name__, **self.get_params(deep=False)}
 
     def _problems(self, data: Data, radius: float | None = None) -> list[Problem]:
         radius = checks.number("radius", self.radius if radius is None else radius)
@@ -269,6 +269,8 @@ class LinearEstimator(BaseEstimator):
             The supremum over the ambiguity set. For one-vs-rest, its mean over the classes.
         """
         check_is_fitted(self)
+        if distributed:
+            refuse_differing(Ranks.current(), {"radius": radius, "fitted model": self.stacked_models()})
         data = self._data(X, y, sample_weight, groups, reset=False, shared=distributed)
         return float(np.mean([self._loss_of(*pair) for pair in self._fitted_problems(data, radius)]))
 

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 import torch
-from scipy.sparse.linalg import LinearOperator, eigsh
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 from torch import Tensor
 
 from drotorch.linear.matrix import Matrix, as_tensor
@@ -151,7 +151,10 @@ class Design:
 
         operator = LinearOperator((matrix.columns,) * 2, remainder, dtype=np.float64)
         start = random.standard_normal(matrix.columns)
-        (largest,) = eigsh(operator, 1, which="LA", v0=start, tol=1e-2, return_eigenvectors=False)
+        try:
+            (largest,) = eigsh(operator, 1, which="LA", v0=start, tol=1e-2, return_eigenvectors=False)
+        except ArpackError:
+            largest = matrix.columns  # No eigenvalue of a correlation matrix exceeds its trace.
         return basis * self.variances.sqrt()[:, None], 1.05 * float(largest)
 
     def _orthonormal(self, block: Tensor) -> Tensor:

@@ -1,27 +1,31 @@
 """The search over settings and folds that Python and the command line share."""
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from sklearn.base import clone
-from sklearn.utils import _safe_indexing
 from tqdm.auto import tqdm
 
 from drotorch.common import checks
+from drotorch.common.ranks import ONE_RANK, Ranks
 from drotorch.linear import inputs
 from drotorch.linear.base import LinearEstimator
 from drotorch.linear.group_scores import GroupScorer
+from drotorch.linear.shared_rows import Fold, pooled, rows_at, training_rows
 from drotorch.reweighting.population import population_of
 
 # A search shows its progress once it has run for this many seconds.
 PROGRESS_DELAY = 2.0
-Fold = tuple[np.ndarray, np.ndarray]
 Settings = Sequence[dict[str, Any]]
 # For each setting in turn, its held-out score and whether its fit converged.
 FoldScores = Iterator[tuple[float, bool]]
+
+
+def ranks_of(estimator: LinearEstimator) -> Ranks:
+    return Ranks.current() if estimator.distributed else ONE_RANK
 
 
 def grouped(estimator: Any, groups: Any) -> dict[str, Any]:
@@ -87,14 +91,11 @@ class SearchResult(NamedTuple):
 def fold_scores(
     estimator: LinearEstimator, rows: Sequence[Any], scorer: Any, settings: Settings, fold: Fold
 ) -> FoldScores:
-    """`rows` are X, y, weights and groups."""
-    train, test = (rows_at(rows, side) for side in fold)
+    """`rows` are X, y, weights and groups. Every rank scores the held-out rows of all."""
+    ranks = ranks_of(estimator)
+    train, test = training_rows(ranks, rows, fold[0]), pooled(ranks, rows_at(rows, fold[1]))
     for model in warm_fits(estimator, settings, train):
         yield held_out_score(model, scorer, test), model.converged_
-
-
-def rows_at(rows: Sequence[Any], places: np.ndarray) -> list[Any]:
-    return [None if part is None else _safe_indexing(part, places) for part in rows]
 
 
 def warm_fits(estimator: LinearEstimator, settings: Settings, rows: Sequence[Any]) -> Iterator[Any]:
@@ -109,7 +110,13 @@ def held_out_score(model: LinearEstimator, scorer: Any, rows: Sequence[Any]) -> 
         extra["groups"] = groups
     elif scorer is minus_loss:
         extra |= grouped(model, groups)
-    return scorer(model, X, y, **extra)
+    ranks = ranks_of(model)
+    with ranks.agreeing():
+        score = scorer(model, X, y, **extra)
+        if isinstance(score, Mapping) or np.size(inputs.from_torch(score)) != 1 or score is None:
+            raise ValueError(f"scoring must give one number to choose by, got {score!r}")
+    # A scorer that draws random numbers must not part the ranks.
+    return ranks.gather(score)[0]
 
 
 def run_search(

@@ -8,16 +8,22 @@ import torch
 from sklearn.utils import check_array
 
 from drotorch.common import checks
+from drotorch.common.ranks import ONE_RANK, Ranks
 from drotorch.linear import inputs
 from drotorch.linear.matrix import as_matrix
-from drotorch.reweighting.population import masses_of
 
 # The ends of the grid, as shares of the rows' spread.
 LEAST_SHARE, GREATEST_SHARE = 0.003, 0.1
 
 
 def scaled_radii(
-    estimator: Any, X: Any, y: Any = None, sample_weight: Any = None, *, count: int = 8
+    estimator: Any,
+    X: Any,
+    y: Any = None,
+    sample_weight: Any = None,
+    *,
+    count: int = 8,
+    ranks: Ranks = ONE_RANK,
 ) -> list[float]:
     """`count` rising radii, evenly spaced in logarithm, from 0.003 to 0.1 times the rows' spread.
 
@@ -26,36 +32,41 @@ def scaled_radii(
     at which the model turns constant is at most of this size, whatever the targets' units.
     """
     labels = checks.labels_of(X)
-    X = inputs.from_torch(X)
-    X = check_array(X, input_name="X", **inputs.array_rules(X))
-    masses = masses_of(sample_weight, X.shape[0])
+    with ranks.agreeing():
+        X = inputs.from_torch(X)
+        X = check_array(X, input_name="X", **inputs.array_rules(X))
+        masses = torch.from_numpy(inputs.sample_weights(sample_weight, X.shape[0]))
+    masses /= ranks.greatest(float(masses.max()))
+    masses /= ranks.sum(float(masses.sum()))
     mobility = inputs.mobility(estimator.feature_cost, X.shape[1], labels)
     movable = mobility > 0
-    lengths = _deviations(X, masses)[movable] / mobility[movable]
+    lengths = _deviations(X, masses, ranks)[movable] / mobility[movable]
     # Where nothing varies and can move, any radii will do.
     spread = np.linalg.norm(lengths, checks.ground_norm(estimator.norm)) if lengths.any() else 1.0
     shares = np.geomspace(LEAST_SHARE, GREATEST_SHARE, checks.count("count", count))
-    return (shares * spread * _typical_slope(estimator, y, masses.numpy())).tolist()
+    return (shares * spread * _typical_slope(estimator, y, masses.numpy(), ranks)).tolist()
 
 
-def _deviations(X: Any, masses: torch.Tensor) -> np.ndarray:
+def _deviations(X: Any, masses: torch.Tensor, ranks: Ranks) -> np.ndarray:
     matrix = as_matrix(X, torch.device("cpu"))
-    center = matrix.transposed_times(masses)
-    variances = matrix.gram_diagonal(masses, center)
+    center = ranks.sum_(matrix.transposed_times(masses))
+    variances = ranks.sum_(matrix.gram_diagonal(masses, center))
     if not variances.isfinite().all():
         raise ValueError("X has values too large to square in float64: rescale it")
     # A constant column's variance is rounding error.
     return torch.where(variances > 1e-24 * center.square(), variances, 0.0).sqrt().numpy()
 
 
-def _typical_slope(estimator: Any, y: Any, masses: np.ndarray) -> float:
+def _typical_slope(estimator: Any, y: Any, masses: np.ndarray, ranks: Ranks) -> float:
     """The loss's typical slope at a constant model, as a share of the steepest, which the penalty follows."""
     loss = getattr(estimator, "loss", None)
     if loss == "quantile":
         level = checks.fraction("quantile", estimator.quantile)
         return math.sqrt(min(level, 1 - level) / max(level, 1 - level))
     if loss == "huber" and y is not None:
-        targets = check_array(inputs.from_torch(y), ensure_2d=False, dtype=np.float64, input_name="y").ravel()
-        deviation = math.sqrt(masses @ (targets - masses @ targets) ** 2)
+        with ranks.agreeing():
+            targets = check_array(inputs.from_torch(y), ensure_2d=False, dtype=np.float64, input_name="y")
+        centred = targets.ravel() - ranks.sum(masses @ targets.ravel())
+        deviation = math.sqrt(ranks.sum(masses @ centred**2))
         return min(deviation / checks.number("delta", estimator.delta, strict=True), 1.0) or 1.0
     return 1.0

@@ -48,7 +48,7 @@ def row_labels(*data: Any) -> Any:
 
 
 def per_row(name: str, value: Any, index: Any) -> Any:
-    """`value` in the order of the rows, if it names them."""
+    """`value` in the order of the rows, if it names them. An index that disagrees is reported."""
     if isinstance(value, dict):
         if index is None:
             raise ValueError(f"{name} has names, but X has no index to match them with: pass an array")
@@ -58,6 +58,11 @@ def per_row(name: str, value: Any, index: Any) -> Any:
         return value
     named = checks.is_named(value) if value.ndim == 1 else checks.is_named(own.to_series())
     if index is not None and named and own.is_unique and index.isin(own).all():
+        warnings.warn(
+            f"{name} is matched to the rows by its index, which differs from theirs, and not by position. "
+            f"If either index is stale, pass {name}.to_numpy()",
+            stacklevel=5,
+        )
         return value.loc[index]
     # Pandas's default index may mean either positions or the rows that X had before it was shuffled.
     if named or (index is not None and index.isin(own).all()):

@@ -8,6 +8,7 @@ import numpy as np
 
 from drotorch.common import checks
 from drotorch.linear.base import LinearEstimator
+from drotorch.linear.folds import ranks_of
 from drotorch.linear.search import WassersteinSearchCV
 
 
@@ -67,9 +68,8 @@ def radius_path(
         raise TypeError(
             f"radius_path needs an estimator from drotorch.linear, got {type(estimator).__name__}"
         )
-    grid = np.array([checks.number("radius", radius) for radius in radii])
-    if len(grid) == 0:
-        raise ValueError("radii is empty")
+    with ranks_of(estimator).agreeing():
+        grid = np.array(checks.radii(radii))
     search = WassersteinSearchCV(estimator, radii=grid, cv=cv, scoring=scoring, progress=False)
     results = search.fit(X, y, sample_weight, groups=groups).cv_results_
     scores, converged = (

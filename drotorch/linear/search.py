@@ -19,20 +19,22 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from drotorch.common import checks
+from drotorch.common.agreement import refuse_differing
 from drotorch.common.ranks import Ranks
 from drotorch.linear import inputs
 from drotorch.linear.base import LinearEstimator
 from drotorch.linear.folds import (
-    Fold,
     fold_scores,
     group_folds,
     grouped,
     minus_loss,
+    ranks_of,
     run_search,
     scorable_folds,
 )
 from drotorch.linear.grid import scaled_radii
 from drotorch.linear.group_scores import GroupScorer, groups_or_classes, is_by_group
+from drotorch.linear.shared_rows import Fold, joined_folds, own_folds, pooled
 from drotorch.linear.validation import ValidationRows
 from drotorch.reweighting.population import population_of
 
@@ -48,7 +50,10 @@ def candidates(radii: Sequence[float], label_costs: Any = None, ridges: Any = No
     settings = []
     others: list[dict[str, float]] = [{}]
     if ridges is not None:
-        others = [{"ridge": checks.number("ridge", ridge)} for ridge in sorted(ridges, reverse=True)]
+        ridges = [checks.number("ridge", ridge) for ridge in checks.listed("ridges", ridges)]
+        others = [{"ridge": ridge} for ridge in sorted(ridges, reverse=True)]
+    if label_costs is not None and not isinstance(label_costs, str):
+        label_costs = checks.listed("label_costs", label_costs)
     for turn, (radius, other) in enumerate(itertools.product(sorted(set(radii))[::-1], others)):
         if isinstance(label_costs, str):
             checks.choice("label_costs", label_costs, ["auto"])
@@ -78,6 +83,8 @@ class WassersteinSearchCV(MetaEstimatorMixin, BaseEstimator):
     A worst-group scoring pools each group's held-out rows over the folds, and then takes the worst group.
     Its ties go first to the better mean over the groups. Without group labels, the classes are the groups.
 
+    With a distributed estimator, every rank passes its own rows, and all get the same scores and model.
+
     Args:
         estimator: An estimator from `drotorch.linear`.
         radii: By default nine from 1e-4 to 1, which suit standardised features. With a worst-group scoring
@@ -87,8 +94,8 @@ class WassersteinSearchCV(MetaEstimatorMixin, BaseEstimator):
         ridges: A list. None keeps the estimator's.
         cv: A number of folds, a splitter or a list of folds, as in scikit-learn. With a worst-group scoring
             or `radius_by_group`, a number gives folds that keep each group's share.
-        scoring: "worst_group_accuracy", "worst_group_loss" (the score is minus that loss), or as in
-            scikit-learn. The default score is minus the estimator's own loss.
+        scoring: "worst_group_accuracy", "worst_group_loss" (the score is minus that loss), or one name or
+            scorer as in scikit-learn. The default score is minus the estimator's own loss.
         progress: Show a progress bar during a long search, if standard error is a terminal.
 
     Attributes:
@@ -156,34 +163,40 @@ class WassersteinSearchCV(MetaEstimatorMixin, BaseEstimator):
                 f"the search needs an estimator from drotorch.linear, got {type(estimator).__name__}. "
                 "Put the search inside a pipeline, not around it"
             )
-        if (X_val is None) != (y_val is None) and y is not None:
-            raise ValueError("X_val and y_val go together")
-        if X_val is None and groups_val is not None:
-            raise ValueError("groups_val labels the rows of X_val, which is missing")
-        if self._is_for_groups() and estimator.distributed and Ranks.current().size > 1:
-            raise ValueError("a search by group runs in one process: gather the rows, with distributed=False")
-        X, y, weights, given = _aligned(X, y, sample_weight, groups)
-        scorer = self._scorer(estimator, minus_loss)
-        trains_on_groups = bool(grouped(estimator, None))
-        scores_groups = is_by_group(self.scoring) or (trains_on_groups and self.scoring is None)
-        if trains_on_groups or (scores_groups and X_val is None):
-            groups = groups_or_classes(estimator, y, given)
-        else:
-            groups = given
+        ranks = ranks_of(estimator)
+        with ranks.agreeing():
+            if (X_val is None) != (y_val is None) and y is not None:
+                raise ValueError("X_val and y_val go together")
+            if X_val is None and groups_val is not None:
+                raise ValueError("groups_val labels the rows of X_val, which is missing")
+            X, y, weights, given = _aligned(X, y, sample_weight, groups)
+            scorer = self._scorer(estimator, minus_loss)
+            trains_on_groups = bool(grouped(estimator, None))
+            scores_groups = is_by_group(self.scoring) or (trains_on_groups and self.scoring is None)
+            if trains_on_groups or (scores_groups and X_val is None):
+                groups = groups_or_classes(estimator, y, given)
+            else:
+                groups = given
+            if X_val is not None:
+                X_val, y_val, _, groups_val = _aligned(X_val, y_val, None, groups_val, "groups_val")
+                if scores_groups and groups_val is None and given is not None:
+                    raise ValueError("X_val has no groups to score: pass groups_val, a label for each row")
+                if scores_groups:
+                    groups_val = groups_or_classes(estimator, y_val, groups_val, "groups_val")
+        if ranks.size > 1:
+            self._refuse_differing(ranks, X, y=y, groups=given, X_val=X_val, groups_val=groups_val)
+            if any(ranks.gather(weights is not None)):
+                with ranks.agreeing():
+                    weights = inputs.sample_weights(weights, np.shape(X)[0])
         rows = X, y, weights, groups
-        settings = self._settings(X, y, weights)
+        settings = self._settings(X, y, weights, ranks)
         validation, trial = None, clone(estimator)
         if self.scoring == "worst_group_accuracy":
             trial.set_params(tol=ACCURACY_SLACK * checks.number("tol", estimator.tol))
         if X_val is None:
-            folds = self._folds(rows, given)
+            folds = self._folds(rows, given, ranks)
             score_fold: Any = partial(fold_scores, _with_every_factor(trial, groups), rows, scorer)
         else:
-            X_val, y_val, _, groups_val = _aligned(X_val, y_val, None, groups_val, "groups_val")
-            if scores_groups and groups_val is None and given is not None:
-                raise ValueError("X_val has no groups to score: pass groups_val, with a label for each row")
-            if scores_groups:
-                groups_val = groups_or_classes(estimator, y_val, groups_val, "groups_val")
             validation = ValidationRows(trial, rows, (X_val, y_val, None, groups_val), scorer)
             folds, score_fold = [validation.fold], validation.scores
         best = self._run(score_fold, settings, folds, scorer)
@@ -194,35 +207,58 @@ class WassersteinSearchCV(MetaEstimatorMixin, BaseEstimator):
             self.best_estimator_ = validation.fitted(best, estimator.tol)
         return self
 
+    def _refuse_differing(self, ranks: Ranks, X: Any, **arguments: Any) -> None:
+        with ranks.agreeing():
+            columns = {"number of columns": np.shape(X)[1:], "column labels": checks.labels_of(X)}
+        uses = {f"use of {name}": value is None for name, value in arguments.items()}
+        # A list of folds, or a splitter's attributes, may number this rank's own rows.
+        cv = self.cv if isinstance(self.cv, Integral) else _splits_by_group(self.cv)
+        own = {"scoring": self.scoring, "use of radii": self.radii is None, "cv": cv}
+        refuse_differing(ranks, {**columns, **self.estimator.shared_settings(), **own, **uses})
+
     def _is_for_groups(self) -> bool:
         return is_by_group(self.scoring) or self.estimator.radius_by_group is not None
 
     def _scorer(self, estimator: Any, default: Any = None) -> Any:
+        if not (self.scoring is None or isinstance(self.scoring, str) or callable(self.scoring)):
+            raise ValueError(f"scoring must be one name or one scorer to choose by, got {self.scoring!r}")
         if is_by_group(self.scoring):
             return GroupScorer(self.scoring, estimator)
         return default if default and self.scoring is None else check_scoring(estimator, self.scoring)
 
-    def _settings(self, X: Any, y: Any, weights: Any) -> list[dict[str, float]]:
-        radii = self.radii
-        if radii is None:
-            radii = scaled_radii(self.estimator, X, y, weights) if self._is_for_groups() else RADII
-        settings = candidates(checks.radii(radii), self.label_costs, self.ridges)
+    def _settings(self, X: Any, y: Any, weights: Any, ranks: Ranks) -> list[dict[str, float]]:
+        radii = RADII if self.radii is None else self.radii
+        if self.radii is None and self._is_for_groups():
+            radii = scaled_radii(self.estimator, X, y, weights, ranks=ranks)
+        with ranks.agreeing():
+            settings = candidates(checks.radii(radii), self.label_costs, self.ridges)
+        grids = {"radii": "radius", "ridges": "ridge", "label_costs": "label_cost"}
+        refuse_differing(ranks, {name: {item.get(key) for item in settings} for name, key in grids.items()})
         if unknown := settings[0].keys() - self.estimator.get_params().keys():
             raise ValueError(f"{type(self.estimator).__name__} has no {unknown.pop()} to search")
         return settings
 
-    def _folds(self, rows: Sequence[Any], given_groups: Any) -> list[Fold]:
-        X, y, weights, groups = rows
-        classifies = is_classifier(self.estimator)
-        labels = np.asarray(y).ravel() if classifies else None
+    def _folds(self, rows: Sequence[Any], given_groups: Any, ranks: Ranks) -> list[Fold]:
+        """A group may span ranks, so folds by group divide the rows of all. Others divide each rank's."""
+        X, count = rows[0], np.shape(rows[0])[0]
+        y, weights, groups, all_given = pooled(ranks, [*rows[1:], given_groups])
+        labels = np.asarray(y).ravel() if is_classifier(self.estimator) else None
         if self._is_for_groups() and groups is not None and isinstance(self.cv, Integral | None):
             folds = group_folds(groups, 5 if self.cv is None else int(self.cv), labels, weights)
+        elif ranks.size > 1 and _splits_by_group(self.cv):
+            placeholder = np.zeros((sum(ranks.gather(count)), 1))
+            folds = ranks.gather(self._split(placeholder, y, all_given, ranks))[0]
         else:
-            with warnings.catch_warnings():
-                if is_by_group(self.scoring) or grouped(self.estimator, None):
-                    warnings.filterwarnings("ignore", "The groups parameter is ignored")
-                folds = list(check_cv(self.cv, y, classifier=classifies).split(X, y, given_groups))
-        return folds if labels is None else scorable_folds(folds, labels, weights)
+            folds = joined_folds(ranks, self._split(X, rows[1], given_groups, ranks), count)
+        if not folds:
+            raise ValueError("cv gives no folds. A generator of folds serves only one fit")
+        return own_folds(ranks, folds if labels is None else scorable_folds(folds, labels, weights), count)
+
+    def _split(self, X: Any, y: Any, groups: Any, ranks: Ranks) -> list[Fold]:
+        with ranks.agreeing(), warnings.catch_warnings():
+            if is_by_group(self.scoring) or grouped(self.estimator, None):
+                warnings.filterwarnings("ignore", "The groups parameter is ignored")
+            return list(check_cv(self.cv, y, classifier=is_classifier(self.estimator)).split(X, y, groups))
 
     def _run(self, score_fold: Any, settings: list[dict[str, float]], folds: list[Fold], scorer: Any) -> int:
         """Score the settings, record the results, and return the place of the best."""
@@ -230,6 +266,7 @@ class WassersteinSearchCV(MetaEstimatorMixin, BaseEstimator):
         by_group = {}
         if isinstance(scorer, GroupScorer):
             means, by_group["mean_group_score"], best = scorer.choice(len(settings))
+        best = ranks_of(self.estimator).gather(best)[0]
         if not converged.all():
             message = f"{(~converged).sum()} of {converged.size} cross-validation fits did not converge"
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
@@ -318,10 +355,17 @@ class WassersteinSearchCV(MetaEstimatorMixin, BaseEstimator):
         return get_tags(self.estimator)
 
 
+def _splits_by_group(cv: Any) -> bool:
+    return hasattr(cv, "get_metadata_routing") and bool(
+        cv.get_metadata_routing().consumes("split", ["groups"])
+    )
+
+
 def _with_every_factor(estimator: Any, groups: Any) -> Any:
     """A fold may lack a group that `radius_by_group` names. That is allowed once all groups are named."""
     if groups is None or checks.labels_of(estimator.radius_by_group) is None:
         return estimator
+    (groups,) = pooled(ranks_of(estimator), [groups])
     population = population_of(torch.ones(len(groups), dtype=torch.float64), groups, len(groups))
     factors = inputs.radius_factors(estimator.radius_by_group, population, True).tolist()
     return clone(estimator).set_params(radius_by_group=dict(zip(population.names, factors, strict=True)))
@@ -329,6 +373,9 @@ def _with_every_factor(estimator: Any, groups: Any) -> Any:
 
 def _aligned(X: Any, y: Any, sample_weight: Any, groups: Any, name: str = "groups") -> list[Any]:
     """X, y, weights and groups, in one order of rows and in types that can be indexed."""
+    inputs.check_row_order(X, y)
     index = inputs.row_labels(X, y)
     named = inputs.per_row("sample_weight", sample_weight, index), inputs.per_row(name, groups, index)
-    return indexable(*map(inputs.from_torch, (X, y, *named)))
+    # Without their indices, a fold's weights and groups cannot be matched in another way than the whole.
+    plain = [part.to_numpy() if hasattr(part, "iloc") else part for part in named]
+    return indexable(*map(inputs.from_torch, (X, y, *plain)))

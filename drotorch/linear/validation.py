@@ -11,16 +11,16 @@ from sklearn.base import is_classifier
 from drotorch.linear import inputs
 from drotorch.linear.base import LinearEstimator
 from drotorch.linear.folds import (
-    Fold,
     FoldScores,
     Settings,
     grouped,
     held_out_score,
-    rows_at,
+    ranks_of,
     scorable_folds,
     warm_fits,
 )
 from drotorch.linear.group_scores import GroupScorer
+from drotorch.linear.shared_rows import Fold, pooled, rows_at
 
 
 class ValidationRows:
@@ -30,15 +30,19 @@ class ValidationRows:
         self, estimator: LinearEstimator, train: Sequence[Any], test: Sequence[Any], scorer: Any
     ) -> None:
         self.estimator, self.train, self.scorer = estimator, train, scorer
-        self.test = [_with_columns_of(train[0], test[0]), *test[1:]]
+        ranks = ranks_of(estimator)
+        with ranks.agreeing():
+            own = [_with_columns_of(train[0], test[0]), *test[1:]]
+        self.test = pooled(ranks, own)
         self.models: list[Any] = []
-        count, more = np.shape(train[0])[0], np.shape(test[0])[0]
+        count, more = sum(ranks.gather(np.shape(train[0])[0])), np.shape(self.test[0])[0]
         self.fold: Fold = np.arange(count), np.arange(count, count + more)
         if is_classifier(estimator):
-            labels = np.concatenate([np.ravel(train[1]), np.ravel(test[1])])
-            weights = np.append(inputs.sample_weights(train[2], count), np.ones(more))
+            labels, weights = pooled(ranks, [np.ravel(train[1]), train[2]])
+            self.test[1] = np.ravel(self.test[1])
+            labels = np.concatenate([labels, self.test[1]])
+            weights = np.append(inputs.sample_weights(weights, count), np.ones(more))
             (self.fold,) = scorable_folds([self.fold], labels, weights)
-            self.test[1] = np.ravel(test[1])
         self.test = rows_at(self.test, self.fold[1] - count)
 
     def scores(self, settings: Settings, fold: Fold) -> FoldScores:

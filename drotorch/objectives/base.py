@@ -13,6 +13,7 @@ from torch.nn.parameter import is_lazy
 from torch.utils.data import DataLoader
 
 from drotorch.common import checks
+from drotorch.common.agreement import refuse_differing
 from drotorch.common.data import REPLICATED, Batch, NoDataset, Shard
 from drotorch.common.ranks import Ranks
 from drotorch.halpern import TIGHT
@@ -81,6 +82,7 @@ class Objective(nn.Module):
 
     _distributed = True
     _warned_of_ranks = False
+    _compared_replicas = False
 
     def __init__(
         self,
@@ -94,15 +96,16 @@ class Objective(nn.Module):
         super().__init__()
         self._distributed = bool(distributed)
         self.model, self.loss, self.shard, self.convex_concave = model, loss, shard, convex_concave
-        self.constraint = None if constraint is None else as_projection("constraint", constraint)
-        # Tried now, so that an empty constraint or a loss of the wrong shape is refused before any step.
-        self._nearest_parameters()
-        network = probes.has_layers(model)
-        if not isinstance(shard, NoDataset):
-            with self.scorer.evaluating():
-                self.scorer.losses(*self.trial_batch(2))
-            meta = any(parameter.is_meta for parameter in model.parameters())
-            network = meta or probes.is_network(self.scorer, *self.trial_batch())
+        with shard.ranks.agreeing():
+            self.constraint = None if constraint is None else as_projection("constraint", constraint)
+            # Tried now, so that an empty constraint or a loss of the wrong shape is refused before any step.
+            self._nearest_parameters()
+            network = probes.has_layers(model)
+            if not isinstance(shard, NoDataset):
+                with self.scorer.evaluating():
+                    self.scorer.losses(*self.trial_batch(2))
+                meta = any(parameter.is_meta for parameter in model.parameters())
+                network = meta or probes.is_network(self.scorer, *self.trial_batch())
         self.scheme = Scheme(network=shard.ranks.gather(network and not convex_concave)[0])
 
     def forward(self, batch: Any, *, model: nn.Module | None = None, reduction: str = "mean") -> Tensor:
@@ -218,11 +221,35 @@ class Objective(nn.Module):
         if ranks.size == 1 or not torch.is_grad_enabled():
             return None
         if _active_ddp() is not None or any(isinstance(m, DistributedDataParallel) for m in model.modules()):
+            if not (sharded or self._compared_replicas):
+                self._compare_ranks(ranks)
+                self._compared_replicas = True
             return None if sharded else ranks
         averaged = sharded and any(adversary.attached for adversary in self._adversaries())
         if self.training and not averaged and any(part.requires_grad for part in model.parameters()):
             self._warn_once(NO_DDP)
         return None
+
+    def _compare_ranks(self, ranks: Ranks) -> None:
+        """Refuse ranks that were given different problems."""
+        if ranks.size == 1:
+            return
+        plain, hashed = self.describe_adversary()
+        samples = None if isinstance(self.shard, NoDataset) else self.shard.samples
+        shapes = [
+            None if is_lazy(part) else (*part.shape, part.requires_grad) for part in self.model.parameters()
+        ]
+        own = {
+            "objective": type(self).__name__,
+            "dataset's length (each rank needs the whole dataset)": None if samples is None else len(samples),
+            "model": shapes,
+            "loss": self.loss,
+            "constraint": self.constraint,
+            "convex_concave": self.convex_concave,
+        }
+        refuse_differing(ranks, {**own, **plain, **hashed})
+        if samples is not None and len(set(ranks.gather(samples.tensors and samples.fingerprint()))) > 1:
+            warnings.warn("the ranks' datasets differ, but each rank needs the same whole one", stacklevel=3)
 
     def _warn_once(self, message: str) -> None:
         if not self._warned_of_ranks:

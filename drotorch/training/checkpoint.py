@@ -86,8 +86,9 @@ class Checkpoint:
             for name, then in {**LATER_SETTINGS, **saved["identity"]}.items()
             if then != self.identity.get(name)
         ]
-        if differences:
-            raise ValueError(f"{self.path} was saved with different {', '.join(differences)}")
+        with self.dro.shard.ranks.agreeing():
+            if differences:
+                raise ValueError(f"{self.path} was saved with different {', '.join(differences)}")
         part = saved["ranks"][self.dro.shard.ranks.rank]
         hashes = part.get("frozen", {})
         if {*part["dro"], *hashes} != set(self.dro.state_dict()):

@@ -14,6 +14,8 @@ from torch import nn
 from tqdm.auto import tqdm
 
 from drotorch.common import checks
+from drotorch.common.agreement import refuse_differing
+from drotorch.common.ranks import Ranks
 from drotorch.objectives.arguments import unwrapped
 from drotorch.objectives.base import Objective
 from drotorch.training.checkpoint import Checkpoint, deferred_signals, read_checkpoint, stop_as
@@ -150,23 +152,32 @@ def fit(
     started = time.perf_counter()
     if not isinstance(dro, Objective):
         raise TypeError(f"fit needs a WassersteinDRO or a ReweightedDRO, got {type(dro).__name__}")
-    length = _length(passes, epochs)
-    tol, seed = checks.number("tol", tol), checks.count("seed", seed, minimum=0)
-    batch_size = None if batch_size is None else checks.count("batch_size", batch_size)
-    if checkpoint_every is not None:
-        checks.number("checkpoint_every", checkpoint_every, strict=True, finite=False)
-    _check_selection(validation, validation_groups, select, patience)
-    checks.choice("estimator", estimator, (None, "page", "minibatch"))
-    if resume and checkpoint is None:
-        raise ValueError("resume=True needs the checkpoint file to resume from")
-    saved_before = checkpoint is not None and dro.shard.ranks.gather(Path(checkpoint).exists())[0]
-    if saved_before and not resume:
-        raise FileExistsError(f"the checkpoint {checkpoint} exists: pass resume=True, or choose another file")
-    lr = None if lr is None else checks.number("lr", lr)
-    weight_decay = checks.number("weight_decay", weight_decay)
+    ranks = dro.shard.ranks
+    with ranks.agreeing():
+        length = _length(passes, epochs)
+        tol, seed = checks.number("tol", tol), checks.count("seed", seed, minimum=0)
+        batch_size = None if batch_size is None else checks.count("batch_size", batch_size)
+        if checkpoint_every is not None:
+            checks.number("checkpoint_every", checkpoint_every, strict=True, finite=False)
+        _check_selection(validation, validation_groups, select, patience)
+        checks.choice("estimator", estimator, (None, "page", "minibatch"))
+        if resume and checkpoint is None:
+            raise ValueError("resume=True needs the checkpoint file to resume from")
+        lr = None if lr is None else checks.number("lr", lr)
+        weight_decay = checks.number("weight_decay", weight_decay)
     options: dict[str, Any] = {"lr": lr, "preconditioner": preconditioner, "weight_decay": weight_decay}
     options["decoupled_weight_decay"] = bool(decoupled_weight_decay)
-    saved = read_checkpoint(Path(checkpoint)) if checkpoint is not None and saved_before else None
+    steps = {
+        "passes or epochs": (length.amount, length.unit),
+        "batch_size": batch_size,
+        "estimator": estimator,
+    }
+    stopping = {"tol": tol, "select": select, "patience": patience, "use of validation": validation is None}
+    saving = {"use of checkpoint": checkpoint is None, "checkpoint_every": checkpoint_every, "resume": resume}
+    refuse_differing(ranks, {**steps, **options, **stopping, **saving})
+    # Programs often seed by rank, or give only rank 0 a folder. All ranks take part in logging.
+    seed, log_dir = ranks.gather((seed, log_dir))[0]
+    saved = None if checkpoint is None else _saved_run(Path(checkpoint), resume, ranks)
     began_with = {} if saved is None else saved["identity"]
     network = dro.scheme.network if epochs is None else has_network(dro)
     if estimator is None:
@@ -217,6 +228,15 @@ def fit(
         lower_bound=final.lower_bound,
         upper_bound=final.upper_bound,
     )
+
+
+def _saved_run(path: Path, resume: bool, ranks: Ranks) -> dict[str, Any] | None:
+    if not ranks.gather(path.exists())[0]:
+        return None
+    if not resume:
+        raise FileExistsError(f"the checkpoint {path} exists: pass resume=True, or choose another file")
+    with ranks.agreeing():
+        return read_checkpoint(path)
 
 
 def _length(passes: float | None, epochs: float | None) -> Length:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
+from drotorch.common.agreement import refuse_differing
 from drotorch.common.data import Samples
 from drotorch.common.tensors import RandomState
 from drotorch.evaluation.labels import decoder_for
@@ -91,6 +92,8 @@ class ValidationSet:
                 population = population_of(torch.ones(size), groups, size)
             with _naming("validation"):
                 labels, self.counted = self._checked_labels()
+        shared = {"validation samples": self.counted, "validation_groups": population.groups}
+        refuse_differing(dro.shard.ranks, shared)
         if not self.counted.any():
             raise ValueError("validation: every sample has a label that the loss ignores")
         codes = population.groups if groups is not None else labels

@@ -67,3 +67,14 @@ def test_without_a_radius_it_is_scikit_learns_model(class_weight):
 def test_settings_that_do_not_apply_are_refused(settings, cause):
     with pytest.raises(ValueError, match=cause):
         multinomial(**settings).fit(X, Y)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_a_class_that_a_category_lacks_leaves_a_model_and_a_valid_bound():
+    random = np.random.default_rng(5)
+    sizes, kind = random.lognormal(0, 1.5, (150, 2)), random.integers(0, 5, 150)
+    y = np.digitize(np.log(sizes).sum(1) + kind - 2 + 0.5 * random.normal(size=150), [0, 2, 4])
+    X = np.column_stack([(sizes - sizes.mean(0)) / sizes.std(0), np.eye(5)[kind]])
+    model = WassersteinClassifier(radius=0, multi_class="multinomial", max_iter=600).fit(X, y)
+    least = log_loss(y, LogisticRegression(C=1e8, max_iter=2000).fit(X, y).predict_proba(X))
+    assert model.lower_bound_ <= least and model.objective_ == pytest.approx(least, abs=0.005)

@@ -46,7 +46,8 @@ def test_names_without_anything_to_match_are_refused():
 def test_sample_weights_follow_the_index():
     frame, weights = pd.DataFrame(X), pd.Series(np.linspace(0, 3, len(X)))
     expected = WassersteinClassifier().fit(X, Y, weights.to_numpy()).coef_
-    assert np.allclose(WassersteinClassifier().fit(frame, Y, weights[::-1]).coef_, expected)
+    with pytest.warns(UserWarning, match="matched to the rows by its index"):
+        assert np.allclose(WassersteinClassifier().fit(frame, Y, weights[::-1]).coef_, expected)
     with pytest.warns(UserWarning, match="by position"):
         WassersteinClassifier().fit(frame, Y, weights.rename(lambda row: row + 1000))
     with pytest.warns(UserWarning, match="by position"):

@@ -72,3 +72,45 @@ def test_a_constant_model_is_pointed_out(model):
     with pytest.warns(UserWarning, match="constant"):
         model.fit(X, Y)
     assert model.is_constant_ and np.abs(model.coef_).max() < 1e-3
+
+
+@pytest.mark.parametrize("scoring", [None, "neg_log_loss", "worst_group_loss"])
+def test_a_fold_trains_and_scores_with_its_weights(scoring):
+    weights = np.where(X[:, 1] * Y > 0, 10.0, 1.0)
+    train, test = np.arange(100), np.arange(100, 150)
+    model = WassersteinClassifier(radius=0.01, tol=1e-8)
+    search = WassersteinSearchCV(model, radii=[0.01], cv=[(train, test)], scoring=scoring)
+    search.fit(X, Y, weights, groups=np.zeros(150))
+    assert search.best_estimator_.coef_ == pytest.approx(model.fit(X, Y, weights).coef_)
+    chances = model.fit(X[train], Y[train], weights[train]).predict_proba(X[test])
+    assert -search.best_score_ == pytest.approx(
+        log_loss(Y[test], chances, sample_weight=weights[test]), rel=1e-4
+    )
+
+
+def test_weights_that_are_read_by_position_stay_so_in_every_fold():
+    weights, search = (
+        np.linspace(0.1, 3, 150),
+        WassersteinSearchCV(WassersteinClassifier(), radii=[0.01], cv=2),
+    )
+    expected = search.fit(X, Y, weights).best_score_
+    frame = pd.DataFrame(X, index=np.arange(150).reshape(-1, 2)[:, ::-1].ravel())
+    with pytest.warns(UserWarning, match="by position"):
+        assert search.fit(frame, Y, pd.Series(weights)).best_score_ == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("scoring", ["accuracy", "f1"]),
+        ("scoring", {"a": "accuracy"}),
+        ("scoring", lambda *_: {"a": 1.0}),
+        ("ridges", 0.1),
+        ("label_costs", 1.0),
+        ("radii", 0.1),
+        ("cv", []),
+    ],
+)
+def test_an_argument_of_the_wrong_form_is_named(name, value):
+    with pytest.raises((TypeError, ValueError), match=name):
+        WassersteinSearchCV(WassersteinClassifier(), **{name: value}).fit(X, Y)

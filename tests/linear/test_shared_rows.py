@@ -11,7 +11,7 @@ import torch
 
 from drotorch.linear import WassersteinClassifier
 from tests.support.paths import ROOT
-from tests.support.shared_rows_job import fits
+from tests.support.shared_rows_job import fits, searches
 
 
 @pytest.mark.slow
@@ -19,12 +19,16 @@ def test_two_ranks_match_one_process_and_fail_together(tmp_path):
     command = [sys.executable, "-m", "tests.support.shared_rows_job", tmp_path]
     processes = [subprocess.Popen([*command, str(rank)], cwd=ROOT) for rank in range(2)]
     try:
-        alone, codes = fits(), [process.wait(240) for process in processes]
+        alone, scores, codes = fits(), searches(), [process.wait(240) for process in processes]
     finally:
         for process in processes:
             process.kill()
     first, second = (json.loads((tmp_path / f"{rank}.json").read_text()) for rank in range(2))
     assert codes == [1, 0]  # Rank 1 left before the last fit.
+    for errors in (first.pop("refusals"), second.pop("refusals")):
+        assert all(word in error for word, error in errors.items()), errors
+    for name, expected in scores.items():
+        assert first["searches"][name] == pytest.approx(expected, rel=1e-2), name
     assert "rank 1 failed" in first.pop("error") and "NaN" in second.pop("error") and first == second
     for name, (objective, *proof) in alone.items():
         assert first[name][0] == pytest.approx(objective, rel=3e-2 if name == "sampled" else 1e-3), name

@@ -133,3 +133,31 @@ def test_ragged_tokens_train_and_groups_reach_tensorboard(tmp_path):
         events.Scalars("group_loss/long")
         and 1 <= events.Scalars("adversary/effective_samples")[-1].value <= 40.01
     )
+
+
+@pytest.mark.parametrize(("kind", "setting"), SETS)
+@pytest.mark.parametrize("batch_size", [0, 16, None])
+def test_a_call_gives_the_risk_at_any_batch_size_after_any_training(kind, setting, batch_size):
+    dro = problem(kind, setting, sample_weight=np.linspace(0.2, 2, len(Y)))
+    optimizer = HalpernOptimizer(dro.param_groups(), lr=0.01)
+    for batch in () if batch_size == 0 else dro.loader(batch_size):
+        optimizer.zero_grad()
+        dro(batch).backward()
+        optimizer.step()
+    risk = pytest.approx(dro.worst_case().loss)
+    with torch.no_grad():
+        for size in (1, 48, 96):
+            assert np.mean([dro(batch).item() for batch in dro.loader(size)]) == risk
+    (whole,) = dro.loader(None)
+    assert dro(whole).item() == risk
+    dro.release_optimizer(optimizer)
+    assert dro(whole).item() == risk and dro.eval()(whole).item() == risk
+    assert np.mean([dro(batch).item() for batch in dro.loader(8)]) == risk
+
+
+def test_a_training_minibatch_counts_its_sample_weights():
+    weights = np.linspace(0.2, 2, len(Y))
+    dro = problem("CVaR", 1.0, sample_weight=weights)
+    expected = dro.worst_case().losses.numpy() * weights / weights.mean()
+    terms = torch.cat([dro(batch, reduction="none") for batch in dro.loader(16)])
+    assert terms.detach().numpy() == pytest.approx(expected)

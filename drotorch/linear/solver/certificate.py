@@ -104,7 +104,10 @@ class Certificate:
 
             solve: Solve = partial(conjugate_gradients, metric, self.map.solve, limit)
         else:
-            solve = reweighted.inverse_metric(block.loss, diagonal)
+            try:
+                solve = reweighted.inverse_metric(block.loss, diagonal)
+            except FloatingPointError:
+                return dual, cone  # The weights of the repair have underflowed.
         change, multiplier = solve(residual), 0.0
         if (capacity := float(scales @ normal.square())) > 0:
             # One multiplier keeps the cone's slope on its sphere.

@@ -20,6 +20,16 @@ LEAK = 1e-7
 MOST_ROUTING_ENTRIES = 2**23
 
 
+def _pseudo_inverse(laplacian: Tensor) -> Tensor | None:
+    """None where a repair has overflowed, or has left a sample no probability."""
+    if not laplacian.isfinite().all():
+        return None
+    try:
+        return torch.linalg.pinv(laplacian, rtol=1e-14, hermitian=True)
+    except torch.linalg.LinAlgError:
+        return None
+
+
 class PairCertificate(Certificate):
     @property
     def _cone(self) -> PairCone:
@@ -74,7 +84,9 @@ class PairCertificate(Certificate):
             chances = room / room.sum(0)
             overlap = weights.ranks.sum_((room * weights.values) @ chances.T).fill_diagonal_(0)
             laplacian = overlap.sum(1).diag() - overlap
-            inverse = torch.linalg.pinv(laplacian, rtol=1e-14, hermitian=True) * intercept
+            if (inverse := _pseudo_inverse(laplacian)) is None:
+                break
+            inverse = inverse * intercept
             amounts = -(inverse @ excess)[:, None]
             if gain:
                 centred = outputs - (chances * outputs).sum(0)
@@ -108,9 +120,11 @@ class PairCertificate(Certificate):
         laplacians += torch.diag_embed(-laplacians.sum(2)) + 1 / cone.classes
         rest = needed - cone.outflows(flows)
         if len(laplacians) == 1:
-            potentials = torch.linalg.solve(laplacians[0], rest)
+            potentials = torch.linalg.solve_ex(laplacians[0], rest).result
         else:
-            potentials = torch.linalg.solve(laplacians, rest.T[:, :, None])[:, :, 0].T
+            potentials = torch.linalg.solve_ex(laplacians, rest.T[:, :, None]).result[:, :, 0].T
+        # Any potentials are valid, as the last line routes whatever they leave.
+        potentials = potentials.nan_to_num(0.0, 0.0, 0.0)
         flows = flows + conductances * cone.differences(potentials)
         # What the solve's rounding has left goes evenly over all pairs, for which the formula is exact.
         return flows + cone.differences(needed - cone.outflows(flows)) / cone.classes

@@ -9,12 +9,13 @@ import torch
 from torch import Tensor, nn
 
 from drotorch.common import checks
+from drotorch.common.agreement import digests, refuse_unequal
 from drotorch.common.ranks import ONE_RANK, Ranks
 from drotorch.common.tensors import cast_like
 from drotorch.objectives.reweighted.weights import UPDATES_IN_A_MEMORY, ByLoss, group_step
 from drotorch.reweighting import Risk
 from drotorch.reweighting.base import as_risk
-from drotorch.reweighting.population import Population
+from drotorch.reweighting.population import Population, masses_of, population_of
 from drotorch.reweighting.risks import size_adjustment_of
 
 # Counted in samples and not in calls, so that the parts of an accumulated batch do not hasten the updates.
@@ -128,11 +129,14 @@ class ReweightedLoss(nn.Module):
             groups = self._checked_groups(groups, len(losses))
             losses = self._adjusted(losses, groups)
             own = losses.detach().cpu(), groups
-        parts = ranks.gather(own)
+        parts, settings = zip(*ranks.gather((own, self._digests() if ranks.size > 1 else {})), strict=True)
+        refuse_unequal(settings)
         all_losses, all_groups = map(torch.cat, zip(*parts, strict=True))
         if not len(all_losses):
             raise ValueError("losses is empty")
-        weights = self._weights_of(all_losses, all_groups).split([len(part) for part, _ in parts])[ranks.rank]
+        unused = not (updates or self.group_counts.any())
+        weights = (self._batch_weights if unused else self._weights_of)(all_losses, all_groups)
+        weights = weights.split([len(part) for part, _ in parts])[ranks.rank]
         if updates:
             self._observe(all_losses, all_groups)
         return (cast_like(weights, losses) * losses).sum() * (ranks.size / len(all_losses))
@@ -149,6 +153,20 @@ class ReweightedLoss(nn.Module):
         groups, losses = estimator.state["indices"], estimator.state["losses"]
         sums = torch.bincount(groups, self._weights_of(losses, groups), len(arrived))
         return (sums / sums.sum()).float()
+
+    def _digests(self) -> dict[str, str]:
+        return digests(
+            {name: getattr(self, name) for name in ("risk", "num_groups", "group_sizes", "memory")}
+        )
+
+    def _batch_weights(self, losses: Tensor, groups: Tensor) -> Tensor:
+        """The worst weights of this batch alone, for evaluation before the first update."""
+        masses = None
+        if self.group_sizes is not None:
+            masses = torch.tensor(self.group_sizes, dtype=torch.float64)[groups] / groups.bincount()[groups]
+        population = population_of(masses_of(masses, len(losses)), groups, len(losses))
+        density = self.risk.maximiser(losses.double().nan_to_num(0.0, 0.0, 0.0), population)
+        return density * population.masses * len(losses)
 
     def _adjusted(self, losses: Tensor, groups: Tensor) -> Tensor:
         if not (adjustment := size_adjustment_of(self.risk)):

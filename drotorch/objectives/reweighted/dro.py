@@ -78,6 +78,9 @@ class ReweightedDRO(Objective):
 
     # Each rank has the weights of its own samples, which DDP must not average.
     _ddp_params_and_buffers_to_ignore = ("_weights", "._weights")
+    # The model that `_exact_density` last scored, and the count of evaluations at that time.
+    _scored_checksums: list[float] | None = None
+    _scored_at = -math.inf
 
     def __init__(
         self,
@@ -93,21 +96,23 @@ class ReweightedDRO(Objective):
         convex_concave: bool = False,
         distributed: bool | str = True,
     ) -> None:
-        check_model_and_loss(model, loss)
-        risk = as_risk("risk", risk)
-        if dataset is None or not hasattr(dataset, "__len__"):
-            raise TypeError(
-                "ReweightedDRO needs a map-style dataset. For a stream, call the risk on a batch's losses"
-            )
-        shard = Shard(Samples(dataset, collate_fn), owners(distributed))
-        masses = masses_of(checks.positional("sample_weight", sample_weight), len(shard.samples))
-        if not masses.all():
-            raise ValueError(
-                "sample_weight must be positive here: leave the other samples out of the dataset"
-            )
-        population = risk.checked(population_of(masses, groups, len(masses)))
-        for batch in shard.samples.chunks() if shard.samples.tensors else ():
-            refuse_non_finite(batch._replace(inputs=None))
+        ranks = owners(distributed)
+        with ranks.agreeing():
+            check_model_and_loss(model, loss)
+            risk = as_risk("risk", risk)
+            if dataset is None or not hasattr(dataset, "__len__"):
+                raise TypeError(
+                    "ReweightedDRO needs a map-style dataset. For a stream, call the risk on a batch's losses"
+                )
+            shard = Shard(Samples(dataset, collate_fn), ranks)
+            masses = masses_of(checks.positional("sample_weight", sample_weight), len(shard.samples))
+            if not masses.all():
+                raise ValueError(
+                    "sample_weight must be positive here: leave the other samples out of the dataset"
+                )
+            population = risk.checked(population_of(masses, groups, len(masses)))
+            for batch in shard.samples.chunks() if shard.samples.tensors else ():
+                refuse_non_finite(batch._replace(inputs=None))
         super().__init__(model, loss, shard, constraint, convex_concave, distributed)
         self._set, self._even = WeightSet(risk, population, shard), sample_weight is None
         like = next(model.parameters(), torch.zeros(()))
@@ -116,6 +121,7 @@ class ReweightedDRO(Objective):
         self._weights = nn.Parameter(cast_like(self._set.own(start), like).contiguous())
         self._roots = cast_like(self._set.own(self._set.roots), like)
         self._latest = torch.full_like(self._roots, math.nan)
+        self._compare_ranks(ranks)
         self.share_model()
 
     @property
@@ -147,6 +153,9 @@ class ReweightedDRO(Objective):
     def forward(self, batch: Any, *, model: nn.Module | None = None, reduction: str = "mean") -> Tensor:
         """Weigh a batch's losses. In training mode and with gradients enabled, also update the weights.
 
+        A full batch gives the exact risk. So does the mean over smaller ones in evaluation mode or without
+        gradients, for which the whole dataset is scored once. In training they give a running estimate.
+
         Args:
             batch: A batch from `loader`.
             model: A wrapper of the model to call in its place, such as DDP's or a compiled one.
@@ -172,23 +181,42 @@ class ReweightedDRO(Objective):
         exact = full or weight_set.in_exact_pass
         if with_grad:
             self._refuse_averaging(variable, full)
+        trains = with_grad and (self.training or weight_set.attached)
+        shown = None
         if not exact:
             if with_grad:
                 self._note_importance(batch)
-            weights = weight_set.estimator.density(batch.indices, seen)
-            weights = weights if self._even else weights * self._roots.index_select(0, rows).square()
+            factors = 1.0 if self._even else self._roots.index_select(0, rows).square()
             if batch.importance is not None:
-                weights = weights * cast_like(batch.importance, weights)
-        elif weight_set.attached or not (with_grad and variable.requires_grad):
+                factors = factors * cast_like(batch.importance, seen)
+            weights = self._batch_density(batch.indices, seen, trains) * factors
+            if (
+                trains
+                and not weight_set.estimator.state
+                and (self.shard.evaluations or not weight_set.attached)
+            ):
+                shown = weight_set.estimator.batch_density(batch.indices, seen) * factors
+        elif weight_set.in_exact_pass or (with_grad and (weight_set.attached or not variable.requires_grad)):
             own = (variable if full else variable.detach()).index_select(0, rows)
             if with_grad and variable.requires_grad and not full:
                 own.requires_grad_().register_hook(partial(weight_set.record_gradient, rows))
             weights = own * self._roots.index_select(0, rows)
+            if not weight_set.in_exact_pass:
+                shown = self._worst_weights(rows, seen, keep=False)
+        elif with_grad or self.shard.ranks.size == 1:
+            weights = self._worst_weights(rows, seen, keep=trains)
         else:
-            weights = self._worst_weights(rows, seen)
+            # One rank may evaluate alone, so nothing is exchanged.
+            density = cast_like(self._exact_density(refresh=True)[batch.indices.cpu()], seen)
+            weights = density * self._roots.index_select(0, rows).square()
+        if shown is not None:
+            # The value is the risk, while the gradients are those at the adversary's current weights.
+            shown = shown - weights.detach()
         if joint is not None:
             weights = joint.own(weights) * joint.weight
         terms = weights * losses
+        if shown is not None:
+            terms = terms + (shown if joint is None else joint.own(shown) * joint.weight) * losses.detach()
         loss = self.shard.weighted(terms.mean() if reduction == "mean" else terms, batch)
         if not with_grad:
             return loss
@@ -217,13 +245,41 @@ class ReweightedDRO(Objective):
         # The estimator is common to all ranks, and only full batches use the variable.
         state[f"{prefix}_weights"] = self._weights.detach().clone()
 
-    def _worst_weights(self, rows: Tensor, losses: Tensor) -> Tensor:
-        """The best response to a full batch, where no optimizer steps the weights."""
+    def _batch_density(self, indices: Tensor, losses: Tensor, trains: bool) -> Tensor:
+        """Evaluation is exact, unless that would take more than one extra pass in an epoch of training."""
+        estimator = self._set.estimator
+        if trains:
+            return estimator.density(indices, losses)
+        trained = abs(self.shard.evaluations - self._scored_at)
+        density = self._exact_density(refresh=not self._set.sampled or trained >= self._set.samples)
+        if density is None:
+            return (estimator.density if estimator.state else estimator.batch_density)(indices, losses)
+        return cast_like(density[indices.cpu()], losses)
+
+    def _exact_density(self, *, refresh: bool) -> Any:
+        """The dataset's worst density, on the host. None if the model has changed, without `refresh`."""
+        parameters = [part.detach() for part in self.parameters() if part is not self._weights]
+        checksums = [
+            float(part.norm()) + float(part.sum()) for part in parameters if part.is_floating_point()
+        ]
+        if checksums != self._scored_checksums:
+            if not refresh:
+                return None
+            chunks = self.shard.samples.chunks(most=min(self.shard.evaluation_batch_size or 1024, 1024))
+            with torch.no_grad(), self.scorer.evaluating(), torch.random.fork_rng(devices=[]):
+                parts = [self.scorer.losses(*self.parts_of(batch)).reshape(-1).cpu() for batch in chunks]
+            losses = torch.cat(parts).double().nan_to_num(0.0, 0.0, 0.0) + self._set.adjustments
+            self._scored_density = self.risk.maximiser(losses, self._set.population)
+            self._scored_checksums, self._scored_at = checksums, self.shard.evaluations
+        return self._scored_density
+
+    def _worst_weights(self, rows: Tensor, losses: Tensor, *, keep: bool) -> Tensor:
+        """The best response to a full batch. With `keep`, it becomes the adversary's variable."""
         weight_set = self._set
         ordered = weight_set.whole(torch.zeros_like(self._roots).index_copy_(0, rows, losses))
         density = self.risk.maximiser(ordered.nan_to_num(0.0, 0.0, 0.0), weight_set.population)
         values = cast_like(weight_set.own(density * weight_set.roots), losses)
-        if self.training:
+        if keep:
             self._weights.data.copy_(values)
         return (values * self._roots).index_select(0, rows)
 

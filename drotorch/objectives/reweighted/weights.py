@@ -36,6 +36,10 @@ class WeightEstimator:
         """Each sample's weight over its own probability. It costs O(batch)."""
         raise NotImplementedError
 
+    def batch_density(self, indices: Tensor, losses: Tensor) -> Tensor:
+        """The same from this batch alone, for use before the first update."""
+        return self.density(indices, losses)
+
     def update_interval(self, batch: int) -> float:
         """The samples to gather for the next update, which are enough to pay for it."""
         raise NotImplementedError
@@ -63,9 +67,13 @@ class ByLoss(WeightEstimator):
         fall = self.state["mean"] - float(losses.mean())
         if fall > FALL * self.state["deviation"] / math.sqrt(len(losses)):
             # All losses have fallen, and the stored ones would leave the batch without any weight.
-            return cast_like(self._worst_among(indices.cpu(), losses.cpu().double()), losses)
+            return self.batch_density(indices, losses)
         places = torch.bucketize(losses, self._state_like("edges", losses))
         return self._state_like("levels", losses).index_select(0, places)
+
+    def batch_density(self, indices: Tensor, losses: Tensor) -> Tensor:
+        finite = losses.cpu().double().nan_to_num(0.0, 0.0, 0.0)
+        return cast_like(self._worst_among(indices.cpu(), finite), losses)
 
     def update_interval(self, batch: int) -> float:
         stored = len(self.state.get("losses", ()))

@@ -128,28 +128,29 @@ class WassersteinDRO(Objective):
         input_key: Any = None,
         collate_fn: Callable[[list[Any]], Any] | None = None,
     ) -> None:
-        check_model_and_loss(model, loss)
-        radius = checks.number("radius", radius)
-        order, norm = checks.number("order", order, minimum=1, finite=False), checks.ground_norm(norm)
-        support = None if support is None else as_set("support", support)
-        ascent_steps = checks.count("ascent_steps", ascent_steps, minimum=0)
-        feature_cost = checks.positional("feature_cost", feature_cost)
-        stored = dataset is not None and layer is None
-        validation.refuse_mismatched(model, stored, ascent_steps, layer, input_key, convex_concave)
-        if dataset is None and collate_fn is not None:
-            raise ValueError("with dataset=None, collate_fn belongs to your own DataLoader")
         ranks = owners(distributed)
-        shard = NoDataset(ranks) if dataset is None else Shard(Samples(dataset, collate_fn), ranks)
-        transport = Transport(radius, order, norm, None, None, support)
-        if stored:
-            data, limit = shard.samples, checks.number("max_memory", max_memory, finite=False)
-            validation.select_perturbed(data, input_key)
-            input_key = data.key
-            dtype = torch.promote_types(data.dtype, torch.float32)
-            validation.refuse_oversized(data, ranks, dtype, limit)
-            cost, movable = validation.feature_costs(feature_cost, data.shape)
-            transport = replace(transport, cost=cost, movable=movable)
-            validation.scan(data, support)
+        with ranks.agreeing():
+            check_model_and_loss(model, loss)
+            radius = checks.number("radius", radius)
+            order, norm = checks.number("order", order, minimum=1, finite=False), checks.ground_norm(norm)
+            support = None if support is None else as_set("support", support)
+            ascent_steps = checks.count("ascent_steps", ascent_steps, minimum=0)
+            feature_cost = checks.positional("feature_cost", feature_cost)
+            stored = dataset is not None and layer is None
+            validation.refuse_mismatched(model, stored, ascent_steps, layer, input_key, convex_concave)
+            if dataset is None and collate_fn is not None:
+                raise ValueError("with dataset=None, collate_fn belongs to your own DataLoader")
+            shard = NoDataset(ranks) if dataset is None else Shard(Samples(dataset, collate_fn), ranks)
+            transport = Transport(radius, order, norm, None, None, support)
+            if stored:
+                data, limit = shard.samples, checks.number("max_memory", max_memory, finite=False)
+                validation.select_perturbed(data, input_key)
+                input_key = data.key
+                dtype = torch.promote_types(data.dtype, torch.float32)
+                validation.refuse_oversized(data, ranks, dtype, limit)
+                cost, movable = validation.feature_costs(feature_cost, data.shape)
+                transport = replace(transport, cost=cost, movable=movable)
+                validation.scan(data, support)
         super().__init__(model, loss, shard, constraint, convex_concave, distributed)
         network = self.scheme.network and ascent_steps > 0 if stored else True
         self.scheme = Scheme(ascent_steps * (radius > 0), network, one_pass=ascent_steps == 0, exact=stored)
@@ -169,6 +170,7 @@ class WassersteinDRO(Objective):
             self._no_rows = AdversarySet(1, 0.0, 0.0, ranks)
             self._no_rows.sampled = True
             self._moves = nn.Parameter(torch.zeros(0), requires_grad=False)
+        self._compare_ranks(ranks)
         self.share_model()
         if dataset is not None:
             self._probe(*self.trial_batch())

@@ -1,0 +1,84 @@
+"""A search's rows on several ranks, which are numbered through the ranks in turn."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from sklearn.utils import _safe_indexing
+
+from drotorch.common.ranks import Ranks
+from drotorch.linear import inputs
+
+Fold = tuple[np.ndarray, np.ndarray]
+
+
+def rows_at(rows: Sequence[Any], places: np.ndarray) -> list[Any]:
+    return [None if part is None else _safe_indexing(part, places) for part in rows]
+
+
+def pooled(ranks: Ranks, rows: Sequence[Any]) -> list[Any]:
+    """Each of `rows`, such as X or y, with the rows of all ranks."""
+    if ranks.size == 1:
+        return list(rows)
+    return [_joined(parts) for parts in zip(*ranks.gather(list(rows)), strict=True)]
+
+
+def _joined(parts: Sequence[Any]) -> Any:
+    if parts[0] is None:
+        return None
+    if any(map(sparse.issparse, parts)):
+        return sparse.vstack([sparse.csr_array(part) for part in parts], format="csr")
+    if all(hasattr(part, "iloc") for part in parts):
+        return pd.concat(parts, ignore_index=True)
+    if all(isinstance(part, list | tuple) for part in parts):
+        return [row for part in parts for row in part]
+    return np.concatenate([np.asarray(part) for part in parts if len(part)] or parts[:1])
+
+
+def joined_folds(ranks: Ranks, folds: list[Fold], count: int) -> list[Fold]:
+    """Folds of all ranks' rows, from each rank's folds of its own `count` rows."""
+    if ranks.size == 1:
+        return folds
+    start = sum(ranks.gather(count)[: ranks.rank])
+    with ranks.agreeing():
+        numbers = np.arange(start, start + count)
+        own = [[numbers[np.asarray(side)] if len(side) else numbers[:0] for side in fold] for fold in folds]
+    parts = ranks.gather(own)
+    if len(set(counts := [len(part) for part in parts])) > 1:
+        raise ValueError(f"the ranks differ in their number of folds, as cv gives them {counts}")
+    return [
+        (np.concatenate([train for train, _ in fold]), np.concatenate([test for _, test in fold]))
+        for fold in zip(*parts, strict=True)
+    ]
+
+
+def own_folds(ranks: Ranks, folds: list[Fold], count: int) -> list[Fold]:
+    """This rank's part of folds of all ranks' rows. Either side may be empty."""
+    if ranks.size == 1:
+        return folds
+    start = sum(ranks.gather(count)[: ranks.rank])
+
+    def own(side: np.ndarray) -> np.ndarray:
+        return side[(side >= start) & (side < start + count)] - start
+
+    return [(own(train), own(test)) for train, test in folds]
+
+
+def training_rows(ranks: Ranks, rows: Sequence[Any], places: np.ndarray) -> list[Any]:
+    """A fit needs a row of positive weight on each rank. One that has none takes over a row of another's."""
+    if ranks.size == 1:
+        return rows_at(rows, places)
+    places = places[inputs.sample_weights(rows[2], np.shape(rows[0])[0])[places] > 0]
+    counts = ranks.gather(len(places))
+    lacking = [rank for rank, count in enumerate(counts) if count == 0]
+    if not lacking:
+        return rows_at(rows, places)
+    if max(counts) <= len(lacking):
+        raise ValueError(f"a fold has too few training rows for the ranks, which have {counts}")
+    given = len(lacking) if ranks.rank == np.argmax(counts) else 0
+    moved = pooled(ranks, rows_at(rows, places[:given]))
+    if ranks.rank in lacking:
+        return rows_at(moved, np.array([lacking.index(ranks.rank)]))
+    return rows_at(rows, places[given:])

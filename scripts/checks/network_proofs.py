@@ -1,6 +1,6 @@
 """Attack seeded small networks, and report any attack that beats `certify`.
 
-python -m scripts.checks.network_proofs --count 1000
+python -m scripts.checks.network_proofs --count 2000
 """
 
 import math
@@ -14,7 +14,15 @@ from torch import Tensor, nn
 from torch.utils.data import TensorDataset
 
 from drotorch import OrthogonalMLP, certify, robustness_curve
+from drotorch.evaluation.labels import Decoder, decoder_for
+from scripts.checks.network_losses import TASKS
 from scripts.checks.runner import Outcome, run
+
+
+class ScaledELU(nn.Module):
+    def forward(self, inputs: Tensor) -> Tensor:
+        return nn.functional.elu_(inputs.clone(), 0.8, 1.5, 2.0)
+
 
 ACTIVATIONS: list[Callable[[], nn.Module]] = [
     *(
@@ -34,9 +42,14 @@ ACTIVATIONS: list[Callable[[], nn.Module]] = [
         lambda: nn.LeakyReLU(-1.5),
         lambda: nn.PReLU(init=1.3),
         lambda: nn.ReLU(inplace=True),
+        lambda: nn.Softplus(3.0, 25.0),
+        ScaledELU,
     ),
 ]
 SAMPLES = 6
+# The library's attack and the grid cost several times the rest, so they try one case in this many.
+THOROUGH_EVERY = 20
+ASCENT_STEPS = 6
 
 
 class Residual(nn.Sequential):
@@ -66,6 +79,8 @@ def _convolutional(pick: random.Random, outputs: int) -> nn.Module:
             nn.MaxPool2d(2),
             nn.MaxPool2d(2, 1),
             nn.AvgPool2d(2),
+            nn.AvgPool2d(2, 1, 1, divisor_override=1),
+            nn.AvgPool2d(2, 2, 1, ceil_mode=True, count_include_pad=False),
             nn.AdaptiveAvgPool2d(1),
             nn.AdaptiveMaxPool2d(2),
         ]
@@ -78,11 +93,8 @@ def _convolutional(pick: random.Random, outputs: int) -> nn.Module:
 def draw(seed: int) -> tuple[nn.Module, Any, TensorDataset, float, float]:
     """A network, a loss, data, an order and a radius."""
     pick, _ = random.Random(seed), torch.manual_seed(seed)
-    task, shape = (
-        pick.choice(["classes", "classes", "binary", "absolute", "squared"]),
-        pick.choice([(1,), (2,), (5,), (2, 5, 5)]),
-    )
-    outputs = pick.randint(2, 4) if task == "classes" else 1
+    task, shape = pick.choice(list(TASKS)), pick.choice([(1,), (2,), (5,), (2, 5, 5)])
+    outputs = pick.randint(2, 4) if task == "classes" else pick.choice([1, 1, 3])
     model = _dense(pick, shape[0], outputs) if len(shape) == 1 else _convolutional(pick, outputs)
     inputs, scale = torch.randn(SAMPLES, *shape), pick.choice([0.5, 1, 3])
     for name, values in model.state_dict().items():
@@ -90,15 +102,7 @@ def draw(seed: int) -> tuple[nn.Module, Any, TensorDataset, float, float]:
             values.copy_(torch.rand_like(values) + 0.1 if "running" in name else values * scale)
     scores = model.eval()(inputs.clone()).detach()
     noisy = scores + scores.std() * torch.randn_like(scores) * 0.3
-    loss, targets = {
-        "classes": (
-            nn.CrossEntropyLoss(reduction="none", label_smoothing=pick.choice([0, 0.1])),
-            noisy.argmax(1),
-        ),
-        "binary": (nn.BCEWithLogitsLoss(reduction="none"), (noisy > 0).float()),
-        "absolute": (nn.L1Loss(reduction="none"), noisy),
-        "squared": (nn.MSELoss(reduction="none"), noisy),
-    }[task]
+    loss, targets = TASKS[task](pick, noisy)
     return (
         model,
         loss,
@@ -108,9 +112,47 @@ def draw(seed: int) -> tuple[nn.Module, Any, TensorDataset, float, float]:
     )
 
 
+def _by_sample(loss: Any, scores: Tensor, targets: Tensor) -> Tensor:
+    return loss(scores, targets).reshape(len(scores), -1).mean(1)
+
+
+def _errors(decoder: Decoder | None, scores: Tensor, targets: Tensor) -> Tensor:
+    """Each sample's error, in a unit that makes their mean the share of errors among the counted samples."""
+    if decoder is None:
+        return torch.zeros(len(scores))
+    labels = decoder.labels(targets, max(scores.shape[1], 2))
+    counted = labels >= 0
+    return (counted & (decoder.predictions(scores) != labels)) / counted.double().mean().clamp_min(1e-9)
+
+
+def ascent(
+    model: nn.Module, loss: Any, data: TensorDataset, order: float, radius: float, decoder: Decoder | None
+) -> tuple[float, float]:
+    """The worst loss and accuracy that gradient steps find, where k samples share the budget, for each k."""
+    inputs, targets = data.tensors
+    counts = torch.arange(1, SAMPLES + 1)
+    distances = torch.cat([torch.zeros(1), radius * (SAMPLES / counts) ** (1 / order)])
+    lengths = distances.repeat_interleave(SAMPLES)[:, None]
+    inputs, targets = torch.cat([inputs] * len(distances)), torch.cat([targets] * len(distances))
+    direction, best = torch.randn(inputs.shape).flatten(1), torch.zeros(2, len(inputs)).double()
+    for _ in range(ASCENT_STEPS):
+        direction = nn.functional.normalize(direction)
+        moved = (inputs + (lengths * direction).view_as(inputs)).requires_grad_()
+        scores = model(moved)
+        values = _by_sample(loss, scores, targets)
+        best = best.maximum(torch.stack([values.detach(), _errors(decoder, scores, targets)]))
+        (gradient,) = torch.autograd.grad(values.sum(), moved)
+        direction = direction + 3 * nn.functional.normalize(gradient.flatten(1))
+    found = []
+    for clean, *raised in best.view(2, -1, SAMPLES):
+        gains = ((row - clean).topk(count).values.sum() for count, row in enumerate(raised, 1))
+        found.append(float(clean.sum() + max(gains)) / SAMPLES)
+    return found[0], 1 - found[1]
+
+
 @torch.no_grad()
 def grid_search(
-    model: nn.Module, loss: Any, data: TensorDataset, order: float, radius: float
+    model: nn.Module, loss: Any, data: TensorDataset, order: float, radius: float, decoder: Decoder | None
 ) -> tuple[float, float]:
     """The worst loss and accuracy over a polar grid of perturbations, by a linear program that does not use
     drotorch.
@@ -131,10 +173,9 @@ def grid_search(
     )
     scores = model((inputs[:, None, None] + deltas).flatten(0, 2))
     labels = targets.repeat_interleave(deltas.shape[:2].numel(), 0)
-    wrong = scores.argmax(1) != labels if labels.ndim == 1 else (scores > 0) != (labels == 1)
     costs = torch.zeros_like(ladder) if order == math.inf else ladder**order
     found = []
-    for values in (loss(scores, labels), wrong):
+    for values in (_by_sample(loss, scores, labels), _errors(decoder, scores, labels)):
         best = values.double().view(SAMPLES, len(ladder), -1).amax(2)
         one_each = torch.eye(SAMPLES).repeat_interleave(len(ladder), 1)
         parts = (
@@ -149,17 +190,20 @@ def grid_search(
     return found[0], 1 - found[1]
 
 
-def faults(seed: int) -> list[str]:
+def faults(seed: int, thorough: bool = True) -> list[str]:
     model, loss, data, order, radius = draw(seed)
     proof = certify(model, loss, data, [radius], order=order)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # A dead network has no gradient.
-        curve = robustness_curve(
-            model, loss, data, [radius], order=order, steps=12, restarts=1, progress=False
-        )
-    attacks = {"search": (curve.losses[0], curve.accuracies[0] if curve.accuracies else 1.0)}
-    if data.tensors[0].shape[1:].numel() <= 2:
-        attacks["grid"] = grid_search(model, loss, data, order, radius)
+    decoder = decoder_for(loss, [(model(data.tensors[0].clone()).detach(), data.tensors[1])])
+    attacks = {"ascent": ascent(model, loss, data, order, radius, decoder)}
+    if thorough:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # A dead network has no gradient.
+            curve = robustness_curve(
+                model, loss, data, [radius], order=order, steps=12, restarts=1, progress=False
+            )
+        attacks["search"] = curve.losses[0], curve.accuracies[0] if curve.accuracies else 1.0
+    if thorough and data.tensors[0].shape[1:].numel() <= 2:
+        attacks["grid"] = grid_search(model, loss, data, order, radius, decoder)
     # The attacks compute in float32.
     return [
         f"the {name} found {found}, against {proof}"
@@ -169,4 +213,4 @@ def faults(seed: int) -> list[str]:
 
 
 if __name__ == "__main__":
-    run(lambda seed: Outcome(faults(seed), True), __doc__, 1000)
+    run(lambda seed: Outcome(faults(seed, seed % THOROUGH_EVERY == 0), True), __doc__, 2000)

@@ -21,7 +21,7 @@ from scripts.checks.runner import Outcome, run
 
 class ScaledELU(nn.Module):
     def forward(self, inputs: Tensor) -> Tensor:
-        return nn.functional.elu_(inputs.clone(), 0.8, 1.5, 2.0)
+        return nn.functional.elu_(inputs.clone(), 0.8, 1.5, 2.0)  # type: ignore[call-arg]
 
 
 ACTIVATIONS: list[Callable[[], nn.Module]] = [

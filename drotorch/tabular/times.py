@@ -95,7 +95,7 @@ def _unevenness(days: np.ndarray) -> tuple[float, float]:
 def _unrecognised_note(name: str, texts: list[str]) -> str:
     """Every column gets one, as no list of spellings is complete."""
     words = cells.spaced(name)
-    dated = np.mean([cells.is_date(text) or text in _DATE_WORDS for text in texts[:1000]]) > 0.5
+    dated = np.mean([_is_dated(text) or text in _DATE_WORDS for text in texts[:1000]]) > 0.5
     if not (dated or _has_time_name(words) or _CALENDAR_NAME.fullmatch(words)):
         return f"{cells.shown(name)} is not read as a time, so its values are groups without an order."
     odd = next((text for text in texts if not _is_dated(text)), texts[0])

@@ -106,6 +106,8 @@ def _unrecognised_note(name: str, texts: list[str]) -> str:
 
 
 def _is_dated(text: str) -> bool:
+    if text.isdecimal():
+        return False  # Any five digits would pass for a spreadsheet's day number.
     return any(math.isfinite(_moment(text, order)) for order in dates.ORDERS)
 
 

@@ -6,7 +6,6 @@ import os
 import pkgutil
 import re
 import shutil
-import site
 import subprocess
 import sys
 from importlib.metadata import version
@@ -29,9 +28,10 @@ SHORTENED = {
     "torch==2.13.0": f"torch=={version('torch')}",
     "-m pytest": "-m pytest tests/optim/test_inclusion.py -k by_hand --dist no -n 0 #",
 }
+INSTALLED = [path for path in sys.path if path.endswith("-packages")]
 ENVIRONMENT = {
     "PATH": os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]),
-    "PYTHONPATH": os.pathsep.join([*site.getsitepackages(), str(STARTUP)]),
+    "PYTHONPATH": os.pathsep.join([*INSTALLED, str(STARTUP)]),
     "PIP_NO_INDEX": "1",
     "PIP_NO_BUILD_ISOLATION": "0",  # Pip reads this one inverted.
 }

@@ -24,6 +24,12 @@ class ScaledELU(nn.Module):
         return nn.functional.elu_(inputs.clone(), 0.8, 1.5, 2.0)  # type: ignore[call-arg]
 
 
+class InPlaceReLU(nn.Module):
+    def forward(self, inputs: Tensor) -> Tensor:
+        # On a copy, as the attacks' gradients may need the activation before it.
+        return nn.functional.relu(inputs.clone(), inplace=True)
+
+
 ACTIVATIONS: list[Callable[[], nn.Module]] = [
     *(
         nn.ReLU,
@@ -41,7 +47,7 @@ ACTIVATIONS: list[Callable[[], nn.Module]] = [
         lambda: nn.ELU(2.0),
         lambda: nn.LeakyReLU(-1.5),
         lambda: nn.PReLU(init=1.3),
-        lambda: nn.ReLU(inplace=True),
+        InPlaceReLU,
         lambda: nn.Softplus(3.0, 25.0),
         ScaledELU,
     ),

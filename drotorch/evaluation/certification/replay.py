@@ -122,7 +122,10 @@ def compared_losses(scorer: Scorer, trace: Trace, data: Samples, results: Result
                 scorer.scored(outputs.clone(), copied(targets), len(inputs)).reshape(-1, 1).cpu().double()
             )
             replayed = _replayed(trace, trace.loss, inputs, batch.targets, outputs).double()
-            if (row := first_difference(replayed, scored, loss_tolerance(scored, trace.eps))) is not None:
+            # A small loss may be a difference of terms as large as the outputs.
+            sizes = outputs.reshape(len(inputs), -1).abs().amax(1, keepdim=True).cpu().double()
+            tolerance = loss_tolerance(scored, trace.eps) + ROUNDINGS * trace.eps * sizes
+            if (row := first_difference(replayed, scored, tolerance)) is not None:
                 row += sum(map(len, losses))
                 raise refusal(
                     f"a loss {MIXES}, or on a hidden weight: it differs from its replay at row {row}"

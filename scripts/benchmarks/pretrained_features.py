@@ -36,7 +36,7 @@ def pacs(archive: Path) -> Arrays:
     with zipfile.ZipFile(archive) as folder:
         names = sorted(name for name in folder.namelist() if name.endswith(".jpg"))
         images = [Image.open(folder.open(name)).convert("RGB").resize((PIXELS, PIXELS)) for name in names]
-    for batch in torch.tensor(np.stack(images)).split(BATCH):
+    for batch in torch.tensor(np.stack([np.asarray(image) for image in images])).split(BATCH):
         pixels = (batch / 255 - torch.tensor(IMAGENET_MEAN)) / torch.tensor(IMAGENET_DEVIATION)
         features.append(model(pixels.permute(0, 3, 1, 2)).pooler_output.flatten(1).float())
     styles, animals, _ = np.array([name.split("/") for name in names]).T

@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+import torch
 from torch.nn.functional import avg_pool2d
 
 from scripts.benchmarks import fashion_data, pretrained_features, shift_data
@@ -115,7 +116,7 @@ def _garments(options: Namespace) -> Task:
     """Shirts against four other garments of unequal numbers, at 14×14 pixels. A group is a garment."""
     images, labels = fashion_data.read(options.fashion, "train", 60_000).tensors
     chosen = np.isin(labels.numpy(), list(GARMENTS))
-    X, kinds = avg_pool2d(images[chosen], 2).flatten(1).numpy(), labels.numpy()[chosen]
+    X, kinds = avg_pool2d(images[torch.from_numpy(chosen)], 2).flatten(1).numpy(), labels.numpy()[chosen]
 
     def draw(random: np.random.Generator) -> Split:
         parts = [

@@ -101,7 +101,7 @@ def test_an_unusable_folder_is_refused_by_name(drotorch, folders, line, message)
 @pytest.mark.slow
 @pytest.mark.tunes
 def test_two_ranks_match_one_process_and_fail_together(drotorch, folders):
-    environment = os.environ | {"PYTHONPATH": str(ROOT)}
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(ROOT), os.environ["PYTHONPATH"]])}
     command = [sys.executable, "-m", "tests.support.parts"]
     ranks = [subprocess.Popen([*command, rank], env=environment) for rank in "01"]
     alone = {

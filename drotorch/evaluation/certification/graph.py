@@ -71,7 +71,12 @@ class Node:
             floating = isinstance(value, Tensor) and value.is_floating_point()
             return value.to(dtype) if floating and self.varies else value
 
-        result = self.function(**pytree.tree_map(operand, self.arguments))
+        operands = pytree.tree_map(operand, self.arguments)
+        takes_labels = self.varies and self.name in ("cross_entropy", "nll_loss")
+        if takes_labels and operands["target"].dtype == torch.uint8:
+            # Torch takes such labels, but not under vmap.
+            operands["target"] = operands["target"].long()
+        result = self.function(**operands)
         return result if self.place is None else result[self.place]
 
     def zeros(self) -> Tensor:

@@ -251,7 +251,9 @@ class ReweightedDRO(Objective):
         if trains:
             return estimator.density(indices, losses)
         trained = abs(self.shard.evaluations - self._scored_at)
-        density = self._exact_density(refresh=not self._set.sampled or trained >= self._set.samples)
+        # Without training, the model may still have changed, as by loading other parameters.
+        due = trained == 0 or trained >= self._set.samples
+        density = self._exact_density(refresh=due or not self._set.sampled)
         if density is None:
             return (estimator.density if estimator.state else estimator.batch_density)(indices, losses)
         return cast_like(density[indices.cpu()], losses)

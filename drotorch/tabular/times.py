@@ -36,7 +36,13 @@ _CLOCK = re.compile(
     r"t?(?<!\d)(?P<clock>\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?) ?(?:z|utc|gmt)? ?"
     r"(?:(?P<sign>[+-])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?(?: ?\[.*\])?"
 )
-_PACKED_CLOCK = re.compile(r"(?<=^\d{8})t(\d\d)(\d\d)(\d\d)")
+# A whole date, and then a clock without colons: 14, 2 pm, 14.30, 14h30, 14-30-00 or 143000.
+_DATE_AND_CLOCK = re.compile(
+    r"(?P<date>\d{8}|\d{1,4}[-/.]\d\d?[-/.]\d{1,4})[t_ ]"
+    r"(?P<hour>\d\d?)(?:[-.h]?(?P<minute>\d\d)(?:[-.]?(?P<second>\d\d(?:\.\d+)?))?|h)?"
+    r"(?P<rest> ?(?:[ap]m|z|utc|gmt)|(?<=\d{4})[+-]\d\d(?::?\d\d)?)?"
+)
+_DECIMAL_COMMA = re.compile(r"(?<=:\d\d:\d\d),(?=\d+(?![\d/.]))")
 _RANGE_END = re.compile(r"(?<=^\d{4}-\d\d-\d\d)/\d{4}-\d\d-\d\d$")
 _ZONE_HOURS = {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
 _ZONE_HOURS |= {"cet": 1, "cest": 2, "eet": 2, "eest": 3, "bst": 1, "jst": 9}
@@ -118,12 +124,12 @@ def _has_time_name(words: str) -> bool:
 def _number_readings(words: str, values: np.ndarray) -> dict[str, np.ndarray]:
     """By date order, or under "" where none applies. NaN is no time."""
     named, whole = _has_time_name(words), bool((values % 1 == 0).all())
+    if _CODE_NAME.fullmatch(words) and not (named or any(map(_has_time_name, words.split()))):
+        return {}
     if values.min() >= 1900 and values.max() < 2101:
         # As a number, month 10 of 2020.9, 2020.10, 2020.11 is month 1.
         hundredths = set(np.round(values % 1 * 100, 6).tolist())
         return {} if {11, 12, 90} <= hundredths and 13 not in hundredths else {"": values}
-    if _CODE_NAME.fullmatch(words) and not named:
-        return {}
     if whole and (packed := _packed_readings(values, named)):
         return packed
     months, years = values // 1, np.round(values % 1 * 1e4, 6)
@@ -195,9 +201,16 @@ def _period_number(pattern: re.Pattern[str], text: str) -> float:
     return 10_000 * year + 10 * fields.get("number", 0) + fields.get("day", 0)
 
 
+def _with_usual_clock(text: str) -> str:
+    if (match := _DATE_AND_CLOCK.fullmatch(text)) is None:
+        return _DECIMAL_COMMA.sub(".", text)
+    clock = f"{match['hour']}:{match['minute'] or '00'}:{match['second'] or '00'}"
+    return f"{match['date']} {clock}{match['rest'] or ''}"
+
+
 def _moment(text: str, order: str) -> float:
     """The day number in universal time, or NaN. A time without a zone counts as universal."""
-    text = _PACKED_CLOCK.sub(r" \1:\2:\3", _RANGE_END.sub("", text))
+    text = _with_usual_clock(_RANGE_END.sub("", text))
     clock, ahead = "", 0.0
     if match := _CLOCK.search(text):
         clock, text = match["clock"], f"{text[: match.start()]} {text[match.end() :]}"

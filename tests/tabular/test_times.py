@@ -24,11 +24,16 @@ RISING = [("x", days.strftime(form)) for form in FORMATS for days in (MONTHS, DA
 RISING += [("x", MONTHS.strftime(form)) for form in MONTH_FORMATS]
 RISING += [("x", [form.format(*each) for each in QUARTERS]) for form in ("{}Q{}", "{}-Q{}", "Q{1} {0}")]
 RISING += [("date", MONTHS.strftime(form)) for form in ("%d%m%Y", "%m%Y", "%m.%Y")]
+HOURS = pd.date_range("2019-12-30", periods=30, freq="5h")
+CLOCKS = ["T%H", " %I %p", " %H.%M", " %Hh%M", "_%H-%M-%S", " %H%M%S", "T%H%M%S+0100", " %H:%M:%S,250"]
+RISING += [("x", HOURS.strftime(day + clock)) for day in ("%Y%m%d", "%d/%m/%Y") for clock in CLOCKS]
 RISING += [
     ("x", 2000 + np.arange(30) / 12),
     ("x", 1_600_000_000 + 3600 * np.arange(30)),
     ("ts", 1_600_000_000_000 + np.arange(30) ** 3),
     ("month", np.arange(1, 31)),
+    ("year_id", np.arange(2001, 2020)),
+    ("month_id", MONTHS.strftime("%Y%m")),
     ("x", [f"week {number}" for number in range(1, 13)]),
     ("x", ["1998-99", "1999-00", "2000-01"]),
     ("x", ["2020-01-02T01:00+09:00", "2020-01-01T20:00Z", "2020-01-01T18:00-0500"]),
@@ -74,6 +79,7 @@ def test_typed_dates_are_times(tmp_path, suffix, values):
     [
         ("x", ["Market 12", "Junction 13", "Decatur 14"], "is not read as a time"),
         ("store", range(40001, 40020), "is not read as a time"),
+        ("site", range(2001, 2020), "is not read as a time"),
         ("month", range(1, 13), "was not recognised"),
         ("x", ["Jan", "Feb", "Mar"], "was not recognised"),
         ("x", DAYS.strftime("%b %d"), "was not recognised"),

@@ -14,7 +14,7 @@ from drotorch import certify
 from drotorch.evaluation.certification import lipschitz, losses, replay
 from tests.support.references import solve
 
-X, Y = torch.tensor([[0.5], [-1.0], [2.0]]), torch.tensor([[0.25], [1.0], [4.5]])
+X, Y = torch.tensor([[0.5], [-1.0], [2.0]]), torch.tensor([[1.0], [1.0], [4.5]])
 ERRORS = (2 * X - Y).abs().double()
 L1 = nn.L1Loss(reduction="none")
 

@@ -209,7 +209,7 @@ def test_one_round_cancels_a_small_slope_and_keeps_the_cones_norm(name):
     assert float(after[1].norm(problem.norm)) == pytest.approx(float(before[1].norm(problem.norm)), rel=1e-5)
 
 
-def test_a_multinomial_repair_solves_a_symmetric_system_whose_right_side_vanishes_at_the_optimum(monkeypatch):
+def test_a_multinomial_repair_solves_a_newton_system_whose_right_side_vanishes_at_the_optimum(monkeypatch):
     found, systems = near_the_optimum(posed("multinomial", "ridge")[0]), []
 
     def recorded(metric, precondition, limit, residual):
@@ -219,8 +219,18 @@ def test_a_multinomial_repair_solves_a_symmetric_system_whose_right_side_vanishe
     monkeypatch.setattr(pair_certificate, "conjugate_gradients", recorded)
     next(found._rounds(1e-7))
     ((metric, residual),) = systems
-    matrix = torch.stack([metric(unit.view(3, 4)).flatten() for unit in torch.eye(12).double()])
-    assert torch.allclose(matrix, matrix.T) and residual.abs().max() < 1e-3
+    problem, model = found.problem, noise(residual)
+    outputs, chances = problem.design.outputs(model), problem.loss.room(found.image.dual)
+    variances = (chances * outputs**2).sum(0) - (chances * outputs).sum(0) ** 2
+    slopes = problem.cone.differences(model[:, :-1] / torch.tensor(COSTS))
+    in_flows = found.map.weights.cone * (found._conductances() * slopes**2).sum()
+    curvature = problem.design.weights.mean(variances) + in_flows + 0.3 * model[:, :-1].square().sum()
+    assert torch.isclose((metric(model) * model).sum(), curvature) and residual.abs().max() < 1e-3
+
+
+def test_in_norm_infinity_the_largest_entries_of_the_cones_slope_cannot_change():
+    room, _ = certificate._cone_room(torch.tensor([0.04, -0.02, -0.04, 0.0]), INF, True)
+    assert room.tolist() == pytest.approx([0, 0.75, 0, 1])
 
 
 def test_the_bound_on_the_penaltys_conjugate_does_not_depend_on_the_losss_unit():

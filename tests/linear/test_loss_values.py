@@ -299,3 +299,9 @@ def test_the_ascent_in_the_density_goes_on_only_while_its_step_size_is_wrong(mon
 @pytest.mark.parametrize("unit", [1e-200, 1.0, 1e200])
 def test_a_length_neither_overflows_nor_vanishes(unit):
     assert length(unit * torch.tensor([3.0, -4.0], dtype=torch.float64), 2) / unit == pytest.approx(5)
+
+
+def test_the_papers_logistic_loss_prices_a_flip_as_the_usual_one_does_at_twice_the_outputs():
+    custom, usual = built("custom flips"), built("logistic flips")
+    outputs = outputs_for(custom)
+    assert custom.worst_case(outputs, 2.5) == pytest.approx(usual.worst_case(2 * outputs, 5.0))

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from sklearn.base import clone
+from sklearn.model_selection import KFold
 
 from drotorch.linear import WassersteinClassifier, WassersteinRegressor, WassersteinSearchCV
 from drotorch.linear.folds import run_search, scorable_folds
@@ -74,3 +75,14 @@ def test_patience_ends_the_settings_and_folds_are_weighted():
     settings = [(1, 0), (3, 1), (2, 2), (2, 0), (9, 9)]
     found = run_search(scores, settings, [0, 1], fold_weights=[1, 3], patience=2, progress=False)
     assert found.means.tolist() == [0.25, 1.5, 2.0, 0.5] and found.best == 2
+
+
+def test_a_splitter_is_given_the_features():
+    class ByFirstFeature(KFold):
+        def split(self, X, y=None, groups=None):
+            yield np.flatnonzero(X[:, 0] > X[:, 0].mean()), np.flatnonzero(X[:, 0] <= X[:, 0].mean())
+
+    search = WassersteinSearchCV(MODEL, radii=[0.1], cv=ByFirstFeature()).fit(X, y, WEIGHTS)
+    ((train, test),) = ByFirstFeature().split(X)
+    expected = np.average(held_out_errors(train, test), weights=WEIGHTS[test])
+    assert search.best_score_ == pytest.approx(-expected, rel=1e-3)

@@ -3,6 +3,7 @@
 import tempfile
 import time
 from argparse import Namespace
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,13 @@ from drotorch import WassersteinDRO, fit
 from drotorch.linear import WassersteinClassifier
 from scripts.benchmarks.measure import header, peak_megabytes, row
 from scripts.benchmarks.networks import LOSS, RADIUS, cnn, split_digits
+
+
+def _start(work: Callable[..., None], size: int, quick: bool, *arguments: int) -> None:
+    """A forked process is quick to start, but its memory is not its own."""
+    with tempfile.TemporaryDirectory() as folder:
+        shared = size, (Path(folder) / "store").as_uri(), *arguments
+        torch.multiprocessing.start_processes(work, shared, size, start_method="fork" if quick else "spawn")
 
 
 def _rank(rank: int, size: int, store: str, batch_size: int, copies: int) -> None:
@@ -33,9 +41,7 @@ def ranks(options: Namespace) -> None:
     print(f"The CNN on {copies} copies of the digits, with the batch shared out over the ranks.\n")
     header("Batch", "Ranks", "Seconds a pass", "Milliseconds a step")
     for batch_size, size in [(64, 2)] if options.quick else [(64, 1), (64, 2), (512, 1), (512, 2)]:
-        with tempfile.TemporaryDirectory() as folder:
-            store = (Path(folder) / "store").as_uri()
-            torch.multiprocessing.spawn(_rank, (size, store, batch_size, copies), size)
+        _start(_rank, size, options.quick, batch_size, copies)
 
 
 def _shard(rank: int, size: int, store: str, rows: int) -> None:
@@ -67,5 +73,4 @@ def shards(options: Namespace) -> None:
     print(f"Logistic with flips on {rows:,}×100, radius 0.1.\n")
     header("Ranks", "Seconds", "Processor seconds a rank", "Steps", "Objective", "MB a rank, with its data")
     for size in (2,) if options.quick else (1, 2):
-        with tempfile.TemporaryDirectory() as folder:
-            torch.multiprocessing.spawn(_shard, (size, (Path(folder) / "store").as_uri(), rows), size)
+        _start(_shard, size, options.quick, rows)

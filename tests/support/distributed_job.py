@@ -18,7 +18,7 @@ from torch.distributed.algorithms.ddp_comm_hooks import default_hooks
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader, DistributedSampler
 
-from drotorch import PAGE, HalpernOptimizer, WassersteinDRO, fit, projections
+from drotorch import PAGE, HalpernOptimizer, ReweightedDRO, WassersteinDRO, fit, projections, reweighting
 from examples.paper.problems import Quadratic, QuadraticLoss
 from tests.support import training_job
 
@@ -124,6 +124,17 @@ def messages():
     return said
 
 
+def weighted_risk():
+    """Each rank evaluates its own samples alone. Returns that value, and the risk of all samples."""
+    losses, weights, risk = torch.arange(12.0), torch.arange(12.0) % 5 + 1, reweighting.CVaR(0.4)
+    model = torch.nn.Linear(1, 1, bias=False)
+    torch.nn.init.ones_(model.weight)
+    dro = ReweightedDRO(model, None, losses[:, None], risk, sample_weight=weights)
+    with torch.no_grad():
+        (value,) = (float(dro(batch)) for batch in dro.loader(None))
+    return value, float(risk(losses, sample_weight=weights))
+
+
 def everything(folder, rank):
     results = {"full": full_batch(), "support": full_batch(support=projections.Box(0, 1))}
     for estimator, size in (("page", 5), ("minibatch", 1)):
@@ -138,7 +149,7 @@ def everything(folder, rank):
         results[estimator] = {**outcome(dro, result), "rows": len(dro.param_groups()[1]["params"][0])}
         results[f"resumed {estimator}"] = resumed(folder, rank, estimator)
     results["around"] = by_hand(lambda model: model, DistributedDataParallel)
-    results |= {"in part": wrapped_in_part(), "messages": messages()}
+    results |= {"in part": wrapped_in_part(), "messages": messages(), "weighted": weighted_risk()}
     return {**results, "by hand": by_hand(DistributedDataParallel), "mean": sampled_mean()}
 
 

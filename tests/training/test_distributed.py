@@ -85,3 +85,8 @@ def test_a_full_pass_is_exact_despite_the_distributed_samplers_padding(ranks):
 
 def test_if_a_rank_dies_the_other_fails(tmp_path):
     assert run_ranks(tmp_path, "dying") == [1, -9]
+
+
+def test_the_ranks_own_values_average_to_the_weighted_risk(ranks):
+    (first, risk), (second, _) = (results["weighted"] for results in ranks)
+    assert (first + second) / 2 == pytest.approx(risk)

@@ -154,7 +154,8 @@ class ReweightedDRO(Objective):
         """Weigh a batch's losses. In training mode and with gradients enabled, also update the weights.
 
         A full batch gives the exact risk. So does the mean over smaller ones in evaluation mode or without
-        gradients, for which the whole dataset is scored once. In training they give a running estimate.
+        gradients, for which the whole dataset is scored once. In training they give a running estimate,
+        as does an evaluation less than an epoch of training after the last one.
 
         Args:
             batch: A batch from `loader`.

@@ -35,7 +35,7 @@ for axes, name, radius in zip(figure.subplots(1, 2), ("Ordinary", "Robust"), (0,
 
     chance = model(torch.stack(grid, -1)).softmax(-1)[..., 1]
     axes.imshow(chance.numpy(), extent=(-1.5, 2.5, -1, 1.5), origin="lower", cmap="RdBu_r", alpha=0.25)
-    axes.contour(*grid, chance, [0.5], colors="black", linewidths=1)
+    axes.contour(*(part.numpy() for part in grid), chance.numpy(), [0.5], colors="black", linewidths=1)
     moves = torch.stack([points, worst.points], 1).tolist()
     axes.add_collection(LineCollection(moves, colors=colors, linewidths=0.7))
     axes.scatter(*points.T, s=12, facecolors="white", edgecolors=colors, linewidths=0.7, label="data")

@@ -170,7 +170,12 @@ class Reference:
             risk, needed = self._risk.expression(ratios)
             conditions = [*conditions[: len(conditions) - len(needed)], *needed]
             conditions.append(cp.SOC(ratios + share, cp.vstack([2 * errors, ratios - share])))
-            objective = risk + cp.quad_over_lin(twins.radius * bound, 1 - share)
+            # CVXPY 1.5 fails on quad_over_lin with a variable divisor.
+            rest = cp.Variable()
+            conditions.append(
+                cp.SOC(rest + 1 - share, cp.hstack([2 * twins.radius * bound, rest - 1 + share]))
+            )
+            objective = risk + rest
         if twins.lowest_return is not None and twins.radius > 0:
             objective, needed = self._bounded_returns(w[0])
             conditions = [*needed, *twins.conditions(w[0])]

@@ -120,7 +120,7 @@ def test_more_features_than_rows(loss, label_cost, widest, monkeypatch):
 
 def test_wide_sparse_data_builds_no_gram_matrix(monkeypatch):
     monkeypatch.setattr(design.Design, "_gram", property(lambda self: pytest.fail("built a Gram matrix")))
-    X = sparse.random_array((150, 3000), density=0.005, rng=0, format="csr")
+    X = sparse.random_array((150, 3000), density=0.005, random_state=0, format="csr")
     y = np.sign(np.random.default_rng(0).normal(size=150))
     model = WassersteinClassifier(radius=0.01, label_cost=1.0).fit(X, y)
     assert_certified(model, optimum(model, X, y))

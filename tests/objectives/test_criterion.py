@@ -137,3 +137,11 @@ def test_bad_batches_are_refused(losses, groups, message):
 def test_bad_settings_are_refused(arguments, message):
     with pytest.raises(ValueError, match=message):
         ReweightedLoss(WorstGroup(), *arguments)
+
+
+def test_an_evaluation_before_any_update_gives_the_risk_of_its_batch():
+    losses, groups = torch.tensor([1.0, 3.0, 4.0, 6.0]), torch.tensor([0, 0, 1, 1])
+    criterion = ReweightedLoss(WorstGroup(), 2).eval()
+    with torch.no_grad():
+        assert criterion(losses, groups) == pytest.approx(5.0)
+    assert criterion(losses, groups) == pytest.approx(3.5)

@@ -134,7 +134,8 @@ class ReweightedLoss(nn.Module):
         all_losses, all_groups = map(torch.cat, zip(*parts, strict=True))
         if not len(all_losses):
             raise ValueError("losses is empty")
-        unused = not (updates or self.group_counts.any())
+        # With gradients, evaluation mode holds the weights of a step that accumulates.
+        unused = not (torch.is_grad_enabled() or self.group_counts.any())
         weights = (self._batch_weights if unused else self._weights_of)(all_losses, all_groups)
         weights = weights.split([len(part) for part, _ in parts])[ranks.rank]
         if updates:

@@ -138,7 +138,7 @@ def test_the_proximal_map_is_the_conic_one_and_its_minorant_touches(name, risk, 
         u, bound = cp.Variable(outputs.shape), cp.Variable()
         value = reference(name, risk, u, bound)
         scales = np.broadcast_to(MASSES * np.asarray(weight), outputs.shape)
-        distance = cp.sum(cp.multiply(scales, cp.square(u - outputs.numpy())))
+        distance = cp.sum_squares(cp.multiply(np.sqrt(scales), u - outputs.numpy()))
         distance += price_weight * cp.square(loss.price_factor * bound - level)
         fixed = [] if loss.price_factor else [bound == 0]
         solve(cp.Minimize(value - loss.norm_cost * bound + distance / 2), fixed)

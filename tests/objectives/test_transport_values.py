@@ -29,12 +29,13 @@ def lengths_of(delta, norm, cost):
 @pytest.mark.parametrize("norm", [1, 2, INF])
 @pytest.mark.parametrize("order", [1, 1.5, 2, 3, INF])
 def test_the_proximal_map_and_the_greatest_gain_are_the_conic_ones(order, norm, cost):
-    delta = cp.Variable(ROWS.shape)
+    delta, bounds = cp.Variable(ROWS.shape), cp.Variable(len(ROWS))
     lengths, distance = lengths_of(delta, norm, cost), cp.sum_squares(delta - ROWS.numpy()) / 2
     if order == INF:
         solve(cp.Minimize(distance), [lengths <= 1])
     else:
-        solve(cp.Minimize(distance + 0.6 * cp.sum(lengths**order) / order))
+        price = cp.sum_squares(bounds) / 2 if order == 2 else cp.sum(bounds)
+        solve(cp.Minimize(distance + 0.6 * price), [lengths <= bounds])
     found = TransportProx(order, norm, cost, None)(ROWS, 0.6, 1e-8)
     assert found.numpy() == pytest.approx(delta.value, abs=1e-4)
     within = cp.pnorm(lengths, order) <= RADIUS * 2 ** (1 / order)

@@ -34,7 +34,7 @@ def test_the_proximal_map_and_the_greatest_gain_are_the_conic_ones(order, norm, 
     if order == INF:
         solve(cp.Minimize(distance), [lengths <= 1])
     else:
-        price = cp.sum_squares(bounds) / 2 if order == 2 else cp.sum(bounds)
+        price = cp.sum_squares(bounds) / 2 if order == 2 else cp.sum(bounds**order) / order
         solve(cp.Minimize(distance + 0.6 * price), [lengths <= bounds])
     found = TransportProx(order, norm, cost, None)(ROWS, 0.6, 1e-8)
     assert found.numpy() == pytest.approx(delta.value, abs=1e-4)

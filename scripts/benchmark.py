@@ -30,12 +30,14 @@ def main() -> None:
         reading,
         reweighting,
         shifts,
+        tables,
         trees,
         worst_group,
     )
 
     suites = {
         "conic": linear.conic,
+        "tables": tables.tables,
         "losses": linear.losses,
         "hinge": linear.hinge,
         "multinomial": multinomial.multinomial,
@@ -75,7 +77,7 @@ def main() -> None:
         "--shifts", type=Path, help="a folder of tables with a domain column, such as acs.csv"
     )
     parser.add_argument("--text", type=Path, help="a folder with SST-2 and the edited IMDb reviews")
-    parser.add_argument("--data", type=Path, help="a folder with Adult, PACS, shift/acs.csv and text/imdb-*")
+    parser.add_argument("--data", type=Path, help="a folder with Adult, PACS, real/, shift/ and text/")
     parser.add_argument(
         "--cache",
         type=Path,

@@ -1,9 +1,11 @@
 """Runs a command, and turns whatever goes wrong into one line and an exit status."""
 
+import gc
 import importlib
 import os
 import sys
 from collections.abc import Sequence
+from types import ModuleType
 
 from drotorch.cli.arguments import build_parser
 
@@ -17,8 +19,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     try:
-        # Imported late, so that --help does not wait for pandas and scikit-learn.
-        importlib.import_module(f"drotorch.cli.{flags.command}").run(flags)
+        _imported(f"drotorch.cli.{flags.command}").run(flags)
     except KeyboardInterrupt:
         print("drotorch: interrupted", file=sys.stderr)
         return INTERRUPTED
@@ -32,6 +33,19 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"drotorch: error: {' '.join(_described(error).split())}", file=sys.stderr)
         return 1
     return 0
+
+
+def _imported(name: str) -> ModuleType:
+    """Imported late, so that --help does not wait for pandas and scikit-learn."""
+    if "sklearn" in sys.modules or not gc.isenabled():
+        return importlib.import_module(name)
+    # The libraries' objects live to the end, and scanning them for garbage again and again takes a second.
+    gc.disable()
+    try:
+        return importlib.import_module(name)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _described(error: Exception) -> str:

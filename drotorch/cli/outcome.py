@@ -96,9 +96,8 @@ class Outcome:
         if model.spec.radius or model.spec.risk is None:
             lines.append(report.radius_meaning(model, self.inputs.preparation))
         if self.result.choice and self.result.procedure:
-            first, last = (
-                trial["radius"] for trial in (self.result.choice.trials[0], self.result.choice.trials[-1])
-            )
+            radii = [setting["radius"] for setting in self.result.choice.tried]
+            first, last = min(radii), max(radii)
             tried = [f"radii from {first:g} to {last:g}"] * (first < last) + ["costs of a label"] * (
                 "label_cost" in self.result.choice.settings
             )

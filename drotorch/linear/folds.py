@@ -1,7 +1,8 @@
 """The search over settings and folds that Python and the command line share."""
 
+import itertools
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ from drotorch.reweighting.population import population_of
 
 # A search shows its progress once it has run for this many seconds.
 PROGRESS_DELAY = 2.0
-Settings = Sequence[dict[str, Any]]
+Settings = Iterable[dict[str, Any]]
 # For each setting in turn, its held-out score and whether its fit converged.
 FoldScores = Iterator[tuple[float, bool]]
 
@@ -119,25 +120,41 @@ def held_out_score(model: LinearEstimator, scorer: Any, rows: Sequence[Any]) -> 
     return ranks.gather(score)[0]
 
 
+def contenders(scores: np.ndarray, _: np.ndarray, fold: int, noise: float = np.inf) -> Iterable[int]:
+    """All settings at first, and then the leading 6, 4, 3, 2. `noise` is one fold's relative error."""
+    if fold == 0:
+        return range(len(scores))
+    losses = np.nan_to_num(-scores[:, :fold].mean(1), nan=np.inf, posinf=np.inf)
+    best, *others = np.argsort(losses, kind="stable")[: max(12 // (fold + 1), 2)]
+    limit = losses[best] + abs(losses[best]) * noise / fold**0.5
+    return sorted([best, *(place for place in others if losses[place] < limit)])
+
+
 def run_search(
     score_fold: Callable[[Settings, Fold], FoldScores],
-    settings: Settings,
+    settings: Sequence[dict[str, Any]],
     folds: Sequence[Fold],
     *,
     fold_weights: Sequence[float] | None = None,
     patience: int | None = None,
+    pruning: Callable[[np.ndarray, np.ndarray, int], Iterable[int]] | None = None,
     progress: bool = True,
 ) -> SearchResult:
     """The greatest mean score wins, and in a tie the earlier setting.
 
     With `patience`, the settings that follow so many in a row without a gain in the first fold are left out.
+    `pruning` names the settings to fit in a fold, from the results so far. The others score NaN.
     """
     scores = np.full((len(settings), len(folds)), np.nan)
-    converged = np.zeros(scores.shape, bool)
+    converged = np.ones(scores.shape, bool)
     hidden = None if progress else True  # None shows the bar on a terminal only.
-    with tqdm(None, "Searching", scores.size, False, unit="fit", delay=PROGRESS_DELAY, disable=hidden) as bar:
+    total = None if pruning else scores.size
+    with tqdm(None, "Searching", total, False, unit="fit", delay=PROGRESS_DELAY, disable=hidden) as bar:
         for column, fold in enumerate(folds):
-            for place, result in enumerate(score_fold(settings, fold)):
+            order = pruning(scores, converged, column) if pruning else range(len(settings))
+            places, asked = itertools.tee(order)
+            results = score_fold((settings[place] for place in asked), fold)
+            for place, result in zip(places, results, strict=False):
                 scores[place, column], converged[place, column] = result
                 bar.update()
                 if column == 0 and patience and place - np.argmax(scores[: place + 1, 0]) >= patience:

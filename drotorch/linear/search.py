@@ -24,6 +24,7 @@ from drotorch.common.ranks import Ranks
 from drotorch.linear import inputs
 from drotorch.linear.base import LinearEstimator
 from drotorch.linear.folds import (
+    contenders,
     fold_scores,
     group_folds,
     grouped,
@@ -90,7 +91,8 @@ class WassersteinSearchCV(MetaEstimatorMixin, BaseEstimator):
         radii: By default nine from 1e-4 to 1, which suit standardised features. With a worst-group scoring
             or `radius_by_group`, eight from 0.003 to 0.1 times the centred rows' root mean square length.
         label_costs: A list, or "auto": at each radius, the costs at which the budget flips 0 to 30% of the
-            labels. None keeps the estimator's.
+            labels. None keeps the estimator's. With "auto", a number as `cv`, and no radii, ridges or
+            scoring, only the leading settings go on to the next fold. The others score NaN.
         ridges: A list. None keeps the estimator's.
         cv: A number of folds, a splitter or a list of folds, as in scikit-learn. With a worst-group scoring
             or `radius_by_group`, a number gives folds that keep each group's share.
@@ -262,7 +264,12 @@ class WassersteinSearchCV(MetaEstimatorMixin, BaseEstimator):
 
     def _run(self, score_fold: Any, settings: list[dict[str, float]], folds: list[Fold], scorer: Any) -> int:
         """Score the settings, record the results, and return the place of the best."""
-        scores, converged, means, best = run_search(score_fold, settings, folds, progress=self.progress)
+        # A given grid is scored in full. So are given folds, as one may say little about the next.
+        given = (self.radii, self.ridges, self.scoring, None if isinstance(self.cv, Integral) else self.cv)
+        prunes = isinstance(self.label_costs, str) and all(part is None for part in given)
+        pruning = contenders if prunes else None
+        result = run_search(score_fold, settings, folds, pruning=pruning, progress=self.progress)
+        scores, converged, means, best = result
         by_group = {}
         if isinstance(scorer, GroupScorer):
             means, by_group["mean_group_score"], best = scorer.choice(len(settings))

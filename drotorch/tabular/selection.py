@@ -1,7 +1,11 @@
 """Choosing the radius, the label cost and the ordinary model's penalty."""
 
+import itertools
+import sys
+import time
 import warnings
 from argparse import Namespace
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -9,7 +13,7 @@ from typing import Any
 import numpy as np
 from sklearn.preprocessing import StandardScaler
 
-from drotorch.linear.folds import run_search, scorable_folds
+from drotorch.linear.folds import Fold, FoldScores, Settings, run_search, scorable_folds
 from drotorch.linear.grid import scaled_radii
 from drotorch.linear.search import candidates
 from drotorch.linear.solution import constant_model_message
@@ -19,11 +23,16 @@ from drotorch.tabular.inputs import Inputs
 from drotorch.tabular.models.archive import build_model
 from drotorch.tabular.models.base import Examples, Folds, Model, joined
 from drotorch.tabular.models.linear import LinearModel
+from drotorch.tabular.pruning import Pruning, loss_noise
 from drotorch.tabular.table import counted
 
 # Each part of a fold is cut to this many rows. A file with more needs only one random fold.
 MOST_ROWS = 50_000
-# The search for a penalty stops after this many values without a gain.
+# Folds are held in memory together only up to this many values in all.
+MOST_VALUES = 50_000_000
+# Where standard error is no terminal, a search prints a line after this many seconds, and ever more rarely.
+PROGRESS_SECONDS = 5.0
+# A network's search for a penalty stops after this many values without a gain.
 PATIENCE = 3
 # A default radius must keep this share of the tuned model's gain over a constant.
 LEAST_KEPT = 0.5
@@ -36,11 +45,12 @@ DIVISORS = (10 / 3, 10, 100 / 3, 100, 1000 / 3, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8)
 
 @dataclass(frozen=True)
 class Choice:
-    """`trials` hold each setting that was tried, with its held-out `loss`."""
+    """`trials` hold the settings that stayed in to the end, each with its `loss`. `tried` are all."""
 
     settings: dict[str, Any]
     loss: float
     trials: list[dict[str, float]]
+    tried: list[dict[str, float]]
 
 
 @dataclass(frozen=True)
@@ -48,6 +58,7 @@ class Procedure:
     """`how` ends the sentence "It had the least loss …". `unit` is a feature's typical spread.
 
     With a `risk`, a setting's loss is that risk of the held-out rows, and otherwise their mean loss.
+    `shifted` folds hold out groups or periods, so that one says little about the next.
     """
 
     rows: Examples
@@ -55,16 +66,65 @@ class Procedure:
     how: str
     unit: float
     risk: Risk | None = None
+    shifted: bool = False
 
     def choose(self, model: Model, settings: list[dict[str, Any]], patience: int | None = None) -> Choice:
         """A tie goes to the earlier setting."""
         # Folds count by their held-out rows, so that a tiny group cannot decide a search.
         sizes = [len(test) for _, test in self.folds]
-        score_fold = partial(model.fold_scores, self.rows, risk=self.risk)
-        result = run_search(score_fold, settings, self.folds, fold_weights=sizes, patience=patience)
-        losses = np.nan_to_num(-result.means, nan=np.inf).tolist()
-        trials = [{**setting, "loss": loss} for setting, loss in zip(settings, losses, strict=False)]
-        return Choice(settings[result.best], losses[result.best], trials)
+        score_fold = _with_progress(partial(model.fold_scores, self.rows, risk=self.risk))
+        labels = self.rows.y if model.spec.task == "classification" else None
+        if not model.exact or (self.shifted and self.rows.X.size * len(sizes) > MOST_VALUES):
+            scores = run_search(score_fold, settings, self.folds, patience=patience).scores
+        elif self.shifted:
+            score_all = partial(_mean_scores, score_fold, self.folds)
+            pruning = Pruning(settings, loss_noise(sum(sizes), labels))
+            scores = run_search(score_all, settings, self.folds[:1], pruning=pruning).scores
+        else:
+            pruning = Pruning(settings, loss_noise(sizes[0], labels))
+            scores = run_search(score_fold, settings, self.folds, pruning=pruning).scores
+        return _choice(settings, scores, sizes)
+
+
+def _choice(settings: list[dict[str, Any]], scores: np.ndarray, sizes: list[int]) -> Choice:
+    """`scores` have a row for each setting and a column for each fold, and are NaN without a fit."""
+    scored = ~np.isnan(scores)
+    used = np.flatnonzero(scored.any(0))
+    finalists = np.flatnonzero(scored[:, used].all(1))
+    if not (len(used) and len(finalists)):
+        return Choice(settings[0], np.inf, [], settings)
+    losses = -np.average(scores[np.ix_(finalists, used)], 1, np.take(sizes, used))
+    trials = [{**settings[place], "loss": float(loss)} for place, loss in zip(finalists, losses, strict=True)]
+    tried = [settings[place] for place in np.flatnonzero(scored.any(1))]
+    return Choice(settings[finalists[losses.argmin()]], float(losses.min()), trials, tried)
+
+
+ScoreFold = Callable[[Settings, Fold], FoldScores]
+
+
+def _mean_scores(score_fold: ScoreFold, folds: Folds, settings: Settings, _: Fold) -> FoldScores:
+    """Each setting is scored in all folds before the next is chosen."""
+    copies = itertools.tee(settings, len(folds))
+    sizes = [len(test) for _, test in folds]
+    for results in zip(*map(score_fold, copies, folds), strict=True):
+        scores, converged = zip(*results, strict=True)
+        yield float(np.average(scores, weights=sizes)), any(converged)
+
+
+def _with_progress(score_fold: ScoreFold) -> ScoreFold:
+    """A terminal has the search's own bar, and a log gets an occasional line."""
+    started, due, fits = time.monotonic(), PROGRESS_SECONDS, 0
+
+    def reporting(settings: Settings, fold: Fold) -> FoldScores:
+        nonlocal due, fits
+        for result in score_fold(settings, fold):
+            fits += 1
+            if (seconds := time.monotonic() - started) >= due and not sys.stderr.isatty():
+                print(f"Searching: {counted(fits, 'fit')} in {seconds:.0f} s", file=sys.stderr, flush=True)
+                due = seconds + min(seconds, 12 * PROGRESS_SECONDS)
+            yield result
+
+    return reporting
 
 
 def searches_radius(flags: Namespace, model: Model) -> bool:
@@ -96,6 +156,7 @@ def procedure_for(flags: Namespace, inputs: Inputs, model: Model) -> Procedure |
     elif inputs.groups_are_domains:
         folds, how = splits.group_folds(rows.groups), "on groups that were left out in turn"
     folds = _scorable(folds, rows, model, inputs.notes)
+    shifted = len(folds) > 1
     if not folds:
         if inputs.times is not None or inputs.groups_are_domains:
             inputs.notes.append(
@@ -117,9 +178,8 @@ def procedure_for(flags: Namespace, inputs: Inputs, model: Model) -> Procedure |
     folds.sort(key=lambda fold: -len(fold[1]))  # The first fold may cut a search short.
     unit = 1.0 if inputs.preparation.standardized else _spread(inputs.sample.X)
     # A network's rival keeps the weight decay that its checkpoints from earlier releases were begun with.
-    return Procedure(
-        rows, folds, how, unit, spec.held_out_risk if model.exact or spec.reweights_groups else None
-    )
+    risk = spec.held_out_risk if model.exact or spec.reweights_groups else None
+    return Procedure(rows, folds, how, unit, risk, shifted)
 
 
 def _scorable(folds: Folds, rows: Examples, model: Model, notes: list[str]) -> Folds:
@@ -160,7 +220,7 @@ def robust_choice(flags: Namespace, model: Model, procedure: Procedure | None) -
     settings = candidates(radii, "auto" if by_cost else None)
     choice = procedure.choose(build_model(model.spec.changed(fixed)), settings)
     trials = sorted(choice.trials, key=lambda trial: trial["radius"])
-    return Choice(choice.settings | fixed, choice.loss, trials)
+    return Choice(choice.settings | fixed, choice.loss, trials, choice.tried)
 
 
 def tuned_choice(ordinary: Model, procedure: Procedure) -> Choice:

@@ -4,6 +4,7 @@ import math
 import mmap
 import warnings
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ CHUNK_ENTRIES = 2**16
 GRAM_BLOCK = 64
 # Above this share of nonzeros, a Gram matrix is built faster from a few dense rows at a time.
 DENSE_GRAM_SHARE = 0.15
+MOST_PAIRS = 2**24
 # Up to this size, data that is not ready for products is converted once, and not in every product.
 LARGEST_COPY = 2**23
 # A dense array with at most this share of nonzeros, as from indicators, multiplies faster in sparse form.
@@ -58,6 +60,9 @@ class Matrix:
         """A dense copy of these rows."""
         return self._read(rows.cpu().numpy())
 
+    def selected(self, rows: np.ndarray) -> "Matrix":
+        return DenseMatrix(self._read(rows).cpu().numpy(), self.device)
+
     def shifted(self, origin: Tensor) -> "Matrix":
         """X with `origin` taken from every row."""
         raise NotImplementedError
@@ -73,13 +78,14 @@ class Matrix:
 
     def gram(self, weights: Tensor, center: Tensor | None) -> Tensor:
         """Σ weightᵢ·(xᵢ − center)(xᵢ − center)ᵀ. Only the blocks on and below the diagonal are multiplied."""
-        gram, roots = weights.new_zeros(self.columns, self.columns), weights.sqrt()
+        gram = weights.new_zeros(self.columns, self.columns)
         width = max(GRAM_BLOCK, math.ceil(self.columns / 32) * 8)
         for rows, chunk in self._chunks():
-            scaled = chunk * roots[rows, None] if center is None else (chunk - center).mul_(roots[rows, None])
+            centred = chunk if center is None else chunk - center
+            scaled = centred * weights[rows, None]
             for start in range(0, self.columns, width):
                 part = slice(start, start + width)
-                gram[start:, part].addmm_(scaled[:, start:].T, scaled[:, part])
+                gram[start:, part].addmm_(scaled[:, start:].T, centred[:, part])
         return gram.tril() + gram.tril(-1).T
 
     def lowest(self) -> Tensor:
@@ -146,6 +152,9 @@ class DenseMatrix(Matrix):
             return self.values @ coefficients
         return torch.cat([chunk @ coefficients for _, chunk in self._chunks()])
 
+    def gram(self, weights: Tensor, center: Tensor | None) -> Tensor:
+        return super().gram(weights, center) if self._sparse is None else self._sparse.gram(weights, center)
+
     def rows_times(self, values: Tensor) -> Tensor:
         return super().rows_times(values) if self.values is None else values @ self.values
 
@@ -201,9 +210,30 @@ class SparseMatrix(Matrix):
     def transposed_times(self, values: Tensor) -> Tensor:
         return self._backward @ values
 
+    def selected(self, rows: np.ndarray) -> Matrix:
+        return SparseMatrix(self.source[rows], self.device)
+
+    @cached_property
+    def _pair_products(self) -> Any:
+        """Maps the rows' weights to the Gram matrix's upper triangle, for a method that needs many."""
+        source, counts = self.source, np.diff(self.source.indptr).astype(np.int64)
+        starts = np.append(0, (counts * (counts + 1) // 2).cumsum())
+        if starts[-1] > MOST_PAIRS:
+            return None
+        # Each entry pairs with itself and the later ones of its row.
+        entries = np.arange(self.entries)
+        partners = np.repeat(source.indptr[1:], counts) - entries
+        seconds = np.arange(starts[-1]) - np.repeat(partners.cumsum() - partners - entries, partners)
+        places = np.repeat(source.indices * self.columns, partners) + source.indices[seconds]
+        products = np.repeat(source.data, partners) * source.data[seconds]
+        return sparse.csc_array((products, places, starts), (self.columns**2, self.rows))
+
     def gram(self, weights: Tensor, center: Tensor | None) -> Tensor:
         if self.entries > DENSE_GRAM_SHARE * self.rows * self.columns:
             return super().gram(weights, center)
+        if center is None and self._pair_products is not None:
+            half = (self._pair_products @ weights.cpu().numpy()).reshape(self.columns, -1)
+            return as_tensor(half + np.triu(half, 1).T, self.device)
         values, positions, starts = self._transposed.data, self._transposed.indices, self._transposed.indptr
         weighted = values * weights.cpu().numpy()[positions]
         product = sparse.csr_array((weighted, positions, starts), self._transposed.shape) @ self.source

@@ -78,6 +78,17 @@ class Risk:
         """What the risk adds to each sample's loss. Callers add it before `maximiser` or an ascent step."""
         return 0.0
 
+    def tails(self) -> list[tuple[float, float]] | None:
+        """The shares and tails of the CVaRs that the risk mixes, within its `divergence`. Tail 0 is a maximum.
+
+        None if it has no such form.
+        """
+        return None
+
+    def divergence(self, density: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+        """If `radius` bounds the mean of a smooth function of the density: its value, slope and curvature."""
+        return None
+
     def maximiser(self, losses: Tensor, population: Population) -> Tensor:
         """The density of the greatest mean loss."""
         raise NotImplementedError

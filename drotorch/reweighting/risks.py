@@ -25,6 +25,9 @@ class DivergenceBall(Risk):
     def __post_init__(self) -> None:
         object.__setattr__(self, "radius", checks.number("radius", self.radius))
 
+    def tails(self) -> list[tuple[float, float]]:
+        return [(1.0, 0.0 if self.radius else 1.0)]
+
 
 class RankRisk(Risk):
     """The set in which samples of total probability s have a weight of at most `_distortion(s)`."""
@@ -83,6 +86,9 @@ class CVaR(RankRisk):
     def _distortion(self, shares: np.ndarray) -> np.ndarray:
         return np.minimum(shares / self.tail, 1)
 
+    def tails(self) -> list[tuple[float, float]]:
+        return [(1.0, self.tail)]
+
     def maximiser(self, losses: Tensor, population: Population) -> Tensor:
         """With equal probabilities, a selection does in place of a sort."""
         if not population.is_even:
@@ -117,6 +123,10 @@ class TotalVariation(RankRisk, DivergenceBall):
     def _distortion(self, shares: np.ndarray) -> np.ndarray:
         return np.minimum(shares + self.radius, 1)
 
+    def tails(self) -> list[tuple[float, float]]:
+        moved = min(self.radius, 1.0)
+        return [(moved, 0.0), (1 - moved, 1 - moved)]
+
 
 @dataclass(frozen=True)
 class Spectral(RankRisk):
@@ -147,6 +157,10 @@ class Spectral(RankRisk):
     def _distortion(self, shares: np.ndarray) -> np.ndarray:
         return np.interp(shares, *self._knots)
 
+    def tails(self) -> list[tuple[float, float]]:
+        count, rises = len(self.spectrum), np.diff(self.spectrum, prepend=0.0)
+        return [(rise * (count - place), 1 - place / count) for place, rise in enumerate(rises) if rise > 0]
+
 
 def chi_square_density(values: Tensor, masses: Tensor, radius: float, max_slope: float) -> Tensor:
     """The density max(slope·values − shift, 0) with the greatest slope ≤ `max_slope` that χ² ≤ radius allows.
@@ -174,6 +188,9 @@ class ChiSquare(DivergenceBall):
         radius: The greatest χ² divergence. 0 gives the mean.
     """
 
+    def divergence(self, density: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return (density - 1) ** 2, 2 * (density - 1), np.full_like(density, 2.0)
+
     def maximiser(self, losses: Tensor, population: Population) -> Tensor:
         return chi_square_density(normalised(losses), population.masses, self.radius, math.inf)
 
@@ -188,6 +205,10 @@ class KL(DivergenceBall):
     Args:
         radius: The greatest Kullback-Leibler divergence, in nats. 0 gives the mean.
     """
+
+    def divergence(self, density: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        logs = np.log(density)
+        return density * (logs - 1) + 1, logs, 1 / density
 
     def maximiser(self, losses: Tensor, population: Population) -> Tensor:
         values = normalised(losses)
@@ -266,6 +287,9 @@ class WorstGroup(Risk):
         # Checkpoints identify a risk by this text, which has no argument in those of earlier releases.
         argument = f"size_adjustment={self.size_adjustment!r}" if self.size_adjustment else ""
         return f"{type(self).__name__}({argument})"
+
+    def tails(self) -> list[tuple[float, float]]:
+        return [(1.0, 0.0)]
 
     def adjustments(self, population: Population) -> Tensor | float:
         if not self.size_adjustment:

@@ -28,13 +28,18 @@ class Dual(NamedTuple):
 
 
 class Pieces(NamedTuple):
-    """f as the greatest of slopes[k]·m + prices[k]·t + offsets[k], where m = signs·u − shifts."""
+    """f as the greatest of slopes[k]·m + prices[k]·t + offsets[k], where m = signs·u − shifts.
+
+    With `entropy` it is their logsumexp. `smoothing` charges smoothing·share²/2 for each piece of a mixture.
+    """
 
     slopes: list[float]
     prices: list[float]
     offsets: list[float]
     signs: Tensor | float = 1.0
     shifts: Tensor | float = 0.0
+    smoothing: float = 0.0
+    entropy: bool = False
 
     def values(self, signed: Tensor, price: float) -> Tensor:
         """A row for each piece. `signed` is signs·u."""
@@ -94,6 +99,10 @@ class Loss:
     def pieces(self) -> Pieces | None:
         """The loss as linear pieces, if it has no others."""
         return None
+
+    def summands(self) -> list[Pieces]:
+        """The loss as a sum of maxima, if it has one output."""
+        return [pieces] if (pieces := self.pieces()) else []
 
     def weight_gradient(self, outputs: Tensor, price: float, dual: Dual) -> Tensor:
         """The derivative in each sample's weight, at the result (u, t) of `prox` and its `dual`."""

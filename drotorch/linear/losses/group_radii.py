@@ -28,6 +28,7 @@ class GroupRadii(Reweighted):
         self.factors, self.groups = factors, population.groups[self.weights.own]
         self.price_factor = plain.price_factor or plain.norm_cost
         self._row_factors = factors[self.groups]
+        self._project(self._density)
 
     def _group_means(self, values: Tensor) -> Tensor:
         return self.weights.group_sums(values, self.groups, len(self.factors)) / self.population.group_masses
@@ -37,7 +38,7 @@ class GroupRadii(Reweighted):
         return self._group_means(self.plain.values(outputs, self.targets)) + price * self.factors
 
     def _adjusted_losses(self, outputs: Tensor, norm: float) -> Tensor:
-        return self._group_losses(outputs, self.price_factor * norm) + self._group_means(self._adjustments)
+        return self._group_losses(outputs, self.price_factor * norm) + self._group_means(self.adjustments)
 
     def worst_case(self, outputs: Tensor, norm: float) -> float:
         return float(self._adjusted_losses(outputs, norm).max())
@@ -53,10 +54,13 @@ class GroupRadii(Reweighted):
         """What the mean radius adds to the dual's price, as `norm_cost` is that of the greatest radius."""
         return (self._weighted.norm_cost - self.norm_cost) / self.price_factor
 
+    def _project(self, point: Tensor) -> None:
+        super()._project(point)
+        self._weighted.radius = self.radius * self._weighted.weights.mean(self._row_factors)
+
     def _respond(
         self, outputs: Tensor, weights: Tensor, level: float, price_weight: float
     ) -> tuple[Dual, float, Tensor]:
-        self._weighted.radius = self.radius * self._weighted.weights.mean(self._row_factors)
         dual, price = self._prox_at_density(outputs.clone(), weights, level, price_weight)
         moved = torch.addcdiv(outputs, dual.slopes, weights, value=-1)
         return dual, price, self._group_losses(moved, level - price / price_weight)[self.groups]

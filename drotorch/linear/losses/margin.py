@@ -93,6 +93,10 @@ class Logistic(LabelLoss):
     def flip_gains(self, outputs: Tensor) -> Tensor:
         return outputs * self.targets
 
+    def summands(self) -> list[Pieces]:
+        flip = [Pieces([0, 1], [0, -1], [0, 0], self.targets)] if self.flips else []
+        return [Pieces([0, -1], [0, 0], [0, 0], self.targets, entropy=True), *flip]
+
     def start(self) -> tuple[float, float, float]:
         positive = min(max(self.weights.mean(self.targets + 1) / 2, 1e-9), 1 - 1e-9)
         return math.log(positive / (1 - positive)), 2.0, 0.25

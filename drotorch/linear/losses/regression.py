@@ -35,6 +35,12 @@ class TwoSlopes(Loss):
     def pieces(self) -> Pieces | None:
         return None if self.smoothing else Pieces([self.lower, self.upper], [0, 0], [0, 0], 1.0, self.targets)
 
+    def summands(self) -> list[Pieces]:
+        ends = [self.lower, self.upper]
+        smoothing = self.smoothing * (self.upper - self.lower) ** 2 / 2
+        offsets = [(smoothing - self.smoothing * end**2) / 2 for end in ends]
+        return [Pieces(ends, [0, 0], offsets, 1.0, self.targets, smoothing)]
+
     def values(self, outputs: Tensor, targets: Tensor) -> Tensor:
         residuals = outputs - targets
         if self.smoothing == 0:

@@ -43,7 +43,7 @@ class Reweighted(Loss):
         self._density = torch.ones_like(plain.weights.values)
         self._step_size = math.nan
         adjustments = torch.zeros_like(population.masses) + risk.adjustments(population)
-        self._adjustments = adjustments[plain.weights.own]
+        self.adjustments = adjustments[plain.weights.own]
 
     @property
     def plain(self) -> Loss:
@@ -67,13 +67,13 @@ class Reweighted(Loss):
     def worst_case(self, outputs: Tensor, norm: float) -> float:
         if not self._plain.flips:
             worst = self.worst_plain(outputs, norm)
-            return worst.worst_case(outputs, norm) + worst.weights.mean(self._adjustments)
+            return worst.worst_case(outputs, norm) + worst.weights.mean(self.adjustments)
         return min(cut.value for cut in self._bracket(outputs, norm))
 
     def worst_plain(self, outputs: Tensor, norm: float) -> Loss:
         """The plain loss with the weights after which perturbations and flips do most harm."""
         if not self._plain.flips:
-            density = self._maximiser(self._plain.values(outputs, self.targets) + self._adjustments)
+            density = self._maximiser(self._plain.values(outputs, self.targets) + self.adjustments)
         else:
             low, high = self._bracket(outputs, norm)
             share = low.slope / (low.slope - high.slope) if low.slope < 0 else 0.0
@@ -86,7 +86,7 @@ class Reweighted(Loss):
     def _bracket(self, outputs: Tensor, norm: float) -> tuple[Cut, Cut]:
         """Cuts on both sides of the best flip price, found by intersecting their tangents."""
         plain, weights = self._plain, self.weights
-        values, gains = plain.values(outputs, self.targets) + self._adjustments, plain.flip_gains(outputs)
+        values, gains = plain.values(outputs, self.targets) + self.adjustments, plain.flip_gains(outputs)
         share = self.norm_cost / self.price_factor
 
         def cut(price: float) -> Cut:
@@ -110,9 +110,8 @@ class Reweighted(Loss):
         own = self.weights
 
         def respond() -> tuple[Dual, float, Tensor]:
-            self._weighted.weights = own.times(self._density)
             dual, price, slopes = self._respond(outputs, weight / self._density, level, price_weight)
-            return dual, price, slopes.add_(self._adjustments)
+            return dual, price, slopes.add_(self.adjustments)
 
         dual, price, slopes = respond()
         if math.isnan(self._step_size):
@@ -120,8 +119,7 @@ class Reweighted(Loss):
         first = 0.0
         for _ in range(MOST_ASCENTS):
             before, step = self._density, self._step_size * float(weight)
-            nearest = self.risk.nearest(own.whole(before.add(slopes, alpha=step)), self.population)[own.own]
-            self._density = nearest.mul(1 - LEAST_DENSITY).add_(LEAST_DENSITY)
+            self._project(before.add(slopes, alpha=step))
             earlier, (dual, price, slopes) = slopes, respond()
             ascent, change = self._density - before, earlier - slopes
             length, curvature = own.norm(ascent), own.dot(ascent, change)
@@ -134,6 +132,17 @@ class Reweighted(Loss):
                 break
         return self._outer(dual), price
 
+    def _project(self, point: Tensor) -> None:
+        """Go to the nearest density of the ambiguity set."""
+        nearest = self.risk.nearest(self.weights.whole(point), self.population)[self.weights.own]
+        self._density = nearest.mul(1 - LEAST_DENSITY).add_(LEAST_DENSITY)
+        self._weighted.weights = self.weights.times(self._density)
+
+    def adopt(self, density: Tensor, dual: Dual) -> Dual:
+        """Go to the density nearest to this one, and return the plain loss's `dual` as one there."""
+        self._project(density)
+        return self.tilted(self._outer(dual), 0.0)
+
     def _respond(
         self, outputs: Tensor, weights: Tensor, level: float, price_weight: float
     ) -> tuple[Dual, float, Tensor]:
@@ -144,7 +153,7 @@ class Reweighted(Loss):
 
     @property
     def _mean_adjustment(self) -> float:
-        return self._weighted.weights.mean(self._adjustments)
+        return self._weighted.weights.mean(self.adjustments)
 
     def _inner(self, dual: Dual) -> Dual:
         return dual.scaled(1 / self._density)

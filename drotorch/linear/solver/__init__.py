@@ -1,5 +1,6 @@
 """The restarted Halpern iteration on a linear problem, run until its duality gap is certified."""
 
+import itertools
 import math
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 from drotorch.halpern import TIGHT, Halpern, relative_tolerance
 from drotorch.linear.problem import Problem
 from drotorch.linear.solution import LEAST_SCALE, Solution
-from drotorch.linear.solver import polish
+from drotorch.linear.solver import active_set, polish
 from drotorch.linear.solver.certificate import Certificate
 from drotorch.linear.solver.pair_certificate import PairCertificate
 from drotorch.linear.solver.primal_dual import BlockWeights, Image, PrimalDualMap, State, first_state
@@ -19,8 +20,9 @@ CHECK_SPACING = 5
 WarmStart = tuple[State, BlockWeights]
 # Steps between refined bounds, as a multiple of what the last one cost.
 REFINING_SPACING = 2.0
-# The polish waits until two checks in a row come within this share of the best objective.
-NEARLY_SETTLED = 7e-4
+# The share of the allowed gap that the polish's own may take, and the most bounds that one polish tries.
+POLISH_ACCURACY = 0.5
+MOST_POLISH_BOUNDS = 6
 NOT_A_PROJECTION = (
     "the constraint does not return the nearest point of a convex set, which contradicts what the lower "
     "bound assumes."
@@ -38,7 +40,7 @@ def solve(problem: Problem, tol: float, max_steps: int, warm_start: WarmStart | 
     if warm_start is not None:
         state = _resumed(problem, state, warm_start[0])
         primal_dual.resume(warm_start[1])
-    halpern, convergence = Halpern(relaxation=2.0), ConvergenceCheck(primal_dual, solution, tol)
+    halpern, convergence = Halpern(relaxation=2.0), ConvergenceCheck(primal_dual, solution, tol, max_steps)
     next_check, accuracy = 1 if warm_start else CHECK_SPACING, TIGHT
     for step in range(1, max_steps + 1):
         image = primal_dual(state, accuracy)
@@ -80,7 +82,7 @@ def _resumed(problem: Problem, fresh: State, saved: State) -> State:
 class ConvergenceCheck:
     """Narrows a solution's duality gap, from the images of the primal-dual map."""
 
-    def __init__(self, primal_dual: PrimalDualMap, solution: Solution, tol: float) -> None:
+    def __init__(self, primal_dual: PrimalDualMap, solution: Solution, tol: float, max_steps: int) -> None:
         self.map, self.problem, self.solution, self.tol = primal_dual, primal_dual.problem, solution, tol
         design = self.problem.design
         # Costs are counted, not timed, so that a fit is reproducible.
@@ -92,10 +94,12 @@ class ConvergenceCheck:
         self._certificate, self._repair_cost = Certificate, refining_cost
         if self.problem.loss.targets.ndim == 2:
             self._certificate, self._repair_cost, self._next_refining = PairCertificate, 0.5, 40.0
-        self._active_set = polish.suits_active_set(self.problem)
-        self._next_polish = 10 if self._active_set or polish.suits_interior_point(self.problem) else math.inf
-        self._polishes = 0
-        self._latest = math.inf
+        self._active_set = active_set.suits_active_set(self.problem)
+        # A caller who allows only a few steps wants no more work than those.
+        self._polish_cost = (
+            polish.cost_in_steps(self.problem) if max_steps >= 2 * polish.TYPICAL_STEPS else math.inf
+        )
+        self._polishes, self._gaps = 0, [(0, math.inf)]
 
     def check(self, image: Image, restarts: int) -> Image:
         """Returns the image to finish with, if the solution is final."""
@@ -108,10 +112,7 @@ class ConvergenceCheck:
             self._check_separation(model)
         certificate, allowed = self._certificate(self.map, image), solution.allowed_gap(self.tol)
         solution.lower_bound = max(solution.lower_bound, certificate.quick(outputs))
-        nearly = max(latest, self._latest) - solution.objective <= solution.allowed_gap(NEARLY_SETTLED)
-        self._latest = latest
-        polish_is_due = (nearly or self._active_set) and solution.steps >= self._next_polish
-        if polish_is_due and not solution.is_final(self.tol):
+        if not solution.is_final(self.tol):
             image = self._polished(image) or image
         settled = before - solution.objective <= 2 * allowed
         if settled and solution.steps >= self._next_refining and not solution.is_within(self.tol):
@@ -126,21 +127,37 @@ class ConvergenceCheck:
         solution.record(image.residual, restarts=restarts, step_sizes=step_sizes, projection_iterations=inner)
         return image
 
+    def _polish_is_due(self) -> bool:
+        """Whether the steps that the gap's last fall predicts would cost more than a polish."""
+        solution, cost = self.solution, self._polish_cost
+        steps, gap = solution.steps, solution.objective - solution.lower_bound
+        (earlier, before), allowed = self._gaps[-2:][0], solution.allowed_gap(self.tol) or 1e-300
+        self._gaps.append((steps, gap))
+        if self._polishes > 2 or steps < cost * (4**self._polishes - 0.9):
+            return False
+        if self.problem.loss.plain.pieces() or not gap < before:
+            return True
+        return (steps - earlier) * math.log(gap / allowed) > cost * math.log(before / gap) or steps > 2 * cost
+
     def _polished(self, start: Image) -> Image | None:
-        """An image that closes the gap, if the polish finds one. Each attempt waits longer and keeps more."""
+        """An image that closes the gap, if a second-order method is due and finds one."""
         problem, solution = self.problem, self.solution
-        self._next_polish, self._polishes = 2 * solution.steps + 20, self._polishes + 1
-        if self._active_set:
-            images = polish.active_set_images(problem, start)
+        if self._active_set and solution.steps >= 2 * CHECK_SPACING:
+            self._active_set, images = False, active_set.active_set_images(problem, start)
+        elif not self._active_set and self._polish_is_due():
+            self._polishes += 1
+            images = polish.Polish(problem, solution.model, solution.objective).images(
+                lambda: POLISH_ACCURACY * solution.allowed_gap(self.tol)
+            )
         else:
-            images = polish.interior_point_images(self.map, start, solution, self.tol, self._polishes)
-        for image in images:
-            model, certificate = image.state.model, Certificate(self.map, image)
-            self._consider(problem.with_coefficients(model, model[:-1]))
-            bound = certificate.unrepaired()
-            if bound == -math.inf:
-                bound = certificate.refined(solution.objective - solution.allowed_gap(self.tol), self.tol)
-            solution.lower_bound = max(solution.lower_bound, bound)
+            return None
+        for image in itertools.islice(images, MOST_POLISH_BOUNDS):
+            model, certificate = image.state.model, self._certificate(self.map, image)
+            self._consider(problem.with_coefficients(model, model[..., :-1]))
+            solution.lower_bound = max(solution.lower_bound, certificate.unrepaired())
+            if not solution.is_final(self.tol):
+                goal = solution.objective - solution.allowed_gap(self.tol)
+                solution.lower_bound = max(solution.lower_bound, certificate.refined(goal, self.tol))
             if solution.is_final(self.tol):
                 return self.map(image.state, TIGHT)
         return None

@@ -12,12 +12,13 @@ import torch
 from scipy.optimize import minimize_scalar
 from torch import Tensor
 
-from drotorch.linear.losses.base import Pieces
 from drotorch.linear.problem import Problem
 from drotorch.linear.solution import LEAST_SCALE, Solution
 from drotorch.linear.solver.certificate import ROUNDING
-from drotorch.linear.solver.interior_point import Epigraph, Inequalities, Program, iterate
+from drotorch.linear.solver.epigraph import Epigraph
+from drotorch.linear.solver.interior_point import Inequalities, Program, iterate
 from drotorch.linear.solver.polish import box_constraints
+from drotorch.linear.solver.terms import Maximum
 from drotorch.linear.weights import Weights
 from drotorch.linear.worst_case import WorstCaseDistribution
 from drotorch.projections import BoxedSimplex
@@ -74,26 +75,27 @@ class BoundedPortfolio:
         held, gains = basis @ rows[:size], rows[size:-2].reshape(2, assets, -1)
         level, price = rows[-2:]
         extra, rise = gains[1] - gains[0], float(self.slopes[1, 0] - 1)
-        lift = np.vstack([extra - rise * held, -self.lowest @ extra - level, 0 * level])
+        lift = np.vstack([extra - rise * held, -self.lowest @ extra - level])
         cost = (self.means - self.lowest) @ gains[0] - self.means @ held + self.tail * level + radius * price
         rates = (self.mobility[:, None] * (self.slopes[:, :, None] * held - gains)).reshape(2 * assets, -1)
         matrix = np.vstack([price - rates, price + rates, rows[size:-2]])
         point = np.concatenate([start, np.full(2 * assets, 0.01 / assets), [0, 0]])
         point[-1] = 2 * np.abs(rates @ point).max() or 1.0
-        outputs = self.design.outputs(self._tensor((lift @ point)[:-1]))
+        outputs = self.design.outputs(self._tensor(lift @ point))
         point[-2] = self._tail_mean(outputs, self.design.weights)[1]
         deviation = self.design.weights.norm(outputs - self.design.weights.mean(outputs))
         margin = deviation * self.tail + radius * point[-1]
-        shares = self._tensor(np.array([[1 - self.tail], [self.tail]])).expand(2, len(outputs))
-        samples = Epigraph(self.design, Pieces([0, 1], [0, 0], [0, 0]), lift, point, margin, shares)
+        excess = Maximum(np.arange(2.0)[:, None, None] * np.ones(len(outputs)), np.zeros((2, 1)))
+        samples = Epigraph(self.design, [excess], 1, np.zeros(len(outputs), int), lift)
+        samples.start(point, margin)
         slacks = matrix @ point
-        limits = Inequalities(matrix, np.zeros(len(matrix)), slacks, margin, margin / len(slacks) / slacks)
+        limits = Inequalities(matrix, np.zeros(len(matrix)), slacks, margin)
         sums = np.append(basis.sum(0), np.zeros(2 * assets + 2))
         return Program(point, cost, 0 * point, [samples, limits], sums, float(weights.sum())), samples, limits
 
     def _adversary(self, samples: Epigraph, limits: Inequalities) -> Adversary:
         """The program's multipliers, cut back until they are a distribution within the ball."""
-        in_tail = (samples.duals[1] / samples.duals.sum(0)).clamp(0, 1)
+        in_tail = self._tensor(samples.terms[0].unit_gradient()[0]).clamp(0, 1)
         mass = self.design.weights.mean(in_tail)
         if mass > self.tail:
             in_tail = in_tail * (self.tail / mass)

@@ -1,26 +1,32 @@
 """Mehrotra's predictor-corrector method, for programs with few variables and a loss for each sample.
 
-A Newton step asks each constraint for its `hessian`, then for its `gradient` at a target complementarity,
-and then for its own `direction`, given that of the variables. Small constraints are kept on the host.
+A Newton step asks each constraint for its Hessian, then for its gradient at a target complementarity,
+and then for its own `direction`, given that of the variables. All but the data is kept on the host.
 """
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import torch
+from scipy import sparse
 from scipy.linalg import lapack
-from torch import Tensor
 
-from drotorch.linear.design import Design
-from drotorch.linear.losses.base import Pieces
+from drotorch.common.ranks import Ranks
 
-# The duals start as those of the Halpern iteration, but for this share of perfectly centred ones.
-CENTRED = 0.05
+# A matrix of inequalities with more entries is multiplied in sparse form.
+LARGEST_DENSE = 20_000
 MOST_STEPS = 80
+CORRECTION, POWER, LEAST_TARGET = 2.0, 0.5, 1e-4
 BOUNDARY_SHARE = 0.99
+
+
+class Target(NamedTuple):
+    """The share of the first gap to aim for, and the weight of the predictor's second-order term."""
+
+    share: float
+    correction: float
 
 
 class Constraint:
@@ -29,12 +35,13 @@ class Constraint:
     slacks: Any
     duals: Any
     changes: tuple[Any, Any]
+    is_linear = True
 
-    def hessian(self, point: np.ndarray) -> np.ndarray:
+    def add_hessian(self, point: np.ndarray, hessian: np.ndarray) -> None:
         raise NotImplementedError
 
-    def gradient(self, target: float) -> np.ndarray:
-        """The Lagrangian's gradient at the duals that `target` calls for. Above 0, it corrects `changes`."""
+    def add_gradient(self, target: Target | None, gradient: np.ndarray) -> None:
+        """The Lagrangian's gradient at the duals that `target` calls for. None predicts a step to gap 0."""
         raise NotImplementedError
 
     def direction(self, step: np.ndarray) -> tuple[float, float]:
@@ -52,24 +59,24 @@ class Constraint:
 
 
 class Inequalities(Constraint):
-    """matrix·z ≥ limits. The start may break them, with `slacks` of its own."""
+    """matrix·z ≥ limits. The start may break them, with `slacks` of its own. `gap` is the first one."""
 
-    def __init__(
-        self, matrix: np.ndarray, limits: np.ndarray, slacks: np.ndarray, path: float, duals: Any
-    ) -> None:
-        self.matrix, self.limits, self.slacks = matrix, limits, slacks
-        self.duals = (1 - CENTRED) * duals + CENTRED * path / len(slacks) / slacks
-        self._path = self.gap() / len(slacks)
+    def __init__(self, matrix: np.ndarray, limits: Any, slacks: np.ndarray, gap: float) -> None:
+        self.matrix: Any = sparse.csr_array(matrix) if matrix.size > LARGEST_DENSE else matrix
+        self._transposed, self.limits, self.slacks = self.matrix.T, limits, slacks
+        self._path = gap / len(slacks)
+        self.duals = self._path / slacks
 
-    def hessian(self, point: np.ndarray) -> np.ndarray:
+    def add_hessian(self, point: np.ndarray, hessian: np.ndarray) -> None:
         self._error = self.matrix @ point - self.limits - self.slacks
         self._scaling = self.duals / self.slacks
-        return (self.matrix.T * self._scaling) @ self.matrix
+        block = (self._transposed * self._scaling) @ self.matrix
+        hessian += block.toarray() if sparse.issparse(block) else block
 
-    def gradient(self, target: float) -> np.ndarray:
-        products = target * self._path - self.changes[0] * self.changes[1] if target else 0.0
+    def add_gradient(self, target: Target | None, gradient: np.ndarray) -> None:
+        products = target.share * self._path - target.correction * self.changes[0] * self.changes[1] if target else 0.0
         self._goal = products / self.slacks
-        return (self._scaling * self._error - self._goal) @ self.matrix
+        gradient += self._transposed @ (self._scaling * self._error - self._goal)
 
     def direction(self, step: np.ndarray) -> tuple[float, float]:
         slacks = self.matrix @ step + self._error
@@ -80,36 +87,39 @@ class Inequalities(Constraint):
 class Lorentz(Constraint):
     """matrix·z lies in the second-order cone, height first. It uses Nesterov and Todd's scaling."""
 
-    def __init__(self, matrix: np.ndarray, point: np.ndarray, path: float, duals: np.ndarray) -> None:
-        self.matrix, self.slacks = matrix, matrix @ point
-        centred = CENTRED * path * _reflected(self.slacks) / _determinant(self.slacks)
-        self.duals = (1 - CENTRED) * duals + centred
-        self._path = self.gap()
+    def __init__(self, matrix: np.ndarray, point: np.ndarray, gap: float) -> None:
+        self.matrix, self.slacks, self._path = matrix, matrix @ point, gap
+        self.duals = gap * _reflected(self.slacks) / _determinant(self.slacks)
+        self._places = np.flatnonzero(matrix.any(0))
+        self._used = matrix[:, self._places]
+        self._gram = self._used.T @ _reflected(self._used)
 
-    def hessian(self, point: np.ndarray) -> np.ndarray:
+    def add_hessian(self, point: np.ndarray, hessian: np.ndarray) -> None:
         sizes = math.sqrt(_determinant(self.slacks)), math.sqrt(_determinant(self.duals))
         slacks, duals = self.slacks / sizes[0], self.duals / sizes[1]
-        axis = (_reflected(slacks) + duals) / math.sqrt(2 + 2 * slacks @ duals)
-        axis[0] += 1
-        inverse = np.outer(axis, axis / axis[0]) - np.diag(_reflected(np.ones_like(axis)))
-        self._inverse = inverse * math.sqrt(sizes[1] / sizes[0])
-        self._scaled, self._middle = self._inverse @ self.matrix, self._inverse @ self.slacks
-        return self._scaled.T @ self._scaled
+        self._axis = (_reflected(slacks) + duals) / math.sqrt(2 + 2 * slacks @ duals)
+        row, self._scale = self._axis @ self._used, math.sqrt(sizes[1] / sizes[0])
+        hessian[np.ix_(self._places, self._places)] += (np.outer(2 * row, row) - self._gram) * self._scale**2
+        self._axis[0] += 1
+        self._middle = self._scaled(self.slacks)
 
-    def gradient(self, target: float) -> np.ndarray:
+    def _scaled(self, vector: np.ndarray) -> np.ndarray:
+        return (self._axis * (self._axis @ vector / self._axis[0]) - _reflected(vector)) * self._scale
+
+    def add_gradient(self, target: Target | None, gradient: np.ndarray) -> None:
         middle, self._goal = self._middle, np.zeros_like(self._middle)
         if target:
             (a, b), goal = self._scaled_changes, self._goal
-            wanted = -(a[0] * b + b[0] * a)
-            wanted[0] = target * self._path - a @ b
+            wanted = -target.correction * (a[0] * b + b[0] * a)
+            wanted[0] = target.share * self._path - target.correction * (a @ b)
             goal[0] = _reflected(middle) @ wanted / _determinant(middle)
             goal[1:] = (wanted[1:] - goal[0] * middle[1:]) / middle[0]
-        return -self._goal @ self._scaled
+        gradient[self._places] -= self._scaled(self._goal) @ self._used
 
     def direction(self, step: np.ndarray) -> tuple[float, float]:
-        slacks = self._scaled @ step
+        slacks = self._scaled(change := self._used @ step[self._places])
         duals = self._goal - self._middle - slacks
-        self._scaled_changes, self.changes = (slacks, duals), (self.matrix @ step, self._inverse @ duals)
+        self._scaled_changes, self.changes = (slacks, duals), (change, self._scaled(duals))
         return _inverse_step(self._middle, slacks), _inverse_step(self._middle, duals)
 
 
@@ -131,86 +141,42 @@ def _inverse_step(point: np.ndarray, change: np.ndarray) -> float:
     return math.sqrt(max(half * half - float(reflected @ change) / size, 0.0)) - half
 
 
-class Epigraph(Constraint):
-    """Each sample's loss lies above its pieces, which are rows. Its duals sum to 1 throughout.
+class Complementary:
+    """Slacks and duals with a column for each sample, whose `masses` weigh their products.
 
-    `lift` maps the variables to a model, and last to the flip price t.
+    Where a regulariser adds `curvatures` to the slacks, they need not stop a step, and are clipped instead.
     """
 
-    def __init__(
-        self,
-        design: Design,
-        pieces: Pieces,
-        lift: np.ndarray,
-        point: np.ndarray,
-        margin: float,
-        duals: Tensor,
-    ) -> None:
-        self.design, self.lift, self.signs, self.weights = design, lift, pieces.signs, design.weights
-        like = design.weights.values
-        self.slopes, self.flips = (like.new_tensor(part)[:, None] for part in pieces[:2])
-        self._flipping = any(pieces.prices)
-        values = pieces.values(*self._outputs(point))
-        self.slacks = values.amax(0) + margin - values
-        centred = 1 / self.slacks
-        self.duals = torch.lerp(duals, centred.div_(centred.sum(0)), CENTRED)
-        self._path = self.gap() / len(values)
+    slacks: np.ndarray
+    duals: np.ndarray
+    curvatures: Any = 0.0
 
-    def _outputs(self, point: np.ndarray) -> tuple[Tensor, float]:
-        lifted = torch.from_numpy(self.lift @ point).to(self.slopes.device)
-        return self.design.outputs(lifted[:-1]).mul_(self.signs), float(lifted[-1])
+    def weigh(self, masses: np.ndarray, ranks: Ranks) -> None:
+        self.masses, self._ranks = masses, ranks
+        self._path = self.gap() * len(masses) / self.duals.size
 
-    def _pulled_back(self, slopes: Tensor, price: float) -> np.ndarray:
-        return np.append(self.design.gradient(slopes * self.signs).cpu().numpy(), price)
+    def goals(self, target: Target | None) -> Any:
+        self._goals = (
+            (target.share * self._path - target.correction * self.changes[0] * self.changes[1]) / self.duals if target else 0.0
+        )
+        return self._goals
 
-    def hessian(self, point: np.ndarray) -> np.ndarray:
-        design, weights = self.design, self.weights
-        self._scaling = self.duals / self.slacks
-        self._shares = self._scaling / self._scaling.sum(0)
-        self._by_output = self.slopes - self.slopes[:, 0] @ self._shares
-        scaled = self._scaling * self._by_output
-        curvature = (scaled * self._by_output).sum(0)
-        size = design.matrix.columns
-        full = np.zeros((size + 2, size + 2))
-        gram = design.matrix.gram(curvature * weights.values, None)
-        full[:size, :size] = design.ranks.sum_(gram).cpu().numpy()
-        full[size, :-1] = full[:-1, size] = design.gradient(curvature).cpu().numpy()
-        if self._flipping:
-            self._by_price = self.flips - self.flips[:, 0] @ self._shares
-            own = weights.dot(self._scaling * self._by_price, self._by_price)
-            full[-1] = full[:, -1] = self._pulled_back((scaled * self._by_price).sum(0), own)
-        return self.lift.T @ full @ self.lift
+    def limits(self, duals: np.ndarray) -> tuple[float, float]:
+        """Takes the duals' changes, and returns as `Constraint.direction` does."""
+        shares = duals / self.duals
+        self.changes: tuple[Any, Any] = self._goals - self.slacks * (shares + 1), duals
+        return -float((self.changes[0] / (self.slacks + self.curvatures)).min()), -float(shares.min())
 
-    def gradient(self, target: float) -> np.ndarray:
-        goal = self._shares
-        if target:
-            goal = torch.mul(*self.changes).sub_(target * self._path).div_(self.slacks).neg_()
-            self._increase = goal.sum(0).sub_(1)
-            goal.addcmul_(self._shares, self._increase, value=-1)
-        else:
-            self._increase = self.slopes.new_full((), -1.0)
-        self._goal = goal
-        price = self.weights.mean(self.flips[:, 0] @ goal) if self._flipping else 0.0
-        return self._pulled_back(self.slopes[:, 0] @ goal, price) @ self.lift
-
-    def direction(self, step: np.ndarray) -> tuple[float, float]:
-        outputs, price = self._outputs(step)
-        lifted = self._by_output * outputs
-        if self._flipping:
-            lifted.add_(self._by_price, alpha=price)
-        duals = torch.addcmul(self._goal, self._scaling, lifted).sub_(self.duals)
-        self.changes = lifted.neg_().add_(self._increase / self._scaling.sum(0)), duals
-        return -self.weights.least(lifted / self.slacks), -self.weights.least(duals / self.duals)
+    def _after(self, primal: float, dual: float, least: float) -> tuple[np.ndarray, np.ndarray]:
+        slacks = np.maximum(self.slacks + primal * self.changes[0], least * self.slacks)
+        return slacks, self.duals + dual * self.changes[1]
 
     def gap(self, primal: float = 0.0, dual: float = 0.0) -> float:
-        if primal == dual == 0:
-            return self.weights.dot(self.slacks, self.duals)
-        slacks = self.slacks.add(self.changes[0], alpha=primal)
-        return self.weights.dot(slacks, self.duals.add(self.changes[1], alpha=dual))
+        slacks, duals = self._after(primal, dual, 0.0) if primal or dual else (self.slacks, self.duals)
+        return self._ranks.sum(float(((slacks * duals) @ self.masses).sum()))
 
     def update(self, primal: float, dual: float) -> None:
-        self.slacks.add_(self.changes[0], alpha=primal)
-        self.duals.add_(self.changes[1], alpha=dual)
+        self.slacks, self.duals = self._after(primal, dual, 1 - BOUNDARY_SHARE)
 
 
 @dataclass
@@ -244,28 +210,34 @@ def iterate(program: Program) -> Iterator[float]:
 
 def _step(program: Program, gap: float, first: float) -> float:
     point, constraints = program.point, program.constraints
-    hessian = sum((part.hessian(point) for part in constraints), np.diag(program.curvature))
+    hessian = np.diag(program.curvature)
+    for part in constraints:
+        part.add_hessian(point, hessian)
     if program.sums is not None:
         # This changes no step, but adds curvature in a direction that only the sum holds.
         scale = float(np.abs(program.sums * hessian.diagonal()).max())
         hessian += np.outer(program.sums, program.sums) * scale
     factor = _factored(hessian)
-    gradient = program.cost + program.curvature * point
 
-    def lengths(target: float) -> tuple[np.ndarray, float, float]:
-        step = -lapack.dpotrs(factor, sum((part.gradient(target) for part in constraints), gradient))[0]
+    def lengths(target: Target | None) -> tuple[np.ndarray, float, float]:
+        gradient = program.cost + program.curvature * point
+        for part in constraints:
+            part.add_gradient(target, gradient)
+        step = -lapack.dpotrs(factor, gradient)[0]
         if (sums := program.sums) is not None:
             response = lapack.dpotrs(factor, sums)[0]
             step += response * (program.total - sums @ (point + step)) / (sums @ response)
         primal, dual = np.max([part.direction(step) for part in constraints], 0).tolist()
-        if program.curvature.any():
+        if program.curvature.any() or not all(part.is_linear for part in constraints):
             primal = dual = max(primal, dual)
         share = BOUNDARY_SHARE if target else 1.0
         return step, share / max(primal, share), share / max(dual, share)
 
-    _, primal, dual = lengths(0.0)
+    _, primal, dual = lengths(None)
     progress = min(sum(part.gap(primal, dual) for part in constraints) / gap, 1.0)
-    step, primal, dual = lengths(max(progress**3, 1e-4) * gap / first)
+    # After a short predictor step, its second-order term says little and can be huge.
+    correction = min(CORRECTION * (primal * dual) ** POWER, 1.0)
+    step, primal, dual = lengths(Target(max(progress**3, LEAST_TARGET) * gap / first, correction))
     if not np.isfinite([primal, dual, *step]).all():
         raise FloatingPointError
     program.point = point + primal * step
@@ -279,7 +251,7 @@ def _factored(hessian: np.ndarray) -> np.ndarray:
     diagonal = hessian.diagonal().copy()
     for exponent in range(-14, -4, 2):
         np.fill_diagonal(hessian, diagonal * (1 + 10.0**exponent) + (diagonal == 0))
-        factor, failed = lapack.dpotrf(hessian)
+        factor, failed = lapack.dpotrf(hessian.T, clean=False)
         if not failed:
             return factor
     raise FloatingPointError

@@ -40,6 +40,9 @@ class PairCertificate(Certificate):
         gain = self._excess() * self.problem.coef_norm(self.image.state.model[:, :-1])
         return self._balanced_bound(self.image.dual, outputs, gain)[0]
 
+    def unrepaired(self) -> float:
+        return self._balanced_bound(self.image.dual, self.image.dual.slopes, 0.0)[0]
+
     def _rounds(self, tol: float) -> Iterator[tuple[float, float]]:
         problem, loss, cone, block = self.problem, self.problem.loss, self._cone, self.map.weights
         design, spent = problem.design, -cone.height_scale * float(self.image.state.cone[-1])

@@ -1,141 +1,66 @@
-"""Finishes a nearly solved problem by second-order steps, whose results go through the same certificate.
+"""Finishes a problem by interior-point steps, whose results go through the same certificate.
 
-With a piecewise-linear loss, the Halpern iteration finds the model long before its dual converges, and
-interior-point steps on a reduced problem converge in both. The squared loss in norm infinity has an
-active-set method, as its optimum is a formula once the coefficients' signs are known.
+The Halpern iteration slows down at kinks, rare classes and far rows. Newton's steps cost more, but their
+number hardly depends on the data.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from drotorch.linear.design import Design, Solve
-from drotorch.linear.losses.base import Dual, Pieces
+from drotorch.linear.design import Design
+from drotorch.linear.losses.base import Dual
+from drotorch.linear.losses.custom import Tabulated
+from drotorch.linear.losses.group_radii import GroupRadii
 from drotorch.linear.losses.regression import Squared
-from drotorch.linear.matrix import DenseMatrix
-from drotorch.linear.problem import Problem
-from drotorch.linear.solution import Solution
-from drotorch.linear.solver.interior_point import Epigraph, Inequalities, Lorentz, Program, iterate
-from drotorch.linear.solver.primal_dual import Image, PrimalDualMap, State
+from drotorch.linear.losses.reweighted import Reweighted
+from drotorch.linear.problem import PairCone, Problem
+from drotorch.linear.solver.epigraph import Epigraph
+from drotorch.linear.solver.interior_point import Inequalities, Lorentz, Program, iterate
+from drotorch.linear.solver.primal_dual import Image, State
+from drotorch.linear.solver.terms import terms_of
 from drotorch.linear.weights import Weights
 from drotorch.projections import Box, BoxedSimplex
 
-SKETCHES = 6
-FULL = 0.99
-WIDEST = 600
+# The most variables, and the most entries of an array with a column for each sample.
+WIDEST = 3000
+MOST_ENTRIES = 2**25
+TYPICAL_STEPS = 14
 # The start's slacks, as a share of a typical loss.
-MARGIN = 0.02
-# The samples kept at first are this many times √(samples × columns).
-KEPT = 2.0
-MOST_ROUNDS = 4
-# The share of the allowed gap that the method's own may take.
-ACCURACY = 0.5
-MOST_KEPT_ENTRIES = 2**24
-MOST_SIGN_ROUNDS = 6
-# The curvature, over a column's variance, that holds its coefficient at zero.
-HELD_CURVATURE = 1e14
+MARGIN = 0.5
 
 
-def leverages(design: Design, solve: Solve) -> Tensor:
-    """Roughly how far each output moves with the model's error. That is far for a rare feature."""
-    random = torch.Generator().manual_seed(design.ranks.rank)
-    noise = torch.randint(2, (SKETCHES, design.matrix.rows), generator=random).to(design.weights.values)
-    return design.outputs(solve(design.gradient(2 * noise - 1))).square_().sum(0).sqrt_().add_(1e-300)
+def _pairs(problem: Problem) -> np.ndarray:
+    """The combinations of the model's rows whose norms λ bounds."""
+    if not isinstance(cone := problem.cone, PairCone):
+        return np.ones((1, 1))
+    return cone.differences(torch.eye(cone.classes).to(problem.mobility)).cpu().numpy()
 
 
-def shares_of(pieces: Pieces, dual: Dual) -> Tensor:
-    """The weights of the pieces that make up `dual`, with a row for each."""
-    count = len(pieces.slopes)
-    system = dual.slopes.new_tensor([[1] * count, pieces.slopes, pieces.prices][:count])
-    totals = dual.slopes.new_ones(()), dual.slopes * pieces.signs, dual.prices
-    sums = torch.stack(torch.broadcast_tensors(*totals)[:count])
-    shares = (torch.linalg.inv(system) @ sums).clamp_min_(0)
-    return shares.div_(shares.sum(0))
-
-
-def leads(pieces: Pieces, shares: Tensor, outputs: Tensor, price: float) -> Tensor:
-    """How far each sample's mixture lies above the pieces that it does not use in full. Negative if wrong."""
-    values = pieces.values(outputs * pieces.signs, price)
-    return (values * shares).sum(0) - values.masked_fill_(shares > FULL, -math.inf).amax(0)
-
-
-class Reduction:
-    """A smaller problem: the `kept` samples, and the rest merged by piece and sign as a dual shares them out.
-
-    By Jensen's inequality it lies below the whole problem. It contains that dual, and each of its own duals
-    is one of the whole. `shares` are those of the new samples.
-    """
-
-    def __init__(self, design: Design, pieces: Pieces, kept: Tensor, shares: Tensor) -> None:
-        masses, count = design.weights.values, len(shares)
-        signs, shifts = (torch.zeros_like(masses).add_(part) for part in (pieces.signs, pieces.shifts))
-        self._whole_pieces = pieces
-        self._rows = kept.nonzero()[:, 0]
-        members = torch.cat([shares * ((signs == sign) & ~kept) for sign in (-1, 1)])
-        totals = members @ masses
-        (kinds,) = (totals > 0).nonzero().T
-        self._members = members[kinds]
-        means = self._members * masses / totals[kinds, None]
-        values = torch.cat([design.matrix.taken(self._rows), design.matrix.rows_times(means)])
-        weights = Weights(torch.cat([masses[self._rows], totals[kinds]]), design.ranks)
-        self.design = Design(DenseMatrix(values.cpu().numpy(), values.device), weights, design.intercept)
-        signs = torch.cat([signs[self._rows], 2.0 * (kinds >= count) - 1])
-        shifts = torch.cat([shifts[self._rows], means @ shifts])
-        self.pieces = pieces._replace(signs=signs, shifts=shifts)
-        self.shares = torch.cat([shares[:, self._rows], torch.eye(count).to(shares)[:, kinds % count]], 1)
-
-    def whole_dual(self, shares: Tensor) -> Dual:
-        """The dual of the whole problem that these shares of the new samples stand for."""
-        pieces, kept = self._whole_pieces, len(self._rows)
-        shares = (shares[:, kept:] @ self._members).index_copy_(1, self._rows, shares[:, :kept])
-        slopes, prices = shares.new_tensor(pieces[:2]) @ shares
-        return Dual(slopes.mul_(pieces.signs), prices if any(pieces.prices) else shares.new_zeros(()))
-
-
-def interior_point_images(
-    primal_dual: PrimalDualMap, image: Image, solution: Solution, tol: float, effort: float
-) -> Iterator[Image]:
-    """Images that may be worth a certificate, from ever larger reductions around the best model."""
-    problem, pieces = primal_dual.problem, primal_dual.problem.loss.pieces()
-    assert pieces is not None
-    design, columns = problem.design, problem.design.matrix.columns + 1
-    share = min(effort * KEPT * math.sqrt(columns / design.rows) + 200 / design.rows, 1.0)
-    scales = leverages(design, primal_dual.solve)
-    even = Weights(torch.ones_like(design.weights.values), design.ranks)
-    kept = torch.zeros_like(scales, dtype=torch.bool)
-
-    def position(model: Tensor) -> tuple[float, Tensor]:
-        outputs = design.outputs(model)
-        price = problem.loss.flip_price(outputs, problem.coef_norm(model[:-1]))
-        return price, leads(pieces, shares, outputs, price).div_(scales).neg_()
-
-    for attempt in range(MOST_ROUNDS):
-        shares = shares_of(pieces, image.dual)
-        price, closeness = position(model := solution.model)
-        kept |= closeness >= even.upper_quantile(closeness, share)
-        if attempt:
-            # The last model may have strayed where no sample was kept to stop it.
-            closeness = position(image.state.model)[1]
-            kept |= closeness > even.upper_quantile(closeness, share, 0.0)
-        if design.ranks.greatest(float(kept.sum())) * columns > MOST_KEPT_ENTRIES:
-            return
-        polish = Polish(problem, Reduction(design, pieces, kept, shares), model, price, image.state.cone)
-        before, goal = image, ACCURACY * solution.allowed_gap(tol)
-        for gap in iterate(polish.program):
-            if gap <= goal:
-                yield (image := polish.image(gap))
-                if solution.objective - solution.lower_bound > 10 * gap:
-                    break
-        if image is before:
-            return
-
-
-def suits_interior_point(problem: Problem) -> bool:
+def cost_in_steps(problem: Problem) -> float:
+    """About how many Halpern steps a polish costs. Costs are counted, so that a fit is reproducible."""
+    design, loss, (pairs, outputs) = problem.design, problem.loss, _pairs(problem).shape
+    rows, columns, layers = design.rows, design.matrix.columns, 0
+    if isinstance(loss, Reweighted):
+        tails = loss.risk.tails()
+        if tails is None or design.ranks.size > 1:
+            return math.inf
+        layers = len(tails) + len(loss.population.names)
+    size = outputs * columns + pairs * columns * (problem.dual_norm == 1 and loss.radius > 0)
     plain_set = problem.constraint is None or type(problem.constraint) in (Box, BoxedSimplex)
-    return problem.loss.pieces() is not None and plain_set and problem.design.matrix.columns <= WIDEST
+    entries = rows * (outputs + 1) * (outputs + 1 + layers)
+    if size > WIDEST or entries > MOST_ENTRIES or isinstance(loss.plain, Tabulated) or not plain_set:
+        return math.inf
+    # Both are roughly microseconds on one core.
+    gram = min(rows * columns**2 / 2e4, design.entries**2 / rows / 300) + 100
+    newton = 700 + entries / 20 + design.entries * outputs / 250 + gram * outputs * (outputs + 1) / 2
+    newton += size**3 / 6e4 + size**2 / 100
+    halpern = (700 + rows * outputs / 20) * (2 if layers else 1) + design.entries * outputs / 500
+    return TYPICAL_STEPS * newton / halpern
 
 
 def box_constraints(
@@ -149,112 +74,147 @@ def box_constraints(
         return []
     matrix, values = np.vstack([identity, -identity])[finite], coefficients.cpu().numpy()
     slacks = np.maximum(np.concatenate([values, -values]) - limits, np.tile(units, 2))[finite]
-    return [Inequalities(matrix, limits[finite], slacks, path, path / len(slacks) / slacks)]
+    return [Inequalities(matrix, limits[finite], slacks, path)]
+
+
+def _merged(design: Design, labels: list[Tensor]) -> tuple[Design, Any, Any]:
+    """Equal rows as one, a row of each kind, and each row's kind. A false match could only slow the polish."""
+    random = np.random.default_rng(0)
+    scales = torch.where(design.sizes > 0, 1 / design.sizes, 0.0)
+    keys = design.matrix.times(scales * scales.new_tensor(random.random(len(scales)))).cpu().numpy()
+    for row in np.vstack([part.cpu().numpy() for part in labels]):
+        keys = keys + row * random.random() / (np.abs(row).max() or 1.0)
+    _, rows, kinds = np.unique(keys, return_index=True, return_inverse=True)
+    if len(rows) > 0.85 * len(keys) or design.ranks.size > 1:
+        return design, slice(None), slice(None)
+    masses = design.weights.values.new_tensor(np.bincount(kinds, design.weights.values.cpu().numpy()))
+    return Design(design.matrix.selected(rows), Weights(masses), design.intercept), rows, kinds
 
 
 class Polish:
-    """The variables are w, the intercept, λ, and for the dual norm 1 the absolute values of w."""
+    """The variables are the `Epigraph`'s, then λ, and for the dual norm 1 the coefficients' absolute values."""
 
-    def __init__(
-        self, problem: Problem, reduction: Reduction, model: Tensor, price: float, cone: Tensor
-    ) -> None:
-        design, loss = problem.design, problem.loss
-        self.problem, self.reduction, columns = problem, reduction, design.matrix.columns
-        self._mobility = problem.mobility.cpu().numpy()
-        size = columns + 2 + columns * (problem.dual_norm == 1 and loss.radius > 0)
-        typical = design.weights.mean(loss.values(design.outputs(model), loss.targets).abs())
-        margin = MARGIN * (typical or 1.0)
-        variances = design.variances.cpu().numpy()
+    def __init__(self, problem: Problem, model: Tensor, objective: float) -> None:
+        self.problem, design, loss, self._shape = problem, problem.design, problem.loss, model.shape
+        self._pairs, self._mobility = _pairs(problem), problem.mobility.cpu().numpy()
+        columns, outputs = design.matrix.columns, design.outputs(model)
+        typical = design.weights.mean(loss.plain.values(outputs, loss.targets).abs()) or 1.0
+        margin, variances = MARGIN * typical, design.variances.cpu().numpy()
         variances = np.where(variances > 0, variances, variances.max() or 1.0)
-        units = margin / loss.lipschitz / np.sqrt(columns * variances)
-        point, cost, curvature = np.zeros((3, size))
-        point[: columns + 1] = model.cpu().numpy()
-        point[columns + 1] = price / (loss.price_factor or 1.0)
-        cost[:columns], cost[columns + 1] = problem.linear_term.cpu().numpy(), loss.norm_cost
-        curvature[:columns] = problem.ridge
-        self._cones = [self._cone(point, units, margin, cone.cpu().numpy())] if loss.radius > 0 else []
-        lift = np.eye(columns + 2, size)
-        lift[columns, columns], lift[-1, columns + 1] = design.intercept, loss.price_factor
-        self._samples = Epigraph(reduction.design, reduction.pieces, lift, point, margin, reduction.shares)
-        self.program = Program(point, cost, curvature, [self._samples, *self._cones])
+        # What a unit of an output, and of λ, is worth.
+        slope = 2 * math.sqrt(objective or 1.0) if isinstance(loss.plain, Squared) else loss.lipschitz
+        units, norm_cost = margin / slope / np.sqrt(columns * variances), loss.radius * slope
+        norm = problem.coef_norm(model[..., :-1])
+        room = max(0.5 * norm, float(np.median(units * self._mobility))) or 1.0
+        room = min(room, 0.3 * margin / (norm_cost or 1.0))
+        self._samples = samples = self._epigraph()
+        groups = samples.groups.max() + 1
+        scalars = np.repeat([norm + room * (1 + (groups > 1)), 0.5], groups)[: samples.size - model.numel()]
+        start = np.append(model.cpu().numpy(), scalars)
+        reweights = isinstance(loss, Reweighted) and any(
+            share and tail < 1 for share, tail in loss.risk.tails() or ()
+        )
+        samples.start(start, margin, loss.risk if isinstance(loss, Reweighted) and reweights else None)
+        of_risk = (samples.risk.scalars, samples.risk.cost) if samples.risk else ([], [])
+        sizes = len(self._pairs) * columns * (problem.dual_norm == 1 and loss.radius > 0)
+        point = np.concatenate([start, of_risk[0], [norm + room], np.zeros(sizes)])
+        cost, curvature, unit = np.zeros(len(point)), np.zeros(len(point)), np.eye(len(point))
+        self._height = model.numel() if len(scalars) and groups == 1 else len(point) - sizes - 1
+        cost[self._height] += 0.0 if isinstance(loss, GroupRadii) else loss.norm_cost
+        cost[:columns] = problem.linear_term.cpu().numpy()
+        places = np.arange(model.numel()).reshape(-1, columns + 1)[:, :-1]
+        curvature[places] = problem.ridge
+        gap = min(0.6 * margin, 60 * room * norm_cost)
+        self._cones = self._norm_cones(point, unit, places, room, gap) if loss.radius > 0 else []
+        self.program = Program(point, cost, curvature, [samples, *self._cones])
+        own = unit[model.numel() : samples.size]
+        limits: list[Any] = [(own[:groups] - unit[self._height], 0.0, gap)] if groups > 1 else []
+        if len(own) > groups:
+            limits += [(own[groups:], 0.0, margin / 10), (-own[groups:], -1.0, margin / 10)]
+        if samples.risk is not None and len(of_risk[1]) > len(samples.risk.duals[0]):
+            limits.append((unit[None, len(start) + 1], 0.0, of_risk[0][1] * of_risk[1][1]))
+        self.program.constraints += [
+            Inequalities(rows, least, rows @ point - least, first) for rows, least, first in limits
+        ]
         if isinstance(constraint := problem.constraint, Box | BoxedSimplex):
-            self.program.constraints += box_constraints(constraint, model[:-1], size, units, margin)
+            self.program.constraints += box_constraints(constraint, model[:-1], len(point), units, margin)
         if isinstance(constraint, BoxedSimplex):
-            self.program.sums, self.program.total = 1.0 * (np.arange(size) < columns), constraint.total
+            self.program.sums, self.program.total = 1.0 * (np.arange(len(point)) < columns), constraint.total
 
-    def _cone(
-        self, point: np.ndarray, units: np.ndarray, margin: float, dual: np.ndarray
-    ) -> Lorentz | Inequalities:
-        """Sets λ and the sizes in `point`, strictly inside the cone."""
-        columns, norm, mobility = len(units), self.problem.dual_norm, self._mobility
-        slopes, rows = np.abs(point[:columns] * mobility), np.eye(len(point))
-        moved, height = rows[:columns] * mobility[:, None], rows[columns + 1]
-        coef_norm = float(np.linalg.norm(slopes, norm))
-        norm_cost = self.problem.loss.norm_cost
-        room = min(0.3 * margin / norm_cost, max(0.5 * coef_norm, float(np.median(units * mobility))) or 1.0)
-        point[columns + 1] = max(coef_norm + room, point[columns + 1])
-        path = min(0.6 * margin, 60 * room * norm_cost)
+    def _epigraph(self) -> Epigraph:
+        loss, labels = self.problem.loss, [self.problem.loss.targets]
+        if isinstance(loss, Reweighted) and loss.population.groups is not None:
+            labels.append(loss.population.groups)
+        design, rows, self._kinds = _merged(self.problem.design, labels)
+        groups = labels[1].cpu().numpy()[rows] if len(labels) > 1 else None
+        self._factors = loss.factors.cpu().numpy()[groups] if isinstance(loss, GroupRadii) else None
+        sharing = np.zeros(design.matrix.rows, int) if groups is None or self._factors is None else groups
+        samples = Epigraph(design, terms_of(loss.plain, rows, self._factors), self._pairs.shape[1], sharing)
+        if isinstance(loss, Reweighted):
+            samples.risk_groups, samples.adjustments = groups, loss.adjustments.cpu().numpy()[rows]
+        return samples
+
+    def _norm_cones(
+        self, point: np.ndarray, unit: np.ndarray, places: np.ndarray, room: float, gap: float
+    ) -> list[Any]:
+        """Sets the absolute values in `point`, strictly inside the cones."""
+        norm, height, (pairs, _) = self.problem.dual_norm, unit[self._height], self._pairs.shape
+        moved = np.tensordot(self._pairs, unit[places] * self._mobility[:, None], 1)
         if norm == 2:
-            return Lorentz(np.vstack([height, moved]), point, path, -np.roll(dual, 1))
-        signed, budget = np.concatenate([dual[:-1], -dual[:-1]]), -dual[-1]
-        if norm == math.inf:
-            matrix, duals = np.vstack([height - moved, height + moved]), signed.clip(min=0)
-        else:
-            sizes = rows[columns + 2 :]
-            point[columns + 2 :] = slopes + room / (columns + 1)
-            matrix = np.vstack([sizes - moved, sizes + moved, height - sizes.sum(0)])
-            duals = np.append((budget + signed) / 2, budget).clip(min=0)
-        return Inequalities(matrix, np.zeros(len(matrix)), matrix @ point, path, duals)
+            return [Lorentz(np.vstack([height, rows]), point, gap / pairs) for rows in moved]
+        moved = moved.reshape(-1, len(point))
+        matrix = np.vstack([height - moved, height + moved])
+        if norm == 1:
+            sizes = unit[-len(moved) :]
+            point[-len(moved) :] = np.abs(moved @ point) + room / (places.shape[1] + 1)
+            totals = sizes.reshape(pairs, -1, len(point)).sum(1)
+            matrix = np.vstack([sizes - moved, sizes + moved, height - totals])
+        return [Inequalities(matrix, 0.0, matrix @ point, gap)]
 
-    def image(self, gap: float) -> Image:
-        problem, columns = self.problem, len(self._mobility)
-        dual = self.reduction.whole_dual(self._samples.duals / self._samples.duals.sum(0))
-        point, cone = dual.slopes.new_tensor(self.program.point), np.zeros(columns + 1)
-        for part in self._cones:
-            gradient = -part.duals @ part.matrix
-            np.divide(gradient[:columns], self._mobility, out=cone[:-1], where=self._mobility > 0)
-            cone[-1] = gradient[columns + 1]
-        model, bound = point[: columns + 1], point[columns + 1 : columns + 2]
-        cone_dual = point.new_tensor(cone)
-        gradient = problem.design.gradient(dual.slopes)
-        unbalanced = gradient[:-1] + problem.cone.pulled_back(cone_dual) + problem.linear_term
-        penalty = -unbalanced * problem.has_penalty
-        price = point.new_tensor([problem.design.weights.mean(dual.prices)])
-        state = State(model, bound, dual.slopes, price, gradient, cone_dual, penalty)
-        return Image(state, dual, gap, problem.cone.lifted(model[:-1], bound), model[:-1])
+    def _dual(self) -> Dual:
+        loss, samples = self.problem.loss, self._samples
+        gradient, last = sum(term.unit_gradient() for term in samples.terms), samples.terms[-1]
+        slopes, prices = gradient[: samples.outputs], np.zeros(())
+        if loss.plain.flips:
+            cost = (
+                loss.norm_cost * self._factors if self._factors is not None and len(samples.terms) == 1 else 0
+            )
+            prices = last.duals / last.duals.sum(0) * (last.slopes[:, -1] - cost) / loss.price_factor
+            prices = (prices if samples.outputs > 1 else prices.sum(0))[..., self._kinds]
+        elif isinstance(loss.plain, Squared) and loss.radius:
+            prices = last.rate[self._kinds] if self._factors is not None else np.array(last.rate[0])
+        like = loss.targets
+        dual = Dual(like.new_tensor(slopes[:, self._kinds]).reshape(like.shape), like.new_tensor(prices))
+        if not isinstance(loss, Reweighted):
+            return dual
+        density = samples.by_sample(samples.risk.density) if samples.risk else np.ones(slopes.shape[1])
+        return loss.adopt(like.new_tensor(density[self._kinds]), dual)
 
+    def _cone_dual(self) -> np.ndarray:
+        """As `problem.cone` lays it out."""
+        flows, count = np.zeros((len(self._pairs), len(self._mobility))), len(self._pairs)
+        if self.problem.dual_norm == 2 and self._cones:
+            flows = np.array([-cone.duals[1:] for cone in self._cones])
+        elif self._cones:
+            flows = np.subtract(*self._cones[0].duals[: 2 * flows.size].reshape(2, count, -1))
+        height = -sum((cone.matrix.T @ cone.duals)[self._height] for cone in self._cones)
+        return np.append(flows * (self._mobility > 0), height / self.problem.cone.height_scale)
 
-def suits_active_set(problem: Problem) -> bool:
-    plain = isinstance(problem.loss, Squared) and not (problem.has_penalty or problem.design.is_wide)
-    return plain and problem.norm == math.inf and problem.loss.radius > 0
+    def images(self, goal: Callable[[], float]) -> Iterator[Image]:
+        """The iterates whose own gap is within `goal`."""
+        for gap in iterate(self.program):
+            if gap <= goal():
+                yield self._image(gap)
 
-
-def active_set_images(problem: Problem, image: Image) -> Iterator[Image]:
-    """Each round drops coefficients of the wrong sign, and admits those whose gradients are too large."""
-    design, loss, costs = problem.design, problem.loss, problem.loss.radius * problem.mobility
-    signs, correlations = image.cone_point[:-1].sign(), design.gradient(loss.targets)
-    for _ in range(MOST_SIGN_ROUNDS):
-        held = (signs == 0) & (costs > 0)
-        solve = design.inverse_metric(1.0, HELD_CURVATURE * design.variances * held)
-        fitted, shrinkage = solve(correlations), solve(torch.cat([costs * signs, costs.new_zeros(1)]))
-        if not (room := 1 - float(shrinkage[:-1] @ (costs * signs))) > 0:
-            return
-        error = design.weights.norm(design.outputs(fitted) - loss.targets) / math.sqrt(room)
-        if not error > 0:
-            return
-        model = fitted - error * shrinkage
-        model[:-1] *= ~held
-        price = 2 * (error + loss.radius * problem.coef_norm(model[:-1]))
-        slopes = (design.outputs(model) - loss.targets).mul_(price / error)
-        gradient = design.gradient(slopes)
-        violated, wrong = held & (gradient[:-1].abs() > price * costs), (model[:-1] * signs < 0) & (costs > 0)
-        if (violated | wrong).any():
-            signs = torch.where(violated, -gradient[:-1].sign(), signs * ~wrong)
-            continue
-        bound = model.new_tensor([problem.coef_norm(model[:-1])])
-        cone_slope = torch.where(costs > 0, -gradient[:-1] / problem.mobility, 0.0)
-        cone = torch.cat([cone_slope, bound * 0 - price * loss.radius])
-        state = State(model, bound, slopes, bound * 0 + price, gradient, cone, image.state.penalty)
-        dual = Dual(slopes, loss.no_prices() + price)
-        yield Image(state, dual, 0.0, problem.cone.lifted(model[:-1], bound), image.penalty_point)
-        return
+    def _image(self, gap: float) -> Image:
+        problem, dual = self.problem, self._dual()
+        point, cone = (dual.slopes.new_tensor(part) for part in (self.program.point, self._cone_dual()))
+        model, bound = point[: self._shape.numel()].view(self._shape), point[self._height, None]
+        model = model - model.mean(0) if model.ndim == 2 else model
+        gradient, coefficients = problem.design.gradient(dual.slopes), model[..., :-1]
+        penalty = (
+            -(gradient[..., :-1] + problem.cone.pulled_back(cone) + problem.linear_term) * problem.has_penalty
+        )
+        price = (problem.loss.budget(dual) - problem.loss.norm_cost) / (problem.loss.price_factor or 1.0)
+        state = State(model, bound, dual.slopes, point.new_tensor([price]), gradient, cone, penalty)
+        return Image(state, dual, gap, problem.cone.lifted(coefficients, bound), coefficients)

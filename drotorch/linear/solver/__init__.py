@@ -23,6 +23,8 @@ REFINING_SPACING = 2.0
 # The share of the allowed gap that the polish's own may take, and the most bounds that one polish tries.
 POLISH_ACCURACY = 0.5
 MOST_POLISH_BOUNDS = 6
+# Few problems need fewer Halpern steps than this, so a polish that costs no more starts at once.
+CHEAP_POLISH = 25
 NOT_A_PROJECTION = (
     "the constraint does not return the nearest point of a convex set, which contradicts what the lower "
     "bound assumes."
@@ -135,7 +137,7 @@ class ConvergenceCheck:
         self._gaps.append((steps, gap))
         if self._polishes > 2 or steps < cost * (4**self._polishes - 0.9):
             return False
-        if self.problem.loss.plain.pieces() or not gap < before:
+        if cost <= CHEAP_POLISH or self.problem.loss.plain.pieces() or not gap < before:
             return True
         return (steps - earlier) * math.log(gap / allowed) > cost * math.log(before / gap) or steps > 2 * cost
 

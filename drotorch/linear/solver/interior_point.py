@@ -18,7 +18,6 @@ from drotorch.common.ranks import Ranks
 # A matrix of inequalities with more entries is multiplied in sparse form.
 LARGEST_DENSE = 20_000
 MOST_STEPS = 80
-CORRECTION, POWER, LEAST_TARGET = 2.0, 0.5, 1e-4
 BOUNDARY_SHARE = 0.99
 
 
@@ -236,8 +235,8 @@ def _step(program: Program, gap: float, first: float) -> float:
     _, primal, dual = lengths(None)
     progress = min(sum(part.gap(primal, dual) for part in constraints) / gap, 1.0)
     # After a short predictor step, its second-order term says little and can be huge.
-    correction = min(CORRECTION * (primal * dual) ** POWER, 1.0)
-    step, primal, dual = lengths(Target(max(progress**3, LEAST_TARGET) * gap / first, correction))
+    correction = min(2 * math.sqrt(primal * dual), 1.0)
+    step, primal, dual = lengths(Target(max(progress**3, 1e-4) * gap / first, correction))
     if not np.isfinite([primal, dual, *step]).all():
         raise FloatingPointError
     program.point = point + primal * step

@@ -30,8 +30,8 @@ from drotorch.projections import Box, BoxedSimplex
 WIDEST = 3000
 MOST_ENTRIES = 2**25
 TYPICAL_STEPS = 14
-# The start's slacks, as a share of a typical loss.
-MARGIN = 0.5
+# The start's slacks, as a multiple of a typical loss.
+MARGIN = 3.0
 
 
 def _pairs(problem: Problem) -> np.ndarray:
@@ -124,7 +124,7 @@ class Polish:
         cost[:columns] = problem.linear_term.cpu().numpy()
         places = np.arange(model.numel()).reshape(-1, columns + 1)[:, :-1]
         curvature[places] = problem.ridge
-        gap = min(0.6 * margin, 60 * room * norm_cost)
+        gap = min(0.2 * margin, 2 * room * norm_cost)
         self._cones = self._norm_cones(point, unit, places, room, gap) if loss.radius > 0 else []
         self.program = Program(point, cost, curvature, [samples, *self._cones])
         own = unit[model.numel() : samples.size]

@@ -63,6 +63,11 @@ class Matrix:
     def selected(self, rows: np.ndarray) -> "Matrix":
         return DenseMatrix(self._read(rows).cpu().numpy(), self.device)
 
+    def with_columns(self, columns: np.ndarray) -> "Matrix":
+        return DenseMatrix(
+            np.vstack([chunk.cpu().numpy()[:, columns] for _, chunk in self._chunks()]), self.device
+        )
+
     def shifted(self, origin: Tensor) -> "Matrix":
         """X with `origin` taken from every row."""
         raise NotImplementedError

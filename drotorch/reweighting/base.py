@@ -79,9 +79,9 @@ class Risk:
         return 0.0
 
     def tails(self) -> list[tuple[float, float]] | None:
-        """The shares and tails of the CVaRs that the risk mixes, within its `divergence`. Tail 0 is a maximum.
+        """The shares and tails of the CVaRs that the risk mixes, within its `divergence`.
 
-        None if it has no such form.
+        A tail of 0 is the maximum. None if it has no such form.
         """
         return None
 

@@ -136,12 +136,12 @@ def _risk(problem: Problem, pieces: list[Any], conditions: list[Any]) -> Any:
     if problem.risk == "TotalVariation":
         return level + cp.sum(excess) / rows + problem.setting * cp.max(excess)
     conditions.append(level == 0)
-    terms = []
+    parts = []
     for share, tail in problem.tails():
         threshold = cp.Variable()
         tail_mean = threshold + cp.sum(cp.pos(excess - threshold)) / (rows * tail)
-        terms.append(share * (tail_mean if tail < 1 else cp.sum(excess) / rows))
-    return sum(terms)
+        parts.append(share * (tail_mean if tail < 1 else cp.sum(excess) / rows))
+    return sum(parts)
 
 
 def _root_objective(problem: Problem, errors: Any, bound: Any, conditions: list[Any]) -> Any:

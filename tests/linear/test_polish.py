@@ -1,13 +1,17 @@
-"""The polish on reduced problems, and the portfolio with a lower bound on returns."""
+"""The interior-point polish, and the portfolio with a lower bound on returns."""
 
 import numpy as np
 import pytest
+import torch
+from scipy import sparse
 
-from drotorch.linear import WassersteinPortfolio
+from drotorch import reweighting
+from drotorch.linear import WassersteinClassifier, WassersteinPortfolio
+from drotorch.linear.matrix import SparseMatrix
 from drotorch.linear.solver import polish
 from scripts.checks.linear_problems import TAIL, Twins
 from scripts.checks.linear_reference import Reference
-from tests.support.linear_references import INF, assert_certified, data, estimator, optimum
+from tests.support.linear_references import INF, LOSSES, assert_certified, data, estimator, optimum
 
 
 @pytest.mark.parametrize(("loss", "label_cost"), [("hinge", 1.0), ("hinge", INF), ("quantile", INF)])
@@ -17,6 +21,69 @@ def test_the_polish_closes_the_gap_in_few_steps(loss, label_cost, norm, discrete
     X = X.round() if discrete else X
     model = estimator(loss, label_cost, radius=0.02, norm=norm, tol=1e-7, max_iter=200).fit(X, y)
     assert_certified(model, optimum(model, X, y))
+
+
+RISKS = [
+    ("CVaR", 0.7),
+    ("ChiSquare", 0.2),
+    ("KL", 0.1),
+    ("TotalVariation", 0.05),
+    ("Spectral", [1, 2, 3]),
+    ("WorstGroup", None),
+]
+
+
+@pytest.mark.parametrize(("kind", "setting"), RISKS)
+@pytest.mark.parametrize(("loss", "label_cost"), [("hinge", 1.0), ("logistic", INF), ("squared", INF)])
+def test_every_risk_is_solved_in_few_steps_on_repeated_rows(kind, setting, loss, label_cost):
+    X, y = data(loss, 1, noise=1.0)
+    rows, risk = np.arange(100) % 60, getattr(reweighting, kind)(*([] if setting is None else [setting]))
+    X, y, groups = X[rows], y[rows], rows % 3
+    model = estimator(loss, label_cost, radius=0.01, reweighting=risk, max_iter=30).fit(X, y, groups=groups)
+    twins = Twins(loss, X, y, np.ones(100), np.ones(5), np.zeros(5), radius=0.01, label_cost=label_cost)
+    twins.risk, twins.groups = (kind, setting), groups
+    assert_certified(model, Reference(twins).attained_by_solver())
+
+
+@pytest.mark.parametrize("far", [1e3, 1e6])
+def test_one_far_row_costs_no_more_steps(far):
+    X, y = data("logistic", rows=200, columns=2)
+    X[0] = far * y[0] * np.linalg.lstsq(X, y, rcond=None)[0]
+    assert WassersteinClassifier(radius=0.01, max_iter=30).fit(X, y).converged_
+
+
+def test_a_category_with_one_class_ends_within_the_tolerance():
+    X, y = data("logistic", noise=3.0)
+    pure = (y > 0) & (np.arange(60) < 20)
+    model = WassersteinClassifier(radius=0, max_iter=30).fit(np.column_stack([X, pure]), y)
+    rest = WassersteinClassifier(radius=0, tol=1e-8).fit(X[~pure], y[~pure])
+    assert_certified(model, rest.objective_ * (~pure).mean())
+
+
+def test_a_working_set_gives_the_optimum_of_all_columns(monkeypatch):
+    X, y = data("hinge", rows=100, columns=40)
+    monkeypatch.setattr(polish, "WORKING_SET", 25)
+    model = estimator("hinge", radius=0.15, norm=INF, max_iter=200).fit(X, y)
+    assert_certified(model, optimum(model, X, y))
+
+
+def test_a_sparse_gram_matrix_takes_weights_of_both_signs():
+    X = sparse.random_array((50, 20), density=0.1, random_state=0, format="csr")
+    weights = np.random.default_rng(0).normal(size=50)
+    found = SparseMatrix(X, torch.device("cpu")).gram(torch.from_numpy(weights), None)
+    assert found.numpy() == pytest.approx(X.toarray().T * weights @ X.toarray())
+
+
+@pytest.mark.parametrize(("loss", "label_cost"), LOSSES)
+@pytest.mark.parametrize("by_group", [None, "size"])
+def test_halpern_steps_alone_solve_the_worst_group(monkeypatch, loss, label_cost, by_group):
+    (X, y), groups = data(loss, 1, noise=2.0), np.repeat([0, 1, 2], [36, 16, 8])
+    model = estimator(
+        loss, label_cost, radius=0.05, reweighting=reweighting.WorstGroup(), radius_by_group=by_group
+    )
+    polished = model.fit(X, y, groups=groups).objective_
+    monkeypatch.setattr(polish, "WIDEST", 0)
+    assert_certified(model.set_params(tol=1e-3).fit(X, y, groups=groups), polished, slack=1e-4)
 
 
 def test_halpern_steps_alone_reach_the_same_optimum(monkeypatch):

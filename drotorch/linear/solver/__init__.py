@@ -9,7 +9,7 @@ from torch import Tensor
 from drotorch.halpern import TIGHT, Halpern, relative_tolerance
 from drotorch.linear.problem import Problem
 from drotorch.linear.solution import LEAST_SCALE, Solution
-from drotorch.linear.solver import active_set, polish
+from drotorch.linear.solver import polish
 from drotorch.linear.solver.certificate import Certificate
 from drotorch.linear.solver.pair_certificate import PairCertificate
 from drotorch.linear.solver.primal_dual import BlockWeights, Image, PrimalDualMap, State, first_state
@@ -96,7 +96,6 @@ class ConvergenceCheck:
         self._certificate, self._repair_cost = Certificate, refining_cost
         if self.problem.loss.targets.ndim == 2:
             self._certificate, self._repair_cost, self._next_refining = PairCertificate, 0.5, 40.0
-        self._active_set = active_set.suits_active_set(self.problem)
         # A caller who allows only a few steps wants no more work than those.
         self._polish_cost = (
             polish.cost_in_steps(self.problem) if max_steps >= 2 * polish.TYPICAL_STEPS else math.inf
@@ -107,14 +106,13 @@ class ConvergenceCheck:
         """Returns the image to finish with, if the solution is final."""
         problem, solution, model = self.problem, self.solution, image.state.model
         before = solution.objective
-        outputs, latest = self._consider(problem.with_coefficients(model, model[..., :-1]))
+        outputs = self._consider(problem.with_coefficients(model, model[..., :-1]))
         if problem.norm != 2:
             self._consider(self._on_the_cone(image))
-        if not (problem.has_penalty or problem.loss.plain.price_factor or problem.mobility.all()):
-            self._check_separation(model)
+        self._check_separation(model)
         certificate, allowed = self._certificate(self.map, image), solution.allowed_gap(self.tol)
         solution.lower_bound = max(solution.lower_bound, certificate.quick(outputs))
-        if not solution.is_final(self.tol):
+        if not solution.is_final(self.tol) and self._polish_is_due():
             image = self._polished(image) or image
         settled = before - solution.objective <= 2 * allowed
         if settled and solution.steps >= self._next_refining and not solution.is_within(self.tol):
@@ -137,25 +135,23 @@ class ConvergenceCheck:
         self._gaps.append((steps, gap))
         if self._polishes > 2 or steps < cost * (4**self._polishes - 0.9):
             return False
-        if cost <= CHEAP_POLISH or self.problem.loss.plain.pieces() or not gap < before:
+        if cost <= CHEAP_POLISH or self.problem.loss.plain.pieces() or gap >= before < math.inf:
             return True
-        return (steps - earlier) * math.log(gap / allowed) > cost * math.log(before / gap) or steps > 2 * cost
+        if not 0 < gap < before < math.inf:
+            return steps > cost
+        remaining = (steps - earlier) * math.log(gap / allowed) / math.log(before / gap)
+        # Early predictions are too gloomy, so they must exceed the cost by more.
+        return remaining * steps > 2 * cost**2 or steps > 2 * cost
 
     def _polished(self, start: Image) -> Image | None:
-        """An image that closes the gap, if a second-order method is due and finds one."""
+        """An image that closes the gap, if the polish finds one."""
         problem, solution = self.problem, self.solution
-        if self._active_set and solution.steps >= 2 * CHECK_SPACING:
-            self._active_set, images = False, active_set.active_set_images(problem, start)
-        elif not self._active_set and self._polish_is_due():
-            self._polishes += 1
-            images = polish.Polish(problem, solution.model, solution.objective).images(
-                lambda: POLISH_ACCURACY * solution.allowed_gap(self.tol)
-            )
-        else:
-            return None
+        self._polishes += 1
+        images = polish.images(problem, start, solution, POLISH_ACCURACY * self.tol)
         for image in itertools.islice(images, MOST_POLISH_BOUNDS):
             model, certificate = image.state.model, self._certificate(self.map, image)
             self._consider(problem.with_coefficients(model, model[..., :-1]))
+            self._check_separation(model)
             solution.lower_bound = max(solution.lower_bound, certificate.unrepaired())
             if not solution.is_final(self.tol):
                 goal = solution.objective - solution.allowed_gap(self.tol)
@@ -192,13 +188,13 @@ class ConvergenceCheck:
             if problem.last_projection_converged and objective <= acceptable:
                 solution.model, solution.objective = model, objective
 
-    def _consider(self, model: Tensor) -> tuple[Tensor, float]:
-        """Keep `model` if it is the best so far. Returns its outputs and its objective."""
+    def _consider(self, model: Tensor) -> Tensor:
+        """Keep `model` if it is the best so far. Returns its outputs."""
         outputs = self.problem.design.outputs(model)
         objective = self.problem.objective(model, outputs)
         if objective < self.solution.objective and self.problem.last_projection_converged:
             self.solution.model, self.solution.objective = model, objective
-        return outputs, objective
+        return outputs
 
     def _on_the_cone(self, image: Image) -> Tensor:
         """The model that the cone's projection suggests, which has exact zeros and ties."""
@@ -209,6 +205,8 @@ class ConvergenceCheck:
     def _check_separation(self, model: Tensor) -> None:
         """Immovable features cost nothing, so a model that separates the classes by them gains by growing."""
         problem, loss = self.problem, self.problem.loss.plain
+        if problem.has_penalty or loss.price_factor or problem.mobility.all():
+            return
         model = problem.with_coefficients(model, model[..., :-1] * (problem.mobility == 0))
         margins = loss.margins(problem.design.outputs(model))
         if margins is not None and (margin := problem.design.weights.least(margins)) > 0:

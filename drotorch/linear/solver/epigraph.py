@@ -155,7 +155,7 @@ class Epigraph(Constraint):
     def _add_hessian(self, point: np.ndarray, hessian: np.ndarray) -> None:
         risk, size, width = self.risk, self.size, self.design.matrix.columns + 1
         inputs, density = self._inputs(point), 1.0 if risk is None else self.by_sample(risk.density)
-        curvature = sum(term.linearise(inputs, density) for term in self.terms)
+        curvature: Any = sum(term.linearise(inputs, density) for term in self.terms)
         if risk is not None:
             self._ascent = ascent = sum(term.ascent for term in self.terms)
             resistance = self._by_group(sum(term.resistance for term in self.terms) + 0 * self.masses)
@@ -189,7 +189,7 @@ class Epigraph(Constraint):
                     hessian[first : first + width - 1, second : second + width - 1] += block
 
     def add_gradient(self, target: Target | None, gradient: np.ndarray) -> None:
-        slopes = sum(term.aim(target) for term in self.terms)
+        slopes: Any = sum(term.aim(target) for term in self.terms)
         if self.risk is not None:
             losses = sum(term.estimate() for term in self.terms) + self.adjustments
             change, in_scalars = self.risk.aim(target, self._by_group(losses))

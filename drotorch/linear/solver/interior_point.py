@@ -73,7 +73,11 @@ class Inequalities(Constraint):
         hessian += block.toarray() if sparse.issparse(block) else block
 
     def add_gradient(self, target: Target | None, gradient: np.ndarray) -> None:
-        products = target.share * self._path - target.correction * self.changes[0] * self.changes[1] if target else 0.0
+        products = (
+            target.share * self._path - target.correction * self.changes[0] * self.changes[1]
+            if target
+            else 0.0
+        )
         self._goal = products / self.slacks
         gradient += self._transposed @ (self._scaling * self._error - self._goal)
 
@@ -156,7 +160,9 @@ class Complementary:
 
     def goals(self, target: Target | None) -> Any:
         self._goals = (
-            (target.share * self._path - target.correction * self.changes[0] * self.changes[1]) / self.duals if target else 0.0
+            (target.share * self._path - target.correction * self.changes[0] * self.changes[1]) / self.duals
+            if target
+            else 0.0
         )
         return self._goals
 

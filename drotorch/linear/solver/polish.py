@@ -5,7 +5,8 @@ number hardly depends on the data.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from drotorch.linear.losses.group_radii import GroupRadii
 from drotorch.linear.losses.regression import Squared
 from drotorch.linear.losses.reweighted import Reweighted
 from drotorch.linear.problem import PairCone, Problem
+from drotorch.linear.solution import Solution
 from drotorch.linear.solver.epigraph import Epigraph
 from drotorch.linear.solver.interior_point import Inequalities, Lorentz, Program, iterate
 from drotorch.linear.solver.primal_dual import Image, State
@@ -30,6 +32,8 @@ from drotorch.projections import Box, BoxedSimplex
 WIDEST = 3000
 MOST_ENTRIES = 2**25
 TYPICAL_STEPS = 14
+# In norm infinity most coefficients are zero, and the polish works on this many columns.
+WORKING_SET = 600
 # The start's slacks, as a multiple of a typical loss.
 MARGIN = 3.0
 
@@ -41,10 +45,19 @@ def _pairs(problem: Problem) -> np.ndarray:
     return cone.differences(torch.eye(cone.classes).to(problem.mobility)).cpu().numpy()
 
 
+def _has_working_set(problem: Problem) -> bool:
+    sparse_optimum = problem.dual_norm == 1 and problem.loss.radius > 0 and not problem.has_penalty
+    return sparse_optimum and problem.loss.targets.ndim == 1 and len(problem.mobility) > WORKING_SET
+
+
 def cost_in_steps(problem: Problem) -> float:
     """About how many Halpern steps a polish costs. Costs are counted, so that a fit is reproducible."""
     design, loss, (pairs, outputs) = problem.design, problem.loss, _pairs(problem).shape
-    rows, columns, layers = design.rows, design.matrix.columns, 0
+    rows, columns, layers = (
+        design.rows,
+        WORKING_SET if _has_working_set(problem) else design.matrix.columns,
+        0,
+    )
     if isinstance(loss, Reweighted):
         tails = loss.risk.tails()
         if tails is None or design.ranks.size > 1:
@@ -60,7 +73,8 @@ def cost_in_steps(problem: Problem) -> float:
     newton = 700 + entries / 20 + design.entries * outputs / 250 + gram * outputs * (outputs + 1) / 2
     newton += size**3 / 6e4 + size**2 / 100
     halpern = (700 + rows * outputs / 20) * (2 if layers else 1) + design.entries * outputs / 500
-    return TYPICAL_STEPS * newton / halpern
+    kinks = loss.plain.flips + bool(layers or loss.plain.pieces())
+    return TYPICAL_STEPS * (0.5 + kinks * 0.75) * newton / halpern
 
 
 def box_constraints(
@@ -78,7 +92,7 @@ def box_constraints(
 
 
 def _merged(design: Design, labels: list[Tensor]) -> tuple[Design, Any, Any]:
-    """Equal rows as one, a row of each kind, and each row's kind. A false match could only slow the polish."""
+    """Equal rows as one, a row of each kind, and each row's kind. A false match only slows the polish."""
     random = np.random.default_rng(0)
     scales = torch.where(design.sizes > 0, 1 / design.sizes, 0.0)
     keys = design.matrix.times(scales * scales.new_tensor(random.random(len(scales)))).cpu().numpy()
@@ -92,7 +106,7 @@ def _merged(design: Design, labels: list[Tensor]) -> tuple[Design, Any, Any]:
 
 
 class Polish:
-    """The variables are the `Epigraph`'s, then λ, and for the dual norm 1 the coefficients' absolute values."""
+    """The variables are the `Epigraph`'s, then λ, and in the dual norm 1 the coefficients' sizes."""
 
     def __init__(self, problem: Problem, model: Tensor, objective: float) -> None:
         self.problem, design, loss, self._shape = problem, problem.design, problem.loss, model.shape
@@ -101,12 +115,11 @@ class Polish:
         typical = design.weights.mean(loss.plain.values(outputs, loss.targets).abs()) or 1.0
         margin, variances = MARGIN * typical, design.variances.cpu().numpy()
         variances = np.where(variances > 0, variances, variances.max() or 1.0)
-        # What a unit of an output, and of λ, is worth.
+        # What a unit of an output is worth.
         slope = 2 * math.sqrt(objective or 1.0) if isinstance(loss.plain, Squared) else loss.lipschitz
-        units, norm_cost = margin / slope / np.sqrt(columns * variances), loss.radius * slope
+        units = margin / slope / np.sqrt(columns * variances)
         norm = problem.coef_norm(model[..., :-1])
-        room = max(0.5 * norm, float(np.median(units * self._mobility))) or 1.0
-        room = min(room, 0.3 * margin / (norm_cost or 1.0))
+        room = 0.3 * margin / (loss.radius * slope or 1.0)
         self._samples = samples = self._epigraph()
         groups = samples.groups.max() + 1
         scalars = np.repeat([norm + room * (1 + (groups > 1)), 0.5], groups)[: samples.size - model.numel()]
@@ -124,7 +137,7 @@ class Polish:
         cost[:columns] = problem.linear_term.cpu().numpy()
         places = np.arange(model.numel()).reshape(-1, columns + 1)[:, :-1]
         curvature[places] = problem.ridge
-        gap = min(0.2 * margin, 2 * room * norm_cost)
+        gap = 0.2 * margin
         self._cones = self._norm_cones(point, unit, places, room, gap) if loss.radius > 0 else []
         self.program = Program(point, cost, curvature, [samples, *self._cones])
         own = unit[model.numel() : samples.size]
@@ -173,7 +186,7 @@ class Polish:
 
     def _dual(self) -> Dual:
         loss, samples = self.problem.loss, self._samples
-        gradient, last = sum(term.unit_gradient() for term in samples.terms), samples.terms[-1]
+        gradient, last = np.sum([term.unit_gradient() for term in samples.terms], 0), samples.terms[-1]
         slopes, prices = gradient[: samples.outputs], np.zeros(())
         if loss.plain.flips:
             cost = (
@@ -200,13 +213,7 @@ class Polish:
         height = -sum((cone.matrix.T @ cone.duals)[self._height] for cone in self._cones)
         return np.append(flows * (self._mobility > 0), height / self.problem.cone.height_scale)
 
-    def images(self, goal: Callable[[], float]) -> Iterator[Image]:
-        """The iterates whose own gap is within `goal`."""
-        for gap in iterate(self.program):
-            if gap <= goal():
-                yield self._image(gap)
-
-    def _image(self, gap: float) -> Image:
+    def image(self, gap: float) -> Image:
         problem, dual = self.problem, self._dual()
         point, cone = (dual.slopes.new_tensor(part) for part in (self.program.point, self._cone_dual()))
         model, bound = point[: self._shape.numel()].view(self._shape), point[self._height, None]
@@ -218,3 +225,30 @@ class Polish:
         price = (problem.loss.budget(dual) - problem.loss.norm_cost) / (problem.loss.price_factor or 1.0)
         state = State(model, bound, dual.slopes, point.new_tensor([price]), gradient, cone, penalty)
         return Image(state, dual, gap, problem.cone.lifted(coefficients, bound), coefficients)
+
+
+def images(problem: Problem, start: Image, solution: Solution, tol: float) -> Iterator[Image]:
+    """The iterates whose own gap is within `tol`. A working set has the columns of greatest gradient."""
+    part, model, design = problem, solution.model, problem.design
+    if narrowed := _has_working_set(problem):
+        kept = (start.state.gradient[:-1].abs() / problem.mobility).nan_to_num().topk(WORKING_SET).indices
+        matrix = design.matrix.with_columns(kept.cpu().numpy())
+        part = replace(
+            problem, design=Design(matrix, design.weights, design.intercept), mobility=problem.mobility[kept]
+        )
+        places = torch.cat([kept, kept.new_tensor([-1])])
+        model = model[places]
+    polish = Polish(part, model, solution.objective)
+    for gap in iterate(polish.program):
+        if gap > solution.allowed_gap(tol):
+            continue
+        image = polish.image(gap)
+        if narrowed:
+            model, gradient = torch.zeros_like(solution.model), design.gradient(image.dual.slopes)
+            model[places], height = image.state.model, image.state.cone[-1:]
+            slope = (-gradient[:-1] / problem.mobility).nan_to_num(0, 0, 0).clamp(height, -height)
+            state = image.state._replace(
+                model=model, gradient=gradient, cone=torch.cat([slope, height]), penalty=0 * slope
+            )
+            image = Image(state, image.dual, gap, problem.cone.lifted(model[:-1], state.bound), model[:-1])
+        yield image

@@ -73,8 +73,9 @@ def cost_in_steps(problem: Problem) -> float:
     newton = 700 + entries / 20 + design.entries * outputs / 250 + gram * outputs * (outputs + 1) / 2
     newton += size**3 / 6e4 + size**2 / 100
     halpern = (700 + rows * outputs / 20) * (2 if layers else 1) + design.entries * outputs / 500
-    kinks = loss.plain.flips + bool(layers or loss.plain.pieces())
-    return TYPICAL_STEPS * (0.5 + kinks * 0.75) * newton / halpern
+    # A smooth mean takes fewer steps, and flips take more and dearer ones.
+    steps = TYPICAL_STEPS * (1.25 if layers or loss.plain.pieces() else 0.5) + 32 * loss.plain.flips
+    return steps * newton / halpern
 
 
 def box_constraints(

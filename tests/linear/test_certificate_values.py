@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from unittest import mock
 
 import cvxpy as cp
 import numpy as np
@@ -11,7 +12,7 @@ import torch
 from drotorch import projections
 from drotorch.halpern import TIGHT
 from drotorch.linear import WassersteinClassifier, solver
-from drotorch.linear.solver import certificate, pair_certificate
+from drotorch.linear.solver import certificate, pair_certificate, polish
 from drotorch.linear.solver.certificate import Certificate
 from drotorch.linear.solver.pair_certificate import PairCertificate
 from drotorch.linear.solver.primal_dual import PrimalDualMap, first_state
@@ -75,7 +76,9 @@ def after_steps(problem, steps):
 
 
 def near_the_optimum(problem):
-    state, weights = solver.solve(problem, 1e-7, 400).warm_start
+    # The multinomial repair takes its metric from step sizes that only Halpern steps balance.
+    with mock.patch.object(polish, "WIDEST", 0 if problem.loss.targets.ndim == 2 else polish.WIDEST):
+        state, weights = solver.solve(problem, 1e-7, 400).warm_start
     primal_dual = PrimalDualMap(problem, weights)
     return certificate_at(primal_dual, primal_dual(state, TIGHT))
 

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -131,7 +132,10 @@ class ConvergenceCheck:
         """Whether the steps that the gap's last fall predicts would cost more than a polish."""
         solution, cost = self.solution, self._polish_cost
         steps, gap = solution.steps, solution.objective - solution.lower_bound
-        (earlier, before), allowed = self._gaps[-2:][0], solution.allowed_gap(self.tol) or 1e-300
+        (earlier, before), allowed = (
+            self._gaps[len(self._gaps) // 2],
+            solution.allowed_gap(self.tol) or 1e-300,
+        )
         self._gaps.append((steps, gap))
         if self._polishes > 2 or steps < cost * (4**self._polishes - 0.9):
             return False
@@ -157,7 +161,8 @@ class ConvergenceCheck:
                 goal = solution.objective - solution.allowed_gap(self.tol)
                 solution.lower_bound = max(solution.lower_bound, certificate.refined(goal, self.tol))
             if solution.is_final(self.tol):
-                return self.map(image.state, TIGHT)
+                # The cone's projection gives exact zeros. The loss's inexact step would spoil a warm start.
+                return replace(self.map(image.state, TIGHT), state=image.state)
         return None
 
     def finish(self, image: Image | None) -> None:

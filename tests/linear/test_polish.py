@@ -6,9 +6,10 @@ import torch
 from scipy import sparse
 
 from drotorch import reweighting
-from drotorch.linear import WassersteinClassifier, WassersteinPortfolio
+from drotorch.linear import WassersteinClassifier, WassersteinPortfolio, WassersteinRegressor
 from drotorch.linear.matrix import SparseMatrix
 from drotorch.linear.solver import polish
+from drotorch.projections import Box
 from scripts.checks.linear_problems import TAIL, Twins
 from scripts.checks.linear_reference import Reference
 from tests.support.linear_references import INF, LOSSES, assert_certified, data, estimator, optimum
@@ -65,6 +66,26 @@ def test_a_working_set_gives_the_optimum_of_all_columns(monkeypatch):
     monkeypatch.setattr(polish, "WORKING_SET", 25)
     model = estimator("hinge", radius=0.15, norm=INF, max_iter=200).fit(X, y)
     assert_certified(model, optimum(model, X, y))
+
+
+@pytest.mark.parametrize("norm", [1, 2, INF])
+@pytest.mark.parametrize("radius", [0, 0.02])
+def test_coefficients_at_a_bound_of_zero_are_exactly_zero(norm, radius):
+    random = np.random.default_rng(0)
+    X = random.normal(size=(80, 4))
+    y = X @ [1, -1, -1, 1] + random.normal(size=80)
+    model = WassersteinRegressor(radius=radius, norm=norm, constraint=Box(0, 2), max_iter=30).fit(X, y)
+    assert model.converged_
+    assert (model.coef_ == 0).tolist() == [False, True, True, False]
+
+
+def test_a_long_spectrum_counts_towards_the_size_of_the_newton_system(monkeypatch):
+    X, y = data("hinge")
+    costs, cost_in_steps = [], polish.cost_in_steps
+    monkeypatch.setattr(polish, "cost_in_steps", lambda problem: costs.append(cost_in_steps(problem)) or INF)
+    risk = reweighting.Spectral(np.arange(2.0 * polish.WIDEST))
+    estimator("hinge", reweighting=risk, tol=0.1).fit(X, y)
+    assert costs == [INF]
 
 
 def test_a_sparse_gram_matrix_takes_weights_of_both_signs():

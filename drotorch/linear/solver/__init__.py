@@ -171,7 +171,11 @@ class ConvergenceCheck:
         if image is None:
             solution.failure = "the iteration overflowed. Rescale the data."
         else:
-            self._prefer_zeros(image)
+            self._prefer_zeros(self._on_the_cone(image))
+            if self._polishes and problem.constraint is not None:
+                # The polish stays strictly inside the bounds. Its duals push this point past the active ones.
+                pushed = image.penalty_point * (solution.model[:-1] != 0)
+                self._prefer_zeros(problem.with_coefficients(image.state.model, pushed))
             solution.warm_start = image.state, self.map.weights
         if problem.constraint is not None and base.is_refuted(problem.constraint, solution.model[:-1]):
             solution.withdraw_bound(NOT_A_PROJECTION)
@@ -184,9 +188,9 @@ class ConvergenceCheck:
         solution.model = exported
         solution.lower_bound = min(solution.lower_bound, solution.objective)
 
-    def _prefer_zeros(self, image: Image) -> None:
+    def _prefer_zeros(self, model: Tensor) -> None:
         """Return exact zeros where the optimum has them, if the tolerance still holds."""
-        problem, solution, model = self.problem, self.solution, self._on_the_cone(image)
+        problem, solution = self.problem, self.solution
         if model[..., :-1].count_nonzero() < solution.model[..., :-1].count_nonzero():
             objective = problem.objective(model, problem.design.outputs(model))
             acceptable = max(solution.objective, solution.lower_bound + 0.9 * solution.allowed_gap(self.tol))

@@ -53,17 +53,15 @@ def _has_working_set(problem: Problem) -> bool:
 def cost_in_steps(problem: Problem) -> float:
     """About how many Halpern steps a polish costs. Costs are counted, so that a fit is reproducible."""
     design, loss, (pairs, outputs) = problem.design, problem.loss, _pairs(problem).shape
-    rows, columns, layers = (
-        design.rows,
-        WORKING_SET if _has_working_set(problem) else design.matrix.columns,
-        0,
-    )
+    rows, layers, scalars = design.rows, 0, 0
+    columns = WORKING_SET if _has_working_set(problem) else design.matrix.columns
     if isinstance(loss, Reweighted):
         tails = loss.risk.tails()
         if tails is None or design.ranks.size > 1:
             return math.inf
         layers = len(tails) + len(loss.population.names)
-    size = outputs * columns + pairs * columns * (problem.dual_norm == 1 and loss.radius > 0)
+        scalars = layers if isinstance(loss, GroupRadii) else len(tails)
+    size = scalars + outputs * columns + pairs * columns * (problem.dual_norm == 1 and loss.radius > 0)
     plain_set = problem.constraint is None or type(problem.constraint) in (Box, BoxedSimplex)
     entries = rows * (outputs + 1) * (outputs + 1 + layers)
     if size > WIDEST or entries > MOST_ENTRIES or isinstance(loss.plain, Tabulated) or not plain_set:

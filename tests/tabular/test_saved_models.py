@@ -54,7 +54,7 @@ def test_a_new_process_predicts_what_the_trained_model_did(drotorch, monkeypatch
     frame.to_csv("data.csv", index=False)
     monkeypatch.setattr(archive, "save", lambda *arguments: (kept.extend(arguments), save(*arguments)))
     assert drotorch(f"train data.csv --out run --model {model}").status == 0
-    _, live, preparation = kept
+    _, live, preparation = kept[-3:]  # A run saves again if it replaces the default radius.
     subprocess.run(
         [sys.executable, "-m", "drotorch", "predict", "run", "data.csv", "--out", "out.csv"], check=True
     )

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from drotorch.linear.design import Design
-from drotorch.linear.solver.interior_point import Complementary, Constraint, Target
+from drotorch.linear.solver.interior_point import Complementary, Constraint, PathTarget
 from drotorch.reweighting import Risk
 
 
@@ -66,7 +66,7 @@ class RiskDual(Complementary):
         changes = self._rates * (losses - levels + pressure)
         return changes - self._rates * (self._resistance * self._damping * changes.sum(0))
 
-    def aim(self, target: Target | None, losses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def aim(self, target: PathTarget | None, losses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The density's change that `target` calls for, and the gradient in the scalars there."""
         goals = self.goals(target)
         self._shift = self._response(losses, self.scalars, goals[0] - goals[1] if target else 0.0)
@@ -188,7 +188,7 @@ class Epigraph(Constraint):
                 for first, second in {(a * width, b * width), (b * width, a * width)}:
                     hessian[first : first + width - 1, second : second + width - 1] += block
 
-    def add_gradient(self, target: Target | None, gradient: np.ndarray) -> None:
+    def add_gradient(self, target: PathTarget | None, gradient: np.ndarray) -> None:
         slopes: Any = sum(term.aim(target) for term in self.terms)
         if self.risk is not None:
             losses = sum(term.estimate() for term in self.terms) + self.adjustments

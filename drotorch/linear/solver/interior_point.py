@@ -21,7 +21,7 @@ MOST_STEPS = 80
 BOUNDARY_SHARE = 0.99
 
 
-class Target(NamedTuple):
+class PathTarget(NamedTuple):
     """The share of the first gap to aim for, and the weight of the predictor's second-order term."""
 
     share: float
@@ -39,7 +39,7 @@ class Constraint:
     def add_hessian(self, point: np.ndarray, hessian: np.ndarray) -> None:
         raise NotImplementedError
 
-    def add_gradient(self, target: Target | None, gradient: np.ndarray) -> None:
+    def add_gradient(self, target: PathTarget | None, gradient: np.ndarray) -> None:
         """The Lagrangian's gradient at the duals that `target` calls for. None predicts a step to gap 0."""
         raise NotImplementedError
 
@@ -72,7 +72,7 @@ class Inequalities(Constraint):
         block = (self._transposed * self._scaling) @ self.matrix
         hessian += block.toarray() if sparse.issparse(block) else block
 
-    def add_gradient(self, target: Target | None, gradient: np.ndarray) -> None:
+    def add_gradient(self, target: PathTarget | None, gradient: np.ndarray) -> None:
         products = (
             target.share * self._path - target.correction * self.changes[0] * self.changes[1]
             if target
@@ -109,7 +109,7 @@ class Lorentz(Constraint):
     def _scaled(self, vector: np.ndarray) -> np.ndarray:
         return (self._axis * (self._axis @ vector / self._axis[0]) - _reflected(vector)) * self._scale
 
-    def add_gradient(self, target: Target | None, gradient: np.ndarray) -> None:
+    def add_gradient(self, target: PathTarget | None, gradient: np.ndarray) -> None:
         middle, self._goal = self._middle, np.zeros_like(self._middle)
         if target:
             (a, b), goal = self._scaled_changes, self._goal
@@ -158,7 +158,7 @@ class Complementary:
         self.masses, self._ranks = masses, ranks
         self._path = self.gap() * len(masses) / self.duals.size
 
-    def goals(self, target: Target | None) -> Any:
+    def goals(self, target: PathTarget | None) -> Any:
         self._goals = (
             (target.share * self._path - target.correction * self.changes[0] * self.changes[1]) / self.duals
             if target
@@ -224,7 +224,7 @@ def _step(program: Program, gap: float, first: float) -> float:
         hessian += np.outer(program.sums, program.sums) * scale
     factor = _factored(hessian)
 
-    def lengths(target: Target | None) -> tuple[np.ndarray, float, float]:
+    def lengths(target: PathTarget | None) -> tuple[np.ndarray, float, float]:
         gradient = program.cost + program.curvature * point
         for part in constraints:
             part.add_gradient(target, gradient)
@@ -242,7 +242,7 @@ def _step(program: Program, gap: float, first: float) -> float:
     progress = min(sum(part.gap(primal, dual) for part in constraints) / gap, 1.0)
     # After a short predictor step, its second-order term says little and can be huge.
     correction = min(2 * math.sqrt(primal * dual), 1.0)
-    step, primal, dual = lengths(Target(max(progress**3, 1e-4) * gap / first, correction))
+    step, primal, dual = lengths(PathTarget(max(progress**3, 1e-4) * gap / first, correction))
     if not np.isfinite([primal, dual, *step]).all():
         raise FloatingPointError
     program.point = point + primal * step

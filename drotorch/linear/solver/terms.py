@@ -11,7 +11,7 @@ import numpy as np
 from drotorch.linear.losses.base import Loss
 from drotorch.linear.losses.multinomial import Multinomial
 from drotorch.linear.losses.regression import Squared
-from drotorch.linear.solver.interior_point import Complementary, Target
+from drotorch.linear.solver.interior_point import Complementary, PathTarget
 
 
 def mixed(shares: np.ndarray, slopes: np.ndarray) -> np.ndarray:
@@ -71,7 +71,7 @@ class Maximum(Complementary):
             self.resistance = (self._by_density * self.slacks).sum(0) / density
         return np.einsum("jan,jbn->abn", self._by_inputs, centred)
 
-    def aim(self, target: Target | None) -> np.ndarray:
+    def aim(self, target: PathTarget | None) -> np.ndarray:
         """The gradient in the inputs, at the duals that `target` calls for."""
         self._aimed = self._current + self.goals(target)
         self._shift = self._scaling * (self._aimed - (self._shares * self._aimed).sum(0))
@@ -110,7 +110,7 @@ class Ratio:
         self._gradient = density * (self.ascent + across * self._shift)
         return (density * across)[:, None] * self._by_inputs
 
-    def aim(self, target: Target | None) -> np.ndarray:
+    def aim(self, target: PathTarget | None) -> np.ndarray:
         return self._gradient
 
     def estimate(self) -> np.ndarray:

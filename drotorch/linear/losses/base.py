@@ -92,10 +92,6 @@ class Loss:
         """For a classifier, by how much each sample is right."""
         return None
 
-    def flip_price(self, outputs: Tensor, norm: float) -> float:
-        """The best t for a model with these outputs and this norm."""
-        return self.price_factor * norm
-
     def pieces(self) -> Pieces | None:
         """The loss as linear pieces, if it has no others."""
         return None

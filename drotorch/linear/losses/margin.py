@@ -43,12 +43,6 @@ class LabelLoss(Loss):
     def margins(self, outputs: Tensor) -> Tensor:
         return outputs * self.targets
 
-    def flip_price(self, outputs: Tensor, norm: float) -> float:
-        if not self.flips:
-            return 0.0
-        share = self.radius / self.label_cost
-        return self.weights.upper_quantile(self.flip_gains(outputs), share, self.price_factor * norm)
-
     def worst_case(self, outputs: Tensor, norm: float) -> float:
         if not self.flips:
             return super().worst_case(outputs, norm)

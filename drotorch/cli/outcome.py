@@ -95,14 +95,14 @@ class Outcome:
         ]
         if model.spec.radius or model.spec.risk is None:
             lines.append(report.radius_meaning(model, self.inputs.preparation))
-        if self.result.choice and self.result.procedure:
-            radii = [setting["radius"] for setting in self.result.choice.tried]
+        if (choice := self.result.choice) and choice.trials and self.result.procedure:
+            radii = [trial["radius"] for trial in choice.trials]
             first, last = min(radii), max(radii)
             tried = [f"radii from {first:g} to {last:g}"] * (first < last) + ["costs of a label"] * (
-                "label_cost" in self.result.choice.settings
+                "label_cost" in choice.settings
             )
             measure = "risk" if self.result.procedure.risk else "loss"
-            lines.append(f"Of {' and '.join(tried)}, it had the least {measure} {self.result.procedure.how}.")
+            lines.append(f"Of {' and '.join(tried)}, it had the least {measure} {choice.how}.")
         lines += _worst_case_sentences(summary["worst_case"], summary["samples"])
         if model.recalibration is not None:
             lines.append(
@@ -125,13 +125,13 @@ class Outcome:
         )
         if model.spec.risk is not None:
             lines.append(report.risk_meaning(model))
-        if self.result.tuning and self.result.procedure and "tuned" in self.scores:
+        if self.result.tuning and "tuned" in self.scores:
             ((name, value),) = self.result.tuning.settings.items()
             kind = "group-balanced" if model.spec.reweights_groups else "ordinary"
             also = ", and recalibrated there too" if self.models["tuned"].recalibration else ""
             lines.append(
                 f"Tuned: the {kind} model with a {name.replace('_', ' ')} of {value:g}, the best "
-                f"{self.result.procedure.how}{also}."
+                f"{self.result.tuning.how}{also}."
             )
         if model.exact and summary["ordinary"] and not summary["ordinary"]["converged"]:
             lines.append(f"The ordinary model: {summary['ordinary']['message'].partition('. ')[0]}.")

@@ -120,14 +120,13 @@ def held_out_score(model: LinearEstimator, scorer: Any, rows: Sequence[Any]) -> 
     return ranks.gather(score)[0]
 
 
-def contenders(scores: np.ndarray, _: np.ndarray, fold: int, noise: float = np.inf) -> Iterable[int]:
-    """All settings at first, and then the leading 6, 4, 3, 2. `noise` is one fold's relative error."""
+def contenders(scores: np.ndarray, _: np.ndarray, fold: int) -> Iterable[int]:
+    """All settings at first, and then the leading 6, 4, 3, 2."""
     if fold == 0:
         return range(len(scores))
     losses = np.nan_to_num(-scores[:, :fold].mean(1), nan=np.inf, posinf=np.inf)
     best, *others = np.argsort(losses, kind="stable")[: max(12 // (fold + 1), 2)]
-    limit = losses[best] + abs(losses[best]) * noise / fold**0.5
-    return sorted([best, *(place for place in others if losses[place] < limit)])
+    return sorted([best, *(place for place in others if losses[place] < np.inf)])
 
 
 def run_search(

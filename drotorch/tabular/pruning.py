@@ -10,7 +10,7 @@ import numpy as np
 
 from drotorch.linear.folds import contenders
 
-# Scores within this share of each other differ only by the fits' tolerance.
+# Scores within this share of each other are a tie.
 TIE = 1e-3
 # Settings whose scores stay within this share of each other are not worth telling apart.
 ALIKE = 0.01
@@ -37,22 +37,44 @@ class Pruning:
     noise: float
 
     def __call__(self, scores: np.ndarray, converged: np.ndarray, fold: int) -> Iterable[int]:
+        folds = scores.shape[1]
         if fold == 0:
-            return self._descent(scores[:, 0], converged[:, 0])
-        if np.isnan(scores[:, fold - 1]).all():
+            margin = self._margin(1, folds) if folds > 1 else self.noise
+            return self._descent(scores[:, 0], converged[:, 0], margin)
+        margin = self._margin(fold, folds)
+        if np.isnan(scores[:, fold - 1]).all() or margin < ALIKE:
             return []
-        places = list(contenders(scores, converged, fold, self.noise))
-        earlier = scores[:, :fold]
-        best = max(places, key=lambda place: earlier[place].mean())
-        rivals = [place for place in places if not self._repeats(place, best, earlier)]
+        places = self._rivals(scores[:, :fold], contenders(scores, converged, fold), margin)
         # A setting without a rival has won.
-        return sorted({best, *rivals}) if rivals else []
+        return self._until_behind(scores[:, : fold + 1], places) if len(places) > 1 else []
 
-    def _repeats(self, place: int, best: int, scores: np.ndarray) -> bool:
+    def _margin(self, fitted: int, folds: int) -> float:
+        """The error of a difference over `fitted` folds, as an estimate of that over all."""
+        return self.noise * math.sqrt(1 / fitted - 1 / folds)
+
+    def _rivals(self, scores: np.ndarray, leading: Iterable[int], margin: float) -> list[int]:
+        """The best setting, and those within `margin` of it that do not repeat a better one."""
+        deficits = _deficits(scores.mean(1))
+        best, *others = sorted(leading, key=lambda place: deficits[place])
+        kept = [best]
+        for place in others:
+            if deficits[place] < margin and not any(self._repeats(place, better, scores) for better in kept):
+                kept.append(place)
+        return kept
+
+    def _until_behind(self, scores: np.ndarray, places: list[int]) -> Iterator[int]:
+        """From the most robust on. Past the leader, `places[0]`, it ends where the mean loss has risen."""
+        for _, alike in itertools.groupby(sorted(places), self._without_cost):
+            group = list(alike)
+            yield from group
+            if group[-1] >= places[0] and ALIKE < _deficits(scores.mean(1))[group].min() < math.inf:
+                return
+
+    def _repeats(self, place: int, other: int, scores: np.ndarray) -> bool:
         """Whether the two score alike in every fold. In a single one, two radii may do so by chance."""
-        if scores.shape[1] == 1 and self._without_cost(place) != self._without_cost(best):
+        if scores.shape[1] == 1 and self._without_cost(place) != self._without_cost(other):
             return False
-        return np.allclose(scores[place], scores[best], rtol=ALIKE, atol=0)
+        return np.allclose(scores[place], scores[other], rtol=ALIKE, atol=0)
 
     def _without_cost(self, place: int) -> dict[str, Any]:
         return self.settings[place] | {"label_cost": None}
@@ -60,8 +82,8 @@ class Pruning:
     def _cost(self, place: int) -> float:
         return self.settings[place].get("label_cost", math.inf)
 
-    def _descent(self, scores: np.ndarray, converged: np.ndarray) -> Iterator[int]:
-        """Ends when the latest radii are behind by the noise in all, or one is behind and unconverged.
+    def _descent(self, scores: np.ndarray, converged: np.ndarray, margin: float) -> Iterator[int]:
+        """Ends when the latest radii are behind by `margin` in all, or one is behind and unconverged.
 
         The search fills in each setting's result before it asks for the next.
         """
@@ -71,7 +93,10 @@ class Pruning:
             places = sorted(alike, key=self._cost, reverse=True)
             # The best cost changes little from one radius to the next.
             start = max(sum(self._cost(place) >= cost for place in places) - 1, 0)
-            yield from _costs_from(start, places, scores)
+            yield places[start]
+            # Other costs seldom save a radius that is clearly behind, and small radii are the slowest to fit.
+            if not margin < _deficits(scores)[places[start]] < math.inf:
+                yield from _costs_from(start, places, scores)
             deficits = _deficits(scores)
             least = deficits[places].min()
             best = next(place for place in places if deficits[place] <= least + TIE)
@@ -80,13 +105,12 @@ class Pruning:
                 behind = []
             elif math.isfinite(least):
                 behind.append(least)
-                if sum(behind) > self.noise or len(behind) == PATIENCE or not converged[best]:
+                if sum(behind) > margin or len(behind) == PATIENCE or not converged[best]:
                     return
 
 
 def _costs_from(start: int, places: list[int], scores: np.ndarray) -> Iterator[int]:
-    """One radius's label costs, upwards and then downwards from `start`, until the score falls."""
-    yield places[start]
+    """One radius's other label costs, upwards and then downwards from `start`, until the score falls."""
     for side in (places[:start][::-1], places[start + 1 :]):
         last = places[start]
         for place in side:

@@ -6,7 +6,7 @@ import time
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -30,6 +30,8 @@ from drotorch.tabular.table import counted
 MOST_ROWS = 50_000
 # Folds are held in memory together only up to this many values in all.
 MOST_VALUES = 50_000_000
+# A fold with fewer held-out rows is too noisy to rule out a setting by itself.
+FEWEST_RACED_ROWS = 200
 # Where standard error is no terminal, a search prints a line after this many seconds, and ever more rarely.
 PROGRESS_SECONDS = 5.0
 # A network's search for a penalty stops after this many values without a gain.
@@ -45,12 +47,12 @@ DIVISORS = (10 / 3, 10, 100 / 3, 100, 1000 / 3, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8)
 
 @dataclass(frozen=True)
 class Choice:
-    """`trials` hold the settings that stayed in to the end, each with its `loss`. `tried` are all."""
+    """`trials` hold every setting that was fitted. `how` is the procedure's, for the folds that were used."""
 
     settings: dict[str, Any]
     loss: float
     trials: list[dict[str, float]]
-    tried: list[dict[str, float]]
+    how: str
 
 
 @dataclass(frozen=True)
@@ -74,29 +76,46 @@ class Procedure:
         sizes = [len(test) for _, test in self.folds]
         score_fold = _with_progress(partial(model.fold_scores, self.rows, risk=self.risk))
         labels = self.rows.y if model.spec.task == "classification" else None
-        if not model.exact or (self.shifted and self.rows.X.size * len(sizes) > MOST_VALUES):
+        fits_in_memory = self.rows.X.size * len(sizes) <= MOST_VALUES
+        if not model.exact or (self.shifted and not fits_in_memory):
             scores = run_search(score_fold, settings, self.folds, patience=patience).scores
-        elif self.shifted:
+        elif self.shifted or (sizes[0] < FEWEST_RACED_ROWS and fits_in_memory):
             score_all = partial(_mean_scores, score_fold, self.folds)
             pruning = Pruning(settings, loss_noise(sum(sizes), labels))
             scores = run_search(score_all, settings, self.folds[:1], pruning=pruning).scores
         else:
             pruning = Pruning(settings, loss_noise(sizes[0], labels))
             scores = run_search(score_fold, settings, self.folds, pruning=pruning).scores
-        return _choice(settings, scores, sizes)
+        return self._choice(settings, scores)
+
+    def _choice(self, settings: list[dict[str, Any]], scores: np.ndarray) -> Choice:
+        """`scores` have a row for each setting and a column for each fold, and are NaN without a fit."""
+        scored = ~np.isnan(scores)
+        sizes, used = np.array([len(test) for _, test in self.folds[: scores.shape[1]]]), scored.any(0)
+        finalists = np.flatnonzero(scored[:, used].all(1))
+        if not (used.any() and len(finalists)):
+            return Choice(settings[0], np.inf, [], self.how)
+        losses = _mean_losses(scores, sizes, used)
+        best = finalists[losses[finalists].argmin()]
+        trials = []
+        for place in np.flatnonzero(scored.any(1)):
+            own = _mean_losses(scores, sizes, scored[place])
+            loss = own[place]
+            if place not in finalists and np.isfinite(loss):
+                # Folds differ more than settings do, so only a difference within the same folds compares.
+                loss = np.nextafter(losses[best] + (loss - np.nanmin(own)), np.inf)
+            folds = int(scored[place].sum()) * len(self.folds) // len(sizes)
+            trials.append(
+                {**settings[place], "loss": float(loss), "folds": folds, "measured_loss": float(own[place])}
+            )
+        how = self.how
+        if not (self.shifted or used.all()):
+            how = f"in {used.sum()} of {len(used)} cross-validation folds"
+        return Choice(settings[best], float(losses[best]), trials, how)
 
 
-def _choice(settings: list[dict[str, Any]], scores: np.ndarray, sizes: list[int]) -> Choice:
-    """`scores` have a row for each setting and a column for each fold, and are NaN without a fit."""
-    scored = ~np.isnan(scores)
-    used = np.flatnonzero(scored.any(0))
-    finalists = np.flatnonzero(scored[:, used].all(1))
-    if not (len(used) and len(finalists)):
-        return Choice(settings[0], np.inf, [], settings)
-    losses = -np.average(scores[np.ix_(finalists, used)], 1, np.take(sizes, used))
-    trials = [{**settings[place], "loss": float(loss)} for place, loss in zip(finalists, losses, strict=True)]
-    tried = [settings[place] for place in np.flatnonzero(scored.any(1))]
-    return Choice(settings[finalists[losses.argmin()]], float(losses.min()), trials, tried)
+def _mean_losses(scores: np.ndarray, sizes: np.ndarray, folds: np.ndarray) -> np.ndarray:
+    return -np.average(scores[:, folds], 1, sizes[folds])
 
 
 ScoreFold = Callable[[Settings, Fold], FoldScores]
@@ -220,7 +239,7 @@ def robust_choice(flags: Namespace, model: Model, procedure: Procedure | None) -
     settings = candidates(radii, "auto" if by_cost else None)
     choice = procedure.choose(build_model(model.spec.changed(fixed)), settings)
     trials = sorted(choice.trials, key=lambda trial: trial["radius"])
-    return Choice(choice.settings | fixed, choice.loss, trials, choice.tried)
+    return replace(choice, settings=choice.settings | fixed, trials=trials)
 
 
 def tuned_choice(ordinary: Model, procedure: Procedure) -> Choice:

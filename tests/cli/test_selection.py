@@ -1,6 +1,8 @@
 """The command line aims at the shift, compares fairly, and leaves no useless model."""
 
 import io
+import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -60,6 +62,15 @@ def test_groups_are_left_out_in_turn_and_a_time_column_trains_on_the_past(drotor
     frame.loc[7, "site"] = None
     frame.to_csv("rows.csv", index=False)
     assert "'site' is missing on line 9" in drotorch("train rows.csv --target y --group site").error
+
+
+def test_the_report_says_when_a_search_ended_early(drotorch):
+    table(1500, noise=0.05).drop(columns="site").to_csv("rows.csv", index=False)
+    text = drotorch("train rows.csv --radius auto --out run").out
+    trials = json.loads(Path("run/report.json").read_text())["radius_search"]
+    folds = max(trial["folds"] for trial in trials)
+    assert folds < 5 and f"least loss in {folds} of 5 cross-validation folds." in text
+    assert f"radii from {trials[0]['radius']:g} to 1," in text and trials[-1]["radius"] == 1
 
 
 def test_odd_groups_neither_decide_nor_stop_a_search(drotorch):

@@ -1,6 +1,7 @@
 """A pruned search fits few settings, and chooses as well as the full grid."""
 
 import math
+from operator import itemgetter
 from types import SimpleNamespace
 
 import numpy as np
@@ -12,7 +13,7 @@ from drotorch.tabular import selection
 from drotorch.tabular.models.base import Examples
 
 
-def search(loss, costs=None, shifted=False, converges=lambda setting: True):
+def search(loss, costs=None, shifted=False, converges=lambda setting: True, held_out=400):
     """The choice and the fits, where `loss` takes a radius, a label cost and a fold's number."""
     fits = []
 
@@ -22,8 +23,11 @@ def search(loss, costs=None, shifted=False, converges=lambda setting: True):
             yield -loss(setting["radius"], setting.get("label_cost"), fold[0]), converges(setting)
 
     model = SimpleNamespace(exact=True, spec=SimpleNamespace(task="regression"), fold_scores=fold_scores)
-    rows, folds = Examples(np.zeros((9, 1)), np.zeros(9), None), [(fold, range(400)) for fold in range(5)]
-    procedure = selection.Procedure(rows, folds, "", 1.0, shifted=shifted)
+    rows, folds = (
+        Examples(np.zeros((9, 1)), np.zeros(9), None),
+        [(fold, range(held_out)) for fold in range(5)],
+    )
+    procedure = selection.Procedure(rows, folds, "in all folds", 1.0, shifted=shifted)
     return procedure.choose(model, candidates(RADII, costs)), fits
 
 
@@ -56,6 +60,38 @@ def test_one_group_does_not_speak_for_the_others():
 def test_an_unconverged_fit_ends_the_descent_only_if_it_is_behind():
     _, fits = search(lambda radius, *_: 1 + valley(radius, 0.03) / 10, converges=lambda setting: False)
     assert min(fit["radius"] for fit in fits) == 0.01
+
+
+def test_a_small_fold_rules_out_nothing_by_itself():
+    def loss(radius, _, fold):
+        return 1 + valley(radius, 0.3 if fold == 0 else 0.001)
+
+    choice, _ = search(loss, held_out=40)
+    assert choice.settings == {"radius": 0.003} and choice.how == "in all folds"
+    assert {trial["folds"] for trial in choice.trials} == {5}
+
+
+def test_no_label_costs_are_tried_at_a_radius_that_is_clearly_behind():
+    _, fits = search(lambda radius, cost, _: 1 + valley(radius, 0.03) + valley(cost, 1), "auto")
+    assert [fit for fit in fits if fit["radius"] == 0.01] == [{"radius": 0.01, "label_cost": 1.0}]
+
+
+def test_a_later_fold_skips_the_radii_below_one_that_has_fallen_behind():
+    first = {1.0: 2.0, 0.3: 1.5, 0.1: 1.005, 0.03: 1.0, 0.01: 1.005}
+    choice, fits = search(lambda radius, _, fold: 1 + valley(radius, 0.1) if fold else first.get(radius, 2))
+    assert choice.settings == {"radius": 0.1} and fits.count({"radius": 0.01}) == 1
+
+
+def test_the_choice_lists_every_setting_and_says_how_many_folds_were_fitted():
+    # The first fold is the easiest, so a setting that left after it has the least measured loss.
+    choice, fits = search(lambda radius, _, fold: 1 + fold + valley(radius, 0.02 if fold == 0 else 0.001))
+    assert choice.how == "in 2 of 5 cross-validation folds"
+    assert [trial["folds"] for trial in choice.trials] == [
+        fits.count({"radius": radius}) for radius in dict.fromkeys(fit["radius"] for fit in fits)
+    ]
+    by_loss, by_measure = (min(choice.trials, key=itemgetter(key)) for key in ("loss", "measured_loss"))
+    assert (by_loss["radius"], by_loss["loss"]) == (choice.settings["radius"], choice.loss)
+    assert by_measure["folds"] == 1 and by_measure["measured_loss"] < choice.loss < by_measure["loss"]
 
 
 def test_a_log_gets_progress_on_standard_error(monkeypatch, capsys):

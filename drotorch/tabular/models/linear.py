@@ -46,8 +46,9 @@ ESTIMATORS = {
 RENAMED = {"min_weight": "lower", "max_weight": "upper"}
 # Options that are no settings of the estimator.
 OWN_OPTIONS = ("reweight", "balanced_groups")
-# Choosing between radii a factor of three apart needs no tight certificate.
-SEARCH_SETTINGS = {"tol": 1e-3, "max_iter": 1000}
+# Choosing between radii a factor of three apart needs no tight certificate. But stopping early
+# regularises, so a looser gap or fewer steps would flatter the small radii.
+SEARCH_SETTINGS = {"tol": 5e-3, "max_iter": 1000}
 RIDGES = (10.0, 1.0, 0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4, 1e-4, 1e-5, 1e-6)
 # The solver needs a row on every rank. One of this weight changes no loss.
 NEGLIGIBLE_WEIGHT = 1e-30
@@ -170,7 +171,7 @@ class LinearModel(Model):
 
     def constant_loss(self, y: Any) -> float:
         values, counts = np.unique(y, return_counts=True)
-        plain = clone(self._plain()).set_params(radius=0.0, feature_cost=None, **SEARCH_SETTINGS)
+        plain = clone(self._plain()).set_params(radius=0.0, feature_cost=None, tol=1e-3, max_iter=1000)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             return plain.fit(np.zeros((len(values), 1)), values, counts).objective_

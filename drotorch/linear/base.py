@@ -69,9 +69,7 @@ class LinearEstimator(BaseEstimator):
         raise NotImplementedError
 
     def _penalty(self, features: int) -> tuple[float, Projection | None]:
-        settings = self.get_params(deep=False)
-        constraint = settings["constraint"]
-        ridge = checks.number("ridge", settings["ridge"])
+        constraint, ridge = vars(self)["constraint"], checks.number("ridge", vars(self)["ridge"])
         return ridge, None if constraint is None else as_set("constraint", constraint)
 
     def adopt_models(self, models: np.ndarray) -> None:
@@ -124,8 +122,9 @@ class LinearEstimator(BaseEstimator):
             X = X if reset else inputs.in_column_order(X, self._labels())
             X, y = self._checked(inputs.from_torch(X), inputs.from_torch(y), reset)
             weights = inputs.sample_weights(sample_weight, X.shape[0])
-        columns = {"number of columns": X.shape[1], "column labels": self._labels()}
-        refuse_differing(ranks, {**columns, **self.shared_settings()})
+        if ranks.size > 1:
+            columns = {"number of columns": X.shape[1], "column labels": self._labels()}
+            refuse_differing(ranks, {**columns, **self.shared_settings()})
         intercept = bool(getattr(self, "fit_intercept", True))
         data = weighted_data(X, y, self._final_weights(y, weights, ranks, reset), intercept, device, ranks)
         if self.radius_by_group is not None:

@@ -1,6 +1,5 @@
 """Products with a dense or sparse data matrix, in float64 and without a dense copy of it."""
 
-import math
 import mmap
 import warnings
 from collections.abc import Iterator
@@ -10,13 +9,13 @@ from typing import Any
 import numpy as np
 import torch
 from scipy import sparse
+from scipy.linalg import blas
 from torch import Tensor
 
 CHUNK_ENTRIES = 2**16
-GRAM_BLOCK = 64
 # Above this share of nonzeros, a Gram matrix is built faster from a few dense rows at a time.
 DENSE_GRAM_SHARE = 0.15
-MOST_PAIRS = 2**24
+MOST_PAIRS = 2**23
 # Up to this size, data that is not ready for products is converted once, and not in every product.
 LARGEST_COPY = 2**23
 # A dense array with at most this share of nonzeros, as from indicators, multiplies faster in sparse form.
@@ -32,6 +31,12 @@ def as_tensor(array: np.ndarray, device: torch.device) -> Tensor:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="The given NumPy array is not writable")
         return torch.from_numpy(array).to(device)
+
+
+def _mirrored(triangle: np.ndarray) -> np.ndarray:
+    whole = triangle + triangle.T
+    np.fill_diagonal(whole, triangle.diagonal())
+    return whole
 
 
 class Matrix:
@@ -82,16 +87,26 @@ class Matrix:
             yield rows, self._read(rows)
 
     def gram(self, weights: Tensor, center: Tensor | None) -> Tensor:
-        """Σ weightᵢ·(xᵢ − center)(xᵢ − center)ᵀ. Only the blocks on and below the diagonal are multiplied."""
-        gram = weights.new_zeros(self.columns, self.columns)
-        width = max(GRAM_BLOCK, math.ceil(self.columns / 32) * 8)
+        """Σ weightᵢ·(xᵢ − center)(xᵢ − center)ᵀ."""
+        if self.device.type != "cpu" or (factors := weights.numpy()).min() < 0 < factors.max():
+            gram = weights.new_zeros(self.columns, self.columns)
+            for rows, chunk in self._chunks():
+                centred = chunk if center is None else chunk - center
+                gram.addmm_((centred * weights[rows, None]).T, centred)
+            return gram
+        # With weights of one sign, BLAS multiplies one triangle only.
+        half, sign = np.zeros((self.columns, self.columns), order="F"), 1.0 if factors.max() > 0 else -1.0
+        roots = np.sqrt(sign * factors)[:, None]
         for rows, chunk in self._chunks():
-            centred = chunk if center is None else chunk - center
-            scaled = centred * weights[rows, None]
-            for start in range(0, self.columns, width):
-                part = slice(start, start + width)
-                gram[start:, part].addmm_(scaled[:, start:].T, centred[:, part])
-        return gram.tril() + gram.tril(-1).T
+            block = (chunk if center is None else chunk - center).numpy() * roots[rows]
+            by_rows = block.flags.c_contiguous
+            blas.dsyrk(sign, block.T if by_rows else block, 1.0, half, trans=not by_rows, overwrite_c=True)
+        return torch.from_numpy(_mirrored(half))
+
+    def group_sums(self, values: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray:
+        """Σ valueᵢ·xᵢ over the rows of each group."""
+        members = as_tensor((groups == np.arange(count)[:, None]) * values, self.device)
+        return self.rows_times(members).cpu().numpy()
 
     def lowest(self) -> Tensor:
         return torch.stack([chunk.amin(0) for _, chunk in self._chunks()]).amin(0)
@@ -145,7 +160,7 @@ class DenseMatrix(Matrix):
         self._products += 1
         if self._products == PRODUCTS_BEFORE_SPARSE and self.values is not None and self.device.type == "cpu":
             sample = self.values[:: max(self.rows // 256, 1)]
-            sized = CHUNK_ENTRIES * 8 <= self.entries <= LARGEST_COPY * 2 and not is_mapped(self.array)
+            sized = CHUNK_ENTRIES * 2 <= self.entries <= LARGEST_COPY * 2 and not is_mapped(self.array)
             if sized and sample.count_nonzero() <= MOSTLY_ZERO * sample.numel():
                 self._sparse = SparseMatrix(_compressed_rows(self.values.numpy()), self.device)
         return self._sparse
@@ -159,6 +174,10 @@ class DenseMatrix(Matrix):
 
     def gram(self, weights: Tensor, center: Tensor | None) -> Tensor:
         return super().gram(weights, center) if self._sparse is None else self._sparse.gram(weights, center)
+
+    def group_sums(self, values: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray:
+        sums = super().group_sums if self._sparse is None else self._sparse.group_sums
+        return sums(values, groups, count)
 
     def rows_times(self, values: Tensor) -> Tensor:
         return super().rows_times(values) if self.values is None else values @ self.values
@@ -190,7 +209,7 @@ class SparseMatrix(Matrix):
             self.source = self.source.copy()
             self.source.sum_duplicates()
         (self.rows, self.columns), self.entries, self.device = self.source.shape, self.source.nnz, device
-        self._forward = self._compressed(self.source)
+        self._forward, self._grams = self._compressed(self.source), 0
         self._transposed = self.source.T.tocsr()
         self._backward = self._compressed(self._transposed)
 
@@ -218,31 +237,47 @@ class SparseMatrix(Matrix):
     def selected(self, rows: np.ndarray) -> Matrix:
         return SparseMatrix(self.source[rows], self.device)
 
+    def group_sums(self, values: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray:
+        source, lengths = self.source, np.diff(self.source.indptr)
+        cells = np.repeat(groups * self.columns, lengths) + source.indices
+        sums = np.bincount(cells, np.repeat(values, lengths) * source.data, count * self.columns)
+        return sums.reshape(count, -1)
+
     @cached_property
     def _pair_products(self) -> Any:
-        """Maps the rows' weights to the Gram matrix's upper triangle, for a method that needs many."""
+        """A map from weights to the Gram matrix's upper triangle, which pays after a few, and its rows."""
         source, counts = self.source, np.diff(self.source.indptr).astype(np.int64)
-        starts = np.append(0, (counts * (counts + 1) // 2).cumsum())
-        if starts[-1] > MOST_PAIRS:
+        order = counts.argsort(kind="stable")
+        starts = np.append(0, (counts * (counts + 1) // 2)[order].cumsum())
+        if starts[-1] > min(MOST_PAIRS, self.rows * (MOSTLY_ZERO * self.columns) ** 2):
             return None
-        # Each entry pairs with itself and the later ones of its row.
-        entries = np.arange(self.entries)
-        partners = np.repeat(source.indptr[1:], counts) - entries
-        seconds = np.arange(starts[-1]) - np.repeat(partners.cumsum() - partners - entries, partners)
-        places = np.repeat(source.indices * self.columns, partners) + source.indices[seconds]
-        products = np.repeat(source.data, partners) * source.data[seconds]
-        return sparse.csc_array((products, places, starts), (self.columns**2, self.rows))
+        places, products = np.empty(starts[-1], np.int32), np.empty(starts[-1])
+        # Rows of equal length form dense blocks.
+        for length, first, count in zip(*np.unique(counts[order], True, False, True), strict=True):
+            (left, right), end = np.triu_indices(length), first + count
+            size = CHUNK_ENTRIES // (len(left) + 1) + 1
+            for start in range(first, end, size):
+                rows = order[start : min(start + size, end)]
+                entries = np.arange(length)[:, None] + source.indptr[rows]
+                columns, values = source.indices[entries], source.data[entries]
+                block = slice(starts[start], starts[start + len(rows)])
+                places[block].reshape(len(rows), -1).T[:] = (columns * self.columns)[left] + columns[right]
+                products[block].reshape(len(rows), -1).T[:] = values[left] * values[right]
+        shape = self.columns**2, self.rows
+        return sparse.csc_array((products, places, starts.astype(np.int32)), shape), order
 
     def gram(self, weights: Tensor, center: Tensor | None) -> Tensor:
-        if self.entries > DENSE_GRAM_SHARE * self.rows * self.columns:
+        self._grams += 1
+        if (center is None or self._grams > 2) and self._pair_products is not None:
+            products, order = self._pair_products
+            whole = _mirrored((products @ weights.cpu().numpy()[order]).reshape(self.columns, -1))
+        elif self.entries > DENSE_GRAM_SHARE * self.rows * self.columns:
             return super().gram(weights, center)
-        if center is None and self._pair_products is not None:
-            half = (self._pair_products @ weights.cpu().numpy()).reshape(self.columns, -1)
-            return as_tensor(half + np.triu(half, 1).T, self.device)
-        values, positions, starts = self._transposed.data, self._transposed.indices, self._transposed.indptr
-        weighted = values * weights.cpu().numpy()[positions]
-        product = sparse.csr_array((weighted, positions, starts), self._transposed.shape) @ self.source
-        gram = as_tensor(product.toarray(), self.device)
+        else:
+            scaled = self._transposed.copy()
+            scaled.data *= weights.cpu().numpy()[scaled.indices]
+            whole = (scaled @ self.source).toarray()
+        gram = torch.from_numpy(whole).to(self.device)
         if center is None:
             return gram
         half = torch.outer(self.transposed_times(weights) - weights.sum() / 2 * center, center)

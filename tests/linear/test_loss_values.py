@@ -198,7 +198,8 @@ def test_small_repairs_do_just_what_is_asked(name):
 def test_the_greatest_piece_is_the_loss(name):
     loss = built(name)
     outputs, pieces = outputs_for(loss), loss.pieces()
-    found = pieces.values(pieces.signs * outputs, 0.6).amax(0)
+    slopes, prices, offsets = (outputs.new_tensor(part)[:, None] for part in pieces[:3])
+    found = (slopes * (pieces.signs * outputs - pieces.shifts) + offsets + 0.6 * prices).amax(0)
     assert found.numpy() == pytest.approx(sample_losses(name, cp.Constant(outputs.numpy()), 0.6).value)
 
 

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 import torch
 from scipy import sparse
+from sklearn.exceptions import ConvergenceWarning
 
 from drotorch import reweighting
 from drotorch.linear import WassersteinClassifier, WassersteinPortfolio, WassersteinRegressor
-from drotorch.linear.matrix import SparseMatrix
+from drotorch.linear.matrix import as_matrix
 from drotorch.linear.solver import polish
 from drotorch.projections import Box
 from scripts.checks.linear_problems import TAIL, Twins
@@ -88,11 +89,36 @@ def test_a_long_spectrum_counts_towards_the_size_of_the_newton_system(monkeypatc
     assert costs == [INF]
 
 
-def test_a_sparse_gram_matrix_takes_weights_of_both_signs():
-    X = sparse.random_array((50, 20), density=0.1, random_state=0, format="csr")
-    weights = np.random.default_rng(0).normal(size=50)
-    found = SparseMatrix(X, torch.device("cpu")).gram(torch.from_numpy(weights), None)
-    assert found.numpy() == pytest.approx(X.toarray().T * weights @ X.toarray())
+@pytest.mark.parametrize("layout", [np.ascontiguousarray, np.asfortranarray, sparse.csr_array])
+@pytest.mark.parametrize("signs", [np.abs, np.positive, lambda values: -np.abs(values), np.zeros_like])
+@pytest.mark.parametrize("filled", [0.1, 0.9])
+def test_gram_matrices_and_group_sums_match_dense_products(layout, signs, filled):
+    random = np.random.default_rng(0)
+    X = random.normal(size=(50, 20)) * (random.random((50, 20)) < filled)
+    weights, center, groups = signs(random.normal(size=50)), random.normal(size=20), np.arange(50) % 3
+    matrix = as_matrix(layout(X), torch.device("cpu"))
+    for origin in (center, None, center, center):
+        moved = X if origin is None else X - origin
+        found = matrix.gram(torch.from_numpy(weights), None if origin is None else torch.from_numpy(origin))
+        assert found.numpy() == pytest.approx(moved.T * weights @ moved)
+    sums = [weights[groups == group] @ X[groups == group] for group in range(3)]
+    assert matrix.group_sums(weights, groups, 3) == pytest.approx(np.array(sums))
+
+
+def test_a_rare_class_among_many_rows_costs_few_steps():
+    random = np.random.default_rng(0)
+    X = sparse.random_array((3000, 40), density=0.1, random_state=0, format="csr").sign()
+    scores = X @ random.normal(size=40) + 0.5 * random.normal(size=3000)
+    model = WassersteinClassifier("hinge", 0.003, 2, 1.0).fit(X, scores > np.quantile(scores, 0.97))
+    assert model.converged_
+    assert model.n_iter_ < 35
+
+
+def test_the_steps_of_a_polish_count_towards_max_iter():
+    X, y = data("hinge")
+    assert 5 < estimator("hinge").fit(X, y).n_iter_ < 30
+    with pytest.warns(ConvergenceWarning):
+        assert estimator("hinge", tol=0, max_iter=30).fit(X, y).n_iter_ == 30
 
 
 @pytest.mark.parametrize(("loss", "label_cost"), LOSSES)

@@ -8,6 +8,7 @@ import math
 import sys
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import torch
@@ -16,6 +17,7 @@ from torch.utils.data import TensorDataset
 
 from drotorch import PAGE, HalpernOptimizer, WassersteinDRO, fit, projections
 from drotorch.linear import WassersteinClassifier, WassersteinRegressor
+from drotorch.linear.solver import polish
 
 
 def _problem(support, **options):
@@ -77,6 +79,11 @@ def _linear(estimator):
     return [*estimator.coef_.flatten(), estimator.objective_, estimator.lower_bound_, estimator.n_iter_]
 
 
+def _halpern_alone(estimator):
+    with mock.patch.object(polish, "WIDEST", 0):
+        return _linear(estimator)
+
+
 RULES = {
     "exact search": _fitted,
     "exact search, constrained": partial(_fitted, problem={"constraint": projections.Ball(3)}),
@@ -95,7 +102,7 @@ RUNS = {
     **{name: partial(run, False) for name, run in RULES.items()},
     **{f"{name}, in a box": partial(run, True) for name, run in RULES.items()},
     "bilinear game": _game,
-    "linear classifier": lambda: _linear(WassersteinClassifier(label_cost=1.0)),
+    "linear classifier": lambda: _halpern_alone(WassersteinClassifier(label_cost=1.0)),
     "linear regressor": lambda: _linear(WassersteinRegressor(norm=1, constraint=projections.Box(-0.3, 0.3))),
 }
 

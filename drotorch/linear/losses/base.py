@@ -41,11 +41,6 @@ class Pieces(NamedTuple):
     smoothing: float = 0.0
     entropy: bool = False
 
-    def values(self, signed: Tensor, price: float) -> Tensor:
-        """A row for each piece. `signed` is signs·u."""
-        slopes, prices, offsets = (signed.new_tensor(part)[:, None] for part in self[:3])
-        return slopes * (signed - self.shifts) + (offsets + price * prices)
-
 
 class Loss:
     """The worst-case loss as a convex function of the outputs u and a bound λ on the coefficients' norm.

@@ -25,7 +25,13 @@ REFINING_SPACING = 2.0
 POLISH_ACCURACY = 0.5
 MOST_POLISH_BOUNDS = 6
 # Few problems need fewer Halpern steps than this, so a polish that costs no more starts at once.
-CHEAP_POLISH = 25
+# With a kink or a reweighting, it may cost twice as much.
+CHEAP_POLISH = 16
+# Where the polish is likely to win, the iteration still gets this share of its cost first.
+HEAD_START = 0.1
+# A polish that failed is tried again after this many times as long.
+POLISH_BACKOFF = 4
+MOST_POLISHES = 3
 NOT_A_PROJECTION = (
     "the constraint does not return the nearest point of a convex set, which contradicts what the lower "
     "bound assumes."
@@ -44,22 +50,22 @@ def solve(problem: Problem, tol: float, max_steps: int, warm_start: WarmStart | 
         state = _resumed(problem, state, warm_start[0])
         primal_dual.resume(warm_start[1])
     halpern, convergence = Halpern(relaxation=2.0), ConvergenceCheck(primal_dual, solution, tol, max_steps)
-    next_check, accuracy = 1 if warm_start else CHECK_SPACING, TIGHT
-    for step in range(1, max_steps + 1):
+    next_check, accuracy = 1 if warm_start or convergence.polishes_at_once else CHECK_SPACING, TIGHT
+    while solution.steps < max_steps:
         image = primal_dual(state, accuracy)
         if not math.isfinite(image.residual):
             break
-        solution.steps = step
-        if step in (next_check, max_steps):
-            next_check += max(CHECK_SPACING, int(math.sqrt(step)))
+        solution.steps += 1
+        if solution.steps in (next_check, max_steps):
             final = convergence.check(image, halpern.restarts)
+            next_check = solution.steps + max(CHECK_SPACING, int(math.sqrt(solution.steps)))
             if solution.is_final(tol):
                 image = final
                 break
-        anchor = halpern.anchor or state
+        anchor, is_first = halpern.anchor or state, solution.steps == 1
         state = State(*halpern.advance(state, image.state, image.residual))
         accuracy = relative_tolerance(image.residual, halpern.steps_since_restart)
-        if halpern.just_restarted and step > 1:
+        if halpern.just_restarted and not is_first:
             primal_dual.rebalance(state, State(*anchor))
             # The residual's norm depends on the weights.
             halpern.forget_anchor()
@@ -101,7 +107,8 @@ class ConvergenceCheck:
         self._polish_cost = (
             polish.cost_in_steps(self.problem) if max_steps >= 2 * polish.TYPICAL_STEPS else math.inf
         )
-        self._polishes, self._gaps = 0, [(0, math.inf)]
+        self._polishes, self._max_steps = 0, max_steps
+        self.polishes_at_once = self._polish_cost <= CHEAP_POLISH * (1 + polish.is_favoured(self.problem))
 
     def check(self, image: Image, restarts: int) -> Image:
         """Returns the image to finish with, if the solution is final."""
@@ -132,14 +139,17 @@ class ConvergenceCheck:
         """Whether the steps that the gap's last fall predicts would cost more than a polish."""
         solution, cost = self.solution, self._polish_cost
         steps, gap = solution.steps, solution.objective - solution.lower_bound
-        (earlier, before), allowed = (
-            self._gaps[len(self._gaps) // 2],
-            solution.allowed_gap(self.tol) or 1e-300,
-        )
-        self._gaps.append((steps, gap))
-        if self._polishes > 2 or steps < cost * (4**self._polishes - 0.9):
+        if self.polishes_at_once and not self._polishes:
+            return True
+        if self._polishes >= MOST_POLISHES or steps < cost * (
+            POLISH_BACKOFF**self._polishes - 1 + HEAD_START
+        ):
             return False
-        if cost <= CHEAP_POLISH or self.problem.loss.plain.pieces() or gap >= before < math.inf:
+        earlier, before, allowed = 0, math.inf, solution.allowed_gap(self.tol) or 1e-300
+        if solution.history:
+            halfway = solution.history[(len(solution.history) - 1) // 2]
+            earlier, before = halfway["step"], halfway["objective"] - halfway["lower_bound"]
+        if self.problem.loss.plain.pieces() or gap >= before < math.inf:
             return True
         if not 0 < gap < before < math.inf:
             return steps > cost
@@ -151,7 +161,7 @@ class ConvergenceCheck:
         """An image that closes the gap, if the polish finds one."""
         problem, solution = self.problem, self.solution
         self._polishes += 1
-        images = polish.images(problem, start, solution, POLISH_ACCURACY * self.tol)
+        images = polish.images(problem, start, solution, POLISH_ACCURACY * self.tol, self._max_steps)
         for image in itertools.islice(images, MOST_POLISH_BOUNDS):
             model, certificate = image.state.model, self._certificate(self.map, image)
             self._consider(problem.with_coefficients(model, model[..., :-1]))
@@ -161,8 +171,12 @@ class ConvergenceCheck:
                 goal = solution.objective - solution.allowed_gap(self.tol)
                 solution.lower_bound = max(solution.lower_bound, certificate.refined(goal, self.tol))
             if solution.is_final(self.tol):
-                # The cone's projection gives exact zeros. The loss's inexact step would spoil a warm start.
-                return replace(self.map(image.state, TIGHT), state=image.state)
+                # The projections give exact zeros.
+                inside, pushed = (
+                    self.map.cone_step(image.state)[0],
+                    self.map.penalty_step(image.state, TIGHT)[0],
+                )
+                return replace(image, cone_point=inside, penalty_point=pushed)
         return None
 
     def finish(self, image: Image | None) -> None:

@@ -4,14 +4,27 @@ Each sample's own variables are eliminated. That leaves the model, the scalars t
 share, and last the risk's few scalars.
 """
 
+import operator
+from collections.abc import Iterable
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import torch
 
 from drotorch.linear.design import Design
-from drotorch.linear.solver.interior_point import Complementary, Constraint, PathTarget
+from drotorch.linear.solver.interior_point import BOUNDARY_SHARE, Complementary, Constraint, PathTarget
 from drotorch.reweighting import Risk
+
+# Among many samples a few always reach their bounds early. So a step that they would cut to length α has
+# length α to this power, and those samples alone stop, at this share of their slacks and duals.
+OVERSHOOT_POWER = 0.35
+OVERSHOOT_FLOOR = 0.2
+
+
+def _total(parts: Iterable[Any]) -> Any:
+    """Unlike `sum`, it does not copy a single part."""
+    return reduce(operator.add, parts)
 
 
 class RiskDual(Complementary):
@@ -32,6 +45,7 @@ class RiskDual(Complementary):
             price = np.sqrt(masses @ (losses - mean) ** 2 / radius) + margin
             self.scalars, self.cost, excess = np.array([mean, price]), np.array([1, radius]), 0 * excess
         caps = shares / np.maximum(tails, masses.min() / 2)
+        self.caps, self.is_linear = caps[:, None], risk.divergence(masses) is None
         self.duals = np.stack([shares, caps - shares])[:, :, None] + np.zeros(len(masses))
         self.slacks = np.stack([-excess, excess]).clip(min=0) + margin * np.minimum(
             self.duals[0] / self.duals, 1
@@ -100,15 +114,17 @@ class Epigraph(Constraint):
     ) -> None:
         self.design, self.terms, self.outputs, self.groups, self.lift = design, terms, outputs, groups, lift
         self.masses = design.weights.values.cpu().numpy()
-        self._members = 1.0 * (groups == np.arange(int(design.ranks.greatest(groups.max())) + 1)[:, None])
+        self.group_count = int(design.ranks.greatest(groups.max())) + 1
         self.model_size = outputs * (design.matrix.columns + 1)
-        self.size = self.model_size + (terms[0].slopes.shape[1] - outputs) * len(self._members)
+        self.size = self.model_size + (terms[0].slopes.shape[1] - outputs) * self.group_count
+        width = design.matrix.columns + 1
+        self._border = np.r_[width - 1 : self.model_size : width, self.model_size : self.size]
         self.is_linear = all(term.is_linear for term in terms)
         self._pairs = [term for term in terms if isinstance(term, Complementary)]
 
     def start(self, point: np.ndarray, margin: float, risk: Risk | None = None) -> None:
-        inputs = self._inputs(point if self.lift is None else self.lift @ point)
-        losses = sum(term.start(inputs, margin) for term in self.terms) + self.adjustments
+        self._current = self._inputs(point)
+        losses = sum(term.start(self._current, margin) for term in self.terms) + self.adjustments
         for term in self._pairs:
             term.weigh(self.masses, self.design.ranks)
         if risk is not None:
@@ -117,7 +133,7 @@ class Epigraph(Constraint):
             self.risk = RiskDual(risk, masses, self._by_group(losses), margin)
             self.risk.weigh(masses, self.design.ranks)
             self._pairs.append(self.risk)
-            self.is_linear &= risk.divergence(masses) is None
+            self.is_linear &= self.risk.is_linear
 
     def _by_group(self, values: np.ndarray) -> np.ndarray:
         groups = self.risk_groups
@@ -129,58 +145,86 @@ class Epigraph(Constraint):
     def _tensor(self, values: np.ndarray) -> torch.Tensor:
         return torch.from_numpy(np.ascontiguousarray(values)).to(self.design.matrix.device)
 
-    def _inputs(self, point: np.ndarray) -> np.ndarray:
-        model = self._tensor(point[: self.model_size].reshape(self.outputs, -1).squeeze())
-        outputs = self.design.outputs(model).cpu().numpy().reshape(self.outputs, -1)
-        if self.size == self.model_size:
-            return outputs
-        scalars = point[self.model_size : self.size].reshape(-1, len(self._members))
-        return np.concatenate([outputs, scalars @ self._members])
+    def _summed(self, values: np.ndarray) -> np.ndarray:
+        ranks = self.design.ranks
+        return values if ranks.size == 1 else ranks.sum_(self._tensor(values)).cpu().numpy()
 
-    def _pulled_back(self, slopes: np.ndarray) -> np.ndarray:
-        """The adjoint of `_inputs` under the masses, for each of several arrays of slopes."""
-        rows = slopes[:, : self.outputs].reshape(-1, slopes.shape[-1])
-        in_model = self.design.gradient(self._tensor(rows[0] if len(rows) == 1 else rows)).cpu().numpy()
-        in_scalars = (slopes[:, self.outputs :] * self.masses) @ self._members.T
-        if in_scalars.size and self.design.ranks.size > 1:
-            in_scalars = self.design.ranks.sum_(self._tensor(in_scalars)).cpu().numpy()
-        return np.concatenate([in_model.reshape(len(slopes), -1), in_scalars.reshape(len(slopes), -1)], 1)
+    def _inputs(self, point: np.ndarray) -> np.ndarray:
+        point = point if self.lift is None else self.lift @ point
+        model, matrix = point[: self.model_size].reshape(self.outputs, -1), self.design.matrix
+        if self.outputs == 1:
+            outputs = matrix.times(self._tensor(model[0, :-1]))
+        else:
+            outputs = matrix.times_rows(self._tensor(model[:, :-1]))
+        inputs = outputs.cpu().numpy() + model[:, -1:]
+        if self.size == self.model_size:
+            return inputs
+        scalars = point[self.model_size : self.size].reshape(-1, self.group_count)
+        return np.concatenate([inputs, scalars.take(self.groups, 1)])
+
+    def _pulled_back(
+        self, slopes: np.ndarray, groups: np.ndarray | None = None, count: int = 1
+    ) -> np.ndarray:
+        """The adjoint of `_inputs` under the masses, as a row for each of `count` groups of samples."""
+        weighted, matrix, found = slopes * self.masses, self.design.matrix, np.empty((count, self.size))
+        in_model = found[:, : self.model_size].reshape(count, self.outputs, -1)
+        if count > 1:
+            assert groups is not None
+            for output, row in enumerate(weighted[: self.outputs]):
+                in_model[:, output, :-1] = matrix.group_sums(row, groups, count)
+                in_model[:, output, -1] = np.bincount(groups, row, count) * self.design.intercept
+        else:
+            rows = weighted[: self.outputs]
+            times = matrix.transposed_times if self.outputs == 1 else matrix.rows_times
+            in_model[0, :, :-1] = times(self._tensor(rows[0] if self.outputs == 1 else rows)).cpu().numpy()
+            in_model[0, :, -1] = rows.sum(1) if self.design.intercept else 0.0
+        for start, row in zip(
+            range(self.model_size, self.size, self.group_count), weighted[self.outputs :], strict=True
+        ):
+            if count * self.group_count == 1:
+                found[0, start] = row.sum()
+            else:
+                cells = self.groups if groups is None else groups * self.group_count + self.groups
+                sums = np.bincount(cells, row, count * self.group_count)
+                found[:, start : start + self.group_count] = sums.reshape(count, -1)
+        return self._summed(found)
 
     def add_hessian(self, point: np.ndarray, hessian: np.ndarray) -> None:
-        if self.lift is None:
-            return self._add_hessian(point, hessian)
-        self._add_hessian(self.lift @ point, own := np.zeros((self.size, self.size)))
-        hessian += self.lift.T @ own @ self.lift
+        own = hessian if self.lift is None else np.zeros((self.size, self.size))
+        density = 1.0 if self.risk is None else self.by_sample(self.risk.density)
+        curvature = _total(term.linearise(self._current, density) for term in self.terms)
+        if self.risk is not None:
+            self._add_risk(self.risk, point, own, curvature)
+        self._add_curvature(own, curvature)
+        if self.lift is not None:
+            hessian += self.lift.T @ own @ self.lift
 
-    def _add_hessian(self, point: np.ndarray, hessian: np.ndarray) -> None:
-        risk, size, width = self.risk, self.size, self.design.matrix.columns + 1
-        inputs, density = self._inputs(point), 1.0 if risk is None else self.by_sample(risk.density)
-        curvature: Any = sum(term.linearise(inputs, density) for term in self.terms)
-        if risk is not None:
-            self._ascent = ascent = sum(term.ascent for term in self.terms)
-            resistance = self._by_group(sum(term.resistance for term in self.terms) + 0 * self.masses)
-            scalars = slice(size, size + len(risk.cost))
-            by_loss, across, own = risk.linearise(point[scalars], resistance)
-            if self.risk_groups is None:
-                curvature += (by_loss * ascent)[:, None] * ascent
-                across = self._pulled_back(across[:, None] * ascent)
-            else:
-                members = self.risk_groups == np.arange(len(risk.masses))[:, None]
-                sums = self._pulled_back(members[:, None] * ascent)
-                hessian[:size, :size] += (sums.T * (by_loss / risk.masses)) @ sums
-                across = across @ sums
-            hessian[scalars, :size], hessian[:size, scalars], hessian[scalars, scalars] = (
-                across,
-                across.T,
-                own,
-            )
+    def _add_risk(
+        self, risk: RiskDual, point: np.ndarray, hessian: np.ndarray, curvature: np.ndarray
+    ) -> None:
+        """A risk of single samples adds to their `curvature`, and one of groups directly to the Hessian."""
+        size, scalars = self.size, slice(self.size, self.size + len(risk.cost))
+        self._ascent = ascent = _total(term.ascent for term in self.terms)
+        resistance = self._by_group(_total(term.resistance for term in self.terms))
+        by_loss, across, hessian[scalars, scalars] = risk.linearise(point[scalars], resistance)
+        if self.risk_groups is None:
+            curvature += (by_loss * ascent)[:, None] * ascent
+            across = np.concatenate([self._pulled_back(row * ascent) for row in across])
+        else:
+            sums = self._pulled_back(ascent, self.risk_groups, len(risk.masses))
+            hessian[:size, :size] += (sums.T * (by_loss / risk.masses)) @ sums
+            across = across @ sums
+        hessian[scalars, :size], hessian[:size, scalars] = across, across.T
+
+    def _add_curvature(self, hessian: np.ndarray, curvature: np.ndarray) -> None:
+        size, width = self.size, self.design.matrix.columns + 1
         # An intercept or a scalar is a column of ones, so its row of the Hessian is a gradient.
-        places = np.r_[width - 1 : self.model_size : width, self.model_size : size]
-        shared = (curvature[self.outputs :, None] * self._members[:, None]).reshape(-1, *curvature.shape[1:])
-        rows = self._pulled_back(np.concatenate([curvature[: self.outputs] * self.design.intercept, shared]))
-        hessian[places, :size] += rows
-        rows[:, places] = 0
-        hessian[:size, places] += rows.T
+        rows = [self._pulled_back(row) * self.design.intercept for row in curvature[: self.outputs]]
+        rows += [self._pulled_back(row, self.groups, self.group_count) for row in curvature[self.outputs :]]
+        border, places = np.concatenate(rows), self._border
+        hessian[places, :size] += border
+        border[:, places] = 0
+        hessian[:size, places] += border.T
         for a in range(self.outputs):
             for b in range(a + 1):
                 gram = self.design.matrix.gram(self._tensor(curvature[a, b] * self.masses), None)
@@ -189,30 +233,37 @@ class Epigraph(Constraint):
                     hessian[first : first + width - 1, second : second + width - 1] += block
 
     def add_gradient(self, target: PathTarget | None, gradient: np.ndarray) -> None:
-        slopes: Any = sum(term.aim(target) for term in self.terms)
+        slopes = _total(term.aim(target) for term in self.terms)
         if self.risk is not None:
-            losses = sum(term.estimate() for term in self.terms) + self.adjustments
+            losses = _total(term.estimate() for term in self.terms) + self.adjustments
             change, in_scalars = self.risk.aim(target, self._by_group(losses))
-            slopes += self.by_sample(change) * self._ascent
+            slopes = slopes + self.by_sample(change) * self._ascent
             gradient[self.size : self.size + len(in_scalars)] += in_scalars
         if self.lift is None:
-            gradient[: self.size] += self._pulled_back(slopes[None])[0]
+            gradient[: self.size] += self._pulled_back(slopes)[0]
         else:
-            gradient += self._pulled_back(slopes[None])[0] @ self.lift
+            gradient += self._pulled_back(slopes)[0] @ self.lift
 
     def direction(self, step: np.ndarray) -> tuple[float, float]:
-        inputs, density, limits = self._inputs(step if self.lift is None else self.lift @ step), None, []
+        self._change, density, limits = self._inputs(step), None, []
         if self.risk is not None:
-            losses = self._by_group((self._ascent * inputs).sum(0))
+            losses = self._by_group(np.einsum("in,in->n", self._ascent, self._change))
             limits.append(self.risk.direction(losses, step[self.size : self.size + len(self.risk.cost)]))
             density = self.by_sample(self.risk.changes[1][0].sum(0))
-        limits += [term.direction(inputs, density) for term in self.terms]
-        primal, dual = (self.design.ranks.greatest(max(column)) for column in zip(*limits, strict=True))
+        limits += [term.direction(self._change, density) for term in self.terms]
+        self._limits = [self.design.ranks.greatest(max(column)) for column in zip(*limits, strict=True)]
+        primal, dual = (limit**OVERSHOOT_POWER if limit > 1 else limit for limit in self._limits)
         return primal, dual
 
     def gap(self, primal: float = 0.0, dual: float = 0.0) -> float:
         return sum(part.gap(primal, dual) for part in self._pairs)
 
     def update(self, primal: float, dual: float) -> None:
-        for part in [*self.terms, self.risk] if self.risk else self.terms:
-            part.update(primal, dual)
+        self._current = self._current + primal * self._change
+        overshoots = max(primal * self._limits[0], dual * self._limits[1]) > 1
+        least, density = OVERSHOOT_FLOOR if overshoots else 1 - BOUNDARY_SHARE, np.ones(())
+        if self.risk is not None:
+            self.risk.update(primal, dual, least, self.risk.caps)
+            density = self.by_sample(self.risk.density)
+        for term in self.terms:
+            term.update(primal, dual, least, density)

@@ -27,6 +27,10 @@ class PathTarget(NamedTuple):
     share: float
     correction: float
 
+    def products(self, first: Any, predicted: tuple[Any, Any]) -> Any:
+        """The products of slacks and duals to aim for, given their `first` ones."""
+        return self.share * first - self.correction * predicted[0] * predicted[1]
+
 
 class Constraint:
     """`slacks` and `duals` lie in a cone. Each keeps its share of the first gap along the central path."""
@@ -57,91 +61,54 @@ class Constraint:
         self.duals = self.duals + dual * self.changes[1]
 
 
-class Inequalities(Constraint):
-    """matrix·z ≥ limits. The start may break them, with `slacks` of its own. `gap` is the first one."""
+class Orthant(Constraint):
+    """Positive slacks of linear inequalities. `gap` is the first one."""
 
-    def __init__(self, matrix: np.ndarray, limits: Any, slacks: np.ndarray, gap: float) -> None:
-        self.matrix: Any = sparse.csr_array(matrix) if matrix.size > LARGEST_DENSE else matrix
-        self._transposed, self.limits, self.slacks = self.matrix.T, limits, slacks
-        self._path = gap / len(slacks)
+    def __init__(self, slacks: np.ndarray, gap: float) -> None:
+        self.slacks, self._path = slacks, gap / len(slacks)
         self.duals = self._path / slacks
 
+    def _add_curvature(self, point: np.ndarray, hessian: np.ndarray) -> None:
+        raise NotImplementedError
+
+    def _add_slope(self, gradient: np.ndarray) -> None:
+        raise NotImplementedError
+
+    def _slack_changes(self, step: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
     def add_hessian(self, point: np.ndarray, hessian: np.ndarray) -> None:
-        self._error = self.matrix @ point - self.limits - self.slacks
         self._scaling = self.duals / self.slacks
-        block = (self._transposed * self._scaling) @ self.matrix
-        hessian += block.toarray() if sparse.issparse(block) else block
+        self._add_curvature(point, hessian)
 
     def add_gradient(self, target: PathTarget | None, gradient: np.ndarray) -> None:
-        products = (
-            target.share * self._path - target.correction * self.changes[0] * self.changes[1]
-            if target
-            else 0.0
-        )
-        self._goal = products / self.slacks
-        gradient += self._transposed @ (self._scaling * self._error - self._goal)
+        self._goal = (target.products(self._path, self.changes) if target else 0.0) / self.slacks
+        self._add_slope(gradient)
 
     def direction(self, step: np.ndarray) -> tuple[float, float]:
-        slacks = self.matrix @ step + self._error
+        slacks = self._slack_changes(step)
         self.changes = slacks, self._goal - self.duals - self._scaling * slacks
         return -float((slacks / self.slacks).min()), -float((self.changes[1] / self.duals).min())
 
 
-class Lorentz(Constraint):
-    """matrix·z lies in the second-order cone, height first. It uses Nesterov and Todd's scaling."""
+class Inequalities(Orthant):
+    """matrix·z ≥ limits. The start may break them, with `slacks` of its own."""
 
-    def __init__(self, matrix: np.ndarray, point: np.ndarray, gap: float) -> None:
-        self.matrix, self.slacks, self._path = matrix, matrix @ point, gap
-        self.duals = gap * _reflected(self.slacks) / _determinant(self.slacks)
-        self._places = np.flatnonzero(matrix.any(0))
-        self._used = matrix[:, self._places]
-        self._gram = self._used.T @ _reflected(self._used)
+    def __init__(self, matrix: np.ndarray, limits: Any, slacks: np.ndarray, gap: float) -> None:
+        super().__init__(slacks, gap)
+        self.matrix: Any = sparse.csr_array(matrix) if matrix.size > LARGEST_DENSE else matrix
+        self._transposed, self.limits = self.matrix.T, limits
 
-    def add_hessian(self, point: np.ndarray, hessian: np.ndarray) -> None:
-        sizes = math.sqrt(_determinant(self.slacks)), math.sqrt(_determinant(self.duals))
-        slacks, duals = self.slacks / sizes[0], self.duals / sizes[1]
-        self._axis = (_reflected(slacks) + duals) / math.sqrt(2 + 2 * slacks @ duals)
-        row, self._scale = self._axis @ self._used, math.sqrt(sizes[1] / sizes[0])
-        hessian[np.ix_(self._places, self._places)] += (np.outer(2 * row, row) - self._gram) * self._scale**2
-        self._axis[0] += 1
-        self._middle = self._scaled(self.slacks)
+    def _add_curvature(self, point: np.ndarray, hessian: np.ndarray) -> None:
+        self._error = self.matrix @ point - self.limits - self.slacks
+        block = (self._transposed * self._scaling) @ self.matrix
+        hessian += block.toarray() if sparse.issparse(block) else block
 
-    def _scaled(self, vector: np.ndarray) -> np.ndarray:
-        return (self._axis * (self._axis @ vector / self._axis[0]) - _reflected(vector)) * self._scale
+    def _add_slope(self, gradient: np.ndarray) -> None:
+        gradient += self._transposed @ (self._scaling * self._error - self._goal)
 
-    def add_gradient(self, target: PathTarget | None, gradient: np.ndarray) -> None:
-        middle, self._goal = self._middle, np.zeros_like(self._middle)
-        if target:
-            (a, b), goal = self._scaled_changes, self._goal
-            wanted = -target.correction * (a[0] * b + b[0] * a)
-            wanted[0] = target.share * self._path - target.correction * (a @ b)
-            goal[0] = _reflected(middle) @ wanted / _determinant(middle)
-            goal[1:] = (wanted[1:] - goal[0] * middle[1:]) / middle[0]
-        gradient[self._places] -= self._scaled(self._goal) @ self._used
-
-    def direction(self, step: np.ndarray) -> tuple[float, float]:
-        slacks = self._scaled(change := self._used @ step[self._places])
-        duals = self._goal - self._middle - slacks
-        self._scaled_changes, self.changes = (slacks, duals), (change, self._scaled(duals))
-        return _inverse_step(self._middle, slacks), _inverse_step(self._middle, duals)
-
-
-def _reflected(vector: np.ndarray) -> np.ndarray:
-    reflected = -vector
-    reflected[0] = vector[0]
-    return reflected
-
-
-def _determinant(vector: np.ndarray) -> float:
-    width = math.sqrt(vector[1:] @ vector[1:])
-    return float((vector[0] - width) * (vector[0] + width))
-
-
-def _inverse_step(point: np.ndarray, change: np.ndarray) -> float:
-    """One over the step along `change` that reaches the cone's edge."""
-    size, reflected = _determinant(point), _reflected(change)
-    half = float(reflected @ point) / size
-    return math.sqrt(max(half * half - float(reflected @ change) / size, 0.0)) - half
+    def _slack_changes(self, step: np.ndarray) -> np.ndarray:
+        return self.matrix @ step + self._error
 
 
 class Complementary:
@@ -153,17 +120,14 @@ class Complementary:
     slacks: np.ndarray
     duals: np.ndarray
     curvatures: Any = 0.0
+    is_linear = True
 
     def weigh(self, masses: np.ndarray, ranks: Ranks) -> None:
         self.masses, self._ranks = masses, ranks
         self._path = self.gap() * len(masses) / self.duals.size
 
     def goals(self, target: PathTarget | None) -> Any:
-        self._goals = (
-            (target.share * self._path - target.correction * self.changes[0] * self.changes[1]) / self.duals
-            if target
-            else 0.0
-        )
+        self._goals = target.products(self._path, self.changes) / self.duals if target else 0.0
         return self._goals
 
     def limits(self, duals: np.ndarray) -> tuple[float, float]:
@@ -172,16 +136,23 @@ class Complementary:
         self.changes: tuple[Any, Any] = self._goals - self.slacks * (shares + 1), duals
         return -float((self.changes[0] / (self.slacks + self.curvatures)).min()), -float(shares.min())
 
-    def _after(self, primal: float, dual: float, least: float) -> tuple[np.ndarray, np.ndarray]:
-        slacks = np.maximum(self.slacks + primal * self.changes[0], least * self.slacks)
-        return slacks, self.duals + dual * self.changes[1]
-
     def gap(self, primal: float = 0.0, dual: float = 0.0) -> float:
-        slacks, duals = self._after(primal, dual, 0.0) if primal or dual else (self.slacks, self.duals)
+        slacks, duals = self.slacks, self.duals
+        if primal or dual:
+            slacks = np.maximum(slacks + primal * self.changes[0], 0.0)
+            duals = np.maximum(duals + dual * self.changes[1], 0.0)
         return self._ranks.sum(float(((slacks * duals) @ self.masses).sum()))
 
-    def update(self, primal: float, dual: float) -> None:
-        self.slacks, self.duals = self._after(primal, dual, 1 - BOUNDARY_SHARE)
+    def update(self, primal: float, dual: float, least: float, totals: Any) -> None:
+        """Each entry keeps the share `least` of its value, and each sample's duals sum to its total."""
+        slacks, floor = self.slacks + primal * self.changes[0], least * self.slacks
+        if self.is_linear:
+            # A higher bound on a sample's loss raises all its slacks alike.
+            self.slacks = slacks + np.maximum((floor - slacks).max(0), 0.0)
+        else:
+            self.slacks = np.maximum(slacks, floor)
+        duals = np.maximum(self.duals + dual * self.changes[1], least * self.duals)
+        self.duals = duals * (totals / duals.sum(0))
 
 
 @dataclass
@@ -223,6 +194,7 @@ def _step(program: Program, gap: float, first: float) -> float:
         scale = float(np.abs(program.sums * hessian.diagonal()).max())
         hessian += np.outer(program.sums, program.sums) * scale
     factor = _factored(hessian)
+    is_linear = all(part.is_linear for part in constraints) and not program.curvature.any()
 
     def lengths(target: PathTarget | None) -> tuple[np.ndarray, float, float]:
         gradient = program.cost + program.curvature * point
@@ -232,8 +204,8 @@ def _step(program: Program, gap: float, first: float) -> float:
         if (sums := program.sums) is not None:
             response = lapack.dpotrs(factor, sums)[0]
             step += response * (program.total - sums @ (point + step)) / (sums @ response)
-        primal, dual = np.max([part.direction(step) for part in constraints], 0).tolist()
-        if program.curvature.any() or not all(part.is_linear for part in constraints):
+        primal, dual = map(max, zip(*(part.direction(step) for part in constraints), strict=True))
+        if not is_linear:
             primal = dual = max(primal, dual)
         share = BOUNDARY_SHARE if target else 1.0
         return step, share / max(primal, share), share / max(dual, share)
@@ -243,7 +215,7 @@ def _step(program: Program, gap: float, first: float) -> float:
     # After a short predictor step, its second-order term says little and can be huge.
     correction = min(2 * math.sqrt(primal * dual), 1.0)
     step, primal, dual = lengths(PathTarget(max(progress**3, 1e-4) * gap / first, correction))
-    if not np.isfinite([primal, dual, *step]).all():
+    if not math.isfinite(primal + dual + step.sum()):
         raise FloatingPointError
     program.point = point + primal * step
     for part in constraints:

@@ -7,6 +7,7 @@ number hardly depends on the data.
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -21,8 +22,9 @@ from drotorch.linear.losses.regression import Squared
 from drotorch.linear.losses.reweighted import Reweighted
 from drotorch.linear.problem import PairCone, Problem
 from drotorch.linear.solution import Solution
+from drotorch.linear.solver.cones import CONES, Embedding
 from drotorch.linear.solver.epigraph import Epigraph
-from drotorch.linear.solver.interior_point import Inequalities, Lorentz, Program, iterate
+from drotorch.linear.solver.interior_point import Inequalities, Program, iterate
 from drotorch.linear.solver.primal_dual import Image, State
 from drotorch.linear.solver.terms import terms_of
 from drotorch.linear.weights import Weights
@@ -34,8 +36,12 @@ MOST_ENTRIES = 2**25
 TYPICAL_STEPS = 14
 # In norm infinity most coefficients are zero, and the polish works on this many columns.
 WORKING_SET = 600
+MOST_WORKING_SETS = 4
 # The start's slacks, as a multiple of a typical loss.
 MARGIN = 3.0
+# As shares of those slacks: the cost of λ's first excess over the norm, and the cones' first gap.
+ROOM = 0.15
+CONE_GAP = 0.3
 
 
 def _pairs(problem: Problem) -> np.ndarray:
@@ -52,8 +58,9 @@ def _has_working_set(problem: Problem) -> bool:
 
 def cost_in_steps(problem: Problem) -> float:
     """About how many Halpern steps a polish costs. Costs are counted, so that a fit is reproducible."""
-    design, loss, (pairs, outputs) = problem.design, problem.loss, _pairs(problem).shape
+    design, loss, outputs = problem.design, problem.loss, _pairs(problem).shape[1]
     rows, layers, scalars = design.rows, 0, 0
+    tails: Any = ()
     columns = WORKING_SET if _has_working_set(problem) else design.matrix.columns
     if isinstance(loss, Reweighted):
         tails = loss.risk.tails()
@@ -61,19 +68,25 @@ def cost_in_steps(problem: Problem) -> float:
             return math.inf
         layers = len(tails) + len(loss.population.names)
         scalars = layers if isinstance(loss, GroupRadii) else len(tails)
-    size = scalars + outputs * columns + pairs * columns * (problem.dual_norm == 1 and loss.radius > 0)
+    size = scalars + outputs * columns
     plain_set = problem.constraint is None or type(problem.constraint) in (Box, BoxedSimplex)
     entries = rows * (outputs + 1) * (outputs + 1 + layers)
     if size > WIDEST or entries > MOST_ENTRIES or isinstance(loss.plain, Tabulated) or not plain_set:
         return math.inf
     # Both are roughly microseconds on one core.
-    gram = min(rows * columns**2 / 2e4, design.entries**2 / rows / 300) + 100
-    newton = 700 + entries / 20 + design.entries * outputs / 250 + gram * outputs * (outputs + 1) / 2
-    newton += size**3 / 6e4 + size**2 / 100
-    halpern = (700 + rows * outputs / 20) * (2 if layers else 1) + design.entries * outputs / 500
-    # A smooth mean takes fewer steps, and flips take more and dearer ones.
-    steps = TYPICAL_STEPS * (1.25 if layers or loss.plain.pieces() else 0.5) + 32 * loss.plain.flips
+    gram = min(rows * columns**2 / 3e4, design.entries**2 / rows / 1000) + 100
+    newton = 500 + rows * (outputs + 1) * (outputs + 1 + len(tails)) / 20 + design.entries * outputs / 500
+    newton += gram * outputs * (outputs + 1) / 2 + size**3 / 6e4 + size**2 / 100
+    halpern = (500 + rows * outputs / 20) * (2 if layers else 1) * (2 if outputs > 1 else 1)
+    halpern += design.entries * outputs / 500
+    # A smooth mean takes fewer steps, and flips take more.
+    steps = TYPICAL_STEPS * (0.8 if is_favoured(problem) else 0.5) + 0.5 * rows**0.25 * loss.plain.flips
     return steps * newton / halpern
+
+
+def is_favoured(problem: Problem) -> bool:
+    """Whether the problem is of a kind on which the Halpern iteration is nearly always the slower."""
+    return isinstance(problem.loss, Reweighted) or problem.loss.pieces() is not None
 
 
 def box_constraints(
@@ -105,53 +118,62 @@ def _merged(design: Design, labels: list[Tensor]) -> tuple[Design, Any, Any]:
 
 
 class Polish:
-    """The variables are the `Epigraph`'s, then λ, and in the dual norm 1 the coefficients' sizes."""
+    """The variables are the `Epigraph`'s, then the risk's, then λ unless the samples share one."""
 
     def __init__(self, problem: Problem, model: Tensor, objective: float) -> None:
         self.problem, design, loss, self._shape = problem, problem.design, problem.loss, model.shape
         self._pairs, self._mobility = _pairs(problem), problem.mobility.cpu().numpy()
-        columns, outputs = design.matrix.columns, design.outputs(model)
-        typical = design.weights.mean(loss.plain.values(outputs, loss.targets).abs()) or 1.0
-        margin, variances = MARGIN * typical, design.variances.cpu().numpy()
-        variances = np.where(variances > 0, variances, variances.max() or 1.0)
+        typical = design.weights.mean(loss.plain.values(design.outputs(model), loss.targets).abs()) or 1.0
+        margin, self._samples = MARGIN * typical, self._epigraph()
         # What a unit of an output is worth.
         slope = 2 * math.sqrt(objective or 1.0) if isinstance(loss.plain, Squared) else loss.lipschitz
-        units = margin / slope / np.sqrt(columns * variances)
-        norm = problem.coef_norm(model[..., :-1])
-        room = 0.3 * margin / (loss.radius * slope or 1.0)
-        self._samples = samples = self._epigraph()
-        groups = samples.groups.max() + 1
-        scalars = np.repeat([norm + room * (1 + (groups > 1)), 0.5], groups)[: samples.size - model.numel()]
-        start = np.append(model.cpu().numpy(), scalars)
-        reweights = isinstance(loss, Reweighted) and any(
-            share and tail < 1 for share, tail in loss.risk.tails() or ()
-        )
-        samples.start(start, margin, loss.risk if isinstance(loss, Reweighted) and reweights else None)
-        of_risk = (samples.risk.scalars, samples.risk.cost) if samples.risk else ([], [])
-        sizes = len(self._pairs) * columns * (problem.dual_norm == 1 and loss.radius > 0)
-        point = np.concatenate([start, of_risk[0], [norm + room], np.zeros(sizes)])
-        cost, curvature, unit = np.zeros(len(point)), np.zeros(len(point)), np.eye(len(point))
-        self._height = model.numel() if len(scalars) and groups == 1 else len(point) - sizes - 1
-        cost[self._height] += 0.0 if isinstance(loss, GroupRadii) else loss.norm_cost
-        cost[:columns] = problem.linear_term.cpu().numpy()
-        places = np.arange(model.numel()).reshape(-1, columns + 1)[:, :-1]
+        point, cost = self._start(model, margin, ROOM * margin / (loss.radius * slope or 1.0))
+        places = np.arange(model.numel()).reshape(-1, len(self._mobility) + 1)[:, :-1]
+        curvature, gap = np.zeros(len(point)), CONE_GAP * margin
         curvature[places] = problem.ridge
-        gap = 0.2 * margin
-        self._cones = self._norm_cones(point, unit, places, room, gap) if loss.radius > 0 else []
-        self.program = Program(point, cost, curvature, [samples, *self._cones])
-        own = unit[model.numel() : samples.size]
-        limits: list[Any] = [(own[:groups] - unit[self._height], 0.0, gap)] if groups > 1 else []
-        if len(own) > groups:
-            limits += [(own[groups:], 0.0, margin / 10), (-own[groups:], -1.0, margin / 10)]
-        if samples.risk is not None and len(of_risk[1]) > len(samples.risk.duals[0]):
-            limits.append((unit[None, len(start) + 1], 0.0, of_risk[0][1] * of_risk[1][1]))
-        self.program.constraints += [
-            Inequalities(rows, least, rows @ point - least, first) for rows, least, first in limits
-        ]
+        embeddings = [Embedding(self._height, places, pair, self._mobility) for pair in self._pairs]
+        cone = CONES[problem.dual_norm]
+        self._cones = [cone(part, point, gap / len(embeddings)) for part in embeddings if loss.radius]
+        limits = self._scalar_limits(point, margin)
+        self.program = Program(point, cost, curvature, [self._samples, *self._cones, *limits])
         if isinstance(constraint := problem.constraint, Box | BoxedSimplex):
+            variances = design.variances.cpu().numpy()
+            variances = np.where(variances > 0, variances, variances.max() or 1.0)
+            units = margin / slope / np.sqrt(len(variances) * variances)
             self.program.constraints += box_constraints(constraint, model[:-1], len(point), units, margin)
         if isinstance(constraint, BoxedSimplex):
-            self.program.sums, self.program.total = 1.0 * (np.arange(len(point)) < columns), constraint.total
+            self.program.sums = 1.0 * (np.arange(len(point)) < len(self._mobility))
+            self.program.total = constraint.total
+
+    def _start(self, model: Tensor, margin: float, room: float) -> tuple[np.ndarray, np.ndarray]:
+        """The first point, with λ this much above the model's norm, and the variables' costs."""
+        problem, loss, samples = self.problem, self.problem.loss, self._samples
+        bound, groups = problem.coef_norm(model[..., :-1]) + room, samples.group_count
+        scalars = np.repeat([bound + room * (groups > 1), 0.5], groups)[: samples.size - model.numel()]
+        start = np.append(model.cpu().numpy(), scalars)
+        risk = loss.risk if isinstance(loss, Reweighted) else None
+        reweights = risk is not None and any(share and tail < 1 for share, tail in risk.tails() or ())
+        samples.start(start, margin, risk if reweights else None)
+        point = np.concatenate([start, samples.risk.scalars if samples.risk else [], [bound]])
+        cost = np.zeros(len(point))
+        self._height = model.numel() if len(scalars) and groups == 1 else len(point) - 1
+        cost[self._height] += 0.0 if isinstance(loss, GroupRadii) else loss.norm_cost
+        cost[: len(self._mobility)] = problem.linear_term.cpu().numpy()
+        return point, cost
+
+    def _scalar_limits(self, point: np.ndarray, margin: float) -> list[Inequalities]:
+        """A group's λ is at least the common one, σ lies between 0 and 1, and a divergence has a price."""
+        samples, limits = self._samples, list[Any]()
+        groups, first = samples.group_count, samples.model_size
+        own = np.eye(samples.size - first, len(point), first)
+        if groups > 1:
+            limits.append((own[:groups] - np.eye(1, len(point), self._height), 0.0, CONE_GAP * margin))
+        if len(own) > groups:
+            limits += [(own[groups:], 0.0, margin / 10), (-own[groups:], -1.0, margin / 10)]
+        if samples.risk is not None and len(samples.risk.cost) > len(samples.risk.duals[0]):
+            price = samples.size + 1
+            limits.append((np.eye(1, len(point), price), 0.0, point[price] * samples.risk.cost[1]))
+        return [Inequalities(rows, least, rows @ point - least, gap) for rows, least, gap in limits]
 
     def _epigraph(self) -> Epigraph:
         loss, labels = self.problem.loss, [self.problem.loss.targets]
@@ -165,23 +187,6 @@ class Polish:
         if isinstance(loss, Reweighted):
             samples.risk_groups, samples.adjustments = groups, loss.adjustments.cpu().numpy()[rows]
         return samples
-
-    def _norm_cones(
-        self, point: np.ndarray, unit: np.ndarray, places: np.ndarray, room: float, gap: float
-    ) -> list[Any]:
-        """Sets the absolute values in `point`, strictly inside the cones."""
-        norm, height, (pairs, _) = self.problem.dual_norm, unit[self._height], self._pairs.shape
-        moved = np.tensordot(self._pairs, unit[places] * self._mobility[:, None], 1)
-        if norm == 2:
-            return [Lorentz(np.vstack([height, rows]), point, gap / pairs) for rows in moved]
-        moved = moved.reshape(-1, len(point))
-        matrix = np.vstack([height - moved, height + moved])
-        if norm == 1:
-            sizes = unit[-len(moved) :]
-            point[-len(moved) :] = np.abs(moved @ point) + room / (places.shape[1] + 1)
-            totals = sizes.reshape(pairs, -1, len(point)).sum(1)
-            matrix = np.vstack([sizes - moved, sizes + moved, height - totals])
-        return [Inequalities(matrix, 0.0, matrix @ point, gap)]
 
     def _dual(self) -> Dual:
         loss, samples = self.problem.loss, self._samples
@@ -204,13 +209,11 @@ class Polish:
 
     def _cone_dual(self) -> np.ndarray:
         """As `problem.cone` lays it out."""
-        flows, count = np.zeros((len(self._pairs), len(self._mobility))), len(self._pairs)
-        if self.problem.dual_norm == 2 and self._cones:
-            flows = np.array([-cone.duals[1:] for cone in self._cones])
-        elif self._cones:
-            flows = np.subtract(*self._cones[0].duals[: 2 * flows.size].reshape(2, count, -1))
-        height = -sum((cone.matrix.T @ cone.duals)[self._height] for cone in self._cones)
-        return np.append(flows * (self._mobility > 0), height / self.problem.cone.height_scale)
+        duals = np.zeros((len(self._pairs), len(self._mobility) + 1))
+        if self._cones:
+            duals = -np.array([cone.dual_vector(cone.duals) for cone in self._cones])
+        height = duals[:, 0].sum() / self.problem.cone.height_scale
+        return np.append(duals[:, 1:] * (self._mobility > 0), height)
 
     def image(self, gap: float) -> Image:
         problem, dual = self.problem, self._dual()
@@ -226,28 +229,37 @@ class Polish:
         return Image(state, dual, gap, problem.cone.lifted(coefficients, bound), coefficients)
 
 
-def images(problem: Problem, start: Image, solution: Solution, tol: float) -> Iterator[Image]:
-    """The iterates whose own gap is within `tol`. A working set has the columns of greatest gradient."""
-    part, model, design = problem, solution.model, problem.design
-    if narrowed := _has_working_set(problem):
-        kept = (start.state.gradient[:-1].abs() / problem.mobility).nan_to_num().topk(WORKING_SET).indices
-        matrix = design.matrix.with_columns(kept.cpu().numpy())
-        part = replace(
-            problem, design=Design(matrix, design.weights, design.intercept), mobility=problem.mobility[kept]
-        )
+def _iterates(problem: Problem, model: Tensor, solution: Solution, tol: float, limit: int) -> Iterator[Image]:
+    polish = Polish(problem, model, solution.objective)
+    for gap in islice(iterate(polish.program), max(limit - solution.steps - 1, 0)):
+        solution.steps += 1
+        if gap <= solution.allowed_gap(tol):
+            yield polish.image(gap)
+
+
+def images(problem: Problem, start: Image, solution: Solution, tol: float, limit: int) -> Iterator[Image]:
+    """The iterates whose own gap is within `tol`. They count as the solution's steps, short of `limit`.
+
+    A working set has the columns of greatest gradient.
+    """
+    if not _has_working_set(problem):
+        yield from _iterates(problem, solution.model, solution, tol, limit)
+        return
+    design, gradient = problem.design, start.state.gradient
+    for attempt in range(1, MOST_WORKING_SETS + 1):
+        kept = (gradient[:-1].abs() / problem.mobility).nan_to_num().topk(WORKING_SET).indices
+        narrow = Design(design.matrix.with_columns(kept.cpu().numpy()), design.weights, design.intercept)
         places = torch.cat([kept, kept.new_tensor([-1])])
-        model = model[places]
-    polish = Polish(part, model, solution.objective)
-    for gap in iterate(polish.program):
-        if gap > solution.allowed_gap(tol):
-            continue
-        image = polish.image(gap)
-        if narrowed:
+        part = replace(problem, design=narrow, mobility=problem.mobility[kept])
+        for image in _iterates(part, solution.model[places], solution, tol, limit):
             model, gradient = torch.zeros_like(solution.model), design.gradient(image.dual.slopes)
             model[places], height = image.state.model, image.state.cone[-1:]
-            slope = (-gradient[:-1] / problem.mobility).nan_to_num(0, 0, 0).clamp(height, -height)
-            state = image.state._replace(
-                model=model, gradient=gradient, cone=torch.cat([slope, height]), penalty=0 * slope
-            )
-            image = Image(state, image.dual, gap, problem.cone.lifted(model[:-1], state.bound), model[:-1])
-        yield image
+            slope = (-gradient[:-1] / problem.mobility).nan_to_num(0, 0, 0)
+            if attempt < MOST_WORKING_SETS and slope.index_fill(0, kept, 0).abs().max() > -height * (1 + tol):
+                break  # A column outside the set would lower the objective.
+            cone = torch.cat([slope.clamp(height, -height), height])
+            state = image.state._replace(model=model, gradient=gradient, cone=cone, penalty=0 * slope)
+            lifted = problem.cone.lifted(model[:-1], state.bound)
+            yield Image(state, image.dual, image.residual, lifted, model[:-1])
+        else:
+            return

@@ -107,7 +107,7 @@ class PrimalDualMap:
     def __call__(self, state: State, tol: float) -> Image:
         """`tol` is the accuracy, in the map's metric, that a constraint's projection needs."""
         problem, weights = self.problem, self.weights
-        design, loss, coefficients = problem.design, problem.loss, state.model[..., :-1]
+        design, loss = problem.design, problem.loss
 
         outputs = design.outputs(state.model).add_(state.slopes, alpha=1 / weights.loss)
         level = 0.0
@@ -116,17 +116,7 @@ class PrimalDualMap:
         dual, price = loss.prox(outputs, weights.loss, level, weights.price)
         gradient = design.gradient(dual.slopes)
 
-        target = problem.cone.lifted(coefficients, state.bound).add_(state.cone, alpha=1 / weights.cone)
-        inside = problem.cone.nearest(target)
-        cone = (target - inside).mul_(weights.cone)
-
-        penalty = penalty_point = state.penalty
-        if problem.has_penalty:
-            target = coefficients + state.penalty / self.penalty_weight
-            nearest = penalty_point = target / (1 + problem.ridge / self.penalty_weight)
-            if problem.constraint is not None:
-                nearest = problem.constraint(penalty_point, tol / math.sqrt(weights.penalty))
-            penalty = (target - nearest).mul_(self.penalty_weight)
+        (inside, cone), (penalty_point, penalty) = self.cone_step(state), self.penalty_step(state, tol)
 
         mean_price = state.price.new_full((1,), price)
         new = State(state.model, state.bound, dual.slopes, mean_price, gradient, cone, penalty)
@@ -138,6 +128,24 @@ class PrimalDualMap:
         squared += sum(length**2 / weight for length, weight in zip(distances, weights, strict=True))
         new = new._replace(model=state.model - step, bound=state.bound - bound_step)
         return Image(new, dual, math.sqrt(abs(squared)), inside, penalty_point)
+
+    def cone_step(self, state: State) -> tuple[Tensor, Tensor]:
+        """The projection onto the cone, and the cone's new dual."""
+        cone, weight = self.problem.cone, self.weights.cone
+        target = cone.lifted(state.model[..., :-1], state.bound).add_(state.cone, alpha=1 / weight)
+        inside = cone.nearest(target)
+        return inside, (target - inside).mul_(weight)
+
+    def penalty_step(self, state: State, tol: float) -> tuple[Tensor, Tensor]:
+        """The point that the constraint is given, and the penalty's new dual."""
+        problem = self.problem
+        if not problem.has_penalty:
+            return state.penalty, state.penalty
+        target = state.model[..., :-1] + state.penalty / self.penalty_weight
+        nearest = point = target / (1 + problem.ridge / self.penalty_weight)
+        if problem.constraint is not None:
+            nearest = problem.constraint(point, tol / math.sqrt(self.weights.penalty))
+        return point, (target - nearest).mul_(self.penalty_weight)
 
     def _gradients(self, state: State) -> tuple[Tensor, float]:
         """The Lagrangian's gradient in the model and in λ."""

@@ -92,7 +92,7 @@ class Maximum(Complementary):
 class Ratio:
     """e²/σ, where the rows of slopes·inputs + offsets are e and σ. Its dual `rate` tends to 2e/σ."""
 
-    is_linear, resistance = False, 0.0
+    is_linear, resistance = False, np.zeros(())
 
     def __init__(self, slopes: np.ndarray, offsets: np.ndarray) -> None:
         self.slopes, self.offsets = slopes, offsets
@@ -120,7 +120,7 @@ class Ratio:
         self._change = self._shift + (self._by_inputs * inputs).sum(0)
         return 0.0, 0.0
 
-    def update(self, primal: float, dual: float) -> None:
+    def update(self, primal: float, dual: float, least: float, totals: Any) -> None:
         self.rate = self.rate + dual * self._change
 
     def unit_gradient(self) -> np.ndarray:

@@ -83,7 +83,7 @@ class Pruning:
         return self.settings[place].get("label_cost", math.inf)
 
     def _descent(self, scores: np.ndarray, converged: np.ndarray, margin: float) -> Iterator[int]:
-        """Ends when the latest radii are behind by `margin` in all, or one is behind and unconverged.
+        """Ends when a radius is behind by `margin` or unconverged, or several in a row are behind.
 
         The search fills in each setting's result before it asks for the next.
         """
@@ -94,8 +94,8 @@ class Pruning:
             # The best cost changes little from one radius to the next.
             start = max(sum(self._cost(place) >= cost for place in places) - 1, 0)
             yield places[start]
-            # Other costs seldom save a radius that is clearly behind, and small radii are the slowest to fit.
-            if not margin < _deficits(scores)[places[start]] < math.inf:
+            # Other costs seldom save a radius that is well behind, and small radii are the slowest to fit.
+            if not margin / 2 < _deficits(scores)[places[start]] < math.inf:
                 yield from _costs_from(start, places, scores)
             deficits = _deficits(scores)
             least = deficits[places].min()
@@ -105,7 +105,8 @@ class Pruning:
                 behind = []
             elif math.isfinite(least):
                 behind.append(least)
-                if sum(behind) > margin or len(behind) == PATIENCE or not converged[best]:
+                limit = margin if len(behind) == 1 else min(margin, ALIKE)
+                if sum(behind) > limit or len(behind) == PATIENCE or not converged[best]:
                     return
 
 

@@ -4,12 +4,15 @@ import numpy as np
 import pytest
 import torch
 from scipy import sparse
+from sklearn.datasets import load_breast_cancer, load_digits
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.preprocessing import scale
 
 from drotorch import reweighting
 from drotorch.linear import WassersteinClassifier, WassersteinPortfolio, WassersteinRegressor
 from drotorch.linear.matrix import as_matrix
 from drotorch.linear.solver import polish
+from drotorch.linear.solver.pair_certificate import PairCertificate
 from drotorch.projections import Box
 from scripts.checks.linear_problems import TAIL, Twins
 from scripts.checks.linear_reference import Reference
@@ -112,6 +115,41 @@ def test_a_rare_class_among_many_rows_costs_few_steps():
     model = WassersteinClassifier("hinge", 0.003, 2, 1.0).fit(X, scores > np.quantile(scores, 0.97))
     assert model.converged_
     assert model.n_iter_ < 35
+
+
+@pytest.mark.parametrize("loss", ["absolute", "squared", "hinge"])
+def test_very_uneven_weights_cost_few_steps_under_total_variation(loss):
+    X, y = data(loss, rows=300)
+    weights = np.random.default_rng(0).exponential(size=300) ** 2
+    model = estimator(loss, radius=0.01, reweighting=reweighting.TotalVariation(0.1), max_iter=50)
+    assert model.fit(X, y, sample_weight=weights).converged_
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_polish_certifies_coefficients_with_one_bound(seed):
+    random = np.random.default_rng(seed)
+    X = random.standard_t(1.5, (500, 8))
+    y = X @ random.normal(size=8) + random.normal(size=500)
+    costs = np.append(INF, np.ones(7))
+    model = WassersteinRegressor(norm=1, tol=1e-7, feature_cost=costs, constraint=Box(0, INF), max_iter=30)
+    assert model.fit(X, y).converged_
+
+
+def test_a_polish_that_max_iter_ends_keeps_its_progress():
+    X, y = load_breast_cancer(return_X_y=True)
+    model = WassersteinClassifier("hinge", 0.001, 2, 5.0, reweighting=reweighting.CVaR(0.5))
+    best = model.fit(X, y).objective_
+    with pytest.warns(ConvergenceWarning):
+        model.set_params(tol=0, max_iter=28).fit(X, y)
+    assert model.objective_ == pytest.approx(best, rel=1e-3)
+
+
+def test_a_multinomial_model_with_fixed_features_is_certified_without_repairs(monkeypatch):
+    monkeypatch.setattr(PairCertificate, "refined", lambda *arguments: -INF)
+    X, y = load_digits(return_X_y=True)
+    costs = np.where(np.arange(64) % 5, 1.0, INF)
+    model = WassersteinClassifier("logistic", 1e-4, 1, 5.0, feature_cost=costs, max_iter=40)
+    assert model.set_params(multi_class="multinomial").fit(scale(X), y % 3).converged_
 
 
 def test_the_steps_of_a_polish_count_towards_max_iter():

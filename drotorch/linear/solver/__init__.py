@@ -141,9 +141,8 @@ class ConvergenceCheck:
         steps, gap = solution.steps, solution.objective - solution.lower_bound
         if self.polishes_at_once and not self._polishes:
             return True
-        if self._polishes >= MOST_POLISHES or steps < cost * (
-            POLISH_BACKOFF**self._polishes - 1 + HEAD_START
-        ):
+        earliest = cost * (POLISH_BACKOFF**self._polishes - 1 + HEAD_START)
+        if self._polishes >= MOST_POLISHES or not earliest <= steps < self._max_steps - 1:
             return False
         earlier, before, allowed = 0, math.inf, solution.allowed_gap(self.tol) or 1e-300
         if solution.history:
@@ -161,8 +160,10 @@ class ConvergenceCheck:
         """An image that closes the gap, if the polish finds one."""
         problem, solution = self.problem, self.solution
         self._polishes += 1
-        images = polish.images(problem, start, solution, POLISH_ACCURACY * self.tol, self._max_steps)
+        images = polish.images(problem, start, solution, POLISH_ACCURACY * self.tol, self._max_steps - 1)
         for image in itertools.islice(images, MOST_POLISH_BOUNDS):
+            # The polish stays strictly inside the bounds. Its duals push this point past the active ones.
+            image = replace(image, penalty_point=self.map.penalty_step(image.state, TIGHT)[0])
             model, certificate = image.state.model, self._certificate(self.map, image)
             self._consider(problem.with_coefficients(model, model[..., :-1]))
             self._check_separation(model)
@@ -171,12 +172,8 @@ class ConvergenceCheck:
                 goal = solution.objective - solution.allowed_gap(self.tol)
                 solution.lower_bound = max(solution.lower_bound, certificate.refined(goal, self.tol))
             if solution.is_final(self.tol):
-                # The projections give exact zeros.
-                inside, pushed = (
-                    self.map.cone_step(image.state)[0],
-                    self.map.penalty_step(image.state, TIGHT)[0],
-                )
-                return replace(image, cone_point=inside, penalty_point=pushed)
+                # The projection gives exact zeros.
+                return replace(image, cone_point=self.map.cone_step(image.state)[0])
         return None
 
     def finish(self, image: Image | None) -> None:
@@ -187,7 +184,6 @@ class ConvergenceCheck:
         else:
             self._prefer_zeros(self._on_the_cone(image))
             if self._polishes and problem.constraint is not None:
-                # The polish stays strictly inside the bounds. Its duals push this point past the active ones.
                 pushed = image.penalty_point * (solution.model[:-1] != 0)
                 self._prefer_zeros(problem.with_coefficients(image.state.model, pushed))
             solution.warm_start = image.state, self.map.weights

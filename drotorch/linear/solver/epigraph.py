@@ -103,6 +103,7 @@ class Epigraph(Constraint):
     risk: RiskDual | None = None
     risk_groups: np.ndarray | None = None
     adjustments: Any = 0.0
+    overshoot_power = OVERSHOOT_POWER
 
     def __init__(
         self,
@@ -252,16 +253,27 @@ class Epigraph(Constraint):
             density = self.by_sample(self.risk.changes[1][0].sum(0))
         limits += [term.direction(self._change, density) for term in self.terms]
         self._limits = [self.design.ranks.greatest(max(column)) for column in zip(*limits, strict=True)]
-        primal, dual = (limit**OVERSHOOT_POWER if limit > 1 else limit for limit in self._limits)
+        primal, dual = (limit**self.overshoot_power if limit > 1 else limit for limit in self._limits)
         return primal, dual
 
     def gap(self, primal: float = 0.0, dual: float = 0.0) -> float:
         return sum(part.gap(primal, dual) for part in self._pairs)
 
-    def update(self, primal: float, dual: float) -> None:
+    def advance(self, primal: float, dual: float, gap: float) -> tuple[float, float]:
+        """Takes a step and returns its lengths. It is shortened if samples that stop would exceed `gap`."""
+        overshoot = max(primal * self._limits[0], dual * self._limits[1])
+        before = [(part, dict(vars(part))) for part in (*self.terms, *self._pairs)]
+        self._update(primal, dual, OVERSHOOT_FLOOR if overshoot > 1 else 1 - BOUNDARY_SHARE)
+        if overshoot > 1 and self.gap() > gap:
+            for part, attributes in before:
+                vars(part).update(attributes)
+            primal, dual = (length * BOUNDARY_SHARE / overshoot for length in (primal, dual))
+            self._update(primal, dual, 1 - BOUNDARY_SHARE)
         self._current = self._current + primal * self._change
-        overshoots = max(primal * self._limits[0], dual * self._limits[1]) > 1
-        least, density = OVERSHOOT_FLOOR if overshoots else 1 - BOUNDARY_SHARE, np.ones(())
+        return primal, dual
+
+    def _update(self, primal: float, dual: float, least: float) -> None:
+        density = np.ones(())
         if self.risk is not None:
             self.risk.update(primal, dual, least, self.risk.caps)
             density = self.by_sample(self.risk.density)

@@ -56,9 +56,11 @@ class Constraint:
             return float(self.slacks @ self.duals)
         return float((self.slacks + primal * self.changes[0]) @ (self.duals + dual * self.changes[1]))
 
-    def update(self, primal: float, dual: float) -> None:
+    def advance(self, primal: float, dual: float, gap: float) -> tuple[float, float]:
+        """Returns the lengths taken. Only a program's first constraint may shorten them."""
         self.slacks = self.slacks + primal * self.changes[0]
         self.duals = self.duals + dual * self.changes[1]
+        return primal, dual
 
 
 class Orthant(Constraint):
@@ -217,9 +219,9 @@ def _step(program: Program, gap: float, first: float) -> float:
     step, primal, dual = lengths(PathTarget(max(progress**3, 1e-4) * gap / first, correction))
     if not math.isfinite(primal + dual + step.sum()):
         raise FloatingPointError
-    program.point = point + primal * step
     for part in constraints:
-        part.update(primal, dual)
+        primal, dual = part.advance(primal, dual, gap)
+    program.point = point + primal * step
     return sum(part.gap() for part in constraints)
 
 

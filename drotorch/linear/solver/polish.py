@@ -34,6 +34,8 @@ from drotorch.projections import Box, BoxedSimplex
 WIDEST = 3000
 MOST_ENTRIES = 2**25
 TYPICAL_STEPS = 14
+# Rounding may end the steps before a smaller relative gap is reached, and their progress would be lost.
+LEAST_TOL = 1e-10
 # In norm infinity most coefficients are zero, and the polish works on this many columns.
 WORKING_SET = 600
 MOST_WORKING_SETS = 4
@@ -184,6 +186,9 @@ class Polish:
         self._factors = loss.factors.cpu().numpy()[groups] if isinstance(loss, GroupRadii) else None
         sharing = np.zeros(design.matrix.rows, int) if groups is None or self._factors is None else groups
         samples = Epigraph(design, terms_of(loss.plain, rows, self._factors), self._pairs.shape[1], sharing)
+        if samples.outputs > 1 and not (self._mobility.all() or self.problem.ridge):
+            # Samples that stop short leave the dual infeasible, and here its repair is slow and may fail.
+            samples.overshoot_power = 1.0
         if isinstance(loss, Reweighted):
             samples.risk_groups, samples.adjustments = groups, loss.adjustments.cpu().numpy()[rows]
         return samples
@@ -231,14 +236,14 @@ class Polish:
 
 def _iterates(problem: Problem, model: Tensor, solution: Solution, tol: float, limit: int) -> Iterator[Image]:
     polish = Polish(problem, model, solution.objective)
-    for gap in islice(iterate(polish.program), max(limit - solution.steps - 1, 0)):
+    for gap in islice(iterate(polish.program), limit - solution.steps):
         solution.steps += 1
-        if gap <= solution.allowed_gap(tol):
+        if gap <= solution.allowed_gap(max(tol, LEAST_TOL)) or solution.steps == limit:
             yield polish.image(gap)
 
 
 def images(problem: Problem, start: Image, solution: Solution, tol: float, limit: int) -> Iterator[Image]:
-    """The iterates whose own gap is within `tol`. They count as the solution's steps, short of `limit`.
+    """The iterates whose own gap is within `tol`, and the one at which the solution's steps reach `limit`.
 
     A working set has the columns of greatest gradient.
     """
@@ -255,7 +260,8 @@ def images(problem: Problem, start: Image, solution: Solution, tol: float, limit
             model, gradient = torch.zeros_like(solution.model), design.gradient(image.dual.slopes)
             model[places], height = image.state.model, image.state.cone[-1:]
             slope = (-gradient[:-1] / problem.mobility).nan_to_num(0, 0, 0)
-            if attempt < MOST_WORKING_SETS and slope.index_fill(0, kept, 0).abs().max() > -height * (1 + tol):
+            may_repeat = attempt < MOST_WORKING_SETS and solution.steps < limit
+            if may_repeat and slope.index_fill(0, kept, 0).abs().max() > -height * (1 + tol):
                 break  # A column outside the set would lower the objective.
             cone = torch.cat([slope.clamp(height, -height), height])
             state = image.state._replace(model=model, gradient=gradient, cone=cone, penalty=0 * slope)

@@ -108,7 +108,12 @@ class CVaR(RankRisk):
             return 1 - population.mean(found[0]), population.mean(moved.eq_(found[0]))
 
         lowest, highest = map(float, point.aminmax())
-        rising_root(shortfall, population.mean(point) - 1, lowest - cap, highest, 1e-14)
+        if population.is_even:
+            # The sample at the tail's edge ends between 0 and the cap.
+            place = len(point) - math.ceil(self.tail * len(point))
+            lowest = highest = float(np.partition(point.cpu().numpy(), place)[place])
+        start = min(max(population.mean(point) - 1, lowest - 0.99 * cap), highest - 0.01 * cap)
+        rising_root(shortfall, start, lowest - 2 * cap, highest + cap, 1e-14)
         return found[0] if abs(population.mean(found[0]) - 1) <= 1e-14 else super().nearest(point, population)
 
 
@@ -231,25 +236,32 @@ class KL(DivergenceBall):
     def nearest(self, point: Tensor, population: Population) -> Tensor:
         """The density solves density + price·log density = point − shift, for two scalars."""
         density = chi_square_density(point, population.masses, math.inf, 1.0)
-        if self.radius == 0 or _divergence(density, population) <= self.radius:
+        if self.radius == 0 or (unpriced := _divergence(density, population)) <= self.radius:
             return density if self.radius else torch.ones_like(density)
         point, tiny = point - point.max(), torch.finfo(point.dtype).tiny
-        lowest, found, shifts = float(point.min()), [density], [float((point - density).max())]
+        lowest, shift = float(point.min()), float((point - density).max())
+        # The last price, and the shift's derivative in it, from which the next search for a shift starts.
+        last_price, drift = 0.0, 0.0
 
         def slack(log_price: float) -> tuple[float, float]:
+            nonlocal shift, last_price, drift
             price = math.exp(log_price)
 
             def shortfall(shift: float) -> tuple[float, float]:
-                density = found[0] = _omega((point - shift) / price - log_price).mul_(price)
+                nonlocal density
+                density = _omega((point - shift) / price - log_price).mul_(price)
                 return 1 - population.mean(density), population.mean(density / (density + price))
 
-            shifts[0] = rising_root(shortfall, shifts[0], lowest - 1, -1, 1e-13)
-            logs, rates = (found[0] + tiny).log_(), population.masses * found[0] / (found[0] + price)
-            centred = logs - float(rates @ logs) / (float(rates.sum()) or 1.0)
-            return self.radius - population.mean(found[0] * logs), price * float(rates @ centred.square_())
+            shift = rising_root(shortfall, shift + drift * (price - last_price), lowest - 1, -1, 1e-13)
+            logs, rates = (density + tiny).log_(), population.masses * density / (density + price)
+            last_price, drift = price, -float(rates @ logs) / (float(rates.sum()) or 1.0)
+            spread = float(rates @ (logs + drift).square_())
+            return self.radius - population.mean(density * logs), price * spread
 
-        rising_root(slack, 0.0, -60.0, 60.0, 1e-11 * self.radius + 1e-13)
-        density = found[0] / population.mean(found[0])
+        # Near the samples' own weights, the divergence falls as 1/(1 + price)².
+        start = math.log(max(math.sqrt(unpriced / self.radius) - 1, 1e-12))
+        rising_root(slack, start, -60.0, 60.0, 1e-11 * self.radius + 1e-13)
+        density = density / population.mean(density)
         # Mixing with the samples' own weights removes what excess the search has left.
         return (density - 1).mul_(min(self.radius / max(_divergence(density, population), tiny), 1.0)).add_(1)
 

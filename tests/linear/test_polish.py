@@ -112,8 +112,9 @@ def test_a_rare_class_among_many_rows_costs_few_steps():
     random = np.random.default_rng(0)
     X = sparse.random_array((3000, 40), density=0.1, random_state=0, format="csr").sign()
     scores = X @ random.normal(size=40) + 0.5 * random.normal(size=3000)
-    model = WassersteinClassifier("hinge", 0.003, 2, 1.0).fit(X, scores > np.quantile(scores, 0.97))
+    model = WassersteinClassifier("hinge", 0.001, 2, 1.0).fit(X, scores > np.quantile(scores, 0.97))
     assert model.converged_
+    assert not model.is_constant_
     assert model.n_iter_ < 35
 
 

@@ -26,6 +26,7 @@ FARTHEST_CUT = 100.0
 MOST_REPAIRS = 6
 MOST_CG_STEPS = 20
 MOST_EXACT_CG_STEPS = 300
+MOST_CG_ENTRIES = 2**24
 
 
 class Certificate:
@@ -246,16 +247,19 @@ def _cone_room(slope: Tensor, norm: float, on_sphere: bool) -> tuple[Tensor, Ten
 
 
 def conjugate_gradients(metric: Solve, precondition: Solve, limit: int, residual: Tensor) -> Tensor:
-    change, direction = torch.zeros_like(residual), precondition(residual)
-    size = first = inner(residual, direction)
-    for _ in range(limit):
-        image = metric(direction)
-        curvature = inner(direction, image)
-        if not (size > 1e-24 * first and curvature > 0):
-            break
-        change.add_(direction, alpha=size / curvature)
-        residual = residual - size / curvature * image
+    """Each direction is made conjugate to all earlier ones, which rounding would otherwise undo."""
+    change, first = torch.zeros_like(residual), 0.0
+    limit = min(limit, residual.numel(), max(MOST_CG_ENTRIES // residual.numel(), MOST_CG_STEPS))
+    directions, images = residual.new_empty(2, limit, residual.numel())
+    for step in range(limit):
         smoothed = precondition(residual)
-        size, previous = inner(residual, smoothed), size
-        direction = smoothed + size / previous * direction
+        size, flat = inner(residual, smoothed), smoothed.reshape(-1)
+        direction = (flat - (images[:step] @ flat) @ directions[:step]).view_as(residual)
+        image, first = metric(direction), first or size
+        if not (size > 1e-24 * first and (curvature := inner(direction, image)) > 0):
+            break
+        length = inner(residual, direction) / curvature
+        change.add_(direction, alpha=length)
+        residual = residual - length * image
+        directions[step], images[step] = direction.reshape(-1), image.reshape(-1) / curvature
     return change

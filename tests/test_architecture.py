@@ -14,7 +14,7 @@ from tests.support.paths import ROOT
 LAYERS = [
     {"common"},
     {"halpern", "page"},
-    {"reweighting", "projections"},
+    {"reweighting", "projections", "propagation"},
     {"optim"},
     {"objectives"},
     {"evaluation"},

@@ -132,7 +132,7 @@ def test_unknown_losses_and_norms_are_refused():
         (lambda t, y: -(t - y).abs(), {}, "abs"),
         (lambda t, y: (t - y).abs() * y, {}, "mul"),
         (nn.PoissonNLLLoss(reduction="none"), {}, "poisson"),
-        (nn.L1Loss(reduction="none"), {"norm": INF}, "norm 2"),
+        (nn.L1Loss(reduction="none"), {"method": "exact"}, "method"),
     ]:
         with pytest.raises(ValueError, match=message):
             certify(model, loss, data, [0.1], **options)

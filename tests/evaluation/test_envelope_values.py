@@ -11,7 +11,7 @@ from torch.nn import functional
 from torch.utils.data import TensorDataset
 
 from drotorch import certify
-from drotorch.evaluation.certification import lipschitz, losses, replay
+from drotorch.evaluation.certification import duality, lipschitz, losses, replay
 from tests.support.references import solve
 
 X, Y = torch.tensor([[0.5], [-1.0], [2.0]]), torch.tensor([[1.0], [1.0], [4.5]])
@@ -55,7 +55,7 @@ def test_duality_gives_the_worst_case_of_a_squared_loss(order, radius):
     gains = 2 * errors.numpy() @ costs ** (1 / order) + radius * cp.sum(costs ** (2 / order))
     gain = radius * solve(cp.Maximize(gains / 3), [cp.sum(costs) <= 3])
     envelope = losses.Envelope(lambda t: (errors + t) ** 2, 2 * float(errors.max()), 1.0)
-    found = losses.worst_case_bound(envelope, radius, order) - float(errors.square().mean())
+    found = duality.worst_case_bound(envelope, radius, order) - float(errors.square().mean())
     assert gain * (1 - 1e-6) <= found <= gain * 1.01
 
 

@@ -1,4 +1,4 @@
-"""Certified bounds on a network's worst case, from its Lipschitz constants."""
+"""Certified bounds on a network's worst case, from Lipschitz constants and bound propagation."""
 
 from drotorch.evaluation.certification.proof import Proof, certify
 

@@ -1,8 +1,8 @@
 """A model's and a loss's operations, traced into a graph with arguments by name, that can be run again."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,19 +12,12 @@ from torch.overrides import TorchFunctionMode
 from torch.utils import _pytree as pytree
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from drotorch.evaluation.certification import operations
-from drotorch.evaluation.certification.binding import Call, belongs_to_torch, bind
 from drotorch.objectives.model import Scorer, copied, eagerly
+from drotorch.propagation import operations
+from drotorch.propagation.binding import Call, belongs_to_torch, bind, plain_name
+from drotorch.propagation.nodes import Node, ancestry, nodes_in
+from drotorch.propagation.operations import CASTS, IDENTITIES, PASSIVE, VIEWS
 
-# These read a tensor's form, and none of its values.
-PASSIVE = {
-    *("shape", "size", "dim", "ndim", "ndimension", "numel", "len", "dtype", "device", "layout", "stride"),
-    *("requires_grad", "is_floating_point", "is_contiguous", "is_nested", "is_cuda", "is_sparse", "is_meta"),
-    *("zeros_like", "ones_like", "new_zeros", "new_ones"),
-}
-CASTS = {"to", "float", "double", "type", "type_as", "cpu", "cuda"}
-VIEWS = {"view": "reshape", "view_as": "reshape", "reshape_as": "reshape", "expand_as": "expand"}
-IDENTITIES = {"contiguous", "clone", "detach", "data", "requires_grad_"}
 PAIRWISE = {"min": 0, "minimum": 0, "max": 1, "maximum": 1}
 
 
@@ -32,89 +25,12 @@ def refusal(what: str) -> ValueError:
     return ValueError(f"certify cannot bound {what}")
 
 
-@dataclass(eq=False)
-class Node:
-    """One tensor, and the operation that gives it.
-
-    Attributes:
-        varies: It depends on the input. Otherwise it depends on the target alone.
-        dtype: Its type in the traced code.
-        function: Takes `arguments` as keywords.
-        arguments: Other nodes, and constants on the host. A node that varies has them by the names in
-            `operations`, with the defaults, and its constants in float64. Any other is only replayed.
-        place: Its index among the function's results, if there are several.
-    """
-
-    name: str
-    shape: torch.Size
-    varies: bool
-    dtype: torch.dtype
-    function: Callable[..., Any] | None = None
-    arguments: dict[str, Any] = field(default_factory=dict)
-    place: int | None = None
-
-    @cached_property
-    def parents(self) -> list["Node"]:
-        return _nodes_in(self.arguments)
-
-    @property
-    def varying_parents(self) -> list["Node"]:
-        return [parent for parent in self.parents if parent.varies]
-
-    def applied(self, value_of: Callable[["Node"], Tensor], exact: bool = True) -> Tensor:
-        """Computes in float64 if `exact`. What the target alone gives always keeps its own precision."""
-        assert self.function is not None
-        dtype = torch.float64 if exact or not self.dtype.is_floating_point else self.dtype
-
-        def operand(item: Any) -> Any:
-            value = value_of(item) if isinstance(item, Node) else item
-            floating = isinstance(value, Tensor) and value.is_floating_point()
-            return value.to(dtype) if floating and self.varies else value
-
-        operands = pytree.tree_map(operand, self.arguments)
-        takes_labels = self.varies and self.name in ("cross_entropy", "nll_loss")
-        if takes_labels and operands["target"].dtype == torch.uint8:
-            # Torch takes such labels, but not under vmap.
-            operands["target"] = operands["target"].long()
-        result = self.function(**operands)
-        return result if self.place is None else result[self.place]
-
-    def zeros(self) -> Tensor:
-        return torch.zeros(self.shape, dtype=torch.float64)
-
-
-def _nodes_in(nest: Any) -> list[Node]:
-    return list(dict.fromkeys(leaf for leaf in pytree.tree_leaves(nest) if isinstance(leaf, Node)))
-
-
-def ancestry(node: Node, ends: Callable[[Node], bool] = lambda _: False) -> Iterator[Node]:
-    """`node` and what it depends on, parents first. The search does not pass the nodes that `ends` marks."""
-    pending, seen = [(node, False)], set()
-    while pending:
-        current, ready = pending.pop()
-        if ready:
-            yield current
-        elif current not in seen:
-            seen.add(current)
-            pending.append((current, True))
-            if not ends(current):
-                pending += [(parent, False) for parent in current.parents]
-
-
-def run(node: Node, known: dict[Node, Tensor], exact: bool = True) -> Tensor:
-    """The value of `node`. All values on the way are added to `known`."""
-    for current in ancestry(node, known.__contains__):
-        if current not in known:
-            known[current] = current.applied(known.__getitem__, exact)
-    return known[node]
-
-
 class Trace:
     """The graph of a batch, from `input` and `target` to the model's `output` and each sample's `loss`.
 
     Attributes:
         operations: All nodes behind the loss and the output, parents first. Each that varies is one that
-            `operations` accounts for, and none works in place.
+            `operations` accounts for, and holds its constants on the host in float64. None works in place.
         measured: Other nodes, whose shape the traced code has read.
         eps: The rounding of the coarsest type in which the model and the loss compute.
     """
@@ -159,7 +75,7 @@ class Trace:
 
 
 def _refuse_unaccounted(node: Node) -> None:
-    operands = {key: _nodes_in(value) for key, value in node.arguments.items()}
+    operands = {key: nodes_in(value) for key, value in node.arguments.items()}
     traced = {key: any(item.varies for item in nodes) for key, nodes in operands.items() if nodes}
     if (objection := operations.objection(node.name, node.arguments, traced)) is not None:
         raise refusal(objection)
@@ -248,7 +164,7 @@ class _Recorder(TorchFunctionMode):
             self.busy = False
 
     def _recorded(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
-        name, in_place = _named(func)
+        name, in_place = plain_name(func)
         leaves = pytree.tree_leaves((args, kwargs))
         ends = [
             end for leaf in leaves if isinstance(leaf, slice) for end in (leaf.start, leaf.stop, leaf.step)
@@ -371,16 +287,6 @@ def _memory_of(tensor: Tensor) -> int | None:
             return tensor.untyped_storage().data_ptr() if tensor.layout == torch.strided else 0
         except RuntimeError:
             return None
-
-
-def _named(func: Any) -> tuple[str, bool]:
-    """The operation's plain name, and whether it works in place."""
-    name = func.__self__.__name__ if func.__name__ == "__get__" else func.__name__
-    if name in ("__iadd__", "__isub__", "__imul__", "__idiv__", "__itruediv__"):
-        return name[3:-2], True
-    if name.startswith("__"):
-        return name.strip("_"), False
-    return name.strip("_"), name.endswith("_")
 
 
 def _unbound(func: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:

@@ -9,8 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from drotorch.evaluation.certification.graph import Node, ancestry, refusal, run
-from drotorch.evaluation.certification.operations import (
+from drotorch.common.checks import dual_exponent
+from drotorch.evaluation.certification.graph import refusal
+from drotorch.propagation.nodes import Node, ancestry, run
+from drotorch.propagation.operations import (
     AFFINE,
     CONVOLUTIONS,
     JOINS,
@@ -52,7 +54,7 @@ def activation_constant(node: Node) -> float:
         repeats = max(node.shape.numel() / arguments["input"].shape.numel(), 1)
         return ACTIVATIONS[name] * math.sqrt(repeats)
     if name in MAX_POOLS:
-        return math.sqrt(_windows_over_an_entry(node))
+        return math.sqrt(windows_over_an_entry(node))
     if name == "leaky_relu":
         return max(abs(float(arguments["negative_slope"])), 1.0)
     if name == "prelu":
@@ -75,7 +77,7 @@ def _require(node: Node, argument: str, is_lipschitz: bool) -> None:
         raise refusal(f"{node.name} with {argument}={node.arguments[argument]}, which is not Lipschitz")
 
 
-def _windows_over_an_entry(node: Node) -> int:
+def windows_over_an_entry(node: Node) -> int:
     dims = int(node.name.split("pool")[1][0])
     if node.name.startswith("adaptive"):
         sizes = zip(node.parents[0].shape[-dims:], node.shape[-dims:], strict=True)
@@ -160,11 +162,13 @@ def _fourier_bound(node: Node, weight: Tensor) -> float:
 
 
 class LipschitzBounds:
-    """`inverse_costs` is one over each feature's cost, or None."""
+    """From `norm` on the input to norm 2. `inverse_costs` is one over each feature's cost, or None."""
 
-    def __init__(self, source: Node, inverse_costs: Tensor | None) -> None:
-        self.source, self.inverse_costs = source, inverse_costs
-        self._known = {source: 1.0 if inverse_costs is None else float(inverse_costs.max())}
+    def __init__(self, source: Node, inverse_costs: Tensor | None, norm: float = 2) -> None:
+        self.source, self.inverse_costs, self._dual = source, inverse_costs, dual_exponent(norm)
+        # The greatest Euclidean length of a unit perturbation.
+        self._length = math.sqrt(source.shape.numel()) if norm == math.inf else 1.0
+        self._known = {source: self._length * (1.0 if inverse_costs is None else float(inverse_costs.max()))}
 
     def of(self, node: Node) -> float:
         """The Lipschitz constant of `node` as a function of the input."""
@@ -186,22 +190,28 @@ class LipschitzBounds:
 
     def matrices(self, node: Node) -> list[Tensor]:
         """Matrices Aₖ such that `node` changes by Σ Aₖ·uₖ, with each ‖uₖ‖ ≤ 1, for a unit perturbation."""
-        matrices = []
+        return [matrix * (1 if norm == 2 else self._length) for matrix, norm in self._parts(node)]
+
+    def _parts(self, node: Node) -> list[tuple[Tensor, float]]:
+        """Each matrix, with the norm in which a row's length bounds the change of its entry."""
+        parts = []
         for start, matrix in jacobians(node).items():
-            if start is self.source and self.inverse_costs is not None:
-                matrices.append(matrix * self.inverse_costs)
+            if start is self.source:
+                parts.append(
+                    (matrix if self.inverse_costs is None else matrix * self.inverse_costs, self._dual)
+                )
             else:
-                matrices.append(matrix * self.of(start))
-        return matrices
+                parts.append((matrix * self.of(start), 2.0))
+        return parts
 
     def of_entries(self, node: Node) -> Tensor:
         """The Lipschitz constant of each entry."""
-        return MARGIN * torch.stack([matrix.norm(dim=1) for matrix in self.matrices(node)]).sum(0)
+        return MARGIN * torch.stack([matrix.norm(norm, 1) for matrix, norm in self._parts(node)]).sum(0)
 
     def of_differences(self, node: Node) -> Tensor:
         """The Lipschitz constant of entry j less entry k, as a matrix."""
         exact = "donot_use_mm_for_euclid_dist"
-        parts = [torch.cdist(matrix, matrix, compute_mode=exact) for matrix in self.matrices(node)]
+        parts = [torch.cdist(matrix, matrix, norm, exact) for matrix, norm in self._parts(node)]
         return MARGIN * torch.stack(parts).sum(0)
 
 

@@ -1,23 +1,51 @@
-"""Upper bounds on a known loss: for each sample within a distance, and by duality over the ball."""
+"""Upper bounds on a known loss, for each sample within a distance."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 from torch.nn.functional import huber_loss, one_hot
 
 from drotorch.evaluation.certification import lipschitz
-from drotorch.evaluation.certification.graph import Node, ancestry, refusal, run
+from drotorch.evaluation.certification.graph import refusal
 from drotorch.evaluation.certification.lipschitz import LipschitzBounds, jacobians, starts_of
-from drotorch.evaluation.certification.operations import DISTANCES, RESHAPES, reduction_of
+from drotorch.propagation.nodes import Node, ancestry, run
+from drotorch.propagation.operations import DISTANCES, RESHAPES, reduction_of
 
 # Gives a node's values on the data, with a row for each sample.
 Values = Callable[[Node], Tensor]
 KNOWN = "It knows cross-entropy, binary cross-entropy, and the absolute, Huber and squared losses"
-# The distances, in radii, between which an envelope is replaced by its chords.
-KNOTS = torch.cat([torch.zeros(1), torch.logspace(-2, 5, 141)]).double()
+
+
+@dataclass(frozen=True)
+class Readout:
+    """A loss by way of linear functions of `node`. Both members take the numbers of some samples.
+
+    `directions` gives the functions, of shape (samples, functions, entries). `loss` bounds the losses, given
+    upper bounds on those functions.
+    """
+
+    node: Node
+    directions: Callable[[Tensor], Tensor]
+    loss: Callable[[Tensor, Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class LossTable:
+    """Bounds on each sample's loss within rising `distances`. If `complete`, the last holds at all."""
+
+    distances: Tensor
+    losses: Tensor
+    complete: bool
+
+    def at(self, distances: Tensor) -> Tensor:
+        """A column for each distance."""
+        beyond = (
+            self.losses[:, -1:] if self.complete else self.losses.new_full((len(self.losses), 1), math.inf)
+        )
+        return torch.cat([self.losses, beyond], 1)[:, torch.searchsorted(self.distances, distances)]
 
 
 @dataclass(frozen=True)
@@ -29,6 +57,7 @@ class Envelope:
 
     at: Callable[[float], Tensor]
     slope: float
+    readout: Readout
     curvature: float = 0.0
     offset: float = 0.0
 
@@ -44,7 +73,24 @@ def envelope(loss: Node, values: Values, constants: LipschitzBounds) -> Envelope
     if (weights < 0).any():
         raise refusal(f"this use of {term.name}. {KNOWN}")
     found = BUILDERS[term.name](term, weights, values, constants)
-    return Envelope(lambda distance: found.at(distance) + offset, found.slope, found.curvature, offset)
+    readout = replace(found.readout, loss=lambda rows, greatest: found.readout.loss(rows, greatest) + offset)
+    return Envelope(
+        lambda distance: found.at(distance) + offset, found.slope, readout, found.curvature, offset
+    )
+
+
+def _entrywise(node: Node, entry_losses: Callable[[Tensor, Tensor], Tensor]) -> Readout:
+    """A loss that is convex in each entry is greatest at one of its ends."""
+    size = node.shape.numel()
+
+    def directions(rows: Tensor) -> Tensor:
+        units = torch.eye(size, dtype=torch.float64)
+        return torch.cat([units, -units]).expand(len(rows), -1, -1)
+
+    def loss(rows: Tensor, greatest: Tensor) -> Tensor:
+        return entry_losses(rows, greatest[:, :size]).maximum(entry_losses(rows, -greatest[:, size:])).sum(1)
+
+    return Readout(node, directions, loss)
 
 
 def _value(argument: Node | Tensor, values: Values) -> Tensor:
@@ -104,7 +150,15 @@ def _cross_entropy(term: Node, weights: Tensor, values: Values, constants: Lipsc
             total.index_add_(0, row, raised.logsumexp(1) * shares.expand_as(scores)[row, label])
         return total
 
-    return Envelope(at, float((shares @ pairwise.amax(1)).max()))
+    # The loss is the shares' total times the logsumexp of the logits less their mean under the shares.
+    totals = shares.expand_as(scores).sum(1)
+    means = shares / totals.where(totals > 0, 1.0)[:, None]
+    readout = Readout(
+        logits,
+        lambda rows: torch.eye(classes, dtype=torch.float64) - means[rows, None],
+        lambda rows, greatest: totals[rows] * greatest.logsumexp(1),
+    )
+    return Envelope(at, float((shares @ pairwise.amax(1)).max()), readout)
 
 
 def _refuse_a_weighted_mean(term: Node) -> None:
@@ -151,7 +205,11 @@ def _binary(term: Node, weights: Tensor, values: Values, constants: LipschitzBou
         down, up = (torch.logaddexp(sign * scores + distance * slopes, torch.zeros(())) for sign in (-1, 1))
         return (ones * down + zeros * up).sum(1)
 
-    return Envelope(at, float(((ones + zeros) @ slopes).max()))
+    def entry_losses(rows: Tensor, points: Tensor) -> Tensor:
+        down, up = (torch.logaddexp(sign * points, torch.zeros(())) for sign in (-1, 1))
+        return ones.expand_as(scores)[rows] * down + zeros.expand_as(scores)[rows] * up
+
+    return Envelope(at, float(((ones + zeros) @ slopes).max()), _entrywise(logits, entry_losses))
 
 
 def _residual(term: Node, weights: Tensor, values: Values, constants: LipschitzBounds) -> Envelope:
@@ -160,24 +218,34 @@ def _residual(term: Node, weights: Tensor, values: Values, constants: LipschitzB
     errors = (values(outputs) - targets).abs()
     _refuse_a_weighted_mean(term)
     weights = _entry_weights(term, weights, errors.shape[1])
+    slopes, knee = constants.of_entries(outputs), term.arguments.get("delta", term.arguments.get("beta", 0.0))
+
+    def readout(of_errors: Callable[[Tensor], Tensor]) -> Readout:
+        wanted = torch.zeros_like(errors) + targets
+        return _entrywise(outputs, lambda rows, points: of_errors((points - wanted[rows]).abs()) * weights)
+
     if term.name in ("mse_loss", "square", "pow"):
         power = term.arguments.get("exponent")
         if term.name == "pow" and not (isinstance(power, int | float) and power == 2):
             raise refusal(f"a power other than 2. {KNOWN}")
         matrices = constants.matrices(outputs)
         constant = sum(lipschitz.spectral_norm(part * weights.sqrt()[:, None]) for part in matrices)
+        constant = min(constant, math.sqrt(slopes.square() @ weights))
         lengths = (errors.square() @ weights).sqrt()
         slope = 2 * constant * float(lengths.max())
-        return Envelope(lambda t: (lengths + constant * t) ** 2, slope, constant**2)
-    slopes, knee = constants.of_entries(outputs), term.arguments.get("delta", term.arguments.get("beta", 0.0))
+        return Envelope(lambda t: (lengths + constant * t) ** 2, slope, readout(torch.square), constant**2)
     if not knee:
-        return Envelope(lambda t: (errors + t * slopes) @ weights, float(slopes @ weights))
+        return Envelope(
+            lambda t: (errors + t * slopes) @ weights, float(slopes @ weights), readout(torch.abs)
+        )
     weights = weights if term.name == "huber_loss" else weights / knee
 
-    def at(distance: float) -> Tensor:
-        return huber_loss(errors + distance * slopes, 0 * errors, reduction="none", delta=knee) @ weights
+    def huber(sizes: Tensor) -> Tensor:
+        return huber_loss(sizes, torch.zeros_like(sizes), reduction="none", delta=knee)
 
-    return Envelope(at, knee * float(slopes @ weights))
+    return Envelope(
+        lambda t: huber(errors + t * slopes) @ weights, knee * float(slopes @ weights), readout(huber)
+    )
 
 
 BUILDERS = {
@@ -187,42 +255,3 @@ BUILDERS = {
         ("l1_loss", "mse_loss", "huber_loss", "smooth_l1_loss", "abs", "square", "pow"), _residual
     ),
 }
-
-
-def worst_case_bound(envelope: Envelope, radius: float, order: float) -> float:
-    """At any price λ, the worst case is at most λ + the mean of sup over u of envelope(u·radius) − λ·uᵖ."""
-    if radius == 0 or order == math.inf:
-        return float(envelope.at(radius).mean())
-    clean = float(envelope.at(0.0).mean())
-    if envelope.curvature == 0:
-        simple = clean + radius * envelope.slope
-    elif order < 2:
-        return math.inf  # Ever less mass can go ever farther.
-    else:
-        root = math.sqrt(max(clean - envelope.offset, 0.0)) + radius * math.sqrt(envelope.curvature)
-        simple = envelope.offset + root**2
-    if order == 1 or simple == clean or (order == 2 and envelope.curvature):
-        return simple
-    return min(simple, _by_duality(envelope, radius, order, simple - clean))
-
-
-def _by_duality(envelope: Envelope, radius: float, order: float, scale: float) -> float:
-    from scipy.optimize import minimize_scalar  # Slow to import.
-
-    knots = KNOTS[KNOTS.log() * order < 500]
-    heights = torch.stack([envelope.at(float(knot) * radius) for knot in knots], 1)
-    slopes, last = (heights.diff(dim=1) / knots.diff()).clamp_min(0), float(knots[-1])
-    # From this price up, the cost rises faster than any envelope beyond the last knot.
-    final_slope = radius * (envelope.slope + 2 * envelope.curvature * radius * last)
-    least = max(final_slope / (order * last ** (order - 1)), 1e-14 * scale)
-
-    def dual(log_price: float) -> float:
-        price = max(math.exp(log_price), least)
-        # A convex envelope lies below its chords, on each of which the supremum has a formula.
-        places = ((slopes / (price * order)) ** (1 / (order - 1))).clamp(knots[:-1], knots[1:])
-        profits = heights[:, :-1] + slopes * (places - knots[:-1]) - price * places**order
-        return price + float(profits.amax(1).mean())
-
-    limits = math.log(least), math.log(2 * max(scale, least))
-    found = minimize_scalar(dual, bounds=limits, method="bounded", options={"xatol": 1e-4})
-    return min(found.fun, dual(limits[0]))

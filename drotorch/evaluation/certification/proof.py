@@ -13,13 +13,20 @@ from drotorch.common import checks
 from drotorch.common.data import Samples
 from drotorch.evaluation.allocation import least_accuracy
 from drotorch.evaluation.certification import losses, replay
-from drotorch.evaluation.certification.graph import Node, Trace, refusal
+from drotorch.evaluation.certification.crown import Network
+from drotorch.evaluation.certification.duality import worst_case_bound
+from drotorch.evaluation.certification.graph import Trace, refusal
+from drotorch.evaluation.certification.ladder import Ladder, Margins
 from drotorch.evaluation.certification.lipschitz import LipschitzBounds, refuse_wrong_gradients
 from drotorch.evaluation.certification.pairs import as_pairs
 from drotorch.evaluation.labels import Decoder, decoder_for
 from drotorch.objectives.model import Scorer, check_model_and_loss, outside_inference, without_ddp
 from drotorch.objectives.wasserstein import validation
+from drotorch.projections import Box
 from drotorch.projections.proximal import as_set
+from drotorch.propagation.nodes import Node
+
+METHODS = ("lipschitz", "ibp", "crown-ibp", "crown")
 
 
 @dataclass(frozen=True)
@@ -48,23 +55,29 @@ def certify(
     support: Any = None,
     feature_cost: Any = None,
     collate_fn: Callable[[list[Any]], Any] | None = None,
+    method: str = "crown",
+    progress: bool = True,
 ) -> Proof:
     """Bound the worst case of `model`, in evaluation mode, over the Wasserstein ball around `dataset`.
 
-    The certificate is loose unless the network is built for it, as `OrthogonalMLP` is.
+    The certificate is loose unless the network is made for it: in norm infinity by training with
+    `certified=`, and in norm 2 as an `OrthogonalMLP`.
 
     Args:
-        model: A module of operations with known Lipschitz constants. Any other raises `ValueError`.
+        model: A module of operations with known bounds. Any other raises `ValueError`.
         loss: Cross-entropy, binary or not, or the absolute, Huber or squared error, for each sample. None
             if the model returns its own.
         dataset: A map-style or Hugging Face dataset of (input, target) pairs or of dicts, each with one
             input of one shape.
         radii: Wasserstein radii, in the units of the inputs.
         order: The Wasserstein order, at least 1. Infinity bounds each perturbation by the radius.
-        norm: The norm of one perturbation. It must be 2.
-        support: A set that holds the inputs. The bounds hold with any, and make no use of it.
+        norm: The norm of one perturbation: 1, 2 or infinity.
+        support: A set that holds the inputs. The bounds hold with any, and a `Box` tightens them.
         feature_cost: Factors on the perturbation, broadcast to one input's shape. Infinity fixes a feature.
         collate_fn: Makes a batch of a list of items, as in DataLoader.
+        method: "lipschitz", "ibp", "crown-ibp" or "crown". Each adds its bounds to those of the ones before
+            it, and takes longer.
+        progress: Show a progress bar, if standard error is a terminal.
 
     Returns:
         The certified loss and accuracy at each radius.
@@ -79,8 +92,8 @@ def certify(
     """
     check_model_and_loss(model, loss)
     radii, order = checks.radii(radii), checks.number("order", order, minimum=1, finite=False)
-    if checks.ground_norm(norm) != 2:
-        raise ValueError(f"certify proves bounds in norm 2 only, got norm={norm}")
+    norm, support = checks.ground_norm(norm), None if support is None else as_set("support", support)
+    checks.choice("method", method, METHODS)
     scorer = Scorer(without_ddp(model), loss)
     with (
         outside_inference(),
@@ -89,26 +102,54 @@ def certify(
         torch.autocast("cpu", enabled=False),
     ):
         scorer, data = as_pairs(scorer, Samples(dataset, collate_fn))
-        validation.scan(data, None if support is None else as_set("support", support))
+        validation.scan(data, support)
         cost, movable = validation.feature_costs(feature_cost, data.shape)
         trace = replay.stable_trace(scorer, data)
         refuse_wrong_gradients(trace.operations)
         results = replay.results_of(scorer, data)
         inverse_costs = None if cost is None else (1.0 if movable is None else movable) / cost.double()
-        constants = LipschitzBounds(trace.input, inverse_costs)
+        constants = LipschitzBounds(trace.input, inverse_costs, norm)
         values = cache(lambda node: replay.values_of(trace, data, node))
         envelope = losses.envelope(trace.loss, values, constants)
         replay.compare_outputs(trace, results, values(trace.output))
         computed = replay.compared_losses(scorer, trace, data, results)
         replay.refuse_mixing(scorer, trace, data)
         excess = _rounding_excess(trace, computed, values, envelope)
-        bounds = [losses.worst_case_bound(envelope, radius, order) + excess for radius in radii]
-        accuracies = None
+        margins, distances, counted = None, torch.zeros(len(data), dtype=torch.float64), 0
         if (decoder := decoder_for(scorer.loss, results)) is not None:
-            distances, right, counted = _certified_radii(trace.output, decoder, results, values, constants)
-            if counted:
-                accuracies = [least_accuracy(distances, right, counted, radius, order) for radius in radii]
+            margins, distances, counted = _margins(trace.output, decoder, results, values, constants)
+        reach = torch.ones(data.shape.numel()).double() if inverse_costs is None else inverse_costs
+        network = Network(trace, [envelope.readout.node, *([margins.node] if margins else [])], norm, reach)
+        table = None
+        if method != "lipschitz" and _propagates(network) and max(radii) > 0 and reach.any():
+            ladder = Ladder(
+                network,
+                data,
+                support if isinstance(support, Box) else None,
+                envelope.readout,
+                margins,
+                distances,
+            )
+            table, distances = ladder.climb(radii, order, method, progress), ladder.radii
+        bounds = [worst_case_bound(envelope, radius, order, table) + excess for radius in radii]
+        accuracies = None
+        if margins is not None and counted:
+            accuracies = [
+                least_accuracy(distances, margins.right, counted, radius, order) for radius in radii
+            ]
     return Proof(radii, [bound + replay.ROUNDINGS * trace.eps * abs(bound) for bound in bounds], accuracies)
+
+
+def _propagates(network: Network) -> bool:
+    """In norms 1 and 2, Lipschitz constants alone may do. In norm infinity they would prove nothing."""
+    unbounded = network.unbounded()
+    if unbounded is not None and network.norm == math.inf:
+        raise refusal(
+            f'the operation {unbounded.name} in norm infinity, except loosely with method="lipschitz"'
+        )
+    # Intervals lose what a network of sorts, as OrthogonalMLP is, was built to keep.
+    sorts = network.norm == 2 and any(node.name == "sort" for node in network.varying)
+    return unbounded is None and not sorts
 
 
 def _rounding_excess(
@@ -126,23 +167,30 @@ def _rounding_excess(
     return float((computed - clean).clamp_min(0).mean())
 
 
-def _certified_radii(
+def _margins(
     output: Node, decoder: Decoder, results: replay.Results, values: losses.Values, constants: LipschitzBounds
-) -> tuple[Tensor, Tensor, int]:
-    """Each sample's certified radius, which samples are correct, and how many count."""
+) -> tuple[Margins, Tensor, int]:
+    """What keeps each sample correct, its radius by Lipschitz constants, and how many samples count."""
     logits, activation = losses.logits_of(output)
     if decoder.threshold is None:
-        scores, pairwise = values(logits), constants.of_differences(logits)
+        node, scores, pairwise = logits, values(logits), constants.of_differences(logits)
+        to_scores, shift = torch.eye(scores.shape[1]).double(), torch.zeros(scores.shape[1]).double()
     else:
         stripped = activation == "sigmoid" and decoder.threshold == 0.5
-        column = values(logits) if stripped else values(output) - decoder.threshold
-        scores = torch.cat([torch.zeros_like(column), column], 1)
-        pairwise = (1 - torch.eye(2)) * constants.of_entries(logits if stripped else output)
+        node, threshold = (logits, 0.0) if stripped else (output, decoder.threshold)
+        to_scores, shift = (
+            torch.tensor([[0.0], [1.0]]).double(),
+            torch.tensor([0.0, -threshold], dtype=torch.float64),
+        )
+        scores, pairwise = values(node) @ to_scores.T + shift, (1 - torch.eye(2)) * constants.of_entries(node)
     labels = decoder.labels(torch.cat([targets for _, targets in results]).cpu(), scores.shape[1])
     # Rounding may break a near tie the other way.
     predictions = torch.cat([decoder.predictions(outputs) for outputs, _ in results]).cpu()
     right = (scores.argmax(1) == labels) & (predictions == labels)
     own = labels.clamp_min(0)
-    margins = scores.gather(1, own[:, None]) - scores
-    distances = (margins / pairwise[own]).nan_to_num(math.inf, math.inf, 0.0)
-    return distances.amin(1).clamp_min(0), right, int((labels >= 0).sum())
+    distances = ((scores.gather(1, own[:, None]) - scores) / pairwise[own]).nan_to_num(
+        math.inf, math.inf, 0.0
+    )
+    offsets = (shift - shift[own, None]).scatter(1, own[:, None], -math.inf)
+    margins = Margins(node, lambda rows: to_scores - to_scores[own[rows], None], offsets, right)
+    return margins, distances.amin(1).clamp_min(0), int((labels >= 0).sum())

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from drotorch.common.data import Samples
-from drotorch.evaluation.certification.graph import Node, Trace, ancestry, refusal, run
-from drotorch.evaluation.certification.operations import RESHAPES
+from drotorch.evaluation.certification.graph import Trace, refusal
 from drotorch.objectives.model import Scorer, copied
 from drotorch.objectives.outputs import ignore_index
+from drotorch.propagation.nodes import Node, ancestry, run
+from drotorch.propagation.operations import RESHAPES
 
 BATCH = 256
 # The usual error of a computed value, in roundings of the model's own precision.

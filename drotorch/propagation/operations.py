@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from drotorch.evaluation.certification.binding import Binding
+from drotorch.propagation.binding import Binding
 
 
 def _taking(arguments: str, *names: str) -> dict[str, frozenset[str]]:
@@ -13,9 +13,19 @@ def _in_each_dimension(*patterns: str) -> list[str]:
     return [pattern.format(dims) for pattern in patterns for dims in (1, 2, 3)]
 
 
+# These read a tensor's form, and none of its values.
+PASSIVE = {
+    *("shape", "size", "dim", "ndim", "ndimension", "numel", "len", "dtype", "device", "layout", "stride"),
+    *("requires_grad", "is_floating_point", "is_contiguous", "is_nested", "is_cuda", "is_sparse", "is_meta"),
+    *("zeros_like", "ones_like", "new_zeros", "new_ones"),
+}
+CASTS = {"to", "float", "double", "type", "type_as", "cpu", "cuda"}
+VIEWS = {"view": "reshape", "view_as": "reshape", "reshape_as": "reshape", "expand_as": "expand"}
+IDENTITIES = {"contiguous", "clone", "detach", "data", "requires_grad_"}
 SUMS = _taking("other alpha", "add", "radd", "sub", "rsub", "subtract")
 JOINS = _taking("tensors dim", "cat", "concat", "concatenate", "stack")
 MULTIPLICATIONS = _taking("other", "mul", "rmul", "multiply")
+DIVISIONS = _taking("other", "div", "truediv", "true_divide", "divide")
 MATRIX_PRODUCTS = _taking("other mat2 vec", "matmul", "rmatmul", "mm", "mv")
 CONVOLUTIONS = _taking(
     "weight bias stride padding output_padding dilation groups",
@@ -42,7 +52,7 @@ AFFINE = {
     **RESHAPES,
     **RESAMPLINGS,
     **_taking("", "neg", "t", "T", "mT"),
-    **_taking("other", "div", "truediv", "true_divide", "divide"),
+    **DIVISIONS,
     **_taking("weight bias", "linear"),
     **_taking("running_mean running_var weight bias training momentum eps cudnn_enabled", "batch_norm"),
     **_taking("dims dim0 dim1 source destination shifts", "permute", "transpose", "movedim", "flip", "roll"),

@@ -66,6 +66,16 @@ def belongs_to_torch(function: Any) -> bool:
     return True
 
 
+def plain_name(func: Any) -> tuple[str, bool]:
+    """The operation's plain name, and whether it works in place."""
+    name = func.__self__.__name__ if func.__name__ == "__get__" else func.__name__
+    if name in ("__iadd__", "__isub__", "__imul__", "__idiv__", "__itruediv__"):
+        return name[3:-2], True
+    if name.startswith("__"):
+        return name.strip("_"), False
+    return name.strip("_"), name.endswith("_")
+
+
 def bind(name: str, function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Binding | None:
     """The binding by the first overload that takes these arguments, or None if there is none."""
     keywords = tuple((keyword, SYNONYMS.get(keyword, keyword)) for keyword in kwargs)

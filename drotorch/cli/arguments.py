@@ -182,6 +182,12 @@ def _add_model_options(group: Any) -> None:
     )
     add("order", "networks: the Wasserstein order", type=_checked(**unbounded, minimum=1), metavar="P")
     add(
+        "certified",
+        "networks, with --order inf --norm inf: train on this share of the interval bound, such as 0.3",
+        type=_nonnegative,
+        metavar="SHARE",
+    )
+    add(
         "passes",
         "networks: epochs (default: 100, or more for few rows)",
         type=_count,

@@ -138,7 +138,11 @@ def worst_case_meaning(model: Model) -> str:
     text = f"Loss: {model.loss_name}. The worst case {searched}.\n"
     if model.unproven:
         return f"{text}Nothing is proven: {model.unproven}."
-    advice = " --model orthogonal narrows that band." if model.spec.name == "mlp" else ""
+    advice = ""
+    if model.order == model.spec.norm == math.inf and not model.spec.options.get("certified"):
+        advice = " Training with --certified 0.3 narrows that band."
+    elif model.spec.name == "mlp" and model.spec.norm == 2:
+        advice = " --model orthogonal narrows that band."
     return f"{text}The true worst case lies between it and the certified figures.{advice}"
 
 

@@ -132,6 +132,17 @@ class Objective(nn.Module):
         """False for an adversary that is frozen or has no gradient to follow."""
         return True
 
+    def follow_run(self, position: float | None) -> None:
+        """Told the share of a sampled run that is done before each step, and None after it."""
+
+    def is_warming_up(self) -> bool:
+        """Whether the loss is still easier than the final one, so that no model should yet be selected."""
+        return False
+
+    def needs_sampled_run(self) -> bool:
+        """Whether the loss changes from step to step, so that a full batch cannot converge either."""
+        return False
+
     def describe_adversary(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """Settings that a checkpoint must match: those to show, and modules, tensors or lists to hash."""
         raise NotImplementedError

@@ -26,7 +26,7 @@ FORMAT_VERSION = 3
 # What every run of version 1 did.
 VERSION_1_SCHEME = Scheme(one_pass=True, trains_loss=False)
 # Settings that older files lack, with the values that their runs had.
-LATER_SETTINGS = {"weight_decay": 0.0, "decoupled_weight_decay": False}
+LATER_SETTINGS = {"weight_decay": 0.0, "decoupled_weight_decay": False, "certified": None}
 
 
 class Checkpoint:

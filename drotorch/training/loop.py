@@ -317,7 +317,7 @@ def _train(
                     objective=f"{objective:.6g}", residual=f"{run.optimizer.residual:.2g}", refresh=False
                 )
                 bar.update(min(run.position, total) - bar.n)
-            if selection is not None and selection.is_due(run):
+            if selection is not None and selection.is_due(run) and not run.dro.is_warming_up():
                 _validate(selection, monitor, run.epochs, run.optimizer.steps)
                 going = going and not selection.out_of_patience
             if store is not None:

@@ -250,12 +250,14 @@ class SampledRun(Run):
         if self.stream is not None:
             closure = partial(closure, self.stream.batch_at(optimizer.steps)[0])
         self.dro.anneal(decay)
+        self.dro.follow_run(spent / total)
         try:
             self.loss = optimizer.step(closure)
         except _OutOfPasses:
             return False
         finally:
             self.dro.anneal(1.0)
+            self.dro.follow_run(None)
         return self._spent_and_total()[0] < total
 
     def finish(self) -> bool:
@@ -285,14 +287,14 @@ def build_run(
     full_batch = batch_size is None or batch_size * dro.shard.ranks.size >= samples
     # A network gets a step for each batch of an epoch, even if there is only one.
     by_batches = length.unit == "epoch" and estimator == "minibatch" and has_network(dro)
-    if dro.scheme.exact and full_batch and not by_batches:
+    if dro.scheme.exact and full_batch and not (by_batches or dro.needs_sampled_run()):
         return Run(dro, HalpernOptimizer(groups, **options), length, tol)
     loader = dro.loader(batch_size, num_workers=num_workers)
     if estimator == "minibatch":
         groups = [{**group, "sampled": True} for group in groups]
         return SampledRun(dro, HalpernOptimizer(groups, **options), length, BatchStream(loader, seed))
     optimizer = HalpernOptimizer(groups, estimator=PAGE(loader, seed=seed), **options)
-    if dro.scheme.network:
+    if dro.scheme.network or dro.needs_sampled_run():
         return SampledRun(dro, optimizer, length, None)
     return Run(dro, optimizer, length, tol)
 

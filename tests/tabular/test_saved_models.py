@@ -129,9 +129,13 @@ def test_evaluate_prints_and_plots_the_curve(drotorch, trained):
     assert "standard deviations" in drotorch("evaluate run data.csv").out
 
 
-def test_a_networks_report_and_dashboard_show_the_band(drotorch):
+@pytest.mark.parametrize(
+    "flags",
+    ["--model orthogonal", "--model mlp --norm 1", "--model mlp --norm inf --order inf --certified 0.3"],
+)
+def test_a_networks_report_and_dashboard_show_the_band(drotorch, flags):
     customers().to_csv("data.csv", index=False)
-    trained = drotorch("train data.csv --model orthogonal --hidden 8 --passes 30 --out run --json").json
+    trained = drotorch(f"train data.csv {flags} --hidden 8 --passes 30 --out run --json").json
     for point in (
         trained,
         *drotorch("evaluate run data.csv --radii 0.1,1 --plot band.svg --json").json["curve"],
@@ -143,7 +147,6 @@ def test_a_networks_report_and_dashboard_show_the_band(drotorch):
         "robustness/loss_upper_bound_by_radius_x1000" in tags["scalars"]
         and "proven" in Path("band.svg").read_text()
     )
-    assert "norm 2 only" in drotorch("train data.csv --model mlp --passes 4 --norm 1").out
 
 
 def test_earlier_output_and_inputs_are_kept(drotorch, trained):

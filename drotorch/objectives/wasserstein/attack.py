@@ -23,6 +23,7 @@ from drotorch.objectives.model import (
 )
 from drotorch.objectives.wasserstein import validation
 from drotorch.objectives.wasserstein.ascent import Ascent, step_scales
+from drotorch.objectives.wasserstein.certified import MixedScorer
 from drotorch.objectives.wasserstein.layer import perturbed_layer
 from drotorch.objectives.wasserstein.transport import Transport
 
@@ -38,7 +39,9 @@ class PerturbationTarget:
     layer: nn.Module | None
     key: Any
 
-    def run(self, scorer: Scorer, inputs: Any, targets: Any, perturb: Perturb) -> tuple[Tensor, Any, Any]:
+    def run(
+        self, scorer: Scorer | MixedScorer, inputs: Any, targets: Any, perturb: Perturb
+    ) -> tuple[Tensor, Any, Any]:
         """Each sample's loss, the outputs and the targets, with `perturb` applied."""
         count = count_of(inputs, targets)
         if self.layer is None:
@@ -133,11 +136,13 @@ class Attack:
             self.delta = self.delta.detach().clone().requires_grad_()
             return sample_gradients(self.losses(isolated), self.delta, isolated.model)
 
-    def losses(self, scorer: Scorer, watch: Perturb = lambda delta: delta) -> Tensor:
+    def losses(self, scorer: Scorer | MixedScorer, watch: Perturb = lambda delta: delta) -> Tensor:
         def perturb(values: Tensor) -> Tensor:
             if self.ascent is None:
                 self._start(values)
             perturbed = values + watch(self.delta).view(values.shape)
+            if isinstance(scorer, MixedScorer) and self.ascent is not None:
+                scorer.watch(perturbed, values, self.ascent.transport)
             return perturbed if self.target.layer is None else perturbed.to(values.dtype)
 
         return self.target.run(scorer, self.inputs, self.targets, perturb)[0]

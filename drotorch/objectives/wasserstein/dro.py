@@ -31,6 +31,7 @@ from drotorch.objectives.replicas import JointBatch
 from drotorch.objectives.wasserstein import validation
 from drotorch.objectives.wasserstein.attack import Attack, PerturbationTarget
 from drotorch.objectives.wasserstein.ball import WassersteinBall
+from drotorch.objectives.wasserstein.certified import MixedScorer, Warmup
 from drotorch.objectives.wasserstein.transport import Transport
 from drotorch.optim.blocks import AdversarySet
 from drotorch.projections.proximal import as_set
@@ -88,6 +89,10 @@ class WassersteinDRO(Objective):
             Infinity fixes a feature.
         convex_concave: Declares the loss convex in the parameters and concave in the input, so that `fit`
             can prove bounds. They are only as true as this declaration.
+        certified: From 0 to 1, at order and norm infinity. The loss is taken of logits that lie this share
+            of the way from the perturbed input's to their interval bound, so that `certify` can prove much.
+        warmup_steps: The batches over which that bound's radius rises from 0. By default that is 40% of a
+            `fit`, or in your own loop three epochs but at least 100 batches, or 500 without a dataset.
         sample_device: Where the perturbations are stored. The default is the dataset's device.
         max_memory: The most bytes that one rank's perturbations may take.
         distributed: True shards the samples over the default process group. "replicated" keeps the whole
@@ -106,6 +111,7 @@ class WassersteinDRO(Objective):
 
     # Each rank has the perturbations of its own samples, which DDP must not average.
     _ddp_params_and_buffers_to_ignore = ("_moves", "._moves")
+    _certified = 0.0  # Objectives that were pickled before this setting existed lack it.
 
     def __init__(
         self,
@@ -120,6 +126,8 @@ class WassersteinDRO(Objective):
         *,
         feature_cost: Any = None,
         convex_concave: bool = False,
+        certified: float = 0.0,
+        warmup_steps: int | None = None,
         sample_device: torch.device | str | None = None,
         max_memory: float = 8 * 2**30,
         distributed: bool | str = True,
@@ -138,6 +146,14 @@ class WassersteinDRO(Objective):
             feature_cost = checks.positional("feature_cost", feature_cost)
             stored = dataset is not None and layer is None
             validation.refuse_mismatched(model, stored, ascent_steps, layer, input_key, convex_concave)
+            certified = validation.certified_share(certified, order, norm, loss, layer, convex_concave)
+            if warmup_steps is not None and not certified:
+                raise ValueError(
+                    "warmup_steps is for the radius of the interval bound, so it needs certified"
+                )
+            warmup_steps = (
+                None if warmup_steps is None else checks.count("warmup_steps", warmup_steps, minimum=0)
+            )
             if dataset is None and collate_fn is not None:
                 raise ValueError("with dataset=None, collate_fn belongs to your own DataLoader")
             shard = NoDataset(ranks) if dataset is None else Shard(Samples(dataset, collate_fn), ranks)
@@ -170,10 +186,20 @@ class WassersteinDRO(Objective):
             self._no_rows = AdversarySet(1, 0.0, 0.0, ranks)
             self._no_rows.sampled = True
             self._moves = nn.Parameter(torch.zeros(0), requires_grad=False)
+        if certified and radius:
+            self._certified = certified
+            self._warmup = Warmup(warmup_steps, None if dataset is None else len(shard.samples))
+            # The bound is not convex in the parameters, and changes while its radius rises.
+            self.scheme = replace(self.scheme, network=ascent_steps > 0)
         self._compare_ranks(ranks)
         self.share_model()
         if dataset is not None:
             self._probe(*self.trial_batch())
+        if dataset is not None and self._certified and not self._on_meta():
+            # Tried now, so that an operation without a bound is refused before any step.
+            with self.scorer.evaluating(), torch.random.fork_rng(devices=[]):
+                attack = Attack(self._target, transport, feature_cost, *self.trial_batch(2))
+                attack.losses(self._training_scorer(self.scorer, 2))
 
     @property
     def radius(self) -> float:
@@ -194,6 +220,29 @@ class WassersteinDRO(Objective):
     def ascent_steps(self) -> int:
         """The ascent steps on each minibatch."""
         return 0 if self.scheme.one_pass else self._ascent_steps
+
+    @property
+    def certified(self) -> float:
+        """The interval bound's share of the logits."""
+        return self._certified
+
+    def follow_run(self, position: float | None) -> None:
+        if self._certified:
+            self._warmup.follow(position)
+
+    def is_warming_up(self) -> bool:
+        return bool(self._certified) and self._warmup.reached < 1
+
+    def needs_sampled_run(self) -> bool:
+        return bool(self._certified)
+
+    def _training_scorer(self, scorer: Scorer, batch_size: int) -> Scorer | MixedScorer:
+        """What gives the loss that the model trains on. Each call in training counts as a batch."""
+        if not self._certified:
+            return scorer
+        if self.training and torch.is_grad_enabled():
+            self._warmup.count(batch_size)
+        return MixedScorer(scorer, self._certified, self._warmup.reached if self.training else 1.0)
 
     def forward(self, batch: Any, *, model: nn.Module | None = None, reduction: str = "mean") -> Tensor:
         """Perturb a batch, and evaluate the model on it.
@@ -258,17 +307,27 @@ class WassersteinDRO(Objective):
             self.shard.evaluations += batch.total
             ball.sampled = not full
         delta = delta if joint is None else joint.own(delta)
-        loss = self._reduced(self._losses(scorer, own, self._tied_to_scaler(delta)), batch, reduction)
+        loss = self._reduced(
+            self._losses(self._training_scorer(scorer, batch.total), own, self._tied_to_scaler(delta)),
+            batch,
+            reduction,
+        )
         if joint is not None and reduction == "mean":
             loss = loss * joint.weight
         loss = self._agreed(loss, replicas)
         return loss if update is None else ball.submit(variable, update, loss, self.training)
 
-    def _losses(self, scorer: Scorer, batch: Batch, delta: Tensor) -> Tensor:
+    def _losses(self, scorer: Scorer | MixedScorer, batch: Batch, delta: Tensor) -> Tensor:
         delta = self._transport.masked(as_rows(delta)).reshape(delta.shape)
-        return self._losses_at(scorer, batch, self._ball.data.selected(batch).to(delta.device) + delta)
+        origins = self._ball.data.selected(batch).to(delta.device)
+        points = origins + delta
+        if isinstance(scorer, MixedScorer):
+            scorer.watch(points, origins, self._transport)
+        return self._losses_at(scorer, batch, points)
 
-    def _losses_at(self, scorer: Scorer | PreciseScorer, batch: Batch, points: Tensor) -> Tensor:
+    def _losses_at(
+        self, scorer: Scorer | MixedScorer | PreciseScorer, batch: Batch, points: Tensor
+    ) -> Tensor:
         """The losses with `points` in place of the perturbed input."""
         key = self._ball.data.key
         if key is None:
@@ -292,7 +351,9 @@ class WassersteinDRO(Objective):
             gradients = sample_gradients(losses, delta, isolated.model)
         return gradients if joint is None else joint.joined(gradients)
 
-    def _fresh_losses(self, scorer: Scorer, inputs: Any, targets: Any, total: int = 0) -> Tensor:
+    def _fresh_losses(
+        self, scorer: Scorer, inputs: Any, targets: Any, total: int = 0, *, mixed: bool = True
+    ) -> Tensor:
         self._probe(inputs, targets)
         if self.radius == 0:
             losses = scorer.losses(copied(inputs), copied(targets))
@@ -301,7 +362,8 @@ class WassersteinDRO(Objective):
             if self._no_rows.attached and self._no_rows.faces_unanchored:
                 attack.temper()
             attack.run(scorer, self.scheme.ascent_steps)
-            losses = attack.losses(scorer, self._tied_to_scaler)
+            final = self._training_scorer(scorer, total or len(attack.delta)) if mixed else scorer
+            losses = attack.losses(final, self._tied_to_scaler)
         if torch.is_grad_enabled():
             self.shard.evaluations += (1 + self.scheme.ascent_steps) * (total or losses.numel())
         return losses
@@ -382,7 +444,7 @@ class WassersteinDRO(Objective):
                 losses = (self._losses_at(self.scorer, *chunk) for chunk in self._perturbed_chunks())
             else:
                 parts = (self.parts_of(batch) for _, batch in self.shard.chunks(256))
-                losses = (self._fresh_losses(self.scorer, *part) for part in parts)
+                losses = (self._fresh_losses(self.scorer, *part, mixed=False) for part in parts)
             total = float(sum(precise(part).sum() for part in losses))
         return self.shard.ranks.sum(total) / len(self.shard.samples)
 
@@ -431,6 +493,8 @@ class WassersteinDRO(Objective):
         costs: Any = [None if part is None else part.tolist() for part in (transport.cost, transport.movable)]
         plain: dict[str, Any] = {"radius": self.radius, "order": self.order, "norm": self.norm}
         plain["ascent_steps"] = self._ascent_steps
+        if self._certified:
+            plain |= {"certified": self._certified, "warmup_steps": self._warmup.steps}
         if not self.scheme.exact:
             names = {module: name for name, module in self.model.named_modules()}
             plain["layer"] = names.get(self._target.layer)
@@ -438,11 +502,12 @@ class WassersteinDRO(Objective):
         return plain, {"support": transport.support, "feature_cost": costs}
 
     def summarize_adversary(self) -> tuple[dict[str, float], dict[str, Tensor]]:
+        scalars = {"adversary/bound_radius": self._warmup.reached * self.radius} if self._certified else {}
         if not self.scheme.exact:
-            return {}, {}
+            return scalars, {}
         delta = self._moves.detach()
         share = self._ball.distance(delta) / self.radius if self.radius else 0.0
-        scalars = {"adversary/budget_used": share if self.order == math.inf else share**self.order}
+        scalars["adversary/budget_used"] = share if self.order == math.inf else share**self.order
         return scalars, {"adversary/displacement": torch.linalg.vector_norm(as_rows(delta), self.norm, 1)}
 
     def _perturbed_chunks(self) -> Iterator[tuple[Batch, Tensor]]:

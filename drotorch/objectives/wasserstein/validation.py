@@ -44,6 +44,26 @@ def refuse_mismatched(
         raise ValueError("convex_concave needs the stored perturbations of a dataset, and no layer")
 
 
+def certified_share(
+    certified: Any, order: float, norm: float, loss: Any, layer: Any, convex_concave: bool
+) -> float:
+    if (share := checks.number("certified", certified)) > 1:
+        raise ValueError(
+            f"certified is the bound's share of the logits, so it must be at most 1, got {share}"
+        )
+    if share and not order == norm == math.inf:
+        raise ValueError(
+            f"certified needs order=math.inf and norm=math.inf, got order={order:g} and norm={norm:g}"
+        )
+    if share and loss is None:
+        raise ValueError("certified bounds the logits, so it needs a loss of them, and not the model's own")
+    if share and layer is not None:
+        raise ValueError("certified bounds perturbations of the input, so it takes no layer")
+    if share and convex_concave:
+        raise ValueError("certified trains on another loss than the one whose optimum convex_concave proves")
+    return share
+
+
 def select_perturbed(data: Samples, key: Any) -> None:
     """Select the entry `key` of the dataset's inputs, or else their one floating-point tensor."""
     inputs = data.read([0]).inputs

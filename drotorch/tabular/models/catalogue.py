@@ -27,6 +27,7 @@ OPTION_DEFAULTS: dict[str, Any] = {
     "max_weight": 1.0,
     "task": None,
     "order": 2.0,
+    "certified": 0.0,
     "passes": None,
     "batch_size": 64,
     "estimator": "page",
@@ -52,7 +53,7 @@ class Kind:
 _LINEAR = ("tol", "max_iter", "ridge", "reweight")
 _CLASSIFIER = (*_LINEAR, "label_cost", "class_weight")
 _OWN_NETWORK = Kind(
-    None, ("tol", "task", "order", "passes", "batch_size", "estimator", "lr", "loss", "reweight")
+    None, ("tol", "task", "order", "certified", "passes", "batch_size", "estimator", "lr", "loss", "reweight")
 )
 MODELS = {
     "logistic": Kind("classification", _CLASSIFIER, "logistic"),
@@ -86,4 +87,6 @@ def model_options(model: str, flags: dict[str, Any]) -> dict[str, Any]:
     for name, default in OPTION_DEFAULTS.items():
         if name not in taken and flags[name] not in (None, default):
             raise ValueError(f"--{name.replace('_', '-')} does not apply to --model {model}")
+    if flags["certified"] and (flags["reweight"] or not flags["order"] == flags["norm"] == math.inf):
+        raise ValueError("--certified needs --order inf and --norm inf, and takes no --reweight")
     return {name: OPTION_DEFAULTS[name] if flags[name] is None else flags[name] for name in taken}

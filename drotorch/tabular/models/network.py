@@ -133,9 +133,9 @@ class NetworkModel(Model):
             weights = balancing_weights(rows.groups)
             return ReweightedDRO(self.network, self.loss, data, CVaR(1.0), sample_weight=weights)
         if spec.risk is None:
-            cost = spec.feature_cost
+            options = {"feature_cost": spec.feature_cost, "certified": spec.options.get("certified", 0.0)}
             return WassersteinDRO(
-                self.network, self.loss, data, spec.radius, self.order, spec.norm, feature_cost=cost
+                self.network, self.loss, data, spec.radius, self.order, spec.norm, **options
             )
         if spec.radius:
             raise ValueError("a network takes --reweight or a --radius, not both")

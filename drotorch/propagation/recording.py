@@ -1,0 +1,94 @@
+"""Records a forward pass as a graph that holds the model's own parameters, so that gradients reach them.
+
+A trace for a certificate checks much more. This one serves training, where a slip costs no false bound.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils import _pytree as pytree
+
+from drotorch.propagation import operations
+from drotorch.propagation.binding import Call, belongs_to_torch, bind, plain_name
+from drotorch.propagation.nodes import Node
+
+# A dropout that only multiplies by a mask.
+MASKING = operations.DROPOUTS.keys() - {"alpha_dropout", "feature_alpha_dropout"}
+
+
+class Recording(TorchFunctionMode):
+    """Follows `inputs` through a model. A call that no bound accounts for becomes a node without a function,
+    whose name says why.
+    """
+
+    def __init__(self, inputs: Tensor) -> None:
+        super().__init__()
+        self.input = Node("input", inputs.shape, True, inputs.dtype)
+        # Holding the tensors keeps their ids apart.
+        self.values, self._nodes = {self.input: inputs}, {id(inputs): self.input}
+
+    def node_of(self, value: Any) -> Node | None:
+        return self._nodes.get(id(value))
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs, (name, in_place) = kwargs or {}, plain_name(func)
+        copies_form = name in operations.CASTS or name in operations.VIEWS
+        operands = args[:1] if copies_form else pytree.tree_leaves((args, kwargs))
+        if name in operations.PASSIVE or not any(map(self.node_of, operands)):
+            return func(*args, **kwargs)
+        binding = None
+        if name in operations.ARGUMENTS and belongs_to_torch(func):
+            binding = bind(name, func, tuple(args), kwargs)
+        if binding is None:
+            result = func(*args, **kwargs)
+            if copies_form or name in operations.IDENTITIES:
+                return self._noted(result, "reshape", partial(_formed, like=result), {"input": args[0]})
+            return self._noted(args[0] if name == "setitem" else result, f"the operation {name}", None, {})
+        call, arguments = binding.call, operations.arguments_of(name, binding)
+        inputs: Any = arguments.get("input")
+        if name in operations.DROPOUTS and not arguments["training"]:
+            return inputs
+        if name in MASKING:
+            factors = {"input": inputs, "other": call(**arguments | {"input": torch.ones_like(inputs)})}
+            return self._noted(inputs * factors["other"], "mul", Call(torch.mul, tuple(factors)), factors)
+        if name == "batch_norm" and arguments["training"]:
+            # The bounds take the batch's statistics as given (Shi et al. 2021).
+            values = inputs.to(torch.promote_types(inputs.dtype, torch.float32))
+            dims = [0, *range(2, values.ndim)]
+            mean = values.mean(dims, keepdim=True)
+            variance = (values - mean).square().mean(dims)
+            arguments |= {"running_mean": mean.flatten(), "running_var": variance, "training": False}
+        traced = {
+            key: True for key, value in arguments.items() if any(map(self.node_of, pytree.tree_leaves(value)))
+        }
+        if (objection := operations.objection(name, arguments, traced)) is not None:
+            return self._noted(func(*args, **kwargs), objection, None, {})
+        return self._noted(
+            func(*args, **kwargs), name, partial(_on_a_copy, call) if in_place else call, arguments
+        )
+
+    def _noted(self, result: Any, name: str, function: Any, arguments: dict[str, Any]) -> Any:
+        arguments = pytree.tree_map_only(Tensor, lambda part: self.node_of(part) or part, arguments)
+        node = Node(name, torch.Size(), True, torch.float32, function, arguments)
+        for place, item in enumerate(result if isinstance(result, tuple | list) else [result]):
+            if isinstance(item, Tensor):
+                own = replace(
+                    node, shape=item.shape, dtype=item.dtype, place=None if item is result else place
+                )
+                if not item.is_floating_point():
+                    own = Node(f"{name} with a result in {item.dtype}", item.shape, True, item.dtype)
+                self.values[own], self._nodes[id(item)] = item, own
+        return result
+
+
+def _formed(input: Tensor, like: Tensor) -> Tensor:
+    same_size = input.numel() == like.numel()
+    return (input.reshape(like.shape) if same_size else input.expand(like.shape)).to(like)
+
+
+def _on_a_copy(call: Call, **arguments: Any) -> Any:
+    return call(**arguments | {"input": arguments["input"].clone()})

@@ -87,6 +87,6 @@ def model_options(model: str, flags: dict[str, Any]) -> dict[str, Any]:
     for name, default in OPTION_DEFAULTS.items():
         if name not in taken and flags[name] not in (None, default):
             raise ValueError(f"--{name.replace('_', '-')} does not apply to --model {model}")
-    if flags["certified"] and (flags["reweight"] or not flags["order"] == flags["norm"] == math.inf):
+    if flags["certified"] and (flags["reweight"] or not flags["order"] == float(flags["norm"]) == math.inf):
         raise ValueError("--certified needs --order inf and --norm inf, and takes no --reweight")
     return {name: OPTION_DEFAULTS[name] if flags[name] is None else flags[name] for name in taken}

@@ -18,6 +18,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 def main() -> None:
     from scripts.benchmarks import (
         brackets,
+        certified,
         fashion,
         fashion_data,
         fine_tuning,
@@ -60,6 +61,7 @@ def main() -> None:
         "pretrained-anchor": fine_tuning.pretrained_anchor,
         "attacks": brackets.attacks,
         "proofs": brackets.proofs,
+        "certified": certified.certified,
         "digits": networks.digits,
         "epochs": networks.epochs,
         "ranks": ranks.ranks,

@@ -21,6 +21,7 @@ from drotorch.objectives import probes, saving
 from drotorch.objectives.model import Scorer, split
 from drotorch.objectives.precision import PreciseScorer
 from drotorch.objectives.replicas import with_mean_value
+from drotorch.objectives.warmup import Warmup
 from drotorch.optim.blocks import AdversarySet, flatten, joint_shape, unflatten_into
 from drotorch.projections.base import as_projection
 from drotorch.projections.proximal import Proximal
@@ -132,16 +133,10 @@ class Objective(nn.Module):
         """False for an adversary that is frozen or has no gradient to follow."""
         return True
 
-    def follow_run(self, position: float | None) -> None:
-        """Told the share of a sampled run that is done before each step, and None after it."""
-
-    def is_warming_up(self) -> bool:
-        """Whether the loss is still easier than the final one, so that no model should yet be selected."""
-        return False
-
-    def needs_sampled_run(self) -> bool:
-        """Whether the loss changes from step to step, so that a full batch cannot converge either."""
-        return False
+    @property
+    def warmup(self) -> Warmup | None:
+        """For a loss that grows harder at first. `fit` paces it, and selects no model before its end."""
+        return None
 
     def describe_adversary(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """Settings that a checkpoint must match: those to show, and modules, tensors or lists to hash."""

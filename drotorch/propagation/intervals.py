@@ -69,6 +69,10 @@ def breakpoints(node: Node) -> list[Any]:
 
 def propagate(node: Node, value_of: Callable[[Node], Any], exact: bool = True) -> Interval:
     """`value_of` gives an `Interval` for a parent that varies, and a tensor for any other."""
+    if not exact and node.name == "relu":
+        return Interval(*_Rectified.apply(*value_of(node.arguments["input"])))
+    if not exact and node.name in ("linear", "conv2d"):
+        return _through_layer(node, value_of(node.arguments["input"]))
     if node.name in operations.AFFINE:
         if node.name == "batch_norm":
             return _normalised(node, value_of(node.arguments["input"]))
@@ -92,7 +96,8 @@ def _radius(node: Node, value_of: Callable[[Node], Any], exact: bool) -> Tensor:
         alpha = abs(arguments.get("alpha", 1))
         factors = {"input": alpha, "other": 1} if name == "rsub" else {"input": 1, "other": alpha}
         varying = [key for key in factors if getattr(arguments[key], "varies", False)]
-        first, *rest = (value_of(arguments[key]).radius * factors[key] for key in varying)
+        radii = ((value_of(arguments[key]).radius, factors[key]) for key in varying)
+        first, *rest = (radius if factor == 1 else radius * factor for radius, factor in radii)
         return sum(rest, first)
     if name == "neg":
         return value_of(arguments["input"]).radius
@@ -121,3 +126,35 @@ def _normalised(node: Node, inputs: Interval) -> Interval:
     shift = (0 if arguments["bias"] is None else arguments["bias"]) - scale * arguments["running_mean"]
     center = torch.addcmul(shift.view(shape), inputs.center, scale.view(shape))
     return Interval(center, inputs.radius * scale.abs().view(shape))
+
+
+def _through_layer(node: Node, inputs: Interval) -> Interval:
+    """The general rule for the two commonest layers, with less work around each call."""
+    assert node.function is not None
+    arguments, weight = node.arguments, node.arguments["weight"]
+    center, radius = (part.to(weight.dtype) for part in inputs)
+    if node.name == "conv2d" and center.ndim == 4 and center.is_cpu:
+        # A processor convolves up to twice as fast in this layout.
+        center, radius = (part.to(memory_format=torch.channels_last) for part in (center, radius))
+    return Interval(
+        node.function(**arguments | {"input": center}),
+        node.function(**arguments | {"input": radius, "weight": weight.abs(), "bias": None}),
+    )
+
+
+class _Rectified(torch.autograd.Function):
+    """ReLU of a center and a radius. It allocates half as many tensors as autograd would."""
+
+    @staticmethod
+    def forward(ctx: Any, center: Tensor, radius: Tensor) -> tuple[Tensor, Tensor]:
+        lower, upper = (center - radius).relu_(), (center + radius).relu_()
+        ctx.save_for_backward(lower, upper)
+        return Interval.between(lower, upper)[:]
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, Tensor]:
+        lower, upper = ctx.saved_tensors
+        at_upper = torch.lerp(grads[0], grads[1], 0.5)
+        at_lower = torch.ops.aten.threshold_backward(grads[0] - at_upper, lower, 0)
+        at_upper = torch.ops.aten.threshold_backward(at_upper, upper, 0)
+        return at_upper + at_lower, at_upper.sub_(at_lower)

@@ -52,16 +52,15 @@ class Recording(TorchFunctionMode):
         inputs: Any = arguments.get("input")
         if name in operations.DROPOUTS and not arguments["training"]:
             return inputs
+        if in_place and isinstance(inputs, Tensor) and self.node_of(inputs) is None:
+            arguments["input"] = inputs.clone()  # The call overwrites this constant, as in `zeros += x`.
         if name in MASKING:
             factors = {"input": inputs, "other": call(**arguments | {"input": torch.ones_like(inputs)})}
             return self._noted(inputs * factors["other"], "mul", Call(torch.mul, tuple(factors)), factors)
         if name == "batch_norm" and arguments["training"]:
             # The bounds take the batch's statistics as given (Shi et al. 2021).
-            values = inputs.to(torch.promote_types(inputs.dtype, torch.float32))
-            dims = [0, *range(2, values.ndim)]
-            mean = values.mean(dims, keepdim=True)
-            variance = (values - mean).square().mean(dims)
-            arguments |= {"running_mean": mean.flatten(), "running_var": variance, "training": False}
+            mean, variance = _Statistics.apply(inputs.to(torch.promote_types(inputs.dtype, torch.float32)))
+            arguments |= {"running_mean": mean, "running_var": variance, "training": False}
         traced = {
             key: True for key, value in arguments.items() if any(map(self.node_of, pytree.tree_leaves(value)))
         }
@@ -83,6 +82,24 @@ class Recording(TorchFunctionMode):
                     own = Node(f"{name} with a result in {item.dtype}", item.shape, True, item.dtype)
                 self.values[own], self._nodes[id(item)] = item, own
         return result
+
+
+class _Statistics(torch.autograd.Function):
+    """Each channel's mean and variance, whose gradient takes one pass over the batch."""
+
+    @staticmethod
+    def forward(ctx: Any, values: Tensor) -> tuple[Tensor, Tensor]:
+        dims = [0, *range(2, values.ndim)]
+        mean = values.mean(dims, keepdim=True)
+        ctx.save_for_backward(centered := values - mean)
+        return mean.flatten(), centered.square().mean(dims)
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> Tensor:
+        (centered,) = ctx.saved_tensors
+        share, shape = centered.shape[1] / centered.numel(), (-1, *[1] * (centered.ndim - 2))
+        at_mean, at_variance = (share * grad.view(shape) for grad in grads)
+        return (centered * (2 * at_variance)).add_(at_mean)
 
 
 def _formed(input: Tensor, like: Tensor) -> Tensor:

@@ -317,7 +317,9 @@ def _train(
                     objective=f"{objective:.6g}", residual=f"{run.optimizer.residual:.2g}", refresh=False
                 )
                 bar.update(min(run.position, total) - bar.n)
-            if selection is not None and selection.is_due(run) and not run.dro.is_warming_up():
+            # Validation begins with the first epoch that ends after a warm-up.
+            ready = run.dro.warmup is None or (int(run.epochs) > epoch and not run.is_warming_up)
+            if selection is not None and selection.is_due(run) and ready:
                 _validate(selection, monitor, run.epochs, run.optimizer.steps)
                 going = going and not selection.out_of_patience
             if store is not None:
@@ -374,6 +376,11 @@ def _ending(run: Run, final: Assessment, advice: str = "") -> str:
         return f"Converged to a {measure} in {run.passes:.4g} passes."
     if final.obstacle is not None:
         return f"Not converged, and nothing is proven: {final.obstacle}"
+    if run.is_warming_up:
+        return (
+            f"Ended after {run.passes:.4g} passes, before the bound had warmed up to the whole radius. "
+            "Train for longer, or lower warmup_steps."
+        )
     if isinstance(run, SampledRun):
         kind = "Minibatch runs have" if run.stream else "PAGE on a network has"
         epochs = f"{run.epochs:.4g} epochs in " if run.length.unit == "epoch" else ""

@@ -104,6 +104,10 @@ class Run:
         """How far the run has come, in the unit of its length."""
         return self.epochs if self.length.unit == "epoch" else self.passes
 
+    @property
+    def is_warming_up(self) -> bool:
+        return self.dro.warmup is not None and not self.dro.warmup.is_over
+
     def _budget(self) -> float:
         """The most evaluations of single samples. The closing assessment is no part of an epoch."""
         return self._evaluations_in(self.length.amount + (self.length.unit == "epoch"))
@@ -250,14 +254,16 @@ class SampledRun(Run):
         if self.stream is not None:
             closure = partial(closure, self.stream.batch_at(optimizer.steps)[0])
         self.dro.anneal(decay)
-        self.dro.follow_run(spent / total)
+        if (warmup := self.dro.warmup) is not None:
+            warmup.follow(spent / total)
         try:
             self.loss = optimizer.step(closure)
         except _OutOfPasses:
             return False
         finally:
             self.dro.anneal(1.0)
-            self.dro.follow_run(None)
+            if warmup is not None:
+                warmup.follow(None)
         return self._spent_and_total()[0] < total
 
     def finish(self) -> bool:
@@ -287,14 +293,16 @@ def build_run(
     full_batch = batch_size is None or batch_size * dro.shard.ranks.size >= samples
     # A network gets a step for each batch of an epoch, even if there is only one.
     by_batches = length.unit == "epoch" and estimator == "minibatch" and has_network(dro)
-    if dro.scheme.exact and full_batch and not (by_batches or dro.needs_sampled_run()):
+    # A loss that changes from step to step cannot converge, even on the full batch.
+    changes = dro.warmup is not None
+    if dro.scheme.exact and full_batch and not (by_batches or changes):
         return Run(dro, HalpernOptimizer(groups, **options), length, tol)
     loader = dro.loader(batch_size, num_workers=num_workers)
     if estimator == "minibatch":
         groups = [{**group, "sampled": True} for group in groups]
         return SampledRun(dro, HalpernOptimizer(groups, **options), length, BatchStream(loader, seed))
     optimizer = HalpernOptimizer(groups, estimator=PAGE(loader, seed=seed), **options)
-    if dro.scheme.network or dro.needs_sampled_run():
+    if dro.scheme.network or changes:
         return SampledRun(dro, optimizer, length, None)
     return Run(dro, optimizer, length, tol)
 

@@ -2,7 +2,6 @@
 
 import math
 import sys
-import time
 from argparse import Namespace
 from collections.abc import Callable
 from importlib.util import find_spec
@@ -16,7 +15,7 @@ from torch.utils.data import TensorDataset
 
 from drotorch import OrthogonalMLP, WassersteinDRO, certify, fit, projections, robustness_curve
 from scripts.benchmarks import fashion_data, judge
-from scripts.benchmarks.measure import header, row
+from scripts.benchmarks.measure import header, row, timed
 
 LOSS, BOX = nn.CrossEntropyLoss(reduction="none"), projections.Box(0, 1)
 
@@ -25,11 +24,6 @@ def mlp() -> nn.Module:
     return nn.Sequential(
         nn.Flatten(), nn.Linear(784, 128), nn.ReLU(), nn.Linear(128, 128), nn.ReLU(), nn.Linear(128, 10)
     )
-
-
-def _timed(work: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[Any, float]:
-    start = time.perf_counter()
-    return work(*args, **kwargs), time.perf_counter() - start
 
 
 def _train(
@@ -75,8 +69,8 @@ def attacks(options: Namespace) -> None:
         _train(model := network(), train, radius, norm, 6)
         model.eval().requires_grad_(False)
         effort: dict[str, Any] = {"support": BOX, "steps": steps, "progress": False}
-        shared, first = _timed(robustness_curve, model, LOSS, half, [1.0], **effort)
-        each, second = _timed(
+        shared, first = timed(robustness_curve, model, LOSS, half, [1.0], **effort)
+        each, second = timed(
             robustness_curve, model, LOSS, test, [reach], order=math.inf, norm=math.inf, **effort
         )
         loss, accuracy = judge.ladder(model, half.tensors[0], half.tensors[1], 1.0, steps=20)

@@ -3,6 +3,7 @@
 import multiprocessing
 import resource
 import sys
+import time
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -32,6 +33,11 @@ def isolated(work: Callable[[], Any], timeout: float) -> Any:
     finally:
         process.kill()
         process.join()
+
+
+def timed(work: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[Any, float]:
+    start = time.perf_counter()
+    return work(*args, **kwargs), time.perf_counter() - start
 
 
 def peak_megabytes() -> float:

@@ -36,6 +36,7 @@ def outcomes(folder, model_on, data_on, moves_on):
             ({"ascent_steps": 0}, {"batch_size": 8, "estimator": "minibatch"}),
             ({"order": 1}, {"batch_size": 16}),
             ({"ascent_steps": 0}, {"batch_size": 16}),
+            ({"order": math.inf, "norm": math.inf, "certified": 0.5}, {"batch_size": 8}),
             ({"convex_concave": True, "constraint": projections.Ball(5)}, {}),
         ]
     ):
@@ -69,5 +70,9 @@ if __name__ == "__main__":
         settings = itertools.product((True, False), (2, math.inf), (1, 2, math.inf))
         results["reads"] = [
             most_reads(far, keeps=keeps, order=order, norm=norm) for keeps, order, norm in settings
+        ]
+        results["certified reads"] = [
+            most_reads(far, keeps=keeps, order=math.inf, norm=math.inf, certified=0.5)
+            for keeps in (True, False)
         ]
     print(json.dumps(results))

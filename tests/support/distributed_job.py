@@ -4,6 +4,7 @@ python -m tests.support.distributed_job FOLDER RANK JOB
 """
 
 import contextlib
+import math
 import os
 import signal
 import sys
@@ -16,7 +17,7 @@ import torch.distributed as dist
 from torch import nn
 from torch.distributed.algorithms.ddp_comm_hooks import default_hooks
 from torch.nn.parallel import DistributedDataParallel
-from torch.utils.data import DataLoader, DistributedSampler
+from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 from drotorch import PAGE, HalpernOptimizer, ReweightedDRO, WassersteinDRO, fit, projections, reweighting
 from examples.paper.problems import Quadratic, QuadraticLoss
@@ -135,6 +136,22 @@ def weighted_risk():
     return value, float(risk(losses, sample_weight=weights))
 
 
+def certified(wrap=lambda model: model, batch_size=None):
+    """The weights and the bound's radius after two epochs. One process can do the same full batches."""
+    torch.manual_seed(0)
+    model = nn.Sequential(nn.Linear(4, 5), nn.ReLU(), nn.Linear(5, 2)).double()
+    data = TensorDataset(PROBLEM.samples, (PROBLEM.samples[:, 0] > PROBLEM.samples[:, 1]).long())
+    loss, steps = nn.CrossEntropyLoss(reduction="none"), None if batch_size else 3
+    dro = WassersteinDRO(wrap(model), loss, data, 0.1, math.inf, math.inf, certified=0.5, warmup_steps=steps)
+    optimizer = HalpernOptimizer(dro.param_groups(), lr=0.05)
+    for _ in range(2):
+        for batch in dro.loader(batch_size):
+            optimizer.zero_grad()
+            dro(batch).backward()
+            optimizer.step()
+    return model[0].weight.detach(), dro.warmup.reached
+
+
 def everything(folder, rank):
     results = {"full": full_batch(), "support": full_batch(support=projections.Box(0, 1))}
     for estimator, size in (("page", 5), ("minibatch", 1)):
@@ -150,6 +167,8 @@ def everything(folder, rank):
         results[f"resumed {estimator}"] = resumed(folder, rank, estimator)
     results["around"] = by_hand(lambda model: model, DistributedDataParallel)
     results |= {"in part": wrapped_in_part(), "messages": messages(), "weighted": weighted_risk()}
+    for name, wrap in (("sharded", lambda model: model), ("in DDP", DistributedDataParallel)):
+        results[f"certified {name}"] = certified(wrap), certified(wrap, 5)
     return {**results, "by hand": by_hand(DistributedDataParallel), "mean": sampled_mean()}
 
 

@@ -18,3 +18,4 @@ def test_every_placement_trains_and_resumes_as_the_host_does_and_a_step_reads_on
     results = json.loads(done.stdout)
     assert results["far"] == [pytest.approx(results["host"], rel=1e-3)] * 4
     assert results["reads"] == [1] * 12
+    assert results["certified reads"] == [1, 1]

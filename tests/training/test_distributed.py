@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from drotorch import projections
-from tests.support.distributed_job import PROBLEM, by_hand, full_batch
+from tests.support.distributed_job import PROBLEM, by_hand, certified, full_batch
 from tests.support.paths import ROOT
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("ranks")]
@@ -66,6 +66,14 @@ def test_a_signal_to_one_rank_saves_all_and_they_resume_bit_for_bit(ranks, estim
 @pytest.mark.parametrize("name", ["by hand", "around"])
 def test_a_hand_written_ddp_loop_matches_one_process(ranks, name):
     assert torch.allclose(ranks[1][name], by_hand(lambda model: model), atol=1e-8, rtol=0)
+
+
+@pytest.mark.parametrize("name", ["certified sharded", "certified in DDP"])
+def test_certified_training_matches_one_process_and_warms_up_in_step(ranks, name):
+    (full, sampled), (_, other) = (rank[name] for rank in ranks)
+    weights, reached = certified()
+    assert torch.allclose(full[0], weights, atol=1e-8, rtol=0) and full[1] == reached
+    assert torch.equal(sampled[0], other[0]) and 0 < sampled[1] == other[1] < 1
 
 
 def test_a_partly_wrapped_model_stays_in_step_and_ascent_adds_no_exchange(ranks):

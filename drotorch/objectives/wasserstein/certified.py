@@ -18,46 +18,10 @@ from drotorch.propagation.intervals import Interval
 from drotorch.propagation.nodes import Node, ancestry, run
 from drotorch.propagation.recording import Recording
 
-# In `fit`, the bound's radius rises over this share of the run.
-WARMUP_SHARE = 0.4
-# A plain loop's length is unknown. There it rises over this many epochs, but over no fewer batches than this.
-WARMUP_EPOCHS = 3
-LEAST_WARMUP_STEPS = 100
-WARMUP_STEPS_WITHOUT_DATASET = 500
+# With no more classes, one matrix product for all pairs of them is faster than one for each sample.
+FEW_CLASSES = 32
 # The logits are mixed before these.
 FINAL_OPERATIONS = {"softmax", "log_softmax", "sigmoid", *operations.RESHAPES}
-
-
-class Warmup(nn.Module):
-    """The share of the radius that the bound has `reached`. It never falls, and is saved with the objective.
-
-    `steps` is the user's length for it, in batches. `samples` is the dataset's length.
-    """
-
-    def __init__(self, steps: int | None, samples: int | None) -> None:
-        super().__init__()
-        self.steps, self.samples = steps, samples
-        self.reached, self._scheduled = float(steps == 0), False
-
-    def follow(self, position: float | None) -> None:
-        """`position` is the share of a run that is done, or None once that run hands back control."""
-        self._scheduled = position is not None and self.steps is None
-        if position is not None and self._scheduled:
-            self.reached = min(max(self.reached, position / WARMUP_SHARE), 1.0)
-
-    def count(self, batch_size: int) -> None:
-        if self._scheduled or self.reached == 1:
-            return
-        steps: float = self.steps or WARMUP_STEPS_WITHOUT_DATASET
-        if self.steps is None and self.samples is not None:
-            steps = max(WARMUP_EPOCHS * self.samples / batch_size, LEAST_WARMUP_STEPS)
-        self.reached = min(self.reached + (1 + 1e-9) / steps, 1.0)
-
-    def get_extra_state(self) -> dict[str, Any]:
-        return {"reached": self.reached}
-
-    def set_extra_state(self, state: dict[str, Any]) -> None:
-        self.reached = state["reached"]
 
 
 class MixedScorer:
@@ -135,6 +99,9 @@ def _margin_radii(logits: Node, known: dict[Node, Interval], labels: Tensor) -> 
     """How far each logit can rise against the label's. A last linear layer is folded into the differences."""
     if logits.name == "linear":
         weight, radius = logits.arguments["weight"], known[logits.arguments["input"]].radius
-        return torch.einsum("nch,nh->nc", (weight - weight[labels, None]).abs(), radius.to(weight))
+        if len(weight) > min(len(labels), FEW_CLASSES):
+            return torch.einsum("nch,nh->nc", (weight - weight[labels, None]).abs(), radius.to(weight))
+        pairs = nn.functional.linear(radius.to(weight), (weight - weight[:, None]).abs().flatten(0, 1))
+        return pairs.unflatten(1, (len(weight), -1)).take_along_dim(labels[:, None, None], 1)[:, 0]
     radius = known[logits].radius
     return (radius + radius.gather(1, labels[:, None])).scatter(1, labels[:, None], 0.0)

@@ -28,10 +28,11 @@ from drotorch.objectives.model import (
 )
 from drotorch.objectives.precision import PreciseScorer
 from drotorch.objectives.replicas import JointBatch
+from drotorch.objectives.warmup import Warmup
 from drotorch.objectives.wasserstein import validation
 from drotorch.objectives.wasserstein.attack import Attack, PerturbationTarget
 from drotorch.objectives.wasserstein.ball import WassersteinBall
-from drotorch.objectives.wasserstein.certified import MixedScorer, Warmup
+from drotorch.objectives.wasserstein.certified import MixedScorer
 from drotorch.objectives.wasserstein.transport import Transport
 from drotorch.optim.blocks import AdversarySet
 from drotorch.projections.proximal import as_set
@@ -226,15 +227,9 @@ class WassersteinDRO(Objective):
         """The interval bound's share of the logits."""
         return self._certified
 
-    def follow_run(self, position: float | None) -> None:
-        if self._certified:
-            self._warmup.follow(position)
-
-    def is_warming_up(self) -> bool:
-        return bool(self._certified) and self._warmup.reached < 1
-
-    def needs_sampled_run(self) -> bool:
-        return bool(self._certified)
+    @property
+    def warmup(self) -> Warmup | None:
+        return self._warmup if self._certified else None
 
     def _training_scorer(self, scorer: Scorer, batch_size: int) -> Scorer | MixedScorer:
         """What gives the loss that the model trains on. Each call in training counts as a batch."""

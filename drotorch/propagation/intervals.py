@@ -104,18 +104,25 @@ def _radius(node: Node, value_of: Callable[[Node], Any], exact: bool) -> Tensor:
     if name in WEIGHTED:
         keys = arguments.keys() & {"input", "weight", "other", "mat2", "vec"}
         arguments = arguments | {
-            key: abs(arguments[key]) for key in keys if not isinstance(arguments[key], Node)
+            key: _size(arguments[key]) for key in keys if not isinstance(arguments[key], Node)
         }
         arguments |= {"bias": None} if "bias" in arguments else {}
     elif name in operations.JOINS:
         arguments = pytree.tree_map_only(Tensor, torch.zeros_like, arguments)
     elif name == "pad" and arguments["value"]:
         arguments = arguments | {"value": 0.0}
+    elif arguments.get("divisor_override"):
+        arguments = arguments | {"divisor_override": abs(arguments["divisor_override"])}
 
     def radius_of(other: Node) -> Tensor:
         return value_of(other).radius if other.varies else torch.zeros_like(value_of(other))
 
     return replace(node, arguments=arguments).applied(radius_of, exact)
+
+
+def _size(factor: Any) -> Any:
+    """Torch takes no absolute value of a mask."""
+    return factor if getattr(factor, "dtype", None) == torch.bool else abs(factor)
 
 
 def _normalised(node: Node, inputs: Interval) -> Interval:

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,17 +15,9 @@ from drotorch.common import checks
 from drotorch.common.data import Batch, NoDataset, Samples, Shard
 from drotorch.common.ranks import Ranks, owners
 from drotorch.common.tensors import as_rows, autocast_dtype, precise
-from drotorch.halpern import TIGHT
 from drotorch.objectives import probes
-from drotorch.objectives.arguments import takes_keywords
 from drotorch.objectives.base import LossBounds, Objective, Scheme
-from drotorch.objectives.model import (
-    Scorer,
-    check_model_and_loss,
-    copied,
-    sample_gradients,
-    split,
-)
+from drotorch.objectives.model import Scorer, check_model_and_loss, copied, split
 from drotorch.objectives.precision import PreciseScorer
 from drotorch.objectives.replicas import JointBatch
 from drotorch.objectives.warmup import Warmup
@@ -33,12 +25,10 @@ from drotorch.objectives.wasserstein import validation
 from drotorch.objectives.wasserstein.attack import Attack, PerturbationTarget
 from drotorch.objectives.wasserstein.ball import WassersteinBall
 from drotorch.objectives.wasserstein.certified import MixedScorer
+from drotorch.objectives.wasserstein.stored import StoredPerturbations
 from drotorch.objectives.wasserstein.transport import Transport
 from drotorch.optim.blocks import AdversarySet
 from drotorch.projections.proximal import as_set
-
-# Perturbations may leave the ball by this share of the radius, as rounding and inexact projections do.
-FEASIBILITY_SLACK = 1e-4
 
 
 @dataclass(frozen=True)
@@ -231,6 +221,10 @@ class WassersteinDRO(Objective):
     def warmup(self) -> Warmup | None:
         return self._warmup if self._certified else None
 
+    @property
+    def _stored(self) -> StoredPerturbations:
+        return StoredPerturbations(self._moves, self._ball, self.shard, self.model, self.parts_of)
+
     def _training_scorer(self, scorer: Scorer, batch_size: int) -> Scorer | MixedScorer:
         """What gives the loss that the model trains on. Each call in training counts as a batch."""
         if not self._certified:
@@ -285,7 +279,7 @@ class WassersteinDRO(Objective):
         if ascends:
             self._refuse_averaging(variable, full)
         if ascends and steps:
-            gradients = partial(self._gradients, scorer, own, joint)
+            gradients = partial(self._stored.gradients, scorer, own, joint)
             delta, update = ball.ascend(variable, batch, rows, gradients, steps)
             self.shard.evaluations += steps * batch.total
         elif ascends and full and ball.attached:
@@ -303,7 +297,7 @@ class WassersteinDRO(Objective):
             ball.sampled = not full
         delta = delta if joint is None else joint.own(delta)
         loss = self._reduced(
-            self._losses(self._training_scorer(scorer, batch.total), own, self._tied_to_scaler(delta)),
+            self._stored.losses(self._training_scorer(scorer, batch.total), own, self._tied_to_scaler(delta)),
             batch,
             reduction,
         )
@@ -311,40 +305,6 @@ class WassersteinDRO(Objective):
             loss = loss * joint.weight
         loss = self._agreed(loss, replicas)
         return loss if update is None else ball.submit(variable, update, loss, self.training)
-
-    def _losses(self, scorer: Scorer | MixedScorer, batch: Batch, delta: Tensor) -> Tensor:
-        delta = self._transport.masked(as_rows(delta)).reshape(delta.shape)
-        origins = self._ball.data.selected(batch).to(delta.device)
-        points = origins + delta
-        if isinstance(scorer, MixedScorer):
-            scorer.watch(points, origins, self._transport)
-        return self._losses_at(scorer, batch, points)
-
-    def _losses_at(
-        self, scorer: Scorer | MixedScorer | PreciseScorer, batch: Batch, points: Tensor
-    ) -> Tensor:
-        """The losses with `points` in place of the perturbed input."""
-        key = self._ball.data.key
-        if key is None:
-            return scorer.losses(points, batch.targets)
-        # Copied, as the model may work in place, and meets the batch more than once.
-        inputs, targets = copied(self.parts_of(batch))
-        if not isinstance(inputs, dict):
-            return scorer.losses((*inputs[:key], points, *inputs[key + 1 :]), targets)
-        try:
-            return scorer.losses({**inputs, key: points}, targets)
-        except (TypeError, AttributeError):
-            if takes_keywords(self.model, inputs):
-                raise
-            return scorer.losses(points, targets)  # The model wants the tensor itself.
-
-    def _gradients(self, scorer: Scorer, batch: Batch, joint: JointBatch | None, delta: Tensor) -> Tensor:
-        """Each sample's own gradient. The model, and what it will do next, are left as they were."""
-        delta = (delta if joint is None else joint.own(delta)).detach().requires_grad_()
-        with scorer.without_side_effects() as isolated:
-            losses = self._losses(isolated, batch._replace(targets=copied(batch.targets)), delta)
-            gradients = sample_gradients(losses, delta, isolated.model)
-        return gradients if joint is None else joint.joined(gradients)
 
     def _fresh_losses(
         self, scorer: Scorer, inputs: Any, targets: Any, total: int = 0, *, mixed: bool = True
@@ -403,26 +363,9 @@ class WassersteinDRO(Objective):
             raise ValueError(
                 "with dataset=None or layer=, no moves are kept: find perturbations with robustness_curve"
             )
-        data = self.shard.samples
-        # A collate_fn may pad each chunk's targets to another length, so they are then read at once.
-        ragged = data.collate_fn is not None
-        chunks = [
-            (points, None if ragged else self._targets(batch)) for batch, points in self._perturbed_chunks()
-        ]
-        if (support := self._transport.support) is not None:
-            chunks = [(support.project_batch(points, tol=TIGHT), targets) for points, targets in chunks]
-        points, targets = self.shard.gather(chunks)
-        if ragged:
-            targets = self._targets(data.read(range(len(data))))
+        points, targets = self._stored.gathered()
         weights = points.new_full((len(points),), 1 / len(points))
         return WorstCase(points, weights, targets, self.attained_loss(), self._ball.distance(self._moves))
-
-    def _targets(self, batch: Batch) -> Any:
-        return (
-            split(batch.inputs, True)[1]
-            if isinstance(batch.inputs, dict) and batch.targets is None
-            else batch.targets
-        )
 
     def _replace_samples_state(self, state: dict[str, Any], prefix: str) -> None:
         if (key := f"{prefix}_ball._extra_state") in state:
@@ -436,7 +379,7 @@ class WassersteinDRO(Objective):
     def attained_loss(self) -> float:
         with self.scorer.evaluating():
             if self.scheme.exact:
-                losses = (self._losses_at(self.scorer, *chunk) for chunk in self._perturbed_chunks())
+                losses = (self._stored.losses_at(self.scorer, *chunk) for chunk in self._stored.chunks())
             else:
                 parts = (self.parts_of(batch) for _, batch in self.shard.chunks(256))
                 losses = (self._fresh_losses(self.scorer, *part, mixed=False) for part in parts)
@@ -444,25 +387,7 @@ class WassersteinDRO(Objective):
         return self.shard.ranks.sum(total) / len(self.shard.samples)
 
     def loss_bounds(self, scorer: PreciseScorer) -> LossBounds:
-        """The loss lies below its tangent at the perturbations, which the ball's support function bounds."""
-        ball, variable = self._ball, self._moves
-        samples, ranks = ball.samples, ball.ranks
-        self.shard.evaluations += samples
-        delta = ball.feasible(precise(variable.detach()), TIGHT)
-        grads, total, terms = torch.zeros_like(delta), 0.0, 0.0
-        for rows, batch in self.shard.chunks():
-            points = (precise(ball.data.selected(batch)).to(delta.device) + delta[rows]).requires_grad_()
-            losses = self._losses_at(scorer, batch, points.clone())
-            if (found := scorer.backward(losses.sum() / samples, points)) is not None:
-                grads[rows] = found * samples
-            total += float(losses.detach().sum())
-            terms += float(losses.detach().abs().sum()) + float((grads[rows] * points.detach()).abs().sum())
-        with torch.no_grad():
-            support = ball.support(grads, delta) if ball.typical_length > 0 else 0.0
-        total, terms, support, gained = ranks.sums(total, terms, support, float((grads * delta).sum()))
-        greatest, gradient = total + support - gained, grads * (ranks.size / samples)
-        terms += abs(support)
-        return LossBounds(total / samples, greatest / samples, terms / samples, {variable: gradient})
+        return self._stored.loss_bounds(scorer)
 
     def can_respond(self) -> bool:
         has_no_variable = not self.scheme.exact or self._ball.typical_length == 0
@@ -472,16 +397,8 @@ class WassersteinDRO(Objective):
     def make_feasible(self) -> None:
         """Perturbations may have been loaded from another problem."""
         super().make_feasible()
-        if not self.scheme.exact or self._on_meta():
-            return
-        delta, transport = self._moves, self._transport
-        excess = self._ball.distance(delta) > self.radius * (1 + FEASIBILITY_SLACK)
-        restricted = transport.support is not None or transport.movable is not None
-        if not excess and self.convex_concave and restricted:
-            change = self._ball.distance(self._ball.feasible(delta, FEASIBILITY_SLACK / 10) - delta)
-            excess = change > self.radius * FEASIBILITY_SLACK
-        if excess:
-            delta.copy_(self._ball.resolvent_at(delta.detach(), 1.0, TIGHT))
+        if self.scheme.exact and not self._on_meta():
+            self._stored.make_feasible(exactly=self.convex_concave)
 
     def describe_adversary(self) -> tuple[dict[str, Any], dict[str, Any]]:
         transport = self._transport
@@ -504,7 +421,3 @@ class WassersteinDRO(Objective):
         share = self._ball.distance(delta) / self.radius if self.radius else 0.0
         scalars["adversary/budget_used"] = share if self.order == math.inf else share**self.order
         return scalars, {"adversary/displacement": torch.linalg.vector_norm(as_rows(delta), self.norm, 1)}
-
-    def _perturbed_chunks(self) -> Iterator[tuple[Batch, Tensor]]:
-        for rows, batch in self.shard.chunks():
-            yield batch, self._ball.data.selected(batch).to(self._moves.device) + self._moves[rows]

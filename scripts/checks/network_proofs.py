@@ -1,222 +1,151 @@
 """Attack seeded small networks, and report any attack that beats `certify`.
 
+A case counts as tight if the attacks reach nine tenths of the bound's excess over the clean loss.
+
 python -m scripts.checks.network_proofs --count 2000
 """
 
 import math
 import random
 import warnings
-from collections.abc import Callable
-from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.utils.data import TensorDataset
 
-from drotorch import OrthogonalMLP, certify, robustness_curve
-from drotorch.evaluation.labels import Decoder, decoder_for
+from drotorch import certify, robustness_curve
+from drotorch.evaluation.certification.crown import BatchBounds
+from drotorch.evaluation.certification.graph import Trace
+from drotorch.evaluation.certification.network import Network
+from drotorch.evaluation.certification.regions import Region
+from drotorch.evaluation.labels import decoder_for
+from drotorch.objectives.model import Scorer
+from scripts.checks.network_attacks import Case, ascent, corners, grid_search, on_the_sphere
 from scripts.checks.network_losses import TASKS
+from scripts.checks.network_models import IMAGE, NOT_MONOTONE, network
 from scripts.checks.runner import Outcome, run
 
-
-class ScaledELU(nn.Module):
-    def forward(self, inputs: Tensor) -> Tensor:
-        return nn.functional.elu_(inputs.clone(), 0.8, 1.5, 2.0)  # type: ignore[call-arg]
-
-
-class InPlaceReLU(nn.Module):
-    def forward(self, inputs: Tensor) -> Tensor:
-        # On a copy, as the attacks' gradients may need the activation before it.
-        return nn.functional.relu(inputs.clone(), inplace=True)
+INF = math.inf
+# The library's attack costs several times the rest, so it tries one case in this many.
+THOROUGH_EVERY = 10
+# The attacks compute in float32.
+TOLERANCE = 1e-5
+POINTS = 24
 
 
-ACTIVATIONS: list[Callable[[], nn.Module]] = [
-    *(
-        nn.ReLU,
-        nn.Tanh,
-        nn.Sigmoid,
-        nn.GELU,
-        nn.SiLU,
-        nn.Mish,
-        nn.SELU,
-        nn.Softplus,
-        nn.Hardswish,
-        nn.Identity,
-    ),
-    *(
-        lambda: nn.ELU(2.0),
-        lambda: nn.LeakyReLU(-1.5),
-        lambda: nn.PReLU(init=1.3),
-        InPlaceReLU,
-        lambda: nn.Softplus(3.0, 25.0),
-        ScaledELU,
-    ),
-]
-SAMPLES = 6
-# The library's attack and the grid cost several times the rest, so they try one case in this many.
-THOROUGH_EVERY = 20
-ASCENT_STEPS = 6
-
-
-class Residual(nn.Sequential):
-    def forward(self, inputs: Tensor) -> Tensor:
-        return inputs + super().forward(inputs.clone())
-
-
-def _dense(pick: random.Random, features: int, outputs: int) -> nn.Module:
-    width = pick.choice([2, 4, 8])
-    if pick.random() < 0.15:
-        return OrthogonalMLP(features, outputs, hidden=[width] * pick.randint(1, 2))
-    layers: list[nn.Module] = [nn.Linear(features, width)]
-    for _ in range(pick.randint(0, 2)):
-        extra = pick.choice([nn.BatchNorm1d(width), nn.Dropout(), nn.Linear(width, width)])
-        block = extra, pick.choice(ACTIVATIONS)()
-        layers.append(Residual(*block) if pick.random() < 0.3 else nn.Sequential(*block))
-    return nn.Sequential(*layers, nn.Linear(width, outputs))
-
-
-def _convolutional(pick: random.Random, outputs: int) -> nn.Module:
-    mode: Any = pick.choice(["zeros", "reflect", "circular"])
-    first = nn.Conv2d(
-        2, 2, pick.randint(1, 3), pick.randint(1, 2), 1, 1, pick.randint(1, 2), padding_mode=mode
-    )
-    pool = pick.choice(
+def _box(pick: random.Random, inputs: Tensor) -> tuple[Tensor, Tensor]:
+    """Some samples lie on its faces."""
+    lower, upper = inputs.amin(0), inputs.amax(0)
+    free, far = torch.rand(2, *lower.shape) < 0.5, torch.full_like(lower, INF)
+    return pick.choice(
         [
-            nn.MaxPool2d(2),
-            nn.MaxPool2d(2, 1),
-            nn.AvgPool2d(2),
-            nn.AvgPool2d(2, 1, 1, divisor_override=1),
-            nn.AvgPool2d(2, 2, 1, ceil_mode=True, count_include_pad=False),
-            nn.AdaptiveAvgPool2d(1),
-            nn.AdaptiveMaxPool2d(2),
+            *[(-far, far)] * 3,
+            (lower, upper + 0.1),
+            (lower.min().expand_as(far), upper.max().expand_as(far)),
+            (lower - torch.rand_like(lower), upper + 30 * torch.rand_like(lower)),
+            (lower, far),
+            (lower.where(free[0], -INF), upper.where(free[1], INF)),
         ]
     )
-    block = Residual(nn.Conv2d(2, 2, 3, padding=1), nn.BatchNorm2d(2))
-    body = nn.Sequential(first, pick.choice(ACTIVATIONS)(), block, pool, nn.Flatten())
-    return nn.Sequential(body, nn.Linear(body.eval()(torch.zeros(1, 2, 5, 5)).shape[1], outputs))
 
 
-def draw(seed: int) -> tuple[nn.Module, Any, TensorDataset, float, float]:
-    """A network, a loss, data, an order and a radius."""
+def draw(seed: int) -> tuple[Case, str | None]:
+    """A case, and the name of its activation that is not monotone, if it has one."""
     pick, _ = random.Random(seed), torch.manual_seed(seed)
-    task, shape = pick.choice(list(TASKS)), pick.choice([(1,), (2,), (5,), (2, 5, 5)])
+    task, shape = pick.choice(list(TASKS)), pick.choice([(1,), (2,), (2,), (5,), IMAGE, IMAGE])
     outputs = pick.randint(2, 4) if task == "classes" else pick.choice([1, 1, 3])
-    model = _dense(pick, shape[0], outputs) if len(shape) == 1 else _convolutional(pick, outputs)
-    inputs, scale = torch.randn(SAMPLES, *shape), pick.choice([0.5, 1, 3])
-    for name, values in model.state_dict().items():
-        if values.is_floating_point():
-            values.copy_(torch.rand_like(values) + 0.1 if "running" in name else values * scale)
-    scores = model.eval()(inputs.clone()).detach()
-    noisy = scores + scores.std() * torch.randn_like(scores) * 0.3
-    loss, targets = TASKS[task](pick, noisy)
-    return (
-        model,
-        loss,
-        TensorDataset(inputs, targets),
-        pick.choice([1, 1.5, 2, 3, math.inf]),
-        10 ** pick.uniform(-2, 0.3),
+    norm, order = pick.choice([INF, INF, INF, 2, 2, 1, INF]), pick.choice([1, 1.5, 2, 3, 8, *[INF] * 5])
+    not_monotone = (
+        pick.choice(list(NOT_MONOTONE)) if pick.random() < (0.01 if norm == INF else 0.15) else None
     )
+    model, inputs = network(pick, shape, outputs, not_monotone), torch.randn(6, *shape)
+    scores, count = model(inputs.clone()).detach(), pick.choice([1, 6, 6])
+    loss, targets = TASKS[task](pick, scores + scores.std() * torch.randn_like(scores) * 0.3)
+    cost = pick.choice([torch.ones(shape), torch.randn(shape).exp()])
+    if pick.random() < 0.25:
+        cost = cost.masked_fill(torch.rand(shape) < 0.4, INF)
+    radii = [10 ** pick.uniform(-2.3, 0.3)]
+    if pick.random() < 0.3:
+        radii += [0.0, radii[0] * pick.choice([0.3, 1.1, 4])]
+    decoder, box = decoder_for(loss, [(scores[:count], targets[:count])]), _box(pick, inputs)
+    case = Case(model, loss, inputs[:count], targets[:count], decoder, radii, order, norm, cost, *box)
+    return case, not_monotone
 
 
-def _by_sample(loss: Any, scores: Tensor, targets: Tensor) -> Tensor:
-    return loss(scores, targets).reshape(len(scores), -1).mean(1)
+def escapes(case: Case, method: str) -> list[str]:
+    """Compares each layer's interval and each output's linear bounds with points of the ball, in float64.
 
-
-def _errors(decoder: Decoder | None, scores: Tensor, targets: Tensor) -> Tensor:
-    """Each sample's error, in a unit that makes their mean the share of errors among the counted samples."""
-    if decoder is None:
-        return torch.zeros(len(scores))
-    labels = decoder.labels(targets, max(scores.shape[1], 2))
-    counted = labels >= 0
-    return (counted & (decoder.predictions(scores) != labels)) / counted.double().mean().clamp_min(1e-9)
-
-
-def ascent(
-    model: nn.Module, loss: Any, data: TensorDataset, order: float, radius: float, decoder: Decoder | None
-) -> tuple[float, float]:
-    """The worst loss and accuracy that gradient steps find, where k samples share the budget, for each k."""
-    inputs, targets = data.tensors
-    counts = torch.arange(1, SAMPLES + 1)
-    distances = torch.cat([torch.zeros(1), radius * (SAMPLES / counts) ** (1 / order)])
-    lengths = distances.repeat_interleave(SAMPLES)[:, None]
-    inputs, targets = torch.cat([inputs] * len(distances)), torch.cat([targets] * len(distances))
-    direction, best = torch.randn(inputs.shape).flatten(1), torch.zeros(2, len(inputs)).double()
-    for _ in range(ASCENT_STEPS):
-        direction = nn.functional.normalize(direction)
-        moved = (inputs + (lengths * direction).view_as(inputs)).requires_grad_()
-        scores = model(moved)
-        values = _by_sample(loss, scores, targets)
-        best = best.maximum(torch.stack([values.detach(), _errors(decoder, scores, targets)]))
-        (gradient,) = torch.autograd.grad(values.sum(), moved)
-        direction = direction + 3 * nn.functional.normalize(gradient.flatten(1))
-    found = []
-    for clean, *raised in best.view(2, -1, SAMPLES):
-        gains = ((row - clean).topk(count).values.sum() for count, row in enumerate(raised, 1))
-        found.append(float(clean.sum() + max(gains)) / SAMPLES)
-    return found[0], 1 - found[1]
-
-
-@torch.no_grad()
-def grid_search(
-    model: nn.Module, loss: Any, data: TensorDataset, order: float, radius: float, decoder: Decoder | None
-) -> tuple[float, float]:
-    """The worst loss and accuracy over a polar grid of perturbations, by a linear program that does not use
-    drotorch.
+    A loss or an accuracy could hide an error in one of them.
     """
-    from scipy.optimize import linprog
-
-    inputs, targets = data.tensors
-    angles = torch.arange(2 if inputs.shape[1] == 1 else 90) * (
-        math.pi if inputs.shape[1] == 1 else math.pi / 45
-    )
-    ladder = (
-        torch.linspace(0, 1, 40)
-        if order == math.inf
-        else torch.cat([torch.linspace(0, 3, 61), torch.logspace(0.5, 2, 20)])
-    )
-    deltas = (
-        radius * ladder[:, None, None] * torch.stack([angles.cos(), angles.sin()], 1)[:, : inputs.shape[1]]
-    )
-    scores = model((inputs[:, None, None] + deltas).flatten(0, 2))
-    labels = targets.repeat_interleave(deltas.shape[:2].numel(), 0)
-    costs = torch.zeros_like(ladder) if order == math.inf else ladder**order
+    trace, distance = Trace(Scorer(case.model, case.loss), case.inputs[:1], case.targets[:1]), case.radii[0]
+    graph = Network(trace, [trace.output], case.norm, 1 / case.cost.flatten().double())
+    region = Region.around(case.inputs, case.norm, graph.reach, case.options["support"])
+    bounds = BatchBounds(graph, graph.clean_values(case.inputs, case.targets), region, distance, method)
+    units = torch.eye(trace.output.shape.numel(), dtype=torch.float64)
+    directions = torch.cat([units, -units])
+    lines = bounds.upper_bounds(trace.output, directions.expand(len(case.inputs), -1, -1))
+    noise = torch.randn(POINTS, len(case.inputs), case.cost.numel(), dtype=torch.float64)
+    steps = [corners(noise, case.norm), on_the_sphere(noise, case.norm) * torch.rand_like(noise[..., :1])]
+    steps += [corners(sign * noise[:1].abs(), case.norm) for sign in (-1, 1)]
+    if lines[-1].slopes.shape[2] == case.cost.numel():
+        steps.append(corners(lines[-1].slopes.transpose(0, 1) * graph.reach, case.norm))
+    points = case.moved(distance * torch.cat(steps))
+    values = graph.clean_values(points.flatten(0, 1), torch.cat([case.targets] * len(points)))
     found = []
-    for values in (_by_sample(loss, scores, labels), _errors(decoder, scores, labels)):
-        best = values.double().view(SAMPLES, len(ladder), -1).amax(2)
-        one_each = torch.eye(SAMPLES).repeat_interleave(len(ladder), 1)
-        parts = (
-            -best.flatten(),
-            costs.repeat(SAMPLES)[None],
-            torch.tensor([SAMPLES]),
-            one_each,
-            torch.ones(SAMPLES),
-        )
-        plan = linprog(*(part.numpy() for part in parts))
-        found.append(-plan.fun / SAMPLES)
-    return found[0], 1 - found[1]
+    for node in graph.varying:
+        center, radius = bounds.intervals[node]
+        if not ((values[node].view(-1, *center.shape) - center).abs() <= radius + 1e-9).all():
+            found.append(f"{node.name} leaves its interval under {method}")
+    greatest = (values[trace.output].view(*points.shape[:2], -1) @ directions.T).amax(0)
+    if not all((greatest <= line.at(distance) + 1e-9).all() for line in lines):
+        found.append(f"an output exceeds its linear bound under {method}")
+    return found
 
 
-def faults(seed: int, thorough: bool = True) -> list[str]:
-    model, loss, data, order, radius = draw(seed)
-    proof = certify(model, loss, data, [radius], order=order)
-    decoder = decoder_for(loss, [(model(data.tensors[0].clone()).detach(), data.tensors[1])])
-    attacks = {"ascent": ascent(model, loss, data, order, radius, decoder)}
+def _attacks(case: Case, thorough: bool) -> list[dict[str, tuple[float, float]]]:
+    """At each radius, the loss and the accuracy that each attack finds."""
+    found = [{"ascent": ascent(case, radius)} for radius in case.radii]
+    if case.cost.numel() <= 2:
+        for radius, results in zip(case.radii, found, strict=True):
+            results["grid"] = grid_search(case, radius)
     if thorough:
+        data = TensorDataset(case.inputs, case.targets)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # A dead network has no gradient.
             curve = robustness_curve(
-                model, loss, data, [radius], order=order, steps=12, restarts=1, progress=False
+                case.model, case.loss, data, case.radii, steps=12, restarts=1, progress=False, **case.options
             )
-        attacks["search"] = curve.losses[0], curve.accuracies[0] if curve.accuracies else 1.0
-    if thorough and data.tensors[0].shape[1:].numel() <= 2:
-        attacks["grid"] = grid_search(model, loss, data, order, radius, decoder)
-    # The attacks compute in float32.
-    return [
-        f"the {name} found {found}, against {proof}"
-        for name, found in attacks.items()
-        if found[0] > proof.losses[0] + 1e-6 or (proof.accuracies and found[1] < proof.accuracies[0] - 1e-5)
-    ]
+        for place, results in enumerate(found):
+            results["search"] = curve.losses[place], curve.accuracies[place] if curve.accuracies else 1.0
+    return found
+
+
+def check(seed: int, thorough: bool = True) -> Outcome:
+    case, not_monotone = draw(seed)
+    must_refuse, data = not_monotone and case.norm == INF, TensorDataset(case.inputs, case.targets)
+    try:
+        proof = certify(case.model, case.loss, data, case.radii, progress=False, **case.options)
+    except ValueError as error:
+        if must_refuse and f"the operation {not_monotone} in norm infinity" in str(error):
+            return Outcome([], True, False)
+        raise
+    found = [f"{not_monotone} was not refused"] if must_refuse else []
+    if not_monotone is None:
+        found += escapes(case, "crown" if seed % 3 else "crown-ibp")
+    attacks = _attacks(case, thorough)
+    for place, results in enumerate(attacks):
+        bound, certified = proof.losses[place], proof.accuracies[place] if proof.accuracies else 0.0
+        for name, (loss, accuracy) in results.items():
+            if not (loss <= bound + TOLERANCE * (0.1 + abs(bound)) and accuracy >= certified - TOLERANCE):
+                found.append(f"the {name} found {loss, accuracy} at radius number {place}, against {proof}")
+    clean = float(case.scored(case.inputs)[0].detach().mean())
+    reached = max(loss for loss, _ in attacks[0].values())
+    return Outcome(found, True, reached - clean >= 0.9 * (proof.losses[0] - clean))
+
+
+def faults(seed: int) -> list[str]:
+    return check(seed).faults
 
 
 if __name__ == "__main__":
-    run(lambda seed: Outcome(faults(seed, seed % THOROUGH_EVERY == 0), True), __doc__, 2000)
+    run(lambda seed: check(seed, seed % THOROUGH_EVERY == 0), __doc__, 2000)

@@ -54,7 +54,7 @@ def test_duality_gives_the_worst_case_of_a_squared_loss(order, radius):
     # In terms of the samples' costs, the gain is concave.
     gains = 2 * errors.numpy() @ costs ** (1 / order) + radius * cp.sum(costs ** (2 / order))
     gain = radius * solve(cp.Maximize(gains / 3), [cp.sum(costs) <= 3])
-    envelope = losses.Envelope(lambda t: (errors + t) ** 2, 2 * float(errors.max()), None, curvature=1.0)
+    envelope = losses.Envelope(lambda t: (errors + t) ** 2, 2 * float(errors.max()), 1.0)
     found = duality.worst_case_bound(envelope, radius, order) - float(errors.square().mean())
     assert gain * (1 - 1e-6) <= found <= gain * 1.01
 

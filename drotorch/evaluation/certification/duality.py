@@ -1,13 +1,31 @@
 """An upper bound on the worst-case loss over the ball, from bounds for each sample, by weak duality."""
 
 import math
+from dataclasses import dataclass
 
 import torch
+from torch import Tensor
 
-from drotorch.evaluation.certification.losses import Envelope, LossTable
+from drotorch.evaluation.certification.losses import Envelope
 
 # The distances, in radii, between which an envelope is replaced by its chords.
 KNOTS = torch.cat([torch.zeros(1), torch.logspace(-2, 5, 141)]).double()
+
+
+@dataclass(frozen=True)
+class LossTable:
+    """Bounds on each sample's loss within rising `distances`. If `complete`, the last holds at all."""
+
+    distances: Tensor
+    losses: Tensor
+    complete: bool
+
+    def at(self, distances: Tensor) -> Tensor:
+        """A column for each distance."""
+        beyond = (
+            self.losses[:, -1:] if self.complete else self.losses.new_full((len(self.losses), 1), math.inf)
+        )
+        return torch.cat([self.losses, beyond], 1)[:, torch.searchsorted(self.distances, distances)]
 
 
 def worst_case_bound(
@@ -75,4 +93,4 @@ def _by_duality(
     at_scale = dual(math.log(max(scale, least)))
     limits = math.log(least), math.log(2 * max(at_scale - clean, least))
     found = minimize_scalar(dual, bounds=limits, method="bounded", options={"xatol": 1e-4})
-    return min(found.fun, dual(limits[0]), at_scale)
+    return min(float(found.fun), dual(limits[0]), at_scale)

@@ -1,200 +1,200 @@
 """Each sample's greatest loss and certified radius, from bounds at a ladder of distances."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
 from drotorch.common.data import Samples
-from drotorch.evaluation.certification.crown import BatchBounds, LinearBound, Network
-from drotorch.evaluation.certification.lipschitz import is_affine
-from drotorch.evaluation.certification.losses import LossTable, Readout
-from drotorch.evaluation.certification.regions import Region
-from drotorch.evaluation.certification.transposes import MOST_ENTRIES
+from drotorch.evaluation.certification.crown import BatchBounds
+from drotorch.evaluation.certification.duality import LossTable
+from drotorch.evaluation.certification.losses import Envelope
+from drotorch.evaluation.certification.margins import Margins
+from drotorch.evaluation.certification.network import Network
+from drotorch.evaluation.certification.readouts import Readout
+from drotorch.evaluation.certification.regions import LinearBound, Region
+from drotorch.evaluation.certification.rungs import RATIO, Rungs
+from drotorch.evaluation.certification.transposes import CACHED_ENTRIES
 from drotorch.projections import Box
-from drotorch.propagation.nodes import Node
 
-# At a finite order, the rungs run between these multiples of the radii, and each is this much above the last.
-LOWEST, HIGHEST, RATIO = 0.25, 32.0, 2**0.5
-# A rung's linear bounds hold nearer too, and are read at this many distances down to the rung below.
-READINGS = 8
-BISECTIONS = 40
-# Hidden layers get linear bounds in batches of this many samples, until that many batches in a row gain none.
-TIGHTENED_BATCH = 8
-PATIENCE = 3
+# At a finite order, this many samples get every rung, and show which ones the others' losses need.
+PILOT = 24
+# A certified radius is sought between a rung's distance and this share of it.
+LEAST_SHARE, BISECTIONS = 2.0**-60, 40
+# Hidden layers get linear bounds in batches of about this many values, until that many samples in a row, and
+# at least two batches, gain nothing.
+TIGHTENED_VALUES, PATIENCE = 2**16, 24
 # In a network with more values for a sample, they would take minutes for each.
 MOST_TIGHTENED_VALUES = 2**18
-
-
-def rungs_for(radii: Sequence[float], order: float, diameter: float) -> list[float]:
-    """A rung at the box's `diameter` covers every greater distance."""
-    radii = sorted({min(radius, diameter) for radius in radii if radius > 0})
-    if order == math.inf:
-        return radii
-    # At a high order, little mass can go far.
-    highest = HIGHEST ** min(2 / order, 1) * RATIO
-    powers = range(round(math.log(LOWEST, RATIO)), math.ceil(math.log(highest, RATIO)) + 1)
-    # On one grid, so that several radii share their rungs.
-    steps = {round(math.log(radius / radii[-1], RATIO)) + power for radius in radii for power in powers}
-    rungs = [rung for step in sorted(steps) if (rung := radii[-1] * RATIO**step) < diameter]
-    return rungs + [diameter] * math.isfinite(diameter)
-
-
-@dataclass(frozen=True)
-class Margins:
-    """Sample i is classified correctly while directions(i)·node + offsets[i] is negative in every entry."""
-
-    node: Node
-    directions: Callable[[Tensor], Tensor]
-    offsets: Tensor
-    right: Tensor
+# At a finite order and without classes they could go on for long. There they stop after this share of the
+# samples, or after that many values if those are more.
+TIGHTENED_SHARE, LEAST_TIGHTENED_VALUES = 0.2, 2**20
+# Without classes, a gain is a fall of the loss's bound by this share.
+LEAST_GAIN = 0.02
 
 
 class Ladder:
-    """Fills `losses`, with a column for each of `distances`, and each sample's certified `radii`.
-
-    The radii start from those that are known already, and no work is spent below them.
-    """
+    """Certified radii start from those of the Lipschitz constants, and no work is spent below them."""
 
     def __init__(
         self,
         network: Network,
         data: Samples,
         box: Box | None,
+        radii: Sequence[float],
+        order: float,
+        envelope: Envelope,
         readout: Readout,
         margins: Margins | None,
-        known: Tensor,
     ) -> None:
-        self.network, self.data, self.box, self.readout, self.margins = network, data, box, readout, margins
-        self.radii = known.clone()
+        self.network, self.data, self.box = network, data, box
+        self.envelope, self.readout, self.margins = envelope, readout, margins
+        diameter = max(self._region(batch.inputs).diameter() for batch in data.chunks(most=64))
+        self.rungs = Rungs.around(radii, order, diameter, affine=not network.activations)
+        shape = len(data), len(self.rungs)
+        self._losses = torch.full((*shape, len(self.rungs.readings(0))), math.inf, dtype=torch.float64)
+        self._radii = torch.zeros(len(data)).double() if margins is None else margins.lipschitz_radii.clone()
+        # How far each sample was from a certificate at each rung.
+        self._excess = torch.full(shape, math.inf, dtype=torch.float64)
+        # Dense slopes for all functions of a batch fit in memory, unless the batch is one sample.
+        width = max(network.input.shape.numel(), readout.node.shape.numel())
+        self._batch = max(CACHED_ENTRIES // max(network.size, readout.count * width), 1)
+        self._functions = max(CACHED_ENTRIES // (self._batch * width), 1)
 
-    def climb(self, radii: Sequence[float], order: float, method: str, progress: bool) -> LossTable:
-        diameter = max(self._region(batch.inputs).diameter() for batch in self.data.chunks(most=256))
-        self.rungs = rungs_for(radii, order, diameter) if diameter else []
-        below = [self.rungs[0] / RATIO, *self.rungs] if self.rungs else []
-        count, self._bisects = (1, False) if order == math.inf else (READINGS, True)
-        shares = torch.arange(1, count + 1).double() / count
-        self._readings = [
-            [*(low * (high / low) ** shares[:-1]).tolist(), high]
-            for low, high in zip(below, self.rungs, strict=False)
-        ]
-        self._losses = torch.full((len(self.data), len(self.rungs), count), math.inf, dtype=torch.float64)
-        self._excess = torch.zeros(len(self.data), len(self.rungs), dtype=torch.float64)
-        self._diameter, self._linear = diameter, method != "ibp"
-        functions = max(self.readout.node.shape.numel(), 1)
-        size = max(MOST_ENTRIES // max(2 * functions * self.network.widest, self.network.size), 1)
-        with tqdm(
-            total=len(self.data), unit="sample", disable=None if progress else True, leave=False
-        ) as bar:
-            for rows in torch.arange(len(self.data)).split(size):
-                self._bound(rows, range(len(self.rungs)), tighten=False)
-                bar.update(len(rows))
-            if method == "crown" and self._can_tighten():
-                first = (
-                    min(radius for radius in (*radii, diameter) if radius > 0) / RATIO**0.5
-                    if self.rungs
-                    else 0
-                )
-                for rung in (place for place, distance in enumerate(self.rungs) if distance >= first):
-                    if not self._tighten(rung, bar) and order < math.inf:
-                        break
-        # A bound for a greater distance holds for every less one.
-        table = self._losses.flatten(1).flip(1).cummin(1).values.flip(1)
-        distances = torch.tensor(self._readings, dtype=torch.float64).flatten()
-        return LossTable(distances, table, bool(self.rungs) and self.rungs[-1] >= diameter)
+    def climb(self, method: str, progress: bool) -> tuple[LossTable, Tensor]:
+        """Bounds on each sample's loss, and its certified radius."""
+        everyone, first = torch.arange(len(self.data)), "ibp" if method == "ibp" else "crown-ibp"
+        total = len(self.data) * len(self.rungs)
+        with tqdm(total=total, unit="bound", disable=None if progress else True, leave=False) as bar:
+            needed = self._needed_rungs(first)
+            for rung in range(len(self.rungs)):
+                rows = everyone if rung in needed else self._open(rung, self.rungs.below(rung))
+                for part in _batches(rows, self._batch):
+                    self._bound(part, rung, first)
+                    bar.update(len(part))
+                bar.update(len(everyone) - len(rows))
+            if method == "crown" and self.network.hidden and self.network.size <= MOST_TIGHTENED_VALUES:
+                self._tighten(needed, bar)
+        return self.rungs.table(self._losses), self._radii
 
-    def _can_tighten(self) -> bool:
-        network = self.network
-        hidden = (node.varying_parents[0] for node in network.varying if not is_affine(node))
-        return network.size <= MOST_TIGHTENED_VALUES and any(map(network.needs_tightening, hidden))
+    def _needed_rungs(self, method: str) -> set[int]:
+        """The rungs at which every sample's loss is worth bounding."""
+        if self.rungs.order == math.inf or len(self.data) <= 2 * PILOT:
+            return set(range(len(self.rungs)))
+        pilot, needed = torch.arange(PILOT) * len(self.data) // PILOT, set()
+        # With the rungs that intervals alone would get, linear bounds never prove less than they do.
+        for stage in dict.fromkeys(("ibp", method)):
+            for rung in range(len(self.rungs)):
+                for part in _batches(pilot, self._batch):
+                    self._bound_losses(part, rung, self._propagated(part, rung, stage))
+            needed |= self.rungs.needed(self.envelope, pilot, self._losses[pilot])
+        return needed
 
-    def _tighten(self, rung: int, bar: Any) -> bool:
-        """Tries the open samples, nearest to a certificate first. Returns whether any gained one."""
+    def _open(self, rung: int, least: float) -> Tensor:
+        """The correct samples whose certified radius is at least `least`, but short of the rung."""
         if self.margins is None:
-            return False
-        distance, below = self.rungs[rung], self.rungs[rung - 1] if rung and self._bisects else 0.0
-        rows = (self.margins.right & (self.radii <= distance) & (self.radii >= below / RATIO**2)).nonzero()[
-            :, 0
-        ]
-        rows, failures, gained = rows[self._excess[rows, rung].argsort()], 0, False
+            return torch.arange(0)
+        short = (least <= self._radii) & (self._radii <= self.rungs.distances[rung])
+        return (self.margins.right & short).nonzero()[:, 0]
+
+    def _tighten(self, needed: set[int], bar: tqdm) -> None:
+        """Gives the hidden layers linear bounds, for the samples that are most likely to gain by it."""
+        rungs, size = self.rungs, self.network.size
+        left = int(max(TIGHTENED_SHARE * len(self.data), LEAST_TIGHTENED_VALUES / size))
+        if rungs.order == math.inf and self.margins is not None:
+            left = len(self.data) * len(rungs)
+        lowest = min(rungs.radii[0], rungs.diameter) / RATIO**0.5
+        for rung, distance in enumerate(rungs.distances):
+            if distance < lowest or (self.margins is None and rung not in needed):
+                continue
+            if self.margins is None:
+                rows = self._losses[:, rung, -1].argsort(descending=True)
+            else:
+                rows = self._open(rung, rungs.below(rung) / RATIO**2)
+                rows = rows[self._excess[rows, rung].argsort(stable=True)]
+            tried, gained = self._tighten_while_gaining(rows[:left], rung, bar)
+            left -= tried
+            if tried and not gained and rungs.order < math.inf:
+                return
+
+    def _tighten_while_gaining(self, rows: Tensor, rung: int, bar: tqdm) -> tuple[int, bool]:
+        """Returns how many samples were tried, and whether any gained."""
+        size = min(max(TIGHTENED_VALUES // self.network.size, 1), self._batch)
+        tried = last_gain = 0
         bar.total += len(rows)
-        for part in rows.split(max(min(TIGHTENED_BATCH, MOST_ENTRIES // self.network.size), 1)):
-            if len(part) and failures < PATIENCE:
-                self._bound(part, [rung], tighten=True)
-                success = bool((self.radii[part] > distance).any())
-                failures, gained = 0 if success else failures + 1, gained or success
+        for part in _batches(rows, size):
+            before = self._losses[part, rung, -1]
+            self._bound(part, rung, "crown")
+            if self.margins is None:
+                gains = self._losses[part, rung, -1] < (1 - LEAST_GAIN * before.sign()) * before
+            else:
+                gains = self._radii[part] > self.rungs.distances[rung]
+            tried += len(part)
+            last_gain = tried if gains.any() else last_gain
             bar.update(len(part))
-        return gained
+            if tried - last_gain >= max(PATIENCE, 2 * size):
+                break
+        bar.update(len(rows) - tried)
+        return tried, last_gain > 0
 
     def _region(self, inputs: Tensor) -> Region:
-        inputs = inputs.cpu().double()
-        rooms = [torch.full_like(inputs, math.inf)] * 2
-        if self.box is not None:
-            lower, upper = self.box.bounds_like(inputs)
-            rooms = [(inputs - lower).relu(), (upper - inputs).relu()]  # Data may lie outside by rounding.
-        return Region(
-            self.network.norm, self.network.reach, *(room.reshape(len(inputs), -1) for room in rooms)
-        )
+        return Region.around(inputs, self.network.norm, self.network.reach, self.box)
 
-    def _bound(self, rows: Tensor, rungs: Sequence[int], tighten: bool) -> None:
-        batch, readout, margins = self.data.read(rows.tolist()), self.readout, self.margins
+    def _propagated(self, rows: Tensor, rung: int, method: str) -> BatchBounds:
+        batch = self.data.read(rows.tolist())
         clean, region = self.network.clean_values(batch.inputs, batch.targets), self._region(batch.inputs)
-        of_loss, of_margins = readout.directions(rows), None if margins is None else margins.directions(rows)
-        shared = margins is not None and margins.node is readout.node and torch.equal(of_loss, of_margins)  # type: ignore[arg-type]
-        for rung in rungs:
-            bounds = BatchBounds(self.network, clean, region, self.rungs[rung], tighten)
-            greatest = self._greatest(bounds, readout.node, of_loss)
-            found = torch.stack(
-                [readout.loss(rows, greatest(distance)) for distance in self._readings[rung]], 1
-            )
-            self._losses[rows, rung] = self._losses[rows, rung].fmin(found)
-            if margins is not None and of_margins is not None:
-                greatest = greatest if shared else self._greatest(bounds, margins.node, of_margins)
-                self._extend_radii(rows, rung, greatest, margins)
+        return BatchBounds(self.network, clean, region, self.rungs.distances[rung], method)
 
-    def _greatest(self, bounds: BatchBounds, node: Node, directions: Tensor) -> Callable[[Any], Tensor]:
-        """The better of the interval and the linear bound, at any distance up to the rung's."""
-        size = max(MOST_ENTRIES // (len(directions) * self.network.widest), 1)
-        kinds: list[list[LinearBound]] = [
-            [bounds.bound(node, part, linear) for part in directions.split(size, 1)]
-            for linear in {False, self._linear}
-        ]
+    def _bound(self, rows: Tensor, rung: int, method: str) -> None:
+        bounds = self._propagated(rows, rung, method)
+        self._bound_losses(rows, rung, bounds)
+        if self.margins is not None:
+            self._extend_radii(rows, rung, bounds, self.margins)
 
-        def at(distance: float | Tensor) -> Tensor:
-            found = [torch.cat([part.at(bounds.region, distance) for part in parts], 1) for parts in kinds]
-            # An interval that has overflowed proves nothing.
-            return found[0].fmin(found[-1]).nan_to_num(math.inf, math.inf, math.inf)
+    def _bound_losses(self, rows: Tensor, rung: int, bounds: BatchBounds) -> None:
+        readout, readings = self.readout, self.rungs.readings(rung)
+        greatest = torch.empty(len(readings), len(rows), readout.count, dtype=torch.float64)
+        for functions in torch.arange(readout.count).split(self._functions):
+            found = bounds.upper_bounds(readout.node, readout.directions(rows, functions))
+            greatest[:, :, functions] = torch.stack([_best(found, distance) for distance in readings])
+        losses = torch.stack([readout.loss(rows, part) for part in greatest], 1)
+        self._losses[rows, rung] = self._losses[rows, rung].fmin(losses)
 
-        return at
+    def _extend_radii(self, rows: Tensor, rung: int, bounds: BatchBounds, margins: Margins) -> None:
+        distance = self.rungs.distances[rung]
+        beyond = math.inf if distance >= self.rungs.diameter else math.nextafter(distance, math.inf)
+        known = self._radii[rows]
+        radii, excess = torch.full_like(known, beyond), torch.full_like(known, -math.inf)
+        for classes in torch.arange(len(margins.shift)).split(self._functions):
+            found = bounds.upper_bounds(margins.node, margins.directions(rows, classes))
+            own = margins.excess(rows, classes, _best(found, distance))
+            reached = torch.full_like(known, beyond).where(own < 0, 0.0)
+            short = (margins.right[rows] & (own >= 0) & (known < distance)).nonzero()[:, 0]
+            if len(short) and self.rungs.order < math.inf:
+                found = [bound.of_samples(short) for bound in found]
+                reached[short] = _bisected(found, margins, rows[short], classes, distance)
+            radii, excess = radii.minimum(reached), excess.maximum(own)
+        self._radii[rows], self._excess[rows, rung] = known.maximum(radii), excess
 
-    def _extend_radii(
-        self, rows: Tensor, rung: int, greatest: Callable[[Any], Tensor], margins: Margins
-    ) -> None:
-        def excess(distance: float | Tensor) -> Tensor:
-            return (
-                (greatest(distance) + margins.offsets[rows])
-                .nan_to_num(-math.inf, math.inf, -math.inf)
-                .amax(1)
-            )
 
-        distance, radii = self.rungs[rung], self.radii[rows]
-        self._excess[rows, rung] = found = excess(distance)
-        beyond = math.inf if distance >= self._diameter else math.nextafter(distance, math.inf)
-        radii = torch.where(found < 0, radii.clamp_min(beyond), radii)
-        if (
-            self._bisects
-            and (margins.right[rows] & (found >= 0) & (excess(radii.clamp_max(distance)) < 0)).any()
-        ):
-            high = torch.full_like(radii, distance)
-            for _ in range(BISECTIONS):
-                middle = ((radii + high) / 2).clamp_max(distance)
-                holds = excess(middle) < 0
-                radii, high = (
-                    torch.where(holds, radii.maximum(middle), radii),
-                    torch.where(holds, high, middle),
-                )
-        self.radii[rows] = radii
+def _batches(rows: Tensor, size: int) -> Iterator[Tensor]:
+    return (part for part in rows.split(size) if len(part))
+
+
+def _best(bounds: list[LinearBound], distance: float | Tensor) -> Tensor:
+    return torch.stack([bound.at(distance) for bound in bounds]).amin(0)
+
+
+def _bisected(
+    bounds: list[LinearBound], margins: Margins, rows: Tensor, classes: Tensor, distance: float
+) -> Tensor:
+    """The greatest distance, up to that of the `bounds`, within which they keep `classes` below the label."""
+    high = torch.full((len(rows),), distance, dtype=torch.float64)
+    low, reached = high * LEAST_SHARE, torch.zeros_like(high)
+    for _ in range(BISECTIONS):
+        middle = (low.sqrt() * high.sqrt()).minimum(high)
+        holds = margins.excess(rows, classes, _best(bounds, middle[:, None])) < 0
+        low, high, reached = middle.where(holds, low), high.where(holds, middle), middle.where(holds, reached)
+    return reached

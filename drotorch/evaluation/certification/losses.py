@@ -8,44 +8,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import huber_loss, one_hot
 
-from drotorch.evaluation.certification import lipschitz
+from drotorch.evaluation.certification import lipschitz, readouts
 from drotorch.evaluation.certification.graph import refusal
 from drotorch.evaluation.certification.lipschitz import LipschitzBounds, jacobians, starts_of
+from drotorch.evaluation.certification.readouts import Readout
 from drotorch.propagation.nodes import Node, ancestry, run
 from drotorch.propagation.operations import DISTANCES, RESHAPES, reduction_of
 
 # Gives a node's values on the data, with a row for each sample.
 Values = Callable[[Node], Tensor]
 KNOWN = "It knows cross-entropy, binary cross-entropy, and the absolute, Huber and squared losses"
-
-
-@dataclass(frozen=True)
-class Readout:
-    """A loss by way of linear functions of `node`. Both members take the numbers of some samples.
-
-    `directions` gives the functions, of shape (samples, functions, entries). `loss` bounds the losses, given
-    upper bounds on those functions.
-    """
-
-    node: Node
-    directions: Callable[[Tensor], Tensor]
-    loss: Callable[[Tensor, Tensor], Tensor]
-
-
-@dataclass(frozen=True)
-class LossTable:
-    """Bounds on each sample's loss within rising `distances`. If `complete`, the last holds at all."""
-
-    distances: Tensor
-    losses: Tensor
-    complete: bool
-
-    def at(self, distances: Tensor) -> Tensor:
-        """A column for each distance."""
-        beyond = (
-            self.losses[:, -1:] if self.complete else self.losses.new_full((len(self.losses), 1), math.inf)
-        )
-        return torch.cat([self.losses, beyond], 1)[:, torch.searchsorted(self.distances, distances)]
 
 
 @dataclass(frozen=True)
@@ -57,12 +29,15 @@ class Envelope:
 
     at: Callable[[float], Tensor]
     slope: float
-    readout: Readout
     curvature: float = 0.0
     offset: float = 0.0
 
 
-def envelope(loss: Node, values: Values, constants: LipschitzBounds) -> Envelope:
+# A loss's bounds from Lipschitz constants, and its form for bound propagation.
+KnownLoss = tuple[Envelope, Readout]
+
+
+def known_loss(loss: Node, values: Values, constants: LipschitzBounds) -> KnownLoss:
     """The loss must be a sum, with weights that are not negative, of the entries of one known operation."""
     term, *others = starts_of(loss)
     uses_targets = any(not item.varies for item in ancestry(loss, lambda node: node is term))
@@ -72,25 +47,11 @@ def envelope(loss: Node, values: Values, constants: LipschitzBounds) -> Envelope
     (weights,), offset = jacobians(loss)[term], float(run(loss, {term: term.zeros()}))
     if (weights < 0).any():
         raise refusal(f"this use of {term.name}. {KNOWN}")
-    found = BUILDERS[term.name](term, weights, values, constants)
-    readout = replace(found.readout, loss=lambda rows, greatest: found.readout.loss(rows, greatest) + offset)
-    return Envelope(
-        lambda distance: found.at(distance) + offset, found.slope, readout, found.curvature, offset
+    found, readout = BUILDERS[term.name](term, weights, values, constants)
+    return (
+        replace(found, at=lambda distance: found.at(distance) + offset, offset=offset),
+        replace(readout, loss=lambda rows, greatest: readout.loss(rows, greatest) + offset),
     )
-
-
-def _entrywise(node: Node, entry_losses: Callable[[Tensor, Tensor], Tensor]) -> Readout:
-    """A loss that is convex in each entry is greatest at one of its ends."""
-    size = node.shape.numel()
-
-    def directions(rows: Tensor) -> Tensor:
-        units = torch.eye(size, dtype=torch.float64)
-        return torch.cat([units, -units]).expand(len(rows), -1, -1)
-
-    def loss(rows: Tensor, greatest: Tensor) -> Tensor:
-        return entry_losses(rows, greatest[:, :size]).maximum(entry_losses(rows, -greatest[:, size:])).sum(1)
-
-    return Readout(node, directions, loss)
 
 
 def _value(argument: Node | Tensor, values: Values) -> Tensor:
@@ -118,7 +79,7 @@ def logits_of(output: Node) -> tuple[Node, str | None]:
     return output, None
 
 
-def _cross_entropy(term: Node, weights: Tensor, values: Values, constants: LipschitzBounds) -> Envelope:
+def _cross_entropy(term: Node, weights: Tensor, values: Values, constants: LipschitzBounds) -> KnownLoss:
     arguments, outputs = term.arguments, term.arguments["input"]
     logits = _before(outputs, "log_softmax") or (outputs if term.name == "cross_entropy" else None)
     if logits is None or len(outputs.shape) > 2 or outputs.shape.numel() != outputs.shape[-1]:
@@ -150,15 +111,8 @@ def _cross_entropy(term: Node, weights: Tensor, values: Values, constants: Lipsc
             total.index_add_(0, row, raised.logsumexp(1) * shares.expand_as(scores)[row, label])
         return total
 
-    # The loss is the shares' total times the logsumexp of the logits less their mean under the shares.
-    totals = shares.expand_as(scores).sum(1)
-    means = shares / totals.where(totals > 0, 1.0)[:, None]
-    readout = Readout(
-        logits,
-        lambda rows: torch.eye(classes, dtype=torch.float64) - means[rows, None],
-        lambda rows, greatest: totals[rows] * greatest.logsumexp(1),
-    )
-    return Envelope(at, float((shares @ pairwise.amax(1)).max()), readout)
+    slope = float((shares @ pairwise.amax(1)).max())
+    return Envelope(at, slope), readouts.cross_entropy(logits, shares.expand_as(scores))
 
 
 def _refuse_a_weighted_mean(term: Node) -> None:
@@ -185,7 +139,7 @@ def _entry_weights(term: Node, weights: Tensor, entries: int) -> Tensor:
     return weights.expand(entries) * own / (entries if reduction_of(term.arguments) == "mean" else 1)
 
 
-def _binary(term: Node, weights: Tensor, values: Values, constants: LipschitzBounds) -> Envelope:
+def _binary(term: Node, weights: Tensor, values: Values, constants: LipschitzBounds) -> KnownLoss:
     outputs, positive = term.arguments["input"], term.arguments.get("pos_weight")
     logits = outputs if term.name.endswith("logits") else _before(outputs, "sigmoid")
     if logits is None:
@@ -209,10 +163,10 @@ def _binary(term: Node, weights: Tensor, values: Values, constants: LipschitzBou
         down, up = (torch.logaddexp(sign * points, torch.zeros(())) for sign in (-1, 1))
         return ones.expand_as(scores)[rows] * down + zeros.expand_as(scores)[rows] * up
 
-    return Envelope(at, float(((ones + zeros) @ slopes).max()), _entrywise(logits, entry_losses))
+    return Envelope(at, float(((ones + zeros) @ slopes).max())), readouts.entrywise(logits, entry_losses)
 
 
-def _residual(term: Node, weights: Tensor, values: Values, constants: LipschitzBounds) -> Envelope:
+def _residual(term: Node, weights: Tensor, values: Values, constants: LipschitzBounds) -> KnownLoss:
     outputs = term.arguments["input"]
     targets = _value(term.arguments["target"], values) if term.name in DISTANCES else 0.0
     errors = (values(outputs) - targets).abs()
@@ -222,7 +176,9 @@ def _residual(term: Node, weights: Tensor, values: Values, constants: LipschitzB
 
     def readout(of_errors: Callable[[Tensor], Tensor]) -> Readout:
         wanted = torch.zeros_like(errors) + targets
-        return _entrywise(outputs, lambda rows, points: of_errors((points - wanted[rows]).abs()) * weights)
+        return readouts.entrywise(
+            outputs, lambda rows, points: of_errors((points - wanted[rows]).abs()) * weights
+        )
 
     if term.name in ("mse_loss", "square", "pow"):
         power = term.arguments.get("exponent")
@@ -233,18 +189,18 @@ def _residual(term: Node, weights: Tensor, values: Values, constants: LipschitzB
         constant = min(constant, math.sqrt(slopes.square() @ weights))
         lengths = (errors.square() @ weights).sqrt()
         slope = 2 * constant * float(lengths.max())
-        return Envelope(lambda t: (lengths + constant * t) ** 2, slope, readout(torch.square), constant**2)
+        return Envelope(lambda t: (lengths + constant * t) ** 2, slope, constant**2), readout(torch.square)
     if not knee:
-        return Envelope(
-            lambda t: (errors + t * slopes) @ weights, float(slopes @ weights), readout(torch.abs)
+        return Envelope(lambda t: (errors + t * slopes) @ weights, float(slopes @ weights)), readout(
+            torch.abs
         )
     weights = weights if term.name == "huber_loss" else weights / knee
 
     def huber(sizes: Tensor) -> Tensor:
         return huber_loss(sizes, torch.zeros_like(sizes), reduction="none", delta=knee)
 
-    return Envelope(
-        lambda t: huber(errors + t * slopes) @ weights, knee * float(slopes @ weights), readout(huber)
+    return Envelope(lambda t: huber(errors + t * slopes) @ weights, knee * float(slopes @ weights)), readout(
+        huber
     )
 
 

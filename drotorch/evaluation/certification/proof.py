@@ -13,18 +13,18 @@ from drotorch.common import checks
 from drotorch.common.data import Samples
 from drotorch.evaluation.allocation import least_accuracy
 from drotorch.evaluation.certification import losses, replay
-from drotorch.evaluation.certification.crown import Network
 from drotorch.evaluation.certification.duality import worst_case_bound
 from drotorch.evaluation.certification.graph import Trace, refusal
-from drotorch.evaluation.certification.ladder import Ladder, Margins
+from drotorch.evaluation.certification.ladder import Ladder
 from drotorch.evaluation.certification.lipschitz import LipschitzBounds, refuse_wrong_gradients
+from drotorch.evaluation.certification.margins import margins_of
+from drotorch.evaluation.certification.network import Network
 from drotorch.evaluation.certification.pairs import as_pairs
-from drotorch.evaluation.labels import Decoder, decoder_for
+from drotorch.evaluation.labels import decoder_for
 from drotorch.objectives.model import Scorer, check_model_and_loss, outside_inference, without_ddp
 from drotorch.objectives.wasserstein import validation
 from drotorch.projections import Box
 from drotorch.projections.proximal import as_set
-from drotorch.propagation.nodes import Node
 
 METHODS = ("lipschitz", "ibp", "crown-ibp", "crown")
 
@@ -110,32 +110,25 @@ def certify(
         inverse_costs = None if cost is None else (1.0 if movable is None else movable) / cost.double()
         constants = LipschitzBounds(trace.input, inverse_costs, norm)
         values = cache(lambda node: replay.values_of(trace, data, node))
-        envelope = losses.envelope(trace.loss, values, constants)
+        envelope, readout = losses.known_loss(trace.loss, values, constants)
         replay.compare_outputs(trace, results, values(trace.output))
         computed = replay.compared_losses(scorer, trace, data, results)
         replay.refuse_mixing(scorer, trace, data)
         excess = _rounding_excess(trace, computed, values, envelope)
-        margins, distances, counted = None, torch.zeros(len(data), dtype=torch.float64), 0
-        if (decoder := decoder_for(scorer.loss, results)) is not None:
-            margins, distances, counted = _margins(trace.output, decoder, results, values, constants)
+        decoder = decoder_for(scorer.loss, results)
+        margins = None if decoder is None else margins_of(trace.output, decoder, results, values, constants)
         reach = torch.ones(data.shape.numel()).double() if inverse_costs is None else inverse_costs
-        network = Network(trace, [envelope.readout.node, *([margins.node] if margins else [])], norm, reach)
-        table = None
+        network = Network(trace, [readout.node, *([margins.node] if margins else [])], norm, reach)
+        table, distances = None, None if margins is None else margins.lipschitz_radii
         if method != "lipschitz" and _propagates(network) and max(radii) > 0 and reach.any():
-            ladder = Ladder(
-                network,
-                data,
-                support if isinstance(support, Box) else None,
-                envelope.readout,
-                margins,
-                distances,
-            )
-            table, distances = ladder.climb(radii, order, method, progress), ladder.radii
+            box = support if isinstance(support, Box) else None
+            ladder = Ladder(network, data, box, radii, order, envelope, readout, margins)
+            table, distances = ladder.climb(method, progress)
         bounds = [worst_case_bound(envelope, radius, order, table) + excess for radius in radii]
         accuracies = None
-        if margins is not None and counted:
+        if margins is not None and distances is not None and margins.counted:
             accuracies = [
-                least_accuracy(distances, margins.right, counted, radius, order) for radius in radii
+                least_accuracy(distances, margins.right, margins.counted, radius, order) for radius in radii
             ]
     return Proof(radii, [bound + replay.ROUNDINGS * trace.eps * abs(bound) for bound in bounds], accuracies)
 
@@ -165,32 +158,3 @@ def _rounding_excess(
         if (row := replay.first_difference(values(trace.loss)[:, 0], clean, tolerance)) is not None:
             raise refusal(f"a loss that differs from its known formula at row {row}")
     return float((computed - clean).clamp_min(0).mean())
-
-
-def _margins(
-    output: Node, decoder: Decoder, results: replay.Results, values: losses.Values, constants: LipschitzBounds
-) -> tuple[Margins, Tensor, int]:
-    """What keeps each sample correct, its radius by Lipschitz constants, and how many samples count."""
-    logits, activation = losses.logits_of(output)
-    if decoder.threshold is None:
-        node, scores, pairwise = logits, values(logits), constants.of_differences(logits)
-        to_scores, shift = torch.eye(scores.shape[1]).double(), torch.zeros(scores.shape[1]).double()
-    else:
-        stripped = activation == "sigmoid" and decoder.threshold == 0.5
-        node, threshold = (logits, 0.0) if stripped else (output, decoder.threshold)
-        to_scores, shift = (
-            torch.tensor([[0.0], [1.0]]).double(),
-            torch.tensor([0.0, -threshold], dtype=torch.float64),
-        )
-        scores, pairwise = values(node) @ to_scores.T + shift, (1 - torch.eye(2)) * constants.of_entries(node)
-    labels = decoder.labels(torch.cat([targets for _, targets in results]).cpu(), scores.shape[1])
-    # Rounding may break a near tie the other way.
-    predictions = torch.cat([decoder.predictions(outputs) for outputs, _ in results]).cpu()
-    right = (scores.argmax(1) == labels) & (predictions == labels)
-    own = labels.clamp_min(0)
-    distances = ((scores.gather(1, own[:, None]) - scores) / pairwise[own]).nan_to_num(
-        math.inf, math.inf, 0.0
-    )
-    offsets = (shift - shift[own, None]).scatter(1, own[:, None], -math.inf)
-    margins = Margins(node, lambda rows: to_scores - to_scores[own[rows], None], offsets, right)
-    return margins, distances.amin(1).clamp_min(0), int((labels >= 0).sum())

@@ -1,12 +1,17 @@
 """The inputs within a distance of each sample, and the greatest value of a linear function over them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from drotorch.common.checks import dual_exponent
+from drotorch.projections import Box
+
+# Rounding errors grow with an interval's width. Where one end is huge, they would swamp the other.
+WIDENING = 2**-40
 
 
 @dataclass(frozen=True)
@@ -21,22 +26,64 @@ class Region:
     below: Tensor
     above: Tensor
 
-    def limits(self, distance: float | Tensor) -> tuple[Tensor, Tensor]:
-        """How far each feature alone can fall and rise. A tensor has a distance for each sample."""
-        radii = self.reach * (distance[:, None] if isinstance(distance, Tensor) else distance)
-        return self.below.minimum(radii), self.above.minimum(radii)
+    @staticmethod
+    def around(inputs: Tensor, norm: float, reach: Tensor, box: Box | None) -> "Region":
+        inputs = inputs.cpu().double()
+        below = above = torch.full_like(inputs, math.inf)
+        if box is not None:
+            lower, upper = box.bounds_like(inputs)
+            below, above = (inputs - lower).relu(), (upper - inputs).relu()  # Rounding may put data outside.
+        return Region(norm, reach, below.reshape(len(inputs), -1), above.reshape(len(inputs), -1))
 
-    def greatest(self, slopes: Tensor, distance: float | Tensor, columns: Tensor | None = None) -> Tensor:
-        """Bounds slopes·δ, for slopes of shape (samples, functions, columns). In norm infinity, exactly."""
-        chosen = slice(None) if columns is None else columns
-        down, up = (part[:, chosen, None] / 2 for part in self.limits(distance))
-        in_box = (slopes @ (up - down) + slopes.abs() @ (up + down))[..., 0]
-        if self.norm == math.inf:
-            return in_box
-        lengths = torch.linalg.vector_norm(slopes * self.reach[chosen], dual_exponent(self.norm), 2)
-        return in_box.minimum(lengths * (distance[:, None] if isinstance(distance, Tensor) else distance))
+    def of_features(self, columns: Tensor | None) -> "Region":
+        if columns is None:
+            return self
+        return Region(self.norm, self.reach[columns], self.below[:, columns], self.above[:, columns])
+
+    def limits(self, distance: float | Tensor) -> tuple[Tensor, Tensor]:
+        """How far each feature alone can fall and rise. A tensor is a column of distances."""
+        radii = self.reach * distance
+        return self.below.minimum(radii), self.above.minimum(radii)
 
     def diameter(self) -> float:
         """No point of the box is farther from any of the samples."""
         spans = torch.where(self.reach > 0, self.below.maximum(self.above) / self.reach, 0.0)
         return float(torch.linalg.vector_norm(spans, self.norm, 1).max())
+
+
+@dataclass(frozen=True)
+class LinearBound:
+    """Some functions are at most `constant` + `slopes`·δ, for the perturbations δ in `region`.
+
+    `slopes` has the shape (samples, functions, features).
+    """
+
+    constant: Tensor
+    slopes: Tensor
+    region: Region
+
+    def at(self, distance: float | Tensor) -> Tensor:
+        """Bounds the greatest values within `distance`. In norm infinity, it attains the linear bound's."""
+        down, up = self.region.limits(distance)
+        rise = dot(self.slopes, (up - down) / 2) + dot(self._sizes, (up + down) * (0.5 + WIDENING))
+        if self.region.norm < math.inf:
+            rise = rise.minimum(self._dual_norms * distance * (1 + WIDENING))
+        # What has overflowed proves nothing.
+        return (self.constant + rise).nan_to_num(math.inf, math.inf, math.inf)
+
+    def of_samples(self, rows: Tensor) -> "LinearBound":
+        region = replace(self.region, below=self.region.below[rows], above=self.region.above[rows])
+        return LinearBound(self.constant[rows], self.slopes[rows], region)
+
+    @cached_property
+    def _sizes(self) -> Tensor:
+        return self.slopes.abs()
+
+    @cached_property
+    def _dual_norms(self) -> Tensor:
+        return torch.linalg.vector_norm(self.slopes * self.region.reach, dual_exponent(self.region.norm), 2)
+
+
+def dot(slopes: Tensor, values: Tensor) -> Tensor:
+    """Each sample's functions at its own values. As a row times a matrix, which torch does much faster."""
+    return (values[:, None] @ slopes.mT)[:, 0]

@@ -15,6 +15,8 @@ from drotorch.propagation.nodes import Node, ancestry, run
 from drotorch.propagation.operations import RESHAPES
 
 BATCH = 256
+# A replay holds all the values of its batch at once.
+MOST_REPLAYED_VALUES = 2**20
 # The usual error of a computed value, in roundings of the model's own precision.
 ROUNDINGS = 32
 # Large perturbations reach the parts of a model that the data leave inactive.
@@ -61,9 +63,9 @@ def stable_trace(scorer: Scorer, data: Samples) -> Trace:
 
 def values_of(trace: Trace, data: Samples, node: Node) -> Tensor:
     """The node's values, with a row for each sample. Those that depend on the input are in float64."""
-    return torch.cat(
-        [_replayed(trace, node, batch.inputs, batch.targets) for batch in data.chunks(most=BATCH)]
-    )
+    size = sum(other.shape.numel() for other in ancestry(node))
+    batches = data.chunks(most=min(max(MOST_REPLAYED_VALUES // size, 1), BATCH))
+    return torch.cat([_replayed(trace, node, batch.inputs, batch.targets) for batch in batches])
 
 
 def _replayed(

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
+from torch.nn.grad import conv2d_input
 
 from drotorch.propagation.nodes import Node
 from drotorch.propagation.operations import RESHAPES
@@ -13,6 +14,8 @@ from drotorch.propagation.operations import RESHAPES
 # The most entries of one tensor of slopes, and of all the blocks that are kept.
 MOST_ENTRIES = 2**21
 MOST_BLOCK_ENTRIES = 2**23
+# Dense slopes are several times faster in parts of this size, which stay in the processor's cache.
+CACHED_ENTRIES = 2**19
 # Slopes on at most this share of a tensor's entries are multiplied by a block of the operation's matrix.
 LOCAL_SHARE = 0.35
 
@@ -59,6 +62,8 @@ class Transposes:
         return [Slopes(slopes.values @ block, used) for block, used in self._blocks_of(node, columns)]
 
     def _applied(self, node: Node, rows: Tensor) -> list[Tensor]:
+        if node.name == "conv2d" and _has_a_fast_transpose(node):
+            return [_transposed_convolution(node, rows)]
         if node not in self._functions:
             parents = node.varying_parents
 
@@ -84,3 +89,20 @@ class Transposes:
                 self._blocks[key].append((matrix[:, used], used.nonzero()[:, 0]))
                 self._kept += len(matrix) * int(used.sum())
         return self._blocks[key]
+
+
+def _has_a_fast_transpose(node: Node) -> bool:
+    one_image = len(node.shape) == 4 and node.shape[0] == 1
+    several_channels = node.arguments["weight"].shape[1] > 1
+    return one_image and several_channels and not isinstance(node.arguments["padding"], str)
+
+
+def _transposed_convolution(node: Node, rows: Tensor) -> Tensor:
+    """With the channels last, torch takes half as long in float64."""
+    weight, images = (
+        part.contiguous(memory_format=torch.channels_last)
+        for part in (node.arguments["weight"], rows.reshape(-1, *node.shape[1:]))
+    )
+    settings = (node.arguments[key] for key in ("stride", "padding", "dilation", "groups"))
+    shape = (len(rows), *node.varying_parents[0].shape[1:])
+    return conv2d_input(shape, weight, images, *settings).reshape(len(rows), -1)

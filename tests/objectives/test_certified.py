@@ -192,7 +192,7 @@ def test_batches_and_outputs_may_be_dicts(stored):
 @pytest.mark.parametrize("share", [0.3, 1.0])
 def test_without_ascent_steps_the_models_own_backward_pass_moves_the_perturbations(share):
     model, (inputs, labels) = mlp(), samples()
-    dro = objective(model, TensorDataset(inputs, labels), certified=share, ascent_steps=0)
+    dro = objective(model, TensorDataset(inputs, labels), certified=share, ascent_steps=0, warmup_steps=0)
     dro(next(iter(dro.loader(8)))).backward()
     gain = dro.worst_case().loss - CROSS_ENTROPY(model(inputs), labels).mean().item()
     # The bound alone does not depend on them.
@@ -229,7 +229,7 @@ def test_fit_raises_the_radius_over_a_share_of_the_run_and_selects_no_model_befo
 def test_a_run_that_ends_within_the_warm_up_says_so():
     dro = objective(mlp(), TensorDataset(*samples()), warmup_steps=100)
     assert "lower warmup_steps" in fit(dro, epochs=1, batch_size=4).message
-    assert dro.warmup.reached == pytest.approx(0.03)
+    assert dro.warmup.reached == pytest.approx(0.03**2)
 
 
 @pytest.mark.parametrize(
@@ -245,7 +245,19 @@ def test_a_plain_loop_raises_the_radius_with_each_training_batch(size, steps, ex
     torch.testing.assert_close(whole, by_hand(model, inputs[:4], labels[:4]))
     for count in (1, 2):
         found = dro.train()(batch, reduction="none")
-        torch.testing.assert_close(found, by_hand(model, inputs[:4], labels[:4], RADIUS * count / expected))
+        torch.testing.assert_close(
+            found, by_hand(model, inputs[:4], labels[:4], RADIUS * (count / expected) ** 2)
+        )
+
+
+@pytest.mark.parametrize("stored", [True, False])
+def test_the_perturbation_that_the_model_trains_on_warms_up_with_the_bound(stored):
+    model, (inputs, labels), seen = mlp(), samples(), []
+    dro = objective(model, TensorDataset(inputs, labels) if stored else None, certified=0.3, warmup_steps=2)
+    model.register_forward_pre_hook(lambda _, given: seen.append(given[0].detach()))
+    for share in (0.25, 1, 1):
+        dro(next(iter(dro.loader(8))) if stored else (inputs[:8], labels[:8])).backward()
+        assert float((seen[-1] - inputs[:8]).abs().max()) == pytest.approx(share * RADIUS)
 
 
 def noisy_problem(**options):

@@ -142,7 +142,7 @@ class Attack:
                 self._start(values)
             perturbed = values + watch(self.delta).view(values.shape)
             if isinstance(scorer, MixedScorer) and self.ascent is not None:
-                scorer.watch(perturbed, values, self.ascent.transport)
+                perturbed = scorer.prepared(perturbed, values, self.ascent.transport)
             return perturbed if self.target.layer is None else perturbed.to(values.dtype)
 
         return self.target.run(scorer, self.inputs, self.targets, perturb)[0]

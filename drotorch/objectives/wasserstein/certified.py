@@ -31,9 +31,10 @@ class MixedScorer:
         self._scorer, self.share, self.reach = scorer, share, reach
         self.model, self.scored = scorer.model, scorer.scored
 
-    def watch(self, points: Tensor, origins: Tensor, transport: Transport) -> None:
-        """The model is about to get `points`, which are perturbations of `origins`."""
+    def prepared(self, points: Tensor, origins: Tensor, transport: Transport) -> Tensor:
+        """The input to give the model: `points`, which perturb `origins`, drawn in to the radius reached."""
         origins = cast_like(origins.detach(), points)
+        points = points if self.reach == 1 else torch.lerp(origins, points, self.reach)
         upper = transport.masked(torch.full_like(as_rows(origins), self.reach * transport.radius))
         upper = upper if transport.cost is None else upper / cast_like(transport.cost, upper)
         lower = -upper
@@ -41,6 +42,7 @@ class MixedScorer:
             lower, upper = lower.maximum(box[0]), upper.minimum(box[1])
         self._points = points
         self._region = Interval.between(origins + lower.view_as(origins), origins + upper.view_as(origins))
+        return points
 
     def losses(self, inputs: Any, targets: Any) -> Tensor:
         return self.scored(*self.outputs(inputs, targets), len(self._points))

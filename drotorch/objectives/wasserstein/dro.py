@@ -82,7 +82,7 @@ class WassersteinDRO(Objective):
             can prove bounds. They are only as true as this declaration.
         certified: From 0 to 1, at order and norm infinity. The loss is taken of logits that lie this share
             of the way from the perturbed input's to their interval bound, so that `certify` can prove much.
-        warmup_steps: The batches over which that bound's radius rises from 0. By default that is 40% of a
+        warmup_steps: With `certified`, the batches over which the radius rises from 0. By default, 40% of a
             `fit`, or in your own loop three epochs but at least 100 batches, or 500 without a dataset.
         sample_device: Where the perturbations are stored. The default is the dataset's device.
         max_memory: The most bytes that one rank's perturbations may take.

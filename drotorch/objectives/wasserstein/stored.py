@@ -37,7 +37,7 @@ class StoredPerturbations:
         origins = self.ball.data.selected(batch).to(delta.device)
         points = origins + delta
         if isinstance(scorer, MixedScorer):
-            scorer.watch(points, origins, self.ball.transport)
+            points = scorer.prepared(points, origins, self.ball.transport)
         return self.losses_at(scorer, batch, points)
 
     def losses_at(self, scorer: Scorer | MixedScorer | PreciseScorer, batch: Batch, points: Tensor) -> Tensor:

@@ -8,12 +8,14 @@ import json
 import math
 import sys
 from pathlib import Path
+from unittest import mock
 
 import torch
 from torch import nn
 from torch.utils.data import TensorDataset
 
-from drotorch import HalpernOptimizer, WassersteinDRO, fit, projections, robustness_curve
+from drotorch import HalpernOptimizer, WassersteinDRO, certify, fit, projections, robustness_curve
+from drotorch.evaluation.certification import graph
 from tests.support import second_device
 
 LOSS = nn.MSELoss(reduction="none")
@@ -26,6 +28,24 @@ def problem(model_on, data_on, keeps=True, **options):
     data = TensorDataset(x.to(data_on), x.sum(1, keepdim=True).to(data_on))
     options = {"support": projections.Box(0, 1), **options}
     return WassersteinDRO(model, LOSS, data if keeps else None, 0.1, **options), data
+
+
+def certificates(model, data, cost):
+    """The trace refuses subclasses of Tensor, so it is shown the values behind the simulated device's."""
+    held, memory_of = graph._Recorder._held, graph._memory_of
+
+    def plain(tensor):
+        return tensor.held if type(tensor) is second_device.Far else tensor
+
+    def held_plain(recorder, name, exact, tensor):
+        return recorder.node_of(tensor) or held(recorder, name, exact, plain(tensor))
+
+    with (
+        mock.patch.object(graph._Recorder, "_held", held_plain),
+        mock.patch.object(graph, "_memory_of", lambda tensor: memory_of(plain(tensor))),
+    ):
+        options = {"order": math.inf, "norm": math.inf, "support": projections.Box(0, 1)}
+        return certify(model, LOSS, data, [0.1], feature_cost=cost, **options).losses
 
 
 def outcomes(folder, model_on, data_on, moves_on):
@@ -45,6 +65,7 @@ def outcomes(folder, model_on, data_on, moves_on):
             files = {"checkpoint": folder / f"{place}.pt", "log_dir": folder}
             result = fit(dro, passes=passes, resume=True, **files, **how)
         found += [result.objective, dro.worst_case().distance]
+    found += certificates(dro.model, data, cost)
     return found + robustness_curve(dro.model, LOSS, data, [0.1], steps=2, feature_cost=cost).losses
 
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from drotorch.common.data import Samples
+from drotorch.evaluation.allocation import least_accuracy
 from drotorch.evaluation.certification.crown import BatchBounds
 from drotorch.evaluation.certification.duality import LossTable
 from drotorch.evaluation.certification.losses import Envelope
@@ -22,15 +23,17 @@ from drotorch.projections import Box
 # At a finite order, this many samples get every rung, and show which ones the others' losses need.
 PILOT = 24
 # A certified radius is sought between a rung's distance and this share of it.
-LEAST_SHARE, BISECTIONS = 2.0**-60, 40
+LEAST_SHARE = 2.0**-60
+# These find it to four digits, and to ten for an affine model, whose radius is exact.
+BISECTIONS, AFFINE_BISECTIONS = 18, 40
 # Hidden layers get linear bounds in batches of about this many values, until that many samples in a row, and
 # at least two batches, gain nothing.
 TIGHTENED_VALUES, PATIENCE = 2**16, 24
-# In a network with more values for a sample, they would take minutes for each.
-MOST_TIGHTENED_VALUES = 2**18
+# Each hidden value takes a pass through the network. With more values times passes, a sample takes minutes.
+MOST_TIGHTENING_WORK = 2**29
 # At a finite order and without classes they could go on for long. There they stop after this share of the
 # samples, or after that many values if those are more.
-TIGHTENED_SHARE, LEAST_TIGHTENED_VALUES = 0.2, 2**20
+TIGHTENED_SHARE, LEAST_TIGHTENED_VALUES = 0.1, 2**20
 # Without classes, a gain is a fall of the loss's bound by this share.
 LEAST_GAIN = 0.02
 
@@ -70,26 +73,33 @@ class Ladder:
         with tqdm(total=total, unit="bound", disable=None if progress else True, leave=False) as bar:
             needed = self._needed_rungs(first)
             for rung in range(len(self.rungs)):
-                rows = everyone if rung in needed else self._open(rung, self.rungs.below(rung))
-                for part in _batches(rows, self._batch):
-                    self._bound(part, rung, first)
-                    bar.update(len(part))
-                bar.update(len(everyone) - len(rows))
-            if method == "crown" and self.network.hidden and self.network.size <= MOST_TIGHTENED_VALUES:
-                self._tighten(needed, bar)
+                chosen = torch.full((len(self.data),), needed.get(rung) == first)
+                chosen[self._open(rung, self.rungs.below(rung))] = True
+                for rows, stage in ((everyone[chosen], first), (everyone[~chosen], needed.get(rung))):
+                    for part in _batches(rows, self._batch):
+                        if stage is not None:
+                            self._bound(part, rung, stage)
+                        bar.update(len(part))
+            work = self.network.size * sum(node.shape.numel() for node in self.network.hidden)
+            if method == "crown" and 0 < work <= MOST_TIGHTENING_WORK:
+                self._tighten(set(needed), bar)
         return self.rungs.table(self._losses), self._radii
 
-    def _needed_rungs(self, method: str) -> set[int]:
-        """The rungs at which every sample's loss is worth bounding."""
+    def _needed_rungs(self, method: str) -> dict[int, str]:
+        """The rungs at which every sample's loss is worth bounding, each with the method that it is worth."""
         if self.rungs.order == math.inf or len(self.data) <= 2 * PILOT:
-            return set(range(len(self.rungs)))
-        pilot, needed = torch.arange(PILOT) * len(self.data) // PILOT, set()
-        # With the rungs that intervals alone would get, linear bounds never prove less than they do.
+            return dict.fromkeys(range(len(self.rungs)), method)
+        pilot = torch.arange(PILOT) * len(self.data) // PILOT
+        needed: dict[int, str] = {}
+        known = self._losses[pilot]
+        # Linear bounds only add to the rungs that intervals alone would get, so they never prove less.
         for stage in dict.fromkeys(("ibp", method)):
             for rung in range(len(self.rungs)):
                 for part in _batches(pilot, self._batch):
                     self._bound_losses(part, rung, self._propagated(part, rung, stage))
-            needed |= self.rungs.needed(self.envelope, pilot, self._losses[pilot])
+            kept = list(self.rungs.needed(self.envelope, pilot, self._losses[pilot], known))
+            known[:, kept] = self._losses[pilot][:, kept]
+            needed |= dict.fromkeys(kept, stage)
         return needed
 
     def _open(self, rung: int, least: float) -> Tensor:
@@ -105,6 +115,8 @@ class Ladder:
         left = int(max(TIGHTENED_SHARE * len(self.data), LEAST_TIGHTENED_VALUES / size))
         if rungs.order == math.inf and self.margins is not None:
             left = len(self.data) * len(rungs)
+        elif left < len(self.data) and self._out_of_reach():
+            return
         lowest = min(rungs.radii[0], rungs.diameter) / RATIO**0.5
         for rung, distance in enumerate(rungs.distances):
             if distance < lowest or (self.margins is None and rung not in needed):
@@ -118,6 +130,13 @@ class Ladder:
             left -= tried
             if tried and not gained and rungs.order < math.inf:
                 return
+
+    def _out_of_reach(self) -> bool:
+        """Whether the certified accuracy would be zero even if every radius doubled."""
+        if self.margins is None:
+            return False
+        right, counted = self.margins.right, max(self.margins.counted, 1)
+        return not least_accuracy(2 * self._radii, right, counted, self.rungs.radii[0], self.rungs.order)
 
     def _tighten_while_gaining(self, rows: Tensor, rung: int, bar: tqdm) -> tuple[int, bool]:
         """Returns how many samples were tried, and whether any gained."""
@@ -174,7 +193,8 @@ class Ladder:
             short = (margins.right[rows] & (own >= 0) & (known < distance)).nonzero()[:, 0]
             if len(short) and self.rungs.order < math.inf:
                 found = [bound.of_samples(short) for bound in found]
-                reached[short] = _bisected(found, margins, rows[short], classes, distance)
+                steps = BISECTIONS if self.network.activations else AFFINE_BISECTIONS
+                reached[short] = _bisected(found, margins, rows[short], classes, distance, steps)
             radii, excess = radii.minimum(reached), excess.maximum(own)
         self._radii[rows], self._excess[rows, rung] = known.maximum(radii), excess
 
@@ -188,12 +208,12 @@ def _best(bounds: list[LinearBound], distance: float | Tensor) -> Tensor:
 
 
 def _bisected(
-    bounds: list[LinearBound], margins: Margins, rows: Tensor, classes: Tensor, distance: float
+    bounds: list[LinearBound], margins: Margins, rows: Tensor, classes: Tensor, distance: float, steps: int
 ) -> Tensor:
     """The greatest distance, up to that of the `bounds`, within which they keep `classes` below the label."""
     high = torch.full((len(rows),), distance, dtype=torch.float64)
     low, reached = high * LEAST_SHARE, torch.zeros_like(high)
-    for _ in range(BISECTIONS):
+    for _ in range(steps):
         middle = (low.sqrt() * high.sqrt()).minimum(high)
         holds = margins.excess(rows, classes, _best(bounds, middle[:, None])) < 0
         low, high, reached = middle.where(holds, low), high.where(holds, middle), middle.where(holds, reached)

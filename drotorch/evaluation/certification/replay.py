@@ -1,20 +1,22 @@
 """Checks that the graph of one sample gives what the model and the loss give, on every row of any batch."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from itertools import chain
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from drotorch.common.data import Samples
+from drotorch.common.data import Batch, Samples
 from drotorch.evaluation.certification.graph import Trace, refusal
 from drotorch.objectives.model import Scorer, copied
 from drotorch.objectives.outputs import ignore_index
 from drotorch.propagation.nodes import Node, ancestry, run
 from drotorch.propagation.operations import RESHAPES
 
-BATCH = 256
+# A batch has at most this many samples, and that many entries of inputs.
+BATCH, BATCH_ENTRIES = 256, 2**16
 # A replay holds all the values of its batch at once.
 MOST_REPLAYED_VALUES = 2**20
 # The usual error of a computed value, in roundings of the model's own precision.
@@ -27,6 +29,10 @@ MIXES = "whose result for one sample depends on the rest of its batch"
 
 # The model's outputs and the targets, for each batch.
 Results = list[tuple[Any, Any]]
+
+
+def _batches(data: Samples) -> Iterator[Batch]:
+    return data.chunks(most=min(max(BATCH_ENTRIES // data.shape.numel(), 3), BATCH))
 
 
 def perturbed(inputs: Tensor, scale: float = 1.0) -> Tensor:
@@ -65,7 +71,17 @@ def values_of(trace: Trace, data: Samples, node: Node) -> Tensor:
     """The node's values, with a row for each sample. Those that depend on the input are in float64."""
     size = sum(other.shape.numel() for other in ancestry(node))
     batches = data.chunks(most=min(max(MOST_REPLAYED_VALUES // size, 1), BATCH))
-    return torch.cat([_replayed(trace, node, batch.inputs, batch.targets) for batch in batches])
+    return _joined((_replayed(trace, node, batch.inputs, batch.targets) for batch in batches), len(data))
+
+
+def _joined(parts: Iterator[Tensor], count: int) -> Tensor:
+    """Like `torch.cat`. Small parts that were kept would pin the heap between the large freed tensors."""
+    first = next(parts)
+    whole, start = first.new_empty(count, *first.shape[1:]), 0
+    for part in chain([first], parts):
+        whole[start : start + len(part)] = part
+        start += len(part)
+    return whole
 
 
 def _replayed(
@@ -89,7 +105,7 @@ def _replayed(
 
 
 def results_of(scorer: Scorer, data: Samples) -> Results:
-    results = [scorer.outputs(*copied((batch.inputs, batch.targets))) for batch in data.chunks(most=BATCH)]
+    results = [scorer.outputs(*copied((batch.inputs, batch.targets))) for batch in _batches(data)]
     for outputs, targets in results:
         if not outputs.isfinite().all():
             raise FloatingPointError("the model's outputs are not finite on the data itself")
@@ -115,8 +131,8 @@ def compared_losses(scorer: Scorer, trace: Trace, data: Samples, results: Result
 
     Perturbed inputs are compared too, as two losses may agree at the data alone: all do where the error is 0.
     """
-    losses: list[Tensor] = []
-    for batch, result in zip(data.chunks(most=BATCH), results, strict=True):
+    losses = torch.empty(len(data), dtype=torch.float64)
+    for batch, result in zip(_batches(data), results, strict=True):
         moved = perturbed(batch.inputs)
         elsewhere = scorer.outputs(moved.clone(), copied(batch.targets))
         for inputs, (outputs, targets) in ((moved, elsewhere), (batch.inputs, result)):
@@ -129,12 +145,12 @@ def compared_losses(scorer: Scorer, trace: Trace, data: Samples, results: Result
             sizes = outputs.reshape(len(inputs), -1).abs().amax(1, keepdim=True).cpu().double()
             tolerance = loss_tolerance(scored, trace.eps) + ROUNDINGS * trace.eps * sizes
             if (row := first_difference(replayed, scored, tolerance)) is not None:
-                row += sum(map(len, losses))
+                row += int(batch.indices[0])
                 raise refusal(
                     f"a loss {MIXES}, or on a hidden weight: it differs from its replay at row {row}"
                 )
-        losses.append(scored[:, 0])
-    return torch.cat(losses)
+        losses[batch.indices] = scored[:, 0]
+    return losses
 
 
 def refuse_mixing(scorer: Scorer, trace: Trace, data: Samples) -> None:
@@ -142,8 +158,8 @@ def refuse_mixing(scorer: Scorer, trace: Trace, data: Samples) -> None:
     if len(data) == 1:
         return
     batch = data.read([0, len(data) // 2, len(data) - 1])
-    rows = [perturbed(batch.inputs.double(), scale)[place] for place, scale in enumerate(PROBE_SCALES)]
-    inputs = torch.stack(rows).cpu()
+    rows = [perturbed(batch.inputs.cpu().double(), scale)[place] for place, scale in enumerate(PROBE_SCALES)]
+    inputs = torch.stack(rows)
     whole = Trace(scorer, batch.inputs, batch.targets)
     together = _all_values(whole, inputs, batch.targets, slice(None))
     apart = [_all_values(trace, inputs, batch.targets, slice(row, row + 1)) for row in range(len(inputs))]

@@ -69,14 +69,17 @@ class Rungs:
         least = losses.flatten(1).flip(1).cummin(1).values.flip(1)
         return LossTable(distances.flatten(), least, self.distances[-1] >= self.diameter)
 
-    def needed(self, envelope: Envelope, rows: Tensor, losses: Tensor) -> set[int]:
-        """The rungs without which the bound for the samples `rows` would be worse, given their `losses`."""
+    def needed(self, envelope: Envelope, rows: Tensor, losses: Tensor, known: Tensor) -> set[int]:
+        """The rungs without which the bound for the samples `rows` would be worse, given their `losses`.
+
+        The bounds `known`, of the same shape, stay at every rung.
+        """
         own = replace(envelope, at=cache(lambda distance: envelope.at(distance)[rows]))
         clean = float(own.at(0.0).mean())
 
         def excesses(kept: set[int]) -> list[float]:
             left_out = torch.tensor([[rung not in kept] for rung in range(len(self))])
-            table = self.table(losses.masked_fill(left_out, math.inf))
+            table = self.table(torch.where(left_out, known, losses))
             return [worst_case_bound(own, radius, self.order, table) - clean for radius in self.radii]
 
         kept = set(range(len(self)))

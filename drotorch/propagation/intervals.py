@@ -150,18 +150,24 @@ def _through_layer(node: Node, inputs: Interval) -> Interval:
 
 
 class _Rectified(torch.autograd.Function):
-    """ReLU of a center and a radius. It allocates half as many tensors as autograd would."""
+    """ReLU of a center and a radius. It works in place, and keeps only what the next layer keeps anyway."""
 
     @staticmethod
     def forward(ctx: Any, center: Tensor, radius: Tensor) -> tuple[Tensor, Tensor]:
-        lower, upper = (center - radius).relu_(), (center + radius).relu_()
-        ctx.save_for_backward(lower, upper)
-        return Interval.between(lower, upper)[:]
+        upper = (center + radius).relu_()
+        half = upper * 0.5
+        radius = torch.minimum(half, radius, out=half)
+        ctx.save_for_backward(center := upper.sub_(radius), radius)
+        return center, radius
 
     @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, Tensor]:
-        lower, upper = ctx.saved_tensors
-        at_upper = torch.lerp(grads[0], grads[1], 0.5)
-        at_lower = torch.ops.aten.threshold_backward(grads[0] - at_upper, lower, 0)
-        at_upper = torch.ops.aten.threshold_backward(at_upper, upper, 0)
-        return at_upper + at_lower, at_upper.sub_(at_lower)
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, at_center: Tensor, at_radius: Tensor) -> tuple[Tensor, Tensor]:
+        center, radius = ctx.saved_tensors
+        at_upper = torch.lerp(at_center, at_radius, 0.5, out=torch.empty_like(center))
+        at_lower = torch.sub(at_center, at_upper, out=torch.empty_like(center))
+        lower = center - radius
+        # The upper end is positive wherever the center is.
+        for grad, end in ((at_upper, center), (at_lower, lower)):
+            torch.ops.aten.threshold_backward.grad_input(grad, end, 0, grad_input=grad)
+        return torch.add(at_upper, at_lower, out=lower), at_upper.sub_(at_lower)

@@ -10,7 +10,6 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils import _pytree as pytree
 
 from drotorch.propagation import operations
 from drotorch.propagation.binding import Call, belongs_to_torch, bind, plain_name
@@ -37,8 +36,8 @@ class Recording(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, (name, in_place) = kwargs or {}, plain_name(func)
         copies_form = name in operations.CASTS or name in operations.VIEWS
-        operands = args[:1] if copies_form else pytree.tree_leaves((args, kwargs))
-        if name in operations.PASSIVE or not any(map(self.node_of, operands)):
+        operands = args[:1] if copies_form else (*args, *kwargs.values())
+        if name in operations.PASSIVE or not any(map(self._is_traced, operands)):
             return func(*args, **kwargs)
         binding = None
         if name in operations.ARGUMENTS and belongs_to_torch(func):
@@ -61,17 +60,25 @@ class Recording(TorchFunctionMode):
             # The bounds take the batch's statistics as given (Shi et al. 2021).
             mean, variance = _Statistics.apply(inputs.to(torch.promote_types(inputs.dtype, torch.float32)))
             arguments |= {"running_mean": mean, "running_var": variance, "training": False}
-        traced = {
-            key: True for key, value in arguments.items() if any(map(self.node_of, pytree.tree_leaves(value)))
-        }
+        traced = {key: True for key, value in arguments.items() if self._is_traced(value)}
         if (objection := operations.objection(name, arguments, traced)) is not None:
             return self._noted(func(*args, **kwargs), objection, None, {})
         return self._noted(
             func(*args, **kwargs), name, partial(_on_a_copy, call) if in_place else call, arguments
         )
 
+    def _is_traced(self, value: Any) -> bool:
+        return (
+            any(map(self._is_traced, value)) if isinstance(value, tuple | list) else id(value) in self._nodes
+        )
+
+    def _with_nodes(self, value: Any) -> Any:
+        if isinstance(value, tuple | list) and self._is_traced(value):
+            return [self._with_nodes(item) for item in value]
+        return self.node_of(value) or value
+
     def _noted(self, result: Any, name: str, function: Any, arguments: dict[str, Any]) -> Any:
-        arguments = pytree.tree_map_only(Tensor, lambda part: self.node_of(part) or part, arguments)
+        arguments = {key: self._with_nodes(value) for key, value in arguments.items()}
         node = Node(name, torch.Size(), True, torch.float32, function, arguments)
         for place, item in enumerate(result if isinstance(result, tuple | list) else [result]):
             if isinstance(item, Tensor):

@@ -1,11 +1,14 @@
 """Certified training on Fashion-MNIST in norm infinity, beside adversarial training."""
 
 import math
+import time
 from argparse import Namespace
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
+from torch import nn
 from torch.utils.data import TensorDataset
 
 from drotorch import WassersteinDRO, certify, fit, robustness_curve
@@ -16,7 +19,7 @@ from scripts.benchmarks.measure import header, row, timed
 RADIUS, EPOCHS = 0.1, 12
 BALL: dict[str, Any] = {"order": math.inf, "norm": math.inf, "support": BOX}
 # The bound's share, the batch size, and whether the row gets every seed. None is the default of `fit`.
-SETTINGS = ((0.0, 128, False), (0.1, 128, False), (0.3, 128, True), (1.0, 128, False), (0.3, None, False))
+SETTINGS = ((0.0, 128, False), (0.1, 128, False), (0.3, 128, True), (1.0, 128, False), (0.3, None, True))
 
 
 def trial(
@@ -46,6 +49,19 @@ def trial(
     ]
 
 
+def time_ratio(
+    network: Callable[[], nn.Module], batch_size: int | None, data: TensorDataset, turns: int
+) -> float:
+    """Certified over adversarial training, from short runs in turn, as the machine's speed drifts."""
+    seconds = np.zeros((turns, 2))
+    for turn, place in np.ndindex(seconds.shape):
+        dro = WassersteinDRO(network(), LOSS, data, RADIUS, certified=(0.0, 0.3)[place], **BALL)
+        start = time.process_time()
+        fit(dro, epochs=1, batch_size=batch_size, seed=turn, progress=False)
+        seconds[turn, place] = time.process_time() - start
+    return float(np.median(seconds[:, 1] / seconds[:, 0]))
+
+
 def certified(options: Namespace) -> None:
     if (sets := fashion_data.both(options, 20_000, 1000)) is None:
         return
@@ -59,3 +75,9 @@ def certified(options: Namespace) -> None:
         pairs = [f"{first:.3f}, {second:.3f}" for first, second in means[2:8].reshape(-1, 2)]
         seconds = f"{means[8]:.3g}, {means[9]:.3g}"
         row(share, batch_size or "default", seeds, means[0], f"{means[1]:.3f}", *pairs, seconds)
+    print()
+    header("Network", "Batch", "Time over adversarial training's")
+    data, turns = TensorDataset(*sets[0][:5120]), 1 if options.quick else 7
+    timings = (fashion_data.cnn, 128), (fashion_data.cnn, None), (fashion_data.resnet, 128)
+    for network, batch_size in timings[:1] if options.quick else timings:
+        row(network.__name__, batch_size or "default", time_ratio(network, batch_size, data, turns))

@@ -16,8 +16,9 @@ from drotorch.common.data import Batch, NoDataset, Samples, Shard
 from drotorch.common.ranks import Ranks, owners
 from drotorch.common.tensors import as_rows, autocast_dtype, precise
 from drotorch.objectives import probes
+from drotorch.objectives.arguments import takes_keywords
 from drotorch.objectives.base import LossBounds, Objective, Scheme
-from drotorch.objectives.model import Scorer, check_model_and_loss, copied, split
+from drotorch.objectives.model import Scorer, check_model_and_loss, copied, sample_gradients, split
 from drotorch.objectives.precision import PreciseScorer
 from drotorch.objectives.replicas import JointBatch
 from drotorch.objectives.warmup import Warmup
@@ -223,7 +224,7 @@ class WassersteinDRO(Objective):
 
     @property
     def _stored(self) -> StoredPerturbations:
-        return StoredPerturbations(self._moves, self._ball, self.shard, self.model, self.parts_of)
+        return StoredPerturbations(self._moves, self._ball, self.shard, self._losses_at)
 
     def _training_scorer(self, scorer: Scorer, batch_size: int) -> Scorer | MixedScorer:
         """What gives the loss that the model trains on. Each call in training counts as a batch."""
@@ -279,7 +280,7 @@ class WassersteinDRO(Objective):
         if ascends:
             self._refuse_averaging(variable, full)
         if ascends and steps:
-            gradients = partial(self._stored.gradients, scorer, own, joint)
+            gradients = partial(self._gradients, scorer, own, joint)
             delta, update = ball.ascend(variable, batch, rows, gradients, steps)
             self.shard.evaluations += steps * batch.total
         elif ascends and full and ball.attached:
@@ -297,7 +298,7 @@ class WassersteinDRO(Objective):
             ball.sampled = not full
         delta = delta if joint is None else joint.own(delta)
         loss = self._reduced(
-            self._stored.losses(self._training_scorer(scorer, batch.total), own, self._tied_to_scaler(delta)),
+            self._losses(self._training_scorer(scorer, batch.total), own, self._tied_to_scaler(delta)),
             batch,
             reduction,
         )
@@ -305,6 +306,40 @@ class WassersteinDRO(Objective):
             loss = loss * joint.weight
         loss = self._agreed(loss, replicas)
         return loss if update is None else ball.submit(variable, update, loss, self.training)
+
+    def _losses(self, scorer: Scorer | MixedScorer, batch: Batch, delta: Tensor) -> Tensor:
+        delta = self._transport.masked(as_rows(delta)).reshape(delta.shape)
+        origins = self._ball.data.selected(batch).to(delta.device)
+        points = origins + delta
+        if isinstance(scorer, MixedScorer):
+            points = scorer.prepared(points, origins, self._transport)
+        return self._losses_at(scorer, batch, points)
+
+    def _losses_at(
+        self, scorer: Scorer | MixedScorer | PreciseScorer, batch: Batch, points: Tensor
+    ) -> Tensor:
+        """The losses with `points` in place of the perturbed input."""
+        key = self._ball.data.key
+        if key is None:
+            return scorer.losses(points, batch.targets)
+        # Copied, as the model may work in place, and meets the batch more than once.
+        inputs, targets = copied(self.parts_of(batch))
+        if not isinstance(inputs, dict):
+            return scorer.losses((*inputs[:key], points, *inputs[key + 1 :]), targets)
+        try:
+            return scorer.losses({**inputs, key: points}, targets)
+        except (TypeError, AttributeError):
+            if takes_keywords(self.model, inputs):
+                raise
+            return scorer.losses(points, targets)  # The model wants the tensor itself.
+
+    def _gradients(self, scorer: Scorer, batch: Batch, joint: JointBatch | None, delta: Tensor) -> Tensor:
+        """Each sample's own gradient. The model, and what it will do next, are left as they were."""
+        delta = (delta if joint is None else joint.own(delta)).detach().requires_grad_()
+        with scorer.without_side_effects() as isolated:
+            losses = self._losses(isolated, batch._replace(targets=copied(batch.targets)), delta)
+            gradients = sample_gradients(losses, delta, isolated.model)
+        return gradients if joint is None else joint.joined(gradients)
 
     def _fresh_losses(
         self, scorer: Scorer, inputs: Any, targets: Any, total: int = 0, *, mixed: bool = True
@@ -379,7 +414,7 @@ class WassersteinDRO(Objective):
     def attained_loss(self) -> float:
         with self.scorer.evaluating():
             if self.scheme.exact:
-                losses = (self._stored.losses_at(self.scorer, *chunk) for chunk in self._stored.chunks())
+                losses = (self._losses_at(self.scorer, *chunk) for chunk in self._stored.chunks())
             else:
                 parts = (self.parts_of(batch) for _, batch in self.shard.chunks(256))
                 losses = (self._fresh_losses(self.scorer, *part, mixed=False) for part in parts)

@@ -1,22 +1,19 @@
-"""Evaluating a model at the perturbations that are stored for each sample."""
+"""Passes over all the stored perturbations: to report them, to bound their loss, and to project them."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from drotorch.common.data import Batch, Shard
-from drotorch.common.tensors import as_rows, precise
+from drotorch.common.tensors import precise
 from drotorch.halpern import TIGHT
-from drotorch.objectives.arguments import takes_keywords
 from drotorch.objectives.base import LossBounds
-from drotorch.objectives.model import Scorer, copied, sample_gradients, split
+from drotorch.objectives.model import split
 from drotorch.objectives.precision import PreciseScorer
-from drotorch.objectives.replicas import JointBatch
 from drotorch.objectives.wasserstein.ball import WassersteinBall
-from drotorch.objectives.wasserstein.certified import MixedScorer
 
 # Perturbations may leave the ball by this share of the radius, as rounding and inexact projections do.
 FEASIBILITY_SLACK = 1e-4
@@ -29,40 +26,7 @@ class StoredPerturbations:
     delta: Tensor
     ball: WassersteinBall
     shard: Shard
-    model: nn.Module
-    parts_of: Callable[[Batch], tuple[Any, Any]]
-
-    def losses(self, scorer: Scorer | MixedScorer, batch: Batch, delta: Tensor) -> Tensor:
-        delta = self.ball.transport.masked(as_rows(delta)).reshape(delta.shape)
-        origins = self.ball.data.selected(batch).to(delta.device)
-        points = origins + delta
-        if isinstance(scorer, MixedScorer):
-            points = scorer.prepared(points, origins, self.ball.transport)
-        return self.losses_at(scorer, batch, points)
-
-    def losses_at(self, scorer: Scorer | MixedScorer | PreciseScorer, batch: Batch, points: Tensor) -> Tensor:
-        """The losses with `points` in place of the perturbed input."""
-        key = self.ball.data.key
-        if key is None:
-            return scorer.losses(points, batch.targets)
-        # Copied, as the model may work in place, and meets the batch more than once.
-        inputs, targets = copied(self.parts_of(batch))
-        if not isinstance(inputs, dict):
-            return scorer.losses((*inputs[:key], points, *inputs[key + 1 :]), targets)
-        try:
-            return scorer.losses({**inputs, key: points}, targets)
-        except (TypeError, AttributeError):
-            if takes_keywords(self.model, inputs):
-                raise
-            return scorer.losses(points, targets)  # The model wants the tensor itself.
-
-    def gradients(self, scorer: Scorer, batch: Batch, joint: JointBatch | None, delta: Tensor) -> Tensor:
-        """Each sample's own gradient. The model, and what it will do next, are left as they were."""
-        delta = (delta if joint is None else joint.own(delta)).detach().requires_grad_()
-        with scorer.without_side_effects() as isolated:
-            losses = self.losses(isolated, batch._replace(targets=copied(batch.targets)), delta)
-            gradients = sample_gradients(losses, delta, isolated.model)
-        return gradients if joint is None else joint.joined(gradients)
+    losses_at: Callable[[PreciseScorer, Batch, Tensor], Tensor]
 
     def chunks(self) -> Iterator[tuple[Batch, Tensor]]:
         for rows, batch in self.shard.chunks():

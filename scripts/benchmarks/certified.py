@@ -19,7 +19,7 @@ from scripts.benchmarks.measure import header, row, timed
 RADIUS, EPOCHS = 0.1, 12
 BALL: dict[str, Any] = {"order": math.inf, "norm": math.inf, "support": BOX}
 # The bound's share, the batch size, and whether the row gets every seed. None is the default of `fit`.
-SETTINGS = ((0.0, 128, False), (0.1, 128, False), (0.3, 128, True), (1.0, 128, False), (0.3, None, True))
+SETTINGS = ((0.0, 128, False), (0.1, 128, False), (0.3, 128, True), (1.0, 128, True), (0.3, None, True))
 
 
 def trial(

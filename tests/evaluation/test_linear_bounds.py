@@ -122,6 +122,22 @@ def test_no_method_proves_less_than_the_one_before(order, norm, count):
         assert proofs[1].accuracies[0] >= ((raised < 0).sum(1) == 2).double().mean() > 0
 
 
+@pytest.mark.parametrize("smoothing", [0.0, 0.2])
+@pytest.mark.parametrize("classes", [3, 6])
+def test_the_joint_bound_on_cross_entropy_is_near_the_worst_corner(classes, smoothing):
+    model, inputs = nn.Linear(5, classes).double(), torch.randn(20, 5).double()
+    loss, labels = nn.CrossEntropyLoss(reduction="none", label_smoothing=smoothing), model(inputs).argmax(1)
+    corners = 0.5 * torch.cartesian_prod(*[torch.tensor([-1.0, 1.0])] * 5)
+    exact = torch.stack([loss(model(inputs + corner), labels) for corner in corners]).amax(0).mean()
+    apart, joint = (
+        certify(model, loss, TensorDataset(inputs, labels), [0.5], order=INF, norm=INF, method=method).losses[
+            0
+        ]
+        for method in ("ibp", "crown-ibp")
+    )
+    assert exact <= joint < exact + 0.5 * (apart - exact)
+
+
 @pytest.mark.parametrize("name", ENTRYWISE)
 def test_an_activations_lines_enclose_it(name):
     function = ENTRYWISE[name]

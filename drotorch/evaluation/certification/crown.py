@@ -48,14 +48,19 @@ class BatchBounds:
                 self._tighten(parent, node)
             self.intervals[node] = _widened(self._propagated(node))
 
-    def upper_bounds(self, node: Node, directions: Tensor) -> list[LinearBound]:
-        """Bounds on directions·node, which hold at every less distance too. None is always the best."""
-        # The loss and the margins often ask for the same.
-        if self._last is None or self._last[0] is not node or not torch.equal(self._last[1], directions):
-            start = dot(directions, self.clean[node].flatten(1))
-            kinds = [False] if self.method == "ibp" or not self.network.activations else [False, True]
-            self._last = node, directions, [self._joined(node, directions, start, kind) for kind in kinds]
-        return self._last[2]
+    def upper_bounds(self, node: Node, directions: Tensor, keep: bool = True) -> list[LinearBound]:
+        """Bounds on directions·node, which hold at every less distance too. None is always the best.
+
+        With `keep` they are kept for the next call, as the loss and the margins often ask for the same.
+        """
+        if self._last is not None and self._last[0] is node and torch.equal(self._last[1], directions):
+            return self._last[2]
+        start = dot(directions, self.clean[node].flatten(1))
+        kinds = [False] if self.method == "ibp" or not self.network.activations else [False, True]
+        found = [self._joined(node, directions, start, kind) for kind in kinds]
+        if keep:
+            self._last = node, directions, found
+        return found
 
     def _joined(self, node: Node, directions: Tensor, start: Tensor, linear: bool) -> LinearBound:
         parts = list(self._changes(node, Slopes(directions), linear))

@@ -8,6 +8,7 @@ from typing import Any
 
 from drotorch.tabular.models.archive import RUNS
 from drotorch.tabular.models.base import Model
+from drotorch.tabular.models.catalogue import kind_of
 from drotorch.tabular.preparation import Preparation
 
 # A smaller change of a loss is reported as none.
@@ -139,7 +140,12 @@ def worst_case_meaning(model: Model) -> str:
     if model.unproven:
         return f"{text}Nothing is proven: {model.unproven}."
     advice = ""
-    if model.order == model.spec.norm == math.inf and not model.spec.options.get("certified"):
+    takes_certified = "certified" in kind_of(model.spec.name).options and model.spec.risk is None
+    if (
+        takes_certified
+        and model.order == model.spec.norm == math.inf
+        and not model.spec.options.get("certified")
+    ):
         advice = " Training with --certified 0.3 narrows that band."
     elif model.spec.name == "mlp" and model.spec.norm == 2:
         advice = " --model orthogonal narrows that band."

@@ -317,6 +317,7 @@ def test_training_on_the_bound_tightens_the_certificate():
     [
         ({"certified": 1.5}, "at most 1"),
         ({"certified": -0.1}, "certified"),
+        ({"certified": True}, "such as 0.3"),
         ({"order": 2}, "order=2"),
         ({"norm": 2}, "norm=2"),
         ({"loss": None}, "needs a loss"),
@@ -328,6 +329,25 @@ def test_training_on_the_bound_tightens_the_certificate():
 def test_settings_that_do_not_go_with_a_bound_are_refused(options, cause):
     with pytest.raises(ValueError, match=cause):
         objective(mlp(), TensorDataset(*samples()), **options)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+def test_a_torchscript_module_is_refused():
+    with pytest.raises(ValueError, match="TorchScript module 1"):
+        objective(mlp(torch.jit.script(nn.ReLU())), TensorDataset(*samples()))
+
+
+@pytest.mark.parametrize("stored", [False, True])
+@pytest.mark.parametrize("loss", [CROSS_ENTROPY, nn.MSELoss(reduction="none"), nn.BCELoss(reduction="none")])
+def test_a_loss_without_class_numbers_is_the_same_in_inference_mode(loss, stored):
+    inputs, labels = samples()
+    batch = inputs, F.one_hot(labels, 3).double()
+    dro = objective(mlp().append(nn.Sigmoid()), TensorDataset(*batch) if stored else None, loss).eval()
+    batch = next(iter(dro.loader(12))) if stored else batch
+    with torch.no_grad():
+        expected = dro(batch)
+    with torch.inference_mode():
+        torch.testing.assert_close(dro(batch), expected)
 
 
 def test_a_layer_is_refused():

@@ -149,6 +149,14 @@ def test_a_networks_report_and_dashboard_show_the_band(drotorch, flags):
     )
 
 
+@pytest.mark.parametrize(
+    ("flags", "cause"), [("--model orthogonal", "does not apply"), ("--model mlp --radius 0", "above 0")]
+)
+def test_certified_is_refused_where_it_cannot_act(drotorch, flags, cause):
+    customers().to_csv("data.csv", index=False)
+    assert cause in drotorch(f"train data.csv {flags} --norm inf --order inf --certified 0.3").error
+
+
 def test_earlier_output_and_inputs_are_kept(drotorch, trained):
     Path("kept.png").write_text("mine")
     assert "--overwrite" in drotorch("predict run data.csv --out kept.png").error

@@ -17,6 +17,8 @@ from drotorch.propagation.operations import MAX_POOLS
 
 # A curved activation is split into this many parts between two breakpoints.
 PARTS = 4
+# Lines are found for about this many entries at once, so that their polygons stay in the processor's cache.
+ENTRIES_AT_ONCE = 2**15
 POOL_SETTINGS = ("kernel_size", "stride", "padding", "dilation", "ceil_mode", "output_size")
 
 
@@ -55,7 +57,7 @@ def relax(node: Node, inputs: Interval, outputs: Interval, before: Tensor, after
     if node.name == "relu":
         below, above = _relu_lines(*inputs.ends())
     elif intervals.is_entrywise(node):
-        below, above = _entrywise_lines(node, *inputs.ends())
+        below, above = _entrywise_lines_in_parts(node, *inputs.ends())
     elif node.name in MAX_POOLS:
         below, above, sources = _max_pool_lines(node, *inputs.ends())
         before, widths = before.gather(1, sources), widths.gather(1, sources)
@@ -99,6 +101,15 @@ def _enclosure(node: Node, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor
     least = values + strays[:-1].minimum(strays[1:]).clamp_max(0)
     greatest = values + strays[:-1].maximum(strays[1:]).clamp_min(0)
     return places, values, least, greatest
+
+
+def _entrywise_lines_in_parts(node: Node, lower: Tensor, upper: Tensor) -> tuple[Line, Line]:
+    samples = max(ENTRIES_AT_ONCE // node.shape.numel(), 1)
+    parts = [
+        _entrywise_lines(node, *ends) for ends in zip(lower.split(samples), upper.split(samples), strict=True)
+    ]
+    below, above = (Line(*map(torch.cat, zip(*lines, strict=True))) for lines in zip(*parts, strict=True))
+    return below, above
 
 
 def _entrywise_lines(node: Node, lower: Tensor, upper: Tensor) -> tuple[Line, Line]:

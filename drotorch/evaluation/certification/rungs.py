@@ -1,7 +1,7 @@
 """The distances at which bounds are propagated, and which of them the bound on the loss needs."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -77,10 +77,10 @@ class Rungs:
         own = replace(envelope, at=cache(lambda distance: envelope.at(distance)[rows]))
         clean = float(own.at(0.0).mean())
 
-        def excesses(kept: set[int]) -> list[float]:
+        def excesses(kept: set[int]) -> Iterator[float]:
             left_out = torch.tensor([[rung not in kept] for rung in range(len(self))])
             table = self.table(torch.where(left_out, known, losses))
-            return [worst_case_bound(own, radius, self.order, table) - clean for radius in self.radii]
+            return (worst_case_bound(own, radius, self.order, table) - clean for radius in self.radii)
 
         kept = set(range(len(self)))
         limits = [(1 + NEGLIGIBLE) * excess for excess in excesses(kept)]

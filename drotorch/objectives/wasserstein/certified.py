@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from drotorch.common.tensors import as_rows, cast_like
-from drotorch.objectives.model import Scorer, copied, eagerly
+from drotorch.objectives.model import Scorer, copied, eagerly, outside_inference
 from drotorch.objectives.outputs import logits_in, with_logits
 from drotorch.objectives.wasserstein.ascent import Ascent
 from drotorch.objectives.wasserstein.transport import Transport
@@ -48,6 +48,9 @@ class MixedScorer:
         return self.scored(*self.outputs(inputs, targets), len(self._points))
 
     def outputs(self, inputs: Any, targets: Any) -> tuple[Any, Any]:
+        for name, module in self.model.named_modules():
+            if isinstance(module, torch.jit.ScriptModule):
+                raise _refusal(f"the TorchScript module {name or 'model'}, whose operations are hidden")
         with eagerly(), Recording(self._points) as recording:
             outputs, targets = self._scorer.outputs(inputs, targets)
         if (output := recording.node_of(logits_in(outputs))) is None:
@@ -68,8 +71,8 @@ class MixedScorer:
             worst = center + _margin_radii(logits, known, targets.long().clamp(0, center.shape[1] - 1))
         else:
             # The loss of each entry is greatest at the end of its interval towards which it rises.
-            with torch.enable_grad():
-                probe = center.detach().requires_grad_()
+            with outside_inference(), torch.enable_grad():
+                probe = center.detach().clone().requires_grad_()
                 losses = self.scored(finished(probe.clone()), copied(targets), len(self._points))
                 (slopes,) = torch.autograd.grad(losses.sum(), probe)
             worst = center + torch.where(slopes < 0, -radius, radius)

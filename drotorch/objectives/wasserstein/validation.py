@@ -47,6 +47,10 @@ def refuse_mismatched(
 def certified_share(
     certified: Any, order: float, norm: float, loss: Any, layer: Any, convex_concave: bool
 ) -> float:
+    if certified is True:
+        raise ValueError(
+            "certified is the bound's share of the logits, so give a number such as 0.3, not True"
+        )
     if (share := checks.number("certified", certified)) > 1:
         raise ValueError(
             f"certified is the bound's share of the logits, so it must be at most 1, got {share}"

@@ -69,7 +69,8 @@ MODELS = {
         radius=0.001,
     ),
     "mlp": Kind(None, (*_OWN_NETWORK.options, "hidden")),
-    "orthogonal": Kind(None, (*_OWN_NETWORK.options, "hidden")),
+    # Certified training has no bound for its sorting.
+    "orthogonal": Kind(None, (*(name for name in _OWN_NETWORK.options if name != "certified"), "hidden")),
 }
 
 
@@ -89,4 +90,6 @@ def model_options(model: str, flags: dict[str, Any]) -> dict[str, Any]:
             raise ValueError(f"--{name.replace('_', '-')} does not apply to --model {model}")
     if flags["certified"] and (flags["reweight"] or not flags["order"] == float(flags["norm"]) == math.inf):
         raise ValueError("--certified needs --order inf and --norm inf, and takes no --reweight")
+    if flags["certified"] and flags["radius"] == 0:
+        raise ValueError("--certified needs a --radius above 0")
     return {name: OPTION_DEFAULTS[name] if flags[name] is None else flags[name] for name in taken}

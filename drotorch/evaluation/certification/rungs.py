@@ -41,8 +41,9 @@ class Rungs:
         highest = HIGHEST ** min(2 / order, 1) * RATIO
         powers = range(round(math.log(LOWEST, RATIO)), math.ceil(math.log(highest, RATIO)) + 1)
         # On one grid, so that several radii share their rungs.
-        steps = {round(math.log(radius / inside[-1], RATIO)) + power for radius in inside for power in powers}
-        distances = [distance for step in sorted(steps) if (distance := inside[-1] * RATIO**step) < diameter]
+        centres = {round(math.log(radius, RATIO) - math.log(inside[-1], RATIO)) for radius in inside}
+        steps = sorted({centre + power for centre in centres for power in powers})
+        distances = [distance for step in steps if 0 < (distance := inside[-1] * RATIO**step) < diameter]
         if math.isfinite(diameter):
             distances.append(diameter)
         elif affine:

@@ -63,5 +63,10 @@ def _regression(pick: random.Random, scores: Tensor) -> Drawn:
     return pick.choice(cases)
 
 
+def raised(loss: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """The loss plus a constant, which every kind of bound must add."""
+    return lambda outputs, targets: loss(outputs, targets) + 0.5
+
+
 # Each draws a loss, and targets near the given scores.
 TASKS = {"classes": _classes, "binary": _binary, "regression": _regression}

@@ -21,7 +21,7 @@ from drotorch.evaluation.certification.regions import Region
 from drotorch.evaluation.labels import decoder_for
 from drotorch.objectives.model import Scorer
 from scripts.checks.network_attacks import Case, ascent, corners, grid_search, on_the_sphere
-from scripts.checks.network_losses import TASKS
+from scripts.checks.network_losses import TASKS, raised
 from scripts.checks.network_models import IMAGE, NOT_MONOTONE, network
 from scripts.checks.runner import Outcome, run
 
@@ -61,6 +61,7 @@ def draw(seed: int) -> tuple[Case, str | None]:
     model, inputs = network(pick, shape, outputs, not_monotone), torch.randn(6, *shape)
     scores, count = model(inputs.clone()).detach(), pick.choice([1, 6, 6])
     loss, targets = TASKS[task](pick, scores + scores.std() * torch.randn_like(scores) * 0.3)
+    loss = raised(loss) if seed % 3 == 0 else loss
     cost = pick.choice([torch.ones(shape), torch.randn(shape).exp()])
     if pick.random() < 0.25:
         cost = cost.masked_fill(torch.rand(shape) < 0.4, INF)

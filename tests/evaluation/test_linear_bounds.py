@@ -138,6 +138,18 @@ def test_the_joint_bound_on_cross_entropy_is_near_the_worst_corner(classes, smoo
     assert exact <= joint < exact + 0.5 * (apart - exact)
 
 
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("constant", [2.0, -2.0])
+def test_a_constant_in_the_loss_shifts_its_bound(method, constant):
+    model, inputs = nn.Linear(5, 4).double(), torch.randn(20, 5).double()
+    data = TensorDataset(inputs, model(inputs).argmax(1))
+    plain, shifted = (
+        certify(model, loss, data, [0.3], order=INF, norm=INF, method=method).losses[0]
+        for loss in (CROSS_ENTROPY, lambda outputs, labels: CROSS_ENTROPY(outputs, labels) + constant)
+    )
+    assert shifted == pytest.approx(plain + constant, abs=1e-9)
+
+
 @pytest.mark.parametrize("name", ENTRYWISE)
 def test_an_activations_lines_enclose_it(name):
     function = ENTRYWISE[name]

@@ -179,23 +179,22 @@ class Ladder:
             found = bounds.upper_bounds(readout.node, readout.directions(rows, functions))
             greatest[:, :, functions] = torch.stack([_best(found, distance) for distance in readings])
         losses = torch.stack([readout.loss(rows, part) for part in greatest], 1)
-        self._losses[rows, rung] = self._losses[rows, rung].fmin(losses)
         if self.rungs.order == math.inf and bounds.method != "ibp":
-            self._fuse_losses(rows, rung, bounds, greatest[-1])
+            losses = losses.fmin(self._fused_losses(rows, bounds, greatest[-1])[:, None])
+        self._losses[rows, rung] = self._losses[rows, rung].fmin(losses + self.envelope.offset)
 
-    def _fuse_losses(self, rows: Tensor, rung: int, bounds: BatchBounds, greatest: Tensor) -> None:
+    def _fused_losses(self, rows: Tensor, bounds: BatchBounds, greatest: Tensor) -> Tensor:
         readout = self.readout
         # A joint bound gains less than the logarithm of the classes, which cannot mend a useless one.
         if readout.fused is None or greatest.amax(1).median() > math.log(readout.count):
-            return
+            return greatest.new_full((len(rows),), math.inf)
 
         def bound(directions: Tensor) -> Tensor:
             return _best(bounds.upper_bounds(readout.node, directions, keep=False), bounds.distance)
 
         parts = torch.arange(readout.count).split(self._functions)
         least = -torch.cat([bound(-readout.directions(rows, functions)) for functions in parts], 1)
-        losses = readout.fused(rows, greatest, least, bound)
-        self._losses[rows, rung, -1] = self._losses[rows, rung, -1].fmin(losses)
+        return readout.fused(rows, greatest, least, bound)
 
     def _extend_radii(self, rows: Tensor, rung: int, bounds: BatchBounds, margins: Margins) -> None:
         distance = self.rungs.distances[rung]

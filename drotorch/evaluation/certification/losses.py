@@ -48,10 +48,7 @@ def known_loss(loss: Node, values: Values, constants: LipschitzBounds) -> KnownL
     if (weights < 0).any():
         raise refusal(f"this use of {term.name}. {KNOWN}")
     found, readout = BUILDERS[term.name](term, weights, values, constants)
-    return (
-        replace(found, at=lambda distance: found.at(distance) + offset, offset=offset),
-        replace(readout, loss=lambda rows, greatest: readout.loss(rows, greatest) + offset),
-    )
+    return replace(found, at=lambda distance: found.at(distance) + offset, offset=offset), readout
 
 
 def _value(argument: Node | Tensor, values: Values) -> Tensor:

@@ -18,7 +18,7 @@ SPLIT_TERMS = 3
 
 @dataclass(frozen=True)
 class Readout:
-    """A loss by way of `count` linear functions of `node`.
+    """A loss, less its envelope's constant `offset`, by way of `count` linear functions of `node`.
 
     Attributes:
         directions: Given the numbers of some samples and of some functions, those functions, in the shape

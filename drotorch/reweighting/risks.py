@@ -89,13 +89,16 @@ class CVaR(RankRisk):
     def tails(self) -> list[tuple[float, float]]:
         return [(1.0, self.tail)]
 
+    def _edge(self, values: Tensor) -> float:
+        """The least value in the tail, for equal probabilities."""
+        place = len(values) - math.ceil(self.tail * len(values))
+        return float(np.partition(values.cpu().numpy(), place)[place])
+
     def maximiser(self, losses: Tensor, population: Population) -> Tensor:
         """With equal probabilities, a selection does in place of a sort."""
         if not population.is_even:
             return super().maximiser(losses, population)
-        count = self.tail * len(losses)
-        place = len(losses) - math.ceil(count)
-        level = float(np.partition(losses.cpu().numpy(), place)[place])
+        count, level = self.tail * len(losses), self._edge(losses)
         above, tied = (losses > level).to(losses), (losses == level).to(losses)
         return above.add_(tied, alpha=(count - float(above.sum())) / float(tied.sum())).div_(self.tail)
 
@@ -107,11 +110,11 @@ class CVaR(RankRisk):
             found[0] = (moved := point - shift).clamp(0, cap)
             return 1 - population.mean(found[0]), population.mean(moved.eq_(found[0]))
 
-        lowest, highest = map(float, point.aminmax())
         if population.is_even:
             # The sample at the tail's edge ends between 0 and the cap.
-            place = len(point) - math.ceil(self.tail * len(point))
-            lowest = highest = float(np.partition(point.cpu().numpy(), place)[place])
+            lowest = highest = self._edge(point)
+        else:
+            lowest, highest = map(float, point.aminmax())
         start = min(max(population.mean(point) - 1, lowest - 0.99 * cap), highest - 0.01 * cap)
         rising_root(shortfall, start, lowest - 2 * cap, highest + cap, 1e-14)
         return found[0] if abs(population.mean(found[0]) - 1) <= 1e-14 else super().nearest(point, population)

@@ -139,13 +139,7 @@ class WassersteinDRO(Objective):
             stored = dataset is not None and layer is None
             validation.refuse_mismatched(model, stored, ascent_steps, layer, input_key, convex_concave)
             certified = validation.certified_share(certified, order, norm, loss, layer, convex_concave)
-            if warmup_steps is not None and not certified:
-                raise ValueError(
-                    "warmup_steps is for the radius of the interval bound, so it needs certified"
-                )
-            warmup_steps = (
-                None if warmup_steps is None else checks.count("warmup_steps", warmup_steps, minimum=0)
-            )
+            warmup_steps = validation.warmup_length(warmup_steps, certified)
             if dataset is None and collate_fn is not None:
                 raise ValueError("with dataset=None, collate_fn belongs to your own DataLoader")
             shard = NoDataset(ranks) if dataset is None else Shard(Samples(dataset, collate_fn), ranks)

@@ -68,6 +68,14 @@ def certified_share(
     return share
 
 
+def warmup_length(steps: Any, certified: float) -> int | None:
+    if steps is None:
+        return None
+    if not certified:
+        raise ValueError("warmup_steps is for the radius of the interval bound, so it needs certified")
+    return checks.count("warmup_steps", steps, minimum=0)
+
+
 def select_perturbed(data: Samples, key: Any) -> None:
     """Select the entry `key` of the dataset's inputs, or else their one floating-point tensor."""
     inputs = data.read([0]).inputs

@@ -1,5 +1,6 @@
 """The samples' own probabilities and their groups."""
 
+from collections.abc import Mapping, Set
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,7 +12,10 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Population:
-    """`masses` are positive and sum to 1. `groups` number the samples' groups, as places in `names`."""
+    """`masses` are positive and sum to 1. `groups` number the samples' groups, as places in `names`.
+
+    The samples whose label is missing are one group, whose name is None and comes last.
+    """
 
     masses: Tensor
     groups: Tensor | None = None
@@ -78,35 +82,53 @@ def _on_host(values: Any) -> Any:
 
 
 def _numbered(groups: Any, samples: int) -> tuple[np.ndarray, list[Any]]:
-    """Labels may be of any hashable kind. The entries of a row, as of several columns, are one label."""
-    if isinstance(groups, str | dict) or not hasattr(groups, "__len__"):
+    """Each sample's place among the sorted labels, and those labels. Samples go by position, not by index."""
+    if isinstance(groups, str | bytes | Mapping | Set) or not hasattr(groups, "__len__"):
         raise TypeError(f"groups must hold a label for each sample, got {type(groups).__name__}")
     if len(groups) != samples:
         raise ValueError(f"groups has {len(groups)} labels, but there are {samples} samples")
-    groups = groups.to_numpy() if hasattr(groups, "iloc") else _on_host(groups)
-    if isinstance(groups, np.ndarray) and groups.ndim == 1 and groups.dtype.kind in "iub":
+    groups = _unboxed(groups)
+    if type(groups) is np.ndarray and groups.ndim == 1 and groups.dtype.kind in "iub":
         values, codes = np.unique(groups, return_inverse=True)
         return codes, values.tolist()
-    listed = groups.tolist() if isinstance(groups, np.ndarray) else groups
+    listed = groups.tolist() if isinstance(groups, np.ndarray) and groups.dtype.kind not in "mM" else groups
     numbers: dict[Any, int] = {}
-    codes = np.array([numbers.setdefault(_label(label), len(numbers)) for label in listed])
-    for label, code in numbers.items():
-        if any(map(_is_missing, label if isinstance(label, tuple) else [label])):
-            raise ValueError(f"groups has a missing label, for sample {int(np.argmax(codes == code))}")
+    codes = np.array([numbers.setdefault(label_of(label), len(numbers)) for label in listed], np.int64)
     try:
-        names = sorted(numbers)
+        names = sorted(numbers, key=_missing_last)
     except TypeError:
-        names = sorted(numbers, key=str)
+        names = sorted(numbers, key=lambda name: (name is None, str(name)))
     return np.argsort([numbers[name] for name in names])[codes], names
 
 
-def _label(label: Any) -> Any:
-    label = label.tolist() if isinstance(label, Tensor | np.ndarray | np.generic) else label
+def _unboxed(groups: Any) -> Any:
+    """An array or a sequence. Pandas would round large integers beside a missing value or a float column."""
+    if hasattr(groups, "isna") and hasattr(groups, "to_numpy"):
+        plain = isinstance(dtype := getattr(groups, "dtype", None), np.dtype) and dtype.kind in "iubf"
+        return groups.to_numpy(dtype=None if plain else object)
+    groups = _on_host(groups)
+    return np.asanyarray(groups) if hasattr(groups, "__array__") else groups
+
+
+def label_of(label: Any) -> Any:
+    """A group's label as a plain value, which is None for any missing one: None, NaN, NaT or pandas's NA.
+
+    It may be of any hashable kind. The entries of a row, as of several columns, are one label: a tuple.
+    """
+    if isinstance(label, np.ndarray) and label.ndim:
+        label = list(label)
+    elif isinstance(label, np.datetime64 | np.timedelta64) and isinstance(label.item(), int):
+        # Python's times end at microseconds, and NumPy gives a bare count for any finer unit.
+        coarse = label.astype(f"{label.dtype.kind}8[us]")
+        label = coarse.item() if coarse == label else label
+    elif isinstance(label, Tensor | np.ndarray | np.generic):
+        label = label.tolist()
     if isinstance(label, list | tuple):
-        return _label(label[0]) if len(label) == 1 else tuple(map(_label, label))
-    return label
+        return label_of(label[0]) if len(label) == 1 else tuple(map(label_of, label))
+    # Pandas's NA is not even unequal to itself: the comparison gives NA.
+    same = label == label
+    return label if isinstance(same, bool | np.bool_) and same else None
 
 
-def _is_missing(label: Any) -> bool:
-    # Pandas's NA is not even unequal to itself.
-    return label is None or (label != label) is not False
+def _missing_last(name: Any) -> tuple[Any, ...]:
+    return tuple(map(_missing_last, name)) if isinstance(name, tuple) else (name is None, name)

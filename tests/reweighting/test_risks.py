@@ -92,8 +92,6 @@ def test_groups_are_any_labels(groups):
         (lambda: Spectral([0.6, 0.4]), "spectrum must not fall"),
         (lambda: WorstGroup()(torch.ones(3), [0, 1]), "groups has 2 labels"),
         (lambda: WorstGroup()(torch.ones(3)), "needs groups"),
-        (lambda: WorstGroup()(torch.ones(2), ["a", None]), "missing label, for sample 1"),
-        (lambda: WorstGroup()(torch.ones(2), pd.array([pd.NA, 1])), "missing label"),
         (lambda: CVaR(0.5)(torch.ones(())), "reduction"),
         (lambda: CVaR(0.5)(torch.tensor([1, torch.nan])), "loss 1 is NaN"),
     ],

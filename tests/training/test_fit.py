@@ -1,6 +1,5 @@
 """fit: its result, its logs and its checkpoints."""
 
-import json
 import shutil
 import signal
 import subprocess
@@ -12,6 +11,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch import nn
 
 from drotorch import HalpernOptimizer, Monitor, Status, WassersteinDRO, fit, robustness_curve
+from drotorch.objectives.saving import unpacked
 from examples.paper.problems import Quadratic
 from tests.support.paths import FIXTURES, ROOT
 from tests.support.training_job import fine_tune, problem, signal_at_call, train
@@ -118,21 +118,31 @@ def test_a_checkpoint_from_other_data_or_settings_is_refused_by_name(tmp_path):
         train(problem(), tmp_path, "page")
 
 
+def lost(then, now, path=""):
+    """The places in nested state that `now` lacks or has changed. A later format may add entries."""
+    if isinstance(then, dict):
+        now = unpacked(now)[0]
+        found = (lost(then[key], now.get(key, "absent"), f"{path}/{key}") for key in then if key != "version")
+        return [place for places in found for place in places]
+    if isinstance(then, list | tuple):
+        return lost(dict(enumerate(then)), dict(enumerate(now)), path)
+    return [] if (torch.equal(then, now) if torch.is_tensor(then) else then == now) else [path]
+
+
 @pytest.mark.parametrize("estimator", ["minibatch", "page"])
 @pytest.mark.parametrize("version", [1, 2])
 def test_a_checkpoint_of_each_version_opens_whole(tmp_path, estimator, version):
-    shutil.copy(FIXTURES / f"checkpoint-v{version}-{estimator}.pt", tmp_path / "checkpoint.pt")
-    expected = json.loads((FIXTURES / f"checkpoint-v{version}-expected.json").read_text())[estimator]
-    resumed, calls = problem(), []
-    resumed.register_forward_hook(lambda *_: calls.append(None))
-    result = train(resumed, tmp_path, estimator)
-    assert (result.steps, result.passes, len(calls)) == tuple(expected["counts"])
-    assert result.objective == pytest.approx(expected["objective"], rel=1e-3)
-    assert resumed.model[-1].weight.flatten().tolist() == pytest.approx(expected["weights"], abs=1e-3)
-    assert resumed.worst_case().points[:3].flatten().tolist() == pytest.approx(expected["points"], abs=1e-3)
-    for _ in range(2):  # The file that this run left must open too, under the same scheme.
-        resumed = problem()
-        assert train(resumed, tmp_path, estimator, passes=22).steps > result.steps
+    file = shutil.copy(FIXTURES / f"checkpoint-v{version}-{estimator}.pt", tmp_path / "checkpoint.pt")
+    then, resumed = torch.load(file, weights_only=True)["ranks"][0], problem()
+    # The budget is spent, so the run takes no step and saves what it has loaded.
+    result = train(resumed, tmp_path, estimator, passes=1)
+    assert result.steps == then["optimizer"]["halpern"]["progress"]["halpern"]["steps"] > 0
+    assert lost(then["dro"], resumed.state_dict()) == []
+    assert lost(then, torch.load(file, weights_only=True)["ranks"][0]) == []
+    for passes in (20, 24):  # The file that this run left must open too, under the same scheme.
+        resumed, before = problem(), result
+        result = train(resumed, tmp_path, estimator, passes=passes)
+        assert result.steps > before.steps and before.passes < result.passes <= passes
         assert resumed.ascent_steps == version - 1
 
 

@@ -6,10 +6,9 @@ command line can answer --help without waiting for torch.
 
 import importlib
 import pkgutil
-import sys
 from typing import TYPE_CHECKING
 
-from drotorch._moved import MOVED, MovedModules
+from drotorch import _moved
 
 if TYPE_CHECKING:
     from drotorch import projections, reweighting
@@ -26,9 +25,9 @@ if TYPE_CHECKING:
     from drotorch.training import FitResult, Monitor, Status, fit
     from drotorch.training.head import refit_head
 
-sys.meta_path.insert(0, MovedModules())
+_moved.register()
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "PAGE",
@@ -90,6 +89,6 @@ if not TYPE_CHECKING:
         if name in _HOMES:
             globals()[name] = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
             return globals()[name]
-        if name in _subpackages() or f"{__name__}.{name}" in MOVED:
+        if name in _subpackages():
             return importlib.import_module(f"{__name__}.{name}")
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,58 +1,63 @@
-"""Keeps the module names of earlier releases importable, as programs and pickles refer to them."""
+"""Lets pickles of earlier releases find the classes that have moved since."""
 
-import importlib
-import importlib.util
 import sys
-from importlib.abc import Loader, MetaPathFinder
-from importlib.machinery import ModuleSpec, PathFinder
+from functools import partial
+from pkgutil import resolve_name
 from types import ModuleType
 from typing import Any
 
-# An entry for a package also covers the modules in it. The longest match counts.
+# A module that pickles name, and where its classes are now. Both are inside `drotorch`.
 MOVED = {
-    "drotorch.certification": "drotorch.evaluation.certification",
-    "drotorch.halpern.iteration": "drotorch.halpern",
-    "drotorch.halpern.tolerances": "drotorch.halpern",
-    "drotorch.inclusion": "drotorch.optim.inclusion",
-    "drotorch.linear.accuracy": "drotorch.linear.classifier",
-    "drotorch.linear.interior": "drotorch.linear.solver",
-    "drotorch.linear.primal_dual": "drotorch.linear.solver.primal_dual",
-    "drotorch.networks": "drotorch.evaluation.networks",
-    "drotorch.networks.orthogonal": "drotorch.evaluation.networks",
-    "drotorch.page.estimator": "drotorch.page",
-    "drotorch.page.schedules": "drotorch.page",
-    "drotorch.projections.cones": "drotorch.projections.elementary",
-    "drotorch.projections.simplex": "drotorch.projections.elementary",
-    "drotorch.reweighted": "drotorch.objectives.reweighted",
-    "drotorch.reweighting.divergences": "drotorch.reweighting.risks",
-    "drotorch.reweighting.spectral": "drotorch.reweighting.risks",
-    "drotorch.reweighting.worst_group": "drotorch.reweighting.risks",
-    "drotorch.saved": "drotorch.tabular.models",
-    "drotorch.tables": "drotorch.tabular",
-    "drotorch.wasserstein": "drotorch.objectives.wasserstein",
+    "certification.proof": "evaluation.certification",
+    "halpern.tolerances": "halpern",
+    "inclusion": "optim.inclusion",
+    "inclusion.solve": "optim.inclusion",
+    "linear.primal_dual": "linear.solver.primal_dual",
+    "networks.orthogonal": "evaluation.networks",
+    "page.schedules": "page",
+    "projections.cones": "projections",
+    "projections.simplex": "projections",
+    "reweighted.dro": "objectives.reweighted",
+    "reweighting.divergences": "reweighting",
+    "reweighting.spectral": "reweighting",
+    "reweighting.worst_group": "reweighting",
+    "saved.base": "tabular.models.base",
+    "saved.linear": "tabular.models.linear",
+    "saved.network": "tabular.models.network",
+    "saved.predictor": "_moved",
+    "tables.columns": "tabular.columns",
+    "tables.preparation": "tabular.preparation",
+    "tables.target": "tabular.target",
+    "training.result": "training",
+    "wasserstein.dro": "objectives.wasserstein",
+    "wasserstein.evaluation": "evaluation",
 }
-# These kept their names and became single modules. Python looks for submodules only where there is a path.
-FORMER_PACKAGES = ("drotorch.halpern", "drotorch.page")
+# Python imports a module's package first, so those that are gone need a stand-in too.
+FORMER_PACKAGES = ("certification", "networks", "reweighted", "saved", "tables", "wasserstein")
 
 
-def _current_name(name: str) -> str | None:
-    old = max((old for old in MOVED if f"{name}.".startswith(f"{old}.")), key=len, default=None)
-    return None if old is None else MOVED[old] + name.removeprefix(old)
+def _find(home: str, name: str) -> Any:
+    if name.startswith("__"):  # Tools that scan all modules must not set off imports.
+        raise AttributeError(name)
+    return resolve_name(f"drotorch.{home}:{name}")
 
 
-class MovedModules(MetaPathFinder, Loader):
-    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
-        if _current_name(name) is not None:
-            return importlib.util.spec_from_loader(name, self)
-        if name in FORMER_PACKAGES and (spec := PathFinder.find_spec(name, path)):
-            spec.submodule_search_locations = []
-            return spec
-        return None
+def register() -> None:
+    for old in (*FORMER_PACKAGES, *MOVED):
+        module = sys.modules[f"drotorch.{old}"] = ModuleType(f"drotorch.{old}")
+        if old in MOVED:
+            vars(module)["__getattr__"] = partial(_find, MOVED[old])
 
-    def exec_module(self, module: ModuleType) -> None:
-        current = importlib.import_module(_current_name(module.__name__) or "")
-        if hasattr(current, "__path__") or not any(old.startswith(f"{module.__name__}.") for old in MOVED):
-            sys.modules[module.__name__] = current
-        else:
-            # A package that became one module of another name, and needs a path too.
-            vars(module).update(__path__=[], __getattr__=lambda name: getattr(current, name))
+
+class SavedModel:
+    """Becomes today's class. It had no recalibration, and one kind of preparation for all tasks."""
+
+    def __setstate__(self: Any, state: dict[str, Any]) -> None:
+        model, steps = state["_model"], vars(state["_preparation"])
+        model.notes = []
+        if hasattr(model, "network"):
+            model._predictor = model.network
+        returns = _find("tabular.returns.preparation", "ReturnsPreparation")
+        kind = type(state["_preparation"]) if steps["target"] else returns
+        self.__class__ = _find("tabular.models.predictor", "SavedModel")
+        self.__init__(model, kind(**steps))

@@ -28,6 +28,7 @@ from drotorch.linear.matrix import as_matrix, as_tensor, is_mapped
 from drotorch.linear.problem import Problem
 from drotorch.linear.solution import Solution, constant_model_message, status_message
 from drotorch.linear.solver import solve
+from drotorch.linear.withheld import withheld_groups
 from drotorch.linear.worst_case import PerturbationSummary, WorstCaseDistribution, summarise, worst_case
 from drotorch.projections import Projection
 from drotorch.projections.proximal import as_set
@@ -116,6 +117,7 @@ class LinearEstimator(BaseEstimator):
             index = inputs.row_labels(X, y)
             sample_weight = inputs.per_row("sample_weight", sample_weight, index)
             needs_groups = risk is not None and risk.needs_groups
+            groups = withheld_groups(y) if needs_groups and groups is None else groups
             groups = inputs.per_row("groups", groups, index) if needs_groups else None
             if reset:
                 self._columns = checks.labels_of(X)

@@ -4,7 +4,6 @@ import itertools
 import math
 import warnings
 from collections.abc import Sequence
-from functools import partial
 from numbers import Integral
 from typing import Any, ClassVar
 
@@ -14,7 +13,7 @@ from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone, is_classifier
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import check_scoring
 from sklearn.model_selection import check_cv
-from sklearn.utils import get_tags, indexable
+from sklearn.utils import get_tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
@@ -35,8 +34,10 @@ from drotorch.linear.folds import (
 )
 from drotorch.linear.grid import scaled_radii
 from drotorch.linear.group_scores import GroupScorer, groups_or_classes, is_by_group
+from drotorch.linear.routing import Metadata, router_of, splitter_groups
 from drotorch.linear.shared_rows import Fold, joined_folds, own_folds, pooled
 from drotorch.linear.validation import ValidationRows
+from drotorch.linear.withheld import withheld_groups
 from drotorch.reweighting.population import population_of
 
 RADII = (1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3, 1.0)
@@ -143,6 +144,7 @@ class WassersteinSearchCV(MetaEstimatorMixin, BaseEstimator):
         X_val: Any = None,
         y_val: Any = None,
         groups_val: Any = None,
+        **params: Any,
     ) -> "WassersteinSearchCV":
         """Score every setting, and fit the best on all of `X`.
 
@@ -155,6 +157,7 @@ class WassersteinSearchCV(MetaEstimatorMixin, BaseEstimator):
                 transforms them only with `transform_input`.
             y_val: Their targets.
             groups_val: Their groups, which need not be those of `X`.
+            **params: With metadata routing, what the scorer, the splitter or the estimator requests.
 
         Returns:
             This search, fitted.
@@ -171,43 +174,54 @@ class WassersteinSearchCV(MetaEstimatorMixin, BaseEstimator):
                 raise ValueError("X_val and y_val go together")
             if X_val is None and groups_val is not None:
                 raise ValueError("groups_val labels the rows of X_val, which is missing")
-            X, y, weights, given = _aligned(X, y, sample_weight, groups)
             scorer = self._scorer(estimator, minus_loss)
             trains_on_groups = bool(grouped(estimator, None))
-            scores_groups = is_by_group(self.scoring) or (trains_on_groups and self.scoring is None)
-            if trains_on_groups or (scores_groups and X_val is None):
-                groups = groups_or_classes(estimator, y, given)
-            else:
-                groups = given
+            needs_groups = trains_on_groups or (is_by_group(self.scoring) and X_val is None)
+            given = withheld_groups(y) if groups is None and needs_groups else groups
+            metadata = Metadata(
+                self, "fit", X, y, {"sample_weight": sample_weight, "groups": given, **params}
+            )
+            X, y = metadata.X, metadata.y
+            given = metadata.for_fit("groups") if trains_on_groups else metadata.given.get("groups")
+            groups = groups_or_classes(estimator, y, given) if needs_groups else given
             if X_val is not None:
-                X_val, y_val, _, groups_val = _aligned(X_val, y_val, None, groups_val, "groups_val")
-                if scores_groups and groups_val is None and given is not None:
-                    raise ValueError("X_val has no groups to score: pass groups_val, a label for each row")
-                if scores_groups:
-                    groups_val = groups_or_classes(estimator, y_val, groups_val, "groups_val")
+                later = metadata.of_validation(X_val, y_val, groups_val)
+                X_val, y_val = later.X, later.y
+                groups_val = self._validation_groups(later, given)
         if ranks.size > 1:
             self._refuse_differing(ranks, X, y=y, groups=given, X_val=X_val, groups_val=groups_val)
-            if any(ranks.gather(weights is not None)):
-                with ranks.agreeing():
-                    weights = inputs.sample_weights(weights, np.shape(X)[0])
+            metadata.agree(ranks)
+        weights = metadata.for_fit("sample_weight")
         rows = X, y, weights, groups
         settings = self._settings(X, y, weights, ranks)
         validation, trial = None, clone(estimator)
         if self.scoring == "worst_group_accuracy":
             trial.set_params(tol=ACCURACY_SLACK * checks.number("tol", estimator.tol))
         if X_val is None:
-            folds = self._folds(rows, given, ranks)
-            score_fold: Any = partial(fold_scores, _with_every_factor(trial, groups), rows, scorer)
+            folds, trial = self._folds(rows, metadata.for_split(), ranks), _with_every_factor(trial, groups)
+
+            def score_fold(settings: Any, fold: Fold) -> Any:
+                return fold_scores(trial, rows, metadata.bound(scorer, ranks, fold[1]), settings, fold)
+
         else:
             validation = ValidationRows(trial, rows, (X_val, y_val, None, groups_val), scorer)
-            folds, score_fold = [validation.fold], validation.scores
-        best = self._run(score_fold, settings, folds, scorer)
+            validation.scorer = later.bound(scorer, ranks, validation.own_places)
+            folds = [validation.fold]
+        best = self._run(validation.scores if validation else score_fold, settings, folds, scorer)
         if validation is None:
             chosen = clone(estimator).set_params(**settings[best])
             self.best_estimator_ = chosen.fit(X, y, weights, **grouped(estimator, groups))
         else:
             self.best_estimator_ = validation.fitted(best, estimator.tol)
         return self
+
+    def _validation_groups(self, validation: Metadata, training_groups: Any) -> Any:
+        groups = validation.given.get("groups")
+        if not (is_by_group(self.scoring) or (grouped(self.estimator, None) and self.scoring is None)):
+            return groups
+        if groups is None and training_groups is not None:
+            raise ValueError("X_val has no groups to score: pass groups_val, a label for each row")
+        return groups_or_classes(self.estimator, validation.y, groups, "groups_val")
 
     def _refuse_differing(self, ranks: Ranks, X: Any, **arguments: Any) -> None:
         with ranks.agreeing():
@@ -260,7 +274,8 @@ class WassersteinSearchCV(MetaEstimatorMixin, BaseEstimator):
         with ranks.agreeing(), warnings.catch_warnings():
             if is_by_group(self.scoring) or grouped(self.estimator, None):
                 warnings.filterwarnings("ignore", "The groups parameter is ignored")
-            return list(check_cv(self.cv, y, classifier=is_classifier(self.estimator)).split(X, y, groups))
+            splitter = check_cv(self.cv, y, classifier=is_classifier(self.estimator))
+            return list(splitter.split(X, y, splitter_groups(splitter, groups)))
 
     def _run(self, score_fold: Any, settings: list[dict[str, float]], folds: list[Fold], scorer: Any) -> int:
         """Score the settings, record the results, and return the place of the best."""
@@ -340,7 +355,9 @@ class WassersteinSearchCV(MetaEstimatorMixin, BaseEstimator):
         """
         return self._best.decision_function(X)
 
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None, *, groups: Any = None) -> float:
+    def score(
+        self, X: Any, y: Any = None, sample_weight: Any = None, *, groups: Any = None, **params: Any
+    ) -> float:
         """By `scoring`, or without one by the best estimator's own `score`.
 
         Args:
@@ -348,15 +365,26 @@ class WassersteinSearchCV(MetaEstimatorMixin, BaseEstimator):
             y: Targets, of shape (rows,).
             sample_weight: Weights, of shape (rows,).
             groups: Labels, of shape (rows,), for a worst-group scoring. By default the classes.
+            **params: With metadata routing, what the scorer requests.
 
         Returns:
             The score. More is better.
         """
         scorer = self._scorer(self._best)
-        if isinstance(scorer, GroupScorer):
-            return scorer(self._best, *_aligned(X, y, sample_weight, groups))
-        extra = {} if sample_weight is None else {"sample_weight": sample_weight}
-        return scorer(self._best, X, y, **extra)
+        by_group = isinstance(scorer, GroupScorer)
+        groups = withheld_groups(y) if groups is None and by_group else groups
+        rows = Metadata(self, "score", X, y, {"sample_weight": sample_weight, "groups": groups, **params})
+        names = ["sample_weight", "groups"] if by_group else ["sample_weight"]
+        extra = {name: rows.given[name] for name in names if name in rows.given}
+        return rows.bound(scorer, ranks_of(self._best))(self._best, rows.X, rows.y, **extra)
+
+    def get_metadata_routing(self) -> Any:
+        """What `fit` and `score` take and pass on, under scikit-learn's metadata routing.
+
+        Returns:
+            A `MetadataRouter` to the estimator, the splitter and the scorer.
+        """
+        return router_of(self)
 
     def __sklearn_tags__(self) -> Any:
         return get_tags(self.estimator)
@@ -376,13 +404,3 @@ def _with_every_factor(estimator: Any, groups: Any) -> Any:
     population = population_of(torch.ones(len(groups), dtype=torch.float64), groups, len(groups))
     factors = inputs.radius_factors(estimator.radius_by_group, population, True).tolist()
     return clone(estimator).set_params(radius_by_group=dict(zip(population.names, factors, strict=True)))
-
-
-def _aligned(X: Any, y: Any, sample_weight: Any, groups: Any, name: str = "groups") -> list[Any]:
-    """X, y, weights and groups, in one order of rows and in types that can be indexed."""
-    inputs.check_row_order(X, y)
-    index = inputs.row_labels(X, y)
-    named = inputs.per_row("sample_weight", sample_weight, index), inputs.per_row(name, groups, index)
-    # Without their indices, a fold's weights and groups cannot be matched in another way than the whole.
-    plain = [part.to_numpy() if hasattr(part, "iloc") else part for part in named]
-    return indexable(*map(inputs.from_torch, (X, y, *plain)))

@@ -20,7 +20,7 @@ from drotorch.linear.folds import (
     warm_fits,
 )
 from drotorch.linear.group_scores import GroupScorer
-from drotorch.linear.shared_rows import Fold, pooled, rows_at
+from drotorch.linear.shared_rows import Fold, own_folds, pooled, rows_at
 
 
 class ValidationRows:
@@ -44,6 +44,9 @@ class ValidationRows:
             weights = np.append(inputs.sample_weights(weights, count), np.ones(more))
             (self.fold,) = scorable_folds([self.fold], labels, weights)
         self.test = rows_at(self.test, self.fold[1] - count)
+        # Of this rank's validation rows, those that are scored.
+        scored = self.fold[1] - count
+        self.own_places = own_folds(ranks, [(scored, scored)], np.shape(own[0])[0])[0][1]
 
     def scores(self, settings: Settings, fold: Fold) -> FoldScores:
         for model in warm_fits(self.estimator, settings, self.train):

@@ -119,6 +119,18 @@ def test_any_folds_serve_and_a_group_may_have_one_row(cv):
     assert -3 < search.best_score_ < 0
 
 
+@pytest.mark.parametrize("cv", [LeaveOneGroupOut(), 2])
+@pytest.mark.parametrize("form", [list, pd.Series, lambda labels: pd.Series(labels, dtype="category")])
+def test_missing_groups_are_one_group_of_their_own(cv, form):
+    labels, gaps = np.array(["a", "b", "z"])[np.arange(len(Y)) % 3], [None, np.nan, pd.NA, pd.NaT]
+    holed = form([gaps[row % 4] if label == "z" else label for row, label in enumerate(labels)])
+    model = clone(WORST).set_params(radius_by_group={"a": 2})
+    search = WassersteinSearchCV(model, radii=[0.03], cv=cv, scoring=LOSS)
+    expected = clone(search).fit(X, Y, groups=labels).best_score_
+    assert search.fit(X, Y, groups=holed).best_score_ == pytest.approx(expected)
+    assert search.best_estimator_.group_radii_ == {"a": 0.06, "b": 0.03, None: 0.03}
+
+
 def test_groups_are_routed_to_the_score():
     search = WassersteinSearchCV(WORST, radii=[0.03], cv=2, scoring=ACCURACY)
     with sklearn.config_context(enable_metadata_routing=True):
@@ -139,7 +151,6 @@ def test_groups_are_routed_to_the_score():
         (WORST, ACCURACY, {"groups": G, "X_val": X, "y_val": Y}, "pass groups_val"),
         (WORST, ACCURACY, {"groups_val": G}, "X_val, which is missing"),
         (WORST, ACCURACY, {"X_val": X[:, :2], "y_val": Y}, "columns of X"),
-        (WORST, ACCURACY, {"groups": [None, *G[1:]]}, "missing label"),
     ],
 )
 def test_bad_input_is_named(model, scoring, given, message):

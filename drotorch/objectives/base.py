@@ -13,8 +13,8 @@ from torch.nn.parameter import is_lazy
 from torch.utils.data import DataLoader
 
 from drotorch.common import checks
-from drotorch.common.agreement import refuse_differing
-from drotorch.common.data import REPLICATED, Batch, NoDataset, Shard
+from drotorch.common.agreement import digests, refuse_differing
+from drotorch.common.data import REPLICATED, Batch, NoDataset, Samples, Shard
 from drotorch.common.ranks import Ranks
 from drotorch.halpern import TIGHT
 from drotorch.objectives import probes, saving
@@ -31,6 +31,14 @@ LARGE_MODEL = 10**6
 NO_DDP = (
     "the objective calls a model that is not in DDP, so nothing averages its gradients and the ranks train "
     "different models. Call dro(batch, model=wrapped), or pass distributed=False if that is meant"
+)
+OTHER_DATA = (
+    "the ranks' datasets differ, but each rank needs the same whole one. Seed any shuffle or split alike on "
+    "all ranks, or pass distributed=False"
+)
+UNENFORCED = (
+    "nothing enforces the constraint: build HalpernOptimizer(dro.param_groups()) before training, or use "
+    "fit. To evaluate only, call dro.eval() or use torch.no_grad()"
 )
 AVERAGED = (
     "DistributedDataParallel would average the variables of different samples. Wrap the model or the "
@@ -82,7 +90,6 @@ class Objective(nn.Module):
     """
 
     _distributed = True
-    _warned_of_ranks = False
     _compared_replicas = False
 
     def __init__(
@@ -186,11 +193,6 @@ class Objective(nn.Module):
         synchronized = all(parameter in wrapped for parameter in parameters if parameter.requires_grad)
         if not model and self.constraint is not None:
             raise ValueError("another optimizer would ignore the constraint: keep model=True, or drop it")
-        if not model and self.shard.ranks.size > 1 and not synchronized:
-            warnings.warn(
-                "another optimizer does not average gradients over the ranks: wrap the whole model in DDP",
-                stacklevel=2,
-            )
         adversary = [{**group, "weight_decay": 0.0} for group in self.adversary_groups()]
         scheme = {"network": self.scheme.network, "one_pass": self.scheme.one_pass}
         own = {"params": parameters, "projection": self.constraint, "synchronized": synchronized, **scheme}
@@ -220,7 +222,7 @@ class Objective(nn.Module):
         return Scorer(model, self.loss)
 
     def _replicas(self, model: nn.Module) -> Ranks | None:
-        """The ranks that each hold the whole state and train `model` together. Warns where none average."""
+        """The ranks that each hold the whole state and train `model` together."""
         if not (self._distributed and dist.is_available() and dist.is_initialized()):
             return None
         ranks, sharded = Ranks.current(), self.shard.ranks.size > 1
@@ -231,10 +233,16 @@ class Objective(nn.Module):
                 self._compare_ranks(ranks)
                 self._compared_replicas = True
             return None if sharded else ranks
-        averaged = sharded and any(adversary.attached for adversary in self._adversaries())
-        if self.training and not averaged and any(part.requires_grad for part in model.parameters()):
-            self._warn_once(NO_DDP)
+        groups = self._attached_groups() if sharded else []
+        averaged = {parameter for group in groups for parameter in group["params"]}
+        if self.training and any(part.requires_grad and part not in averaged for part in model.parameters()):
+            raise ValueError(NO_DDP)
         return None
+
+    def _attached_groups(self) -> list[dict[str, Any]]:
+        """The groups of each `HalpernOptimizer` that steps the adversary."""
+        optimizers = {optimizer for adversary in self._adversaries() for optimizer in adversary.optimizers}
+        return [group for optimizer in optimizers for group in optimizer.param_groups]
 
     def _compare_ranks(self, ranks: Ranks) -> None:
         """Refuse ranks that were given different problems."""
@@ -254,13 +262,8 @@ class Objective(nn.Module):
             "convex_concave": self.convex_concave,
         }
         refuse_differing(ranks, {**own, **plain, **hashed})
-        if samples is not None and len(set(ranks.gather(samples.tensors and samples.fingerprint()))) > 1:
-            warnings.warn("the ranks' datasets differ, but each rank needs the same whole one", stacklevel=3)
-
-    def _warn_once(self, message: str) -> None:
-        if not self._warned_of_ranks:
-            warnings.warn(message, stacklevel=2)
-            self._warned_of_ranks = True
+        if samples is not None and _differs_between(ranks, samples):
+            raise ValueError(OTHER_DATA)
 
     def _agreed(self, loss: Tensor, replicas: Ranks | None) -> Tensor:
         """Note the loss for `HalpernOptimizer`. It takes replicas for one process, so theirs must agree."""
@@ -278,9 +281,7 @@ class Objective(nn.Module):
         wrapper = _active_ddp()
         for name, parameter in () if wrapper is None else wrapper.module.named_parameters():
             if parameter is variable and variable.requires_grad and name not in wrapper.parameters_to_ignore:
-                if full or not (wrapper.find_unused_parameters or wrapper.static_graph):
-                    raise ValueError(AVERAGED)
-                self._warn_once(AVERAGED)
+                raise ValueError(AVERAGED)
 
     def named_parameters(
         self, prefix: str = "", recurse: bool = True, remove_duplicate: bool = True
@@ -319,8 +320,10 @@ class Objective(nn.Module):
         return [key for key in state if key.startswith(starts) and key.endswith("._extra_state")]
 
     def _check_constraint_is_enforced(self) -> None:
-        if self.training and torch.is_grad_enabled() and not all(s.attached for s in self._adversaries()):
-            warnings.warn("only HalpernOptimizer(dro.param_groups()) enforces the constraint", stacklevel=2)
+        trains = self.training and torch.is_grad_enabled() and bool(self._adversaries())
+        enforced = any(group["projection"] is self.constraint for group in self._attached_groups())
+        if trains and not enforced and any(part.requires_grad for part in self.model.parameters()):
+            raise ValueError(UNENFORCED)
 
     def release_optimizer(self, optimizer: object) -> None:
         """Let the adversary update itself again."""
@@ -368,6 +371,18 @@ class Objective(nn.Module):
         of_loss = self.loss.parameters() if isinstance(self.loss, nn.Module) else ()
         for tensor in (*self.model.parameters(), *self.model.buffers(), *of_loss):
             self.shard.ranks.broadcast_(tensor)
+
+
+def _differs_between(ranks: Ranks, samples: Samples) -> bool:
+    """Reading a whole dataset from disk is too dear, and a random transform may touch a few of its items."""
+    if all(ranks.gather(samples.tensors is not None)):
+        return len(set(ranks.gather(samples.fingerprint()))) > 1
+    with torch.random.fork_rng(devices=[]):
+        indices = range(0, len(samples), max(len(samples) // probes.TRIAL_SAMPLES, 1))
+        reads = [digests({str(index): samples.read([index])[1:3] for index in indices}) for _ in range(2)]
+    parts = [read for pair in ranks.gather(reads) for read in pair]
+    steady = all(first == second for first, second in zip(parts[::2], parts[1::2], strict=True))
+    return steady and sum(len({part[key] for part in parts}) > 1 for key in reads[0]) > len(indices) / 2
 
 
 def _active_ddp() -> Any:

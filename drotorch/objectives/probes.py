@@ -10,9 +10,12 @@ from torch import Tensor, nn
 from drotorch.common.tensors import autocast_dtype
 from drotorch.objectives.arguments import signature_of
 from drotorch.objectives.model import Scorer, copied, eagerly
+from drotorch.objectives.precision import PreciseScorer
 
 TRIAL_SAMPLES = 16
 CHORDS = 6
+SLACK = 1e-5
+ROUNDINGS = 32
 # A model with this many weight matrices is taken for a network without a trial.
 NETWORK_MATRICES = 6
 
@@ -27,7 +30,7 @@ def _matrices(model: nn.Module) -> int:
 
 
 def is_network(scorer: Scorer, inputs: Any, targets: Any) -> bool:
-    """Whether the model has several trainable layers, and some sample's loss is seen not to be convex."""
+    """Whether the model has several trainable layers, and a trial does not find its loss convex."""
     if not has_layers(scorer.model):
         return False
     parameters = list(scorer.model.parameters())
@@ -37,20 +40,35 @@ def is_network(scorer: Scorer, inputs: Any, targets: Any) -> bool:
     if signature_of(scorer.model).of_transformers:
         return True  # Small weights and adapters that start at zero hide the curvature from a trial.
 
-    def losses(seed: int | None, length: float) -> Tensor:
-        with _perturbed_parameters(parameters, seed, length):
-            return scorer.losses(copied(inputs), copied(targets))
+    with scorer.evaluating():
+        return not _looks_convex(scorer, inputs, targets)
 
-    with scorer.evaluating(), eagerly():
-        middle = losses(0, 0.0)
-        for seed, length in ((None, 0.5), *((seed, 0.5 / 3 ** (seed % 3)) for seed in range(CHORDS))):
-            try:
-                ends = losses(seed, length), losses(seed, -length)
-            except (RuntimeError, ValueError):
-                continue  # Not every model is defined at all parameters.
-            if (2 * middle - ends[0] - ends[1] > 1e-4 * (middle.abs() + ends[0].abs() + ends[1].abs())).any():
-                return True
-    return False
+
+def _looks_convex(scorer: Scorer, inputs: Any, targets: Any) -> bool:
+    """Whether no chord lies below the loss. A trial whose changes are all lost to rounding shows nothing.
+
+    The slack follows the change in the loss and not its size, so that an offset hides nothing.
+    """
+    parameters = list(scorer.model.parameters())
+
+    def losses(seed: int | None, length: float) -> tuple[Tensor, float]:
+        with _perturbed_parameters(parameters, seed, length):
+            precise = PreciseScorer(scorer, copied(inputs), copied(targets))
+            with torch.enable_grad():  # It notes the precision of what a gradient would pass through.
+                return precise.losses(copied(inputs), copied(targets)).detach(), precise.rounding
+
+    (middle, rounding), resolved = losses(0, 0.0), False
+    for seed, length in ((None, 0.5), *((seed, 0.5 / 3 ** (seed % 3)) for seed in range(CHORDS))):
+        try:
+            ahead, behind = (losses(seed, sign * length)[0] - middle for sign in (1, -1))
+        except (RuntimeError, ValueError):
+            continue  # Not every model is defined at all parameters.
+        change = ahead.abs() + behind.abs()
+        noise = ROUNDINGS * rounding * (middle.abs() + change)
+        if (ahead + behind < -SLACK * change.nan_to_num(0.0, 0.0).max() - noise).any():
+            return False
+        resolved = resolved or bool((change > 100 * noise).any())
+    return resolved
 
 
 def has_input_gradient(model: nn.Module, grads: Callable[[], Tensor]) -> bool:

@@ -1,6 +1,5 @@
 """The `torch.optim.Optimizer` interface: groups, steps that fail cleanly, and saved state."""
 
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -22,7 +21,6 @@ from drotorch.projections.base import as_projection
 
 # Settings of torch's optimizers that would otherwise be ignored in silence.
 FOREIGN_SETTINGS = ("momentum", "nesterov", "dampening", "amsgrad")
-LARGEST_USUAL_ADAM_LR = 1e-3
 
 
 class HalpernOptimizer(torch.optim.Optimizer):
@@ -36,6 +34,7 @@ class HalpernOptimizer(torch.optim.Optimizer):
         params: Tensors, or groups of them.
         lr: The learning rate. None makes it automatic, which needs a closure or an objective's minibatches.
             Each group's `lr` is then 1 and multiplies the automatic one, so that schedulers still act.
+            On an objective's network a stated one is Adam's, unless `method` or `restart=False` is given.
         method: The map to anchor. "forward-backward" is the paper's, and is sound for minimisation only.
             By default min-max problems get "extragradient" with a closure, and otherwise "optimistic".
         estimator: A `PAGE`, which draws batches and passes each to the closure.
@@ -108,13 +107,10 @@ class HalpernOptimizer(torch.optim.Optimizer):
         checks.number("eps", group["eps"], strict=True)
         group["weight_decay"] = checks.number("weight_decay", group["weight_decay"])
         if foreign := [name for name in FOREIGN_SETTINGS if group.get(name)]:
-            warnings.warn(f"HalpernOptimizer has no setting {foreign[0]!r}, and ignores it", stacklevel=2)
-        if group["network"] and not group["preconditioner"] and 0 < group["lr"] <= LARGEST_USUAL_ADAM_LR:
-            warnings.warn(
-                f"lr={group['lr']:g} is taken for SGD's learning rate, at which a network hardly moves. "
-                'If it is meant for Adam or AdamW, pass preconditioner="adam"',
-                stacklevel=2,
-            )
+            raise ValueError(f"HalpernOptimizer has no setting {foreign[0]!r}. Its momentum is Adam's betas")
+        by_default = self.method is None and self.progress.halpern.restart
+        if group["network"] and not group["find_step"] and by_default:
+            group["preconditioner"] = "adam"
         if group["projection"] is not None:
             as_projection("projection", group["projection"])
         super().add_param_group(group)

@@ -160,9 +160,9 @@ class Through(nn.Module):
 
 @each_kind
 @pytest.mark.parametrize("change", [torch.round, torch.detach, lambda x: torch.tensor(x.detach().numpy())])
-def test_a_model_without_an_input_gradient_is_warned_about(keeps, change):
+def test_a_model_without_an_input_gradient_is_refused(keeps, change):
     dataset, model = points(), Through(lambda inner, x: inner(change(x)))
-    with pytest.warns(UserWarning, match="no gradient"):
+    with pytest.raises(ValueError, match="no gradient"):
         dro = WassersteinDRO(model, CROSS_ENTROPY, dataset if keeps else None, 0.3)
         dro(first_batch(dro, dataset))
 
@@ -267,7 +267,7 @@ def test_a_dataset_that_changes_between_reads_is_pointed_to_dataset_none():
             x, y = super().__getitem__(index)
             return x.flip(0) if torch.rand(()) < 0.5 else x, y
 
-    with pytest.warns(UserWarning, match="dataset=None"):
+    with pytest.raises(ValueError, match="dataset=None"):
         WassersteinDRO(network(), CROSS_ENTROPY, Noisy(*points().tensors), 0.1)
 
 
@@ -318,10 +318,10 @@ def test_a_models_own_buffers_advance_once_and_lazy_layers_work():
     assert model[1].calls == 1
 
 
-def test_a_gradient_cut_in_training_mode_alone_and_a_moved_mask_are_warned_about():
+def test_a_gradient_cut_in_training_mode_alone_and_a_moved_mask_are_refused():
     model = Through(lambda inner, x: inner(x.detach() if inner.training else x))
-    with pytest.warns(UserWarning, match="no gradient"):
+    with pytest.raises(ValueError, match="no gradient"):
         WassersteinDRO(model, CROSS_ENTROPY, points(), 0.3)
-    with pytest.warns(UserWarning, match="layer="):
+    with pytest.raises(ValueError, match="layer="):
         batch = {"pixels": torch.ones(4, 6).long(), "mask": torch.ones(4, 6), "y": torch.ones(4).long()}
         WassersteinDRO(Pair(), CROSS_ENTROPY, None, 0.3)(batch)

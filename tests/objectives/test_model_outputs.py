@@ -187,13 +187,15 @@ def test_lora_under_gradient_checkpointing_gets_the_same_gradients(name, reentra
     assert base.transformer.h[0].gradient_checkpointing
 
 
-def test_a_layer_inside_a_checkpoint_of_the_users_gets_a_warning():
+@pytest.mark.filterwarnings("ignore:None of the inputs")
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_a_layer_inside_a_checkpoint_of_the_users_is_refused(reentrant):
     class Checkpointed(nn.Sequential):
         def forward(self, x):
-            return checkpoint(super().forward, x, use_reentrant=False)
+            return checkpoint(super().forward, x, use_reentrant=reentrant)
 
     model = Checkpointed(nn.Linear(3, 2))
-    with pytest.warns(UserWarning, match="outside it"):
+    with pytest.raises(ValueError, match="checkpoint"):
         WassersteinDRO(model, CROSS_ENTROPY, None, 0.1, layer=model[0])(
             (torch.randn(4, 3), torch.arange(4) % 2)
         )

@@ -3,7 +3,6 @@
 import copy
 import math
 import sys
-import warnings
 from pathlib import Path
 
 import pytest
@@ -146,13 +145,15 @@ def test_a_long_accumulation_is_not_taken_for_an_idle_optimizer():
 
 
 @each_kind
-def test_a_constraint_that_nothing_enforces_is_pointed_out(kind):
-    dro = problem(kind, constraint=projections.Ball(10))
-    with pytest.warns(UserWarning, match="enforces the constraint"):
+def test_a_constraint_that_nothing_enforces_is_refused(kind):
+    dro = problem(kind, constraint=projections.Box(-0.1, 0.1))
+    with pytest.raises(ValueError, match="enforces the constraint"):
         train(dro, [torch.optim.SGD(dro.model.parameters(), 0.1)], epochs=1)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        train(dro, [HalpernOptimizer(dro.param_groups())], epochs=1)
+    with pytest.raises(ValueError, match="enforces the constraint"):
+        train(dro, [HalpernOptimizer([{"params": dro.model.parameters()}, dro.param_groups()[1]])], epochs=1)
+    assert dro.eval()(next(iter(dro.loader(8)))) > 0
+    train(dro.train(), [HalpernOptimizer(dro.param_groups())], epochs=1)
+    assert all(part.abs().max() <= 0.1 + 1e-7 for part in dro.model.parameters())
 
 
 @each_kind

@@ -158,7 +158,24 @@ def test_page_on_a_network_leaves_no_vector_to_the_garbage_collector():
     assert not vectors
 
 
-def test_an_lr_that_looks_like_adams_is_pointed_out_without_the_preconditioner():
+@pytest.mark.parametrize("lr", [5e-5, 0.02])
+def test_a_stated_lr_on_a_network_is_adams(lr):
+    ours, theirs = problem(network()), problem(network())
+    optimizers = HalpernOptimizer(ours.param_groups(), lr=lr), torch.optim.Adam(theirs.model.parameters(), lr)
+    theirs.model.load_state_dict(ours.model.state_dict())
+    for dro, optimizer in zip((ours, theirs), optimizers, strict=True):
+        for batch in dro.loader(8):
+            optimizer.zero_grad()
+            dro(batch).backward()
+            optimizer.step()
+    torch.testing.assert_close(weights(ours.model), weights(theirs.model), rtol=0, atol=1e-3 * lr + 1e-7)
+
+
+def test_a_stated_method_keeps_lr_as_the_plain_step_size():
     dro = WassersteinDRO(network(), LOSS, None, 0.1)
-    with pytest.warns(UserWarning, match='preconditioner="adam"'):
-        HalpernOptimizer(dro.param_groups(), lr=5e-5)
+    optimizer = HalpernOptimizer(dro.param_groups(), lr=0.1, method="forward-backward")
+    before = weights(dro.model)
+    dro((torch.randn(8, 4), torch.arange(8) % 2)).backward()
+    gradient = torch.cat([part.grad.reshape(-1) for part in dro.model.parameters()])
+    optimizer.step()
+    torch.testing.assert_close(weights(dro.model), before - 0.1 * gradient)

@@ -87,7 +87,7 @@ def test_weight_decay_gives_the_ridge_solution(maximize):
     for _ in range(60):
         optimizer.step(lambda: (sign * (x - 3).square().sum() / 2).backward())
     assert x.tolist() == pytest.approx([2, 2], abs=1e-4)
-    with pytest.warns(UserWarning, match="momentum"):
+    with pytest.raises(ValueError, match="momentum"):
         HalpernOptimizer([{"params": [x], "momentum": 0.9}])
 
 

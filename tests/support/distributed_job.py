@@ -8,7 +8,6 @@ import math
 import os
 import signal
 import sys
-import warnings
 from pathlib import Path
 from unittest import mock
 
@@ -107,21 +106,21 @@ def wrapped_in_part():
 
 
 def messages():
-    """What is said of an own optimizer without DDP, of DDP too far out, and of FSDP."""
+    """What is said of an own optimizer without DDP, of unequal data, of DDP too far out, and of FSDP."""
     from torch.distributed.fsdp import fully_shard
 
     dro, said = WassersteinDRO(nn.Linear(4, 1).double(), None, PROBLEM.samples[:40], 0.1), []
     for call in (
-        lambda: dro.param_groups(model=False),
+        lambda: (HalpernOptimizer(dro.param_groups(model=False)), dro(next(iter(dro.loader(4))))),
+        lambda: WassersteinDRO(nn.Identity(), torch.sin, torch.rand(8, 1) + dist.get_rank(), 0.1),
+        lambda: WassersteinDRO(nn.Identity(), torch.sin, list(torch.rand(8, 1) + dist.get_rank()), 0.1),
         lambda: DistributedDataParallel(nn.Sequential(dro))(next(iter(dro.loader(None)))),
         lambda: HalpernOptimizer(fully_shard(nn.Linear(4, 2)).parameters()),
     ):
-        with warnings.catch_warnings():
-            warnings.filterwarnings("error", "another optimizer")
-            try:
-                call()
-            except (ValueError, UserWarning) as error:
-                said.append(str(error))
+        try:
+            call()
+        except ValueError as error:
+            said.append(str(error))
     return said
 
 

@@ -83,7 +83,8 @@ def test_a_partly_wrapped_model_stays_in_step_and_ascent_adds_no_exchange(ranks)
 
 
 def test_wrappings_that_would_go_wrong_are_named(ranks):
-    own, outer, sharded = ranks[0]["messages"]
+    own, tensors, items, outer, sharded = ranks[0]["messages"]
+    assert "datasets differ" in tensors and "datasets differ" in items
     assert "DDP" in own and "variables of different samples" in outer and "FSDP" in sharded
 
 

@@ -34,9 +34,3 @@ def test_a_few_adapters_are_a_network_and_get_a_step_for_each_batch():
     nn.init.normal_(model.classifier.weight, std=1e-4)
     model = peft.get_peft_model(model, peft.LoraConfig(task_type="SEQ_CLS", r=2))
     assert fit(ReweightedDRO(model, None, rows(24), CVaR(0.5)), epochs=2, batch_size=8).steps == 6
-
-
-def test_a_learning_rate_that_suits_only_adam_is_pointed_out():
-    dro = ReweightedDRO(classifier(), None, rows(8), CVaR(0.5))
-    with pytest.warns(UserWarning, match='preconditioner="adam"'):
-        fit(dro, epochs=1, lr=5e-5)

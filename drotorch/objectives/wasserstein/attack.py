@@ -1,7 +1,6 @@
 """The adversary that stores nothing, and attacks each batch afresh: its inputs, or a layer's output."""
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -84,9 +83,9 @@ class PerturbationTarget:
         masks = [part for name, part in entries if "mask" in str(name)]
         beside_tokens = isinstance(inputs, tuple) and not first_tensor(inputs).is_floating_point()
         if beside_tokens or any(part is movable[0] for part in masks):
-            warnings.warn(
-                "the one floating-point input looks like a mask. To perturb the tokens, pass layer=",
-                stacklevel=2,
+            raise ValueError(
+                "the one floating-point input looks like a mask. To perturb the tokens, pass layer=. If that "
+                "input is meant, give its key or position in input_key"
             )
         return movable[0]
 
@@ -113,6 +112,7 @@ class Attack:
         self.inputs, self.targets = inputs, targets
         self.ascent: Ascent | None = None
         self.tempered = False
+        self.dtype: torch.dtype | None = None
         self.delta = torch.zeros(())
         # A sign step from zero trains the model to hide its gradient at the data.
         self._seed = draw_seed() if transport.order == transport.norm == math.inf else None
@@ -148,6 +148,7 @@ class Attack:
         return self.target.run(scorer, self.inputs, self.targets, perturb)[0]
 
     def _start(self, values: Tensor) -> None:
+        self.dtype = values.dtype
         origins = values.detach().to(torch.promote_types(values.dtype, torch.float32), copy=True)
         cost, movable = validation.feature_costs(self.feature_cost, origins.shape[1:])
         transport = replace(self.transport, cost=cost, movable=movable)

@@ -1,7 +1,6 @@
 """The Wasserstein min-max objective."""
 
 import math
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -18,7 +17,7 @@ from drotorch.common.tensors import as_rows, autocast_dtype, precise
 from drotorch.objectives import probes
 from drotorch.objectives.arguments import takes_keywords
 from drotorch.objectives.base import LossBounds, Objective, Scheme
-from drotorch.objectives.model import Scorer, check_model_and_loss, copied, sample_gradients, split
+from drotorch.objectives.model import Scorer, check_model_and_loss, copied, count_of, sample_gradients, split
 from drotorch.objectives.precision import PreciseScorer
 from drotorch.objectives.replicas import JointBatch
 from drotorch.objectives.warmup import Warmup
@@ -69,8 +68,8 @@ class WassersteinDRO(Objective):
         order: The Wasserstein order p: any number from 1 to infinity.
         norm: The ground norm: 1, 2 or infinity.
         support: A projection for one input, which perturbed inputs must respect.
-        constraint: A projection or a penalty for the model's trainable parameters, jointly. Only
-            `HalpernOptimizer` and `fit` enforce it.
+        constraint: A projection or a penalty for the model's trainable parameters, jointly. It needs
+            `HalpernOptimizer` or `fit`.
         ascent_steps: Gradient steps on a minibatch's perturbations before the model's own evaluation. Each
             costs an evaluation. With 0, both share one evaluation, so a perturbation is an epoch old.
         layer: A module of the model, whose output is perturbed in place of the input. Nothing is stored.
@@ -152,13 +151,13 @@ class WassersteinDRO(Objective):
                 validation.refuse_oversized(data, ranks, dtype, limit)
                 cost, movable = validation.feature_costs(feature_cost, data.shape)
                 transport = replace(transport, cost=cost, movable=movable)
-                validation.scan(data, support)
+                validation.scan(data, support, moves=radius > 0)
         super().__init__(model, loss, shard, constraint, convex_concave, distributed)
         network = self.scheme.network and ascent_steps > 0 if stored else True
         self.scheme = Scheme(ascent_steps * (radius > 0), network, one_pass=ascent_steps == 0, exact=stored)
         self._transport, self._feature_cost = transport, feature_cost
         self._target = PerturbationTarget(layer, input_key)
-        self._ascent_steps, self._probed, self._has_gradient = ascent_steps, radius == 0, True
+        self._ascent_steps, self._probed = ascent_steps, radius == 0
         if stored:
             self._ball = WassersteinBall(transport, data, ranks)
             device = sample_device or data.device
@@ -338,6 +337,8 @@ class WassersteinDRO(Objective):
     def _fresh_losses(
         self, scorer: Scorer, inputs: Any, targets: Any, total: int = 0, *, mixed: bool = True
     ) -> Tensor:
+        if count_of(inputs, targets) == 0:
+            raise ValueError("the batch is empty, so it has no loss: skip it")
         self._probe(inputs, targets)
         if self.radius == 0:
             losses = scorer.losses(copied(inputs), copied(targets))
@@ -372,14 +373,17 @@ class WassersteinDRO(Objective):
             probe = partial(probes.has_input_gradient, self.model, partial(attack.grads, scorer))
             with scorer.evaluating():
                 has_gradient = probe()
+                if not has_gradient and not attack.losses(scorer).any():
+                    return  # As when all its labels are ignored, this batch shows nothing.
             # In training mode too, unless the few samples do not suit BatchNorm.
             with suppress(ValueError):
                 has_gradient = has_gradient and probe()
         if support is not None and attack.ascent is not None:
-            validation.refuse_outside(attack.ascent.origins, range(len(attack.ascent.origins)), support)
+            origins = attack.ascent.origins.to(attack.dtype)
+            validation.refuse_outside(origins, range(len(origins)), support)
         if not has_gradient:
-            warnings.warn(validation.NO_GRADIENT, stacklevel=3)
-        self._probed, self._has_gradient = True, has_gradient
+            raise ValueError(validation.NO_GRADIENT)
+        self._probed = True
 
     @torch.no_grad()
     def worst_case(self) -> WorstCase:
@@ -420,7 +424,7 @@ class WassersteinDRO(Objective):
 
     def can_respond(self) -> bool:
         has_no_variable = not self.scheme.exact or self._ball.typical_length == 0
-        return has_no_variable or (self._moves.requires_grad and self._has_gradient)
+        return has_no_variable or self._moves.requires_grad
 
     @torch.no_grad()
     def make_feasible(self) -> None:

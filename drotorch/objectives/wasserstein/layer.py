@@ -1,7 +1,6 @@
 """Perturbing the output of one of a model's layers."""
 
 import copy
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -37,11 +36,10 @@ def perturbed_layer(
             raise ValueError(
                 f"layer must give the batch first, but has {len(values)} rows for {count} samples"
             )
-        if _inside_checkpoint():
-            warnings.warn(
+        if torch.is_grad_enabled() and _inside_checkpoint():
+            raise ValueError(
                 "layer runs inside torch.utils.checkpoint, whose second pass is not perturbed, so gradients "
-                "may be wrong. Name a module outside it",
-                stacklevel=2,
+                "would be wrong. Name a module outside it"
             )
         perturbed, mask = perturb(values), unpadded(model, inputs, values)
         return _with_first(output, perturbed if mask is None else perturbed.where(mask, values))

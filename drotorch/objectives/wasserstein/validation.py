@@ -1,7 +1,6 @@
 """The checks that `WassersteinDRO` makes before it changes anything."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,14 +14,15 @@ from drotorch.common.tensors import as_rows
 from drotorch.objectives.arguments import TARGET_KEYS
 from drotorch.projections.base import Projection
 
-SUPPORT_SLACK = 1e-6
+SUPPORT_SLACK = 1e-6  # Float64 data has often been float32.
 NOT_FLOATING = (
     "inputs must be floating point for the adversary to perturb them. For tokens, pass layer=, the module "
     "that embeds them"
 )
 NO_GRADIENT = (
-    "the loss has no gradient in what the adversary perturbs, so training is not robust. "
-    "Does the model round, detach or convert its input? Perturb a later module's output with layer="
+    "the loss has no gradient in what the adversary perturbs, so training would not be robust. "
+    "Does the model round, detach or convert its input, or run layer inside a reentrant checkpoint? Perturb "
+    "a later module's output with layer="
 )
 
 
@@ -140,7 +140,7 @@ def feature_costs(given: Any, shape: torch.Size) -> tuple[Tensor | None, Tensor 
     return torch.where(movable, cost, cost.min() if movable.any() else 1.0), movable.double()
 
 
-def scan(data: Samples, support: Projection | None) -> None:
+def scan(data: Samples, support: Projection | None, *, moves: bool) -> None:
     for batch in data.chunks():
         inputs = data.selected(batch)
         if inputs.shape[1:] != data.shape:
@@ -148,17 +148,18 @@ def scan(data: Samples, support: Projection | None) -> None:
         refuse_non_finite(batch)
         if support is not None:
             refuse_outside(inputs, batch.indices, support)
-    if data.changes_between_reads():
-        warnings.warn(
+    if moves and data.changes_between_reads():
+        raise ValueError(
             "the dataset's items change between reads, as under random augmentation, but a stored "
-            "perturbation belongs to one fixed input. Pass dataset=None, and use your own loader",
-            stacklevel=4,
+            "perturbation belongs to one fixed input. Pass dataset=None, and use your own loader"
         )
 
 
 def refuse_outside(inputs: Tensor, indices: Sequence[int] | Tensor, support: Projection) -> None:
+    slack = max(SUPPORT_SLACK, 2 * torch.finfo(inputs.dtype).eps)
+    inputs = inputs.to(torch.promote_types(inputs.dtype, torch.float32))
     errors = (support.project_batch(inputs, SUPPORT_SLACK / 10) - inputs).abs()
-    outside = as_rows(errors > SUPPORT_SLACK * (1 + inputs.abs())).any(1)
+    outside = as_rows(errors > slack * (1 + inputs.abs())).any(1)
     if outside.any():
         index = int(indices[int(outside.nonzero()[0])])
         raise ValueError(f"sample {index} lies outside the support. Was the data rescaled?")

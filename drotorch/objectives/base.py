@@ -91,6 +91,7 @@ class Objective(nn.Module):
 
     _distributed = True
     _compared_replicas = False
+    _loss_floor: float | None = None
 
     def __init__(
         self,
@@ -114,6 +115,8 @@ class Objective(nn.Module):
                     self.scorer.losses(*self.trial_batch(2))
                 meta = any(parameter.is_meta for parameter in model.parameters())
                 network = meta or probes.is_network(self.scorer, *self.trial_batch())
+                if network and not meta:
+                    self._loss_floor = probes.loss_floor(self.scorer, *self.trial_batch())
         self.scheme = Scheme(network=shard.ranks.gather(network and not convex_concave)[0])
 
     def forward(self, batch: Any, *, model: nn.Module | None = None, reduction: str = "mean") -> Tensor:
@@ -231,7 +234,7 @@ class Objective(nn.Module):
         if _active_ddp() is not None or any(isinstance(m, DistributedDataParallel) for m in model.modules()):
             if not (sharded or self._compared_replicas):
                 self._compare_ranks(ranks)
-                self._compared_replicas = True
+                self._compared_replicas, self._loss_floor = True, ranks.gather(self._loss_floor)[0]
             return None if sharded else ranks
         groups = self._attached_groups() if sharded else []
         averaged = {parameter for group in groups for parameter in group["params"]}
@@ -271,7 +274,7 @@ class Objective(nn.Module):
             adversary.replicated = replicas is not None and loss.ndim == 0
             if adversary.attached and replicas is not None and loss.ndim == 0:
                 loss = with_mean_value(loss, replicas)
-            adversary.last_loss = loss.detach()
+            adversary.last_loss, adversary.loss_floor = loss.detach(), self._loss_floor or 0.0
         return loss
 
     def _refuse_averaging(self, variable: Tensor, full: bool) -> None:

@@ -1,21 +1,24 @@
 """What a few trial evaluations show of a model. They leave it as it was."""
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from math import inf
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from drotorch.common.tensors import autocast_dtype
+from drotorch.common.tensors import as_rows, autocast_dtype
 from drotorch.objectives.arguments import signature_of
-from drotorch.objectives.model import Scorer, copied, eagerly
+from drotorch.objectives.model import Scorer, copied, count_of, eagerly, outside_inference
+from drotorch.objectives.outputs import logits_in, with_logits
 from drotorch.objectives.precision import PreciseScorer
 
 TRIAL_SAMPLES = 16
 CHORDS = 6
 SLACK = 1e-5
 ROUNDINGS = 32
+MOST_DOUBLINGS = 40
 # A model with this many weight matrices is taken for a network without a trial.
 NETWORK_MATRICES = 6
 
@@ -69,6 +72,37 @@ def _looks_convex(scorer: Scorer, inputs: Any, targets: Any) -> bool:
             return False
         resolved = resolved or bool((change > 100 * noise).any())
     return resolved
+
+
+def loss_floor(scorer: Scorer, inputs: Any, targets: Any) -> float:
+    """About the least mean loss that any outputs would give. It is 0 where that is near 0, or is unknown.
+
+    Each sample's outputs move ever further down their gradient, which costs no evaluation of the model.
+    """
+    if scorer.loss is None or type(scorer.loss) in (nn.CrossEntropyLoss, nn.MSELoss):
+        return 0.0
+    count = count_of(inputs, targets)
+    with scorer.evaluating(), eagerly(), outside_inference(), suppress(RuntimeError, ValueError):
+        outputs, targets = scorer.outputs(copied(inputs), copied(targets))
+        start = logits_in(outputs)
+        if not (isinstance(start, Tensor) and start.is_floating_point() and start.shape[:1] == (count,)):
+            return 0.0
+
+        def losses(logits: Tensor) -> Tensor:
+            return scorer.scored(with_logits(outputs, logits.clone()), copied(targets), count).float()
+
+        with torch.enable_grad():
+            first = losses(start := start.clone().requires_grad_())
+            slope = nn.functional.normalize(
+                as_rows(torch.autograd.grad(first.sum(), start)[0]), inf, eps=1e-30
+            )
+        least, step = first, (float(start.abs().mean()) or 1.0) / 64
+        for doubling in range(MOST_DOUBLINGS):
+            before, least = least, least.fmin(losses(start - step * 2**doubling * slope.view_as(start)))
+            floor, excess = float(least.mean()), float((first - least).mean())
+            if float((before - least).mean()) < 0.02 * excess:
+                return floor if abs(floor) > 0.5 * excess else 0.0
+    return 0.0
 
 
 def has_input_gradient(model: nn.Module, grads: Callable[[], Tensor]) -> bool:

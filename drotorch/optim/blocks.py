@@ -225,6 +225,7 @@ class AdversarySet(Projection):
 
     Attributes:
         last_loss: The last batch's loss, from which an automatic learning rate starts.
+        loss_floor: The least loss that a model could reach, which that start is measured from.
         replicated: All ranks hold the whole state, and show the same loss.
         faces_unanchored: The attached optimizer trains a network without the anchor.
         sampled: The last evaluation was on a minibatch.
@@ -245,6 +246,7 @@ class AdversarySet(Projection):
         self.typical_length, self.max_length = typical_length, max_length
         self.sampled, self.in_exact_pass, self.step_scale = False, False, 1.0
         self.last_loss: Tensor | None = None
+        self.loss_floor = 0.0
         self.replicated = self.faces_unanchored = False
         self.drop_pending()
         self.optimizers: weakref.WeakSet[Any] = weakref.WeakSet()

@@ -113,7 +113,7 @@ class Step:
             block.state.pop("anchor", None)
 
     def _loss(self) -> float | None:
-        """The loss at this step's start, if it is known, and sure to be the same on all ranks."""
+        """The loss above its floor at this step's start, if it is known and the same on all ranks."""
         ranks = self.blocks[0].ranks
         loss = next((adversary.last_loss for adversary in self.adversaries), None)
         if self.oracle is not None and self.oracle.loss is not None:
@@ -121,7 +121,8 @@ class Step:
         agreed = ranks == Ranks.current() or any(adversary.replicated for adversary in self.adversaries)
         if not agreed or not isinstance(loss, Tensor | float):
             return None
-        return ranks.mean(float(torch.as_tensor(loss).detach().float().mean()))
+        floor = next((adversary.loss_floor for adversary in self.adversaries), 0.0)
+        return ranks.mean(float(torch.as_tensor(loss).detach().float().mean()) - floor)
 
     def measure(self) -> float:
         """The exact residual where the parameters stand."""

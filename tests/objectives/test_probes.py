@@ -5,7 +5,7 @@ import torch
 from torch import nn
 from torch.utils.data import TensorDataset
 
-from drotorch import WassersteinDRO, projections
+from drotorch import HalpernOptimizer, WassersteinDRO, projections
 
 SQUARED = nn.MSELoss(reduction="none")
 each_unit = pytest.mark.parametrize(
@@ -76,3 +76,20 @@ def test_a_float_beside_integers_is_perturbed_once_it_is_named():
     with pytest.raises(ValueError, match="input_key"):
         WassersteinDRO(model, SQUARED, None, 0.3)(batch)
     assert WassersteinDRO(model, SQUARED, None, 0.3, input_key=1)(batch) > model(*batch[:2]).square().mean()
+
+
+@pytest.mark.parametrize("stored", [True, False])
+@pytest.mark.parametrize("loss", [nn.CrossEntropyLoss(reduction="none"), SQUARED])
+@pytest.mark.parametrize(("scale", "offset"), [(1, 1000), (1, -50), (1e-4, 0), (1e4, 1e6)])
+def test_the_first_learning_rate_does_not_depend_on_the_losss_units(stored, loss, scale, offset):
+    def first_rate(loss_function):
+        torch.manual_seed(0)
+        x, model = torch.randn(32, 100), nn.Sequential(nn.Linear(100, 200), nn.ReLU(), nn.Linear(200, 3))
+        y = x[:, :3] if loss is SQUARED else x[:, :3].argmax(1)
+        dro = WassersteinDRO(model, loss_function, TensorDataset(x, y) if stored else None, 0.01)
+        optimizer = HalpernOptimizer(dro.param_groups())
+        dro(next(iter(dro.loader(16))) if stored else (x, y)).backward()
+        optimizer.step()
+        return optimizer.step_sizes[0]
+
+    assert first_rate(lambda t, y: scale * loss(t, y) + offset) == pytest.approx(first_rate(loss), rel=0.2)

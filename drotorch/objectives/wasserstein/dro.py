@@ -241,6 +241,9 @@ class WassersteinDRO(Objective):
             The batch's mean loss against the adversary, as a scalar, or the losses, of shape (batch,).
         """
         scorer = self._begin_batch(model, reduction)
+        if self._loss_floor is None and isinstance(self.shard, NoDataset) and self._no_rows.attached:
+            with torch.random.fork_rng(devices=[]):
+                self._loss_floor = probes.loss_floor(self.scorer, *split(batch, self.loss is not None))
         replicas = self._replicas(scorer.model)
         if self.scheme.exact:
             return self._stored_loss(scorer, self.shard.as_batch(batch), reduction, replicas)

@@ -15,7 +15,7 @@ from drotorch.optim.blocks import Block
 # It only grows. Without a loss it starts at this share of the parameters' root mean square.
 FIRST_STEP = 1e-3
 # A short run cannot wait for it to grow. Polyak's step, loss / ‖gradient‖₁, bounds the same distance at once
-# if the loss can reach zero. The estimate starts at this share of it, and at most at this of the parameters.
+# if the loss can reach its floor. The estimate starts at this share of it, at most this of the parameters.
 POLYAK_SHARE = 0.16
 LARGEST_FIRST_STEP = 0.12
 # The sums lag behind. So a run warms up with steps of twice the distance covered, for as long as the gradient

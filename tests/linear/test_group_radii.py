@@ -4,8 +4,10 @@ import math
 
 import numpy as np
 import pytest
+import torch
+from scipy import stats
 
-from drotorch.linear import WassersteinClassifier, WassersteinRegressor
+from drotorch.linear import GLMLoss, WassersteinClassifier, WassersteinRegressor
 from drotorch.reweighting import CVaR, WorstGroup
 from scripts.checks.linear_problems import Twins
 from scripts.checks.linear_reference import Reference
@@ -92,3 +94,29 @@ def test_bad_settings_are_named(settings, message):
     model = WassersteinRegressor(reweighting=WorstGroup(), radius_by_group="size").set_params(**settings)
     with pytest.raises(ValueError, match=message):
         model.fit(*data("absolute"), groups=GROUPS)
+
+
+@pytest.mark.parametrize("by_group", ["size", None])
+@pytest.mark.parametrize(
+    ("settings", "classes", "least"),
+    [
+        ({"loss": "hinge"}, 2, 0.2),
+        ({}, 2, stats.entropy([0.9, 0.1])),
+        ({"loss": GLMLoss(lambda t: torch.logaddexp(t, -t), 1.0)}, 2, stats.entropy([0.9, 0.1])),
+        ({"multi_class": "multinomial"}, 3, stats.entropy([0.9, 0.05, 0.05])),
+    ],
+)
+def test_a_group_of_one_row_that_is_always_the_worst_is_certified(settings, classes, least, by_group):
+    random = np.random.default_rng(3)
+    X, y, groups = random.normal(size=(80, 3)), np.arange(80) % classes, np.r_[2, np.arange(79) // 40]
+    model = WassersteinClassifier(
+        **settings,
+        label_cost=1.0,
+        feature_cost=[np.inf, np.inf, 1],
+        reweighting=WorstGroup(size_adjustment=3),
+        radius_by_group=by_group,
+        max_iter=300,
+    ).fit(X + np.eye(3)[y], y, groups=groups)
+    # The adversary flips that row's label with a chance of 0.1.
+    assert model.converged_ and model.lower_bound_ == pytest.approx(3 + least, rel=1e-6)
+    assert model.lower_bound_ <= 3 + least + 1e-12

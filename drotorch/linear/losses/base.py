@@ -79,6 +79,14 @@ class Loss:
         other.weights = weights
         return other
 
+    def floor(self) -> float:
+        """A bound on the worst-case loss of every model."""
+        return self.least_value
+
+    def least_flipped(self, shares: Tensor) -> Tensor:
+        """Each sample's least loss at any output, if the loss has `flips` and these are their chances."""
+        raise NotImplementedError
+
     def flip_gains(self, outputs: Tensor) -> Tensor:
         """What a flipped label adds to each sample's loss, if the loss has `flips`."""
         raise NotImplementedError

@@ -60,6 +60,11 @@ class Tabulated(LabelLoss):
     def flip_gains(self, outputs: Tensor) -> Tensor:
         return 2 * outputs * self.targets
 
+    def least_flipped(self, shares: Tensor) -> Tensor:
+        slopes = self.targets * (1 - 2 * shares.clamp_max(0.5))
+        outside = (slopes < self.lowest) | (slopes > self.highest)
+        return _interpolated(self.tangents, self.offsets, slopes).masked_fill_(outside, -math.inf)
+
     def start(self) -> tuple[float, float, float]:
         return 0.0, 1.0, 0.5
 

@@ -92,6 +92,9 @@ class GroupFlips(GroupRadii):
         losses = (gains - prices[self.groups]).relu_().add_(self.plain.values(outputs, self.targets))
         return self._group_means(losses) + prices * self.limits
 
+    def _flip_shares(self) -> Tensor:
+        return self.limits[self.groups]
+
     def _within_limits(self, dual: Dual) -> Dual:
         flipped = -self._group_means(dual.prices if dual.prices.ndim == 1 else dual.prices.sum(0))
         shares = torch.where(flipped > self.limits, self.limits / flipped, 1.0)

@@ -87,6 +87,9 @@ class Logistic(LabelLoss):
     def flip_gains(self, outputs: Tensor) -> Tensor:
         return outputs * self.targets
 
+    def least_flipped(self, shares: Tensor) -> Tensor:
+        return entropy(shares.clamp_max(0.5))
+
     def summands(self) -> list[Pieces]:
         flip = [Pieces([0, 1], [0, -1], [0, 0], self.targets)] if self.flips else []
         return [Pieces([0, -1], [0, 0], [0, 0], self.targets, entropy=True), *flip]
@@ -142,6 +145,9 @@ class Hinge(LabelLoss):
         if isinstance(position, Tensor):
             return torch.minimum(position, (position - 1).clamp_min_(2.0))
         return min(position, max(position - 1, 2.0))
+
+    def least_flipped(self, shares: Tensor) -> Tensor:
+        return 2 * shares.clamp_max(0.5)
 
     def pieces(self) -> Pieces:
         count = 2 + self.flips

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from drotorch.linear.losses.base import Dual, Scale
+from drotorch.linear.losses.base import Dual, Scale, entropy
 from drotorch.linear.losses.margin import MOST_NEWTON_STEPS, NEWTON_REACH, LabelLoss
 
 
@@ -27,6 +27,11 @@ class Multinomial(LabelLoss):
 
     def flip_gains(self, outputs: Tensor) -> Tensor:
         return self._own(outputs) - outputs.amin(0)
+
+    def least_flipped(self, shares: Tensor) -> Tensor:
+        others = len(self.targets) - 1
+        shares = shares.clamp_max(others / (others + 1))
+        return entropy(shares) + shares * math.log(others)
 
     def margins(self, outputs: Tensor) -> Tensor:
         return self._own(outputs) - outputs.masked_fill(self.targets > 0, -math.inf).amax(0)

@@ -16,6 +16,7 @@ MOST_ASCENTS = 8
 # The ascent ends once its steps have shrunk to this share of the first.
 REDUCTION = 0.5
 MOST_CUTS = 100
+FLOOR_ROUNDING = 1e-13
 
 
 class Cut(NamedTuple):
@@ -57,6 +58,24 @@ class Reweighted(Loss):
     @property
     def norm_cost(self) -> float:
         return self._plain.norm_cost
+
+    def floor(self) -> float:
+        """Flips and size adjustments can make a small group the worst at every model.
+
+        The optimal dual then has no slopes, and the rounding in an iterate's cannot be repaired.
+        """
+        if self.population.groups is None:
+            return self.least_value
+        least = self._plain.least_flipped(self._flip_shares()) if self._plain.flips else self.least_value
+        losses = self.adjustments + least
+        if not math.isfinite(self.weights.least(losses)):
+            return self.least_value
+        bound = self.weights.dot(self._maximiser(losses), losses)
+        return bound - FLOOR_ROUNDING * abs(bound)
+
+    def _flip_shares(self) -> Tensor:
+        """The chance with which the whole budget flips each label."""
+        return torch.full_like(self.adjustments, self.norm_cost / self.price_factor)
 
     def start(self) -> tuple[Tensor | float, float, float]:
         """A risk may be least where all losses are equal, as at the output zero."""

@@ -44,7 +44,7 @@ def solve(problem: Problem, tol: float, max_steps: int, warm_start: WarmStart | 
     objective = problem.objective(state.model, problem.design.outputs(state.model))
     if not math.isfinite(objective):
         raise ValueError("the loss is not finite at the start: rescale the targets")
-    solution = Solution(state.model, objective, problem.loss.least_value, LEAST_SCALE * abs(objective))
+    solution = Solution(state.model, objective, problem.loss.floor(), LEAST_SCALE * abs(objective))
     primal_dual = PrimalDualMap(problem, weights)
     if warm_start is not None:
         state = _resumed(problem, state, warm_start[0])

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from sklearn.base import is_classifier
 from sklearn.utils import _safe_indexing, check_consistent_length
+from sklearn.utils.multiclass import unique_labels
 
 from drotorch.linear import inputs
 from drotorch.reweighting.population import population_of
@@ -53,6 +54,8 @@ class GroupScorer:
         population = population_of(masses, groups_or_classes(model, y, groups), count, kept)
         if len(kept) < count:
             X, y = (None if part is None else _safe_indexing(part, kept) for part in (X, y))
+        if self.by_accuracy:
+            unique_labels(model.classes_, np.ravel(y))  # Refuses text beside numbers, which never match.
         scores = model.predict(X) == np.ravel(y) if self.by_accuracy else -_losses(model, X, y)
         sums = population.group_sums(masses * torch.from_numpy(scores))
         pairs = torch.stack([sums, population.group_masses], 1).numpy()

@@ -1,6 +1,5 @@
 """The estimators' data and settings: their checks, and the weighted data that results."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,12 +10,14 @@ from torch import Tensor
 
 from drotorch.common import checks
 from drotorch.common.ranks import Ranks
+from drotorch.common.row_order import refuse_reordered
+from drotorch.common.row_order import row_labels as row_labels
 from drotorch.common.tensors import has_float64
 from drotorch.linear.design import Design
 from drotorch.linear.matrix import as_matrix, as_tensor, is_mapped
 from drotorch.linear.weights import Weights
 from drotorch.reweighting import Risk
-from drotorch.reweighting.population import Population, population_of
+from drotorch.reweighting.population import Population, label_of, population_of
 from drotorch.reweighting.population import sample_weights as sample_weights
 
 
@@ -42,39 +43,32 @@ def device_of(data: Any) -> torch.device:
     return data.device if isinstance(data, Tensor) and has_float64(data.device) else torch.device("cpu")
 
 
-def row_labels(*data: Any) -> Any:
-    """The pandas index of the first of `data` that has one."""
-    return next((part.index for part in data if hasattr(part, "iloc")), None)
-
-
 def per_row(name: str, value: Any, index: Any) -> Any:
-    """`value` in the order of the rows, if it names them. An index that disagrees is reported."""
+    """`value` in the order of the rows. A dict, or a Series that has further rows, is matched by label."""
     if isinstance(value, dict):
         if index is None:
             raise ValueError(f"{name} has names, but X has no index to match them with: pass an array")
-        return np.array(checks.matched(name, value, list(index), "a row of X"))
+        entries = checks.matched(name, value, list(index), "a row of X")
+        return np.array(entries, None if name == "sample_weight" else object)
     own = row_labels(value)
-    if own is None or (index is not None and own.equals(index)):
+    if own is None or index is None or own.equals(index):
         return value
-    named = checks.is_named(value) if value.ndim == 1 else checks.is_named(own.to_series())
-    if index is not None and named and own.is_unique and index.isin(own).all():
-        warnings.warn(
-            f"{name} is matched to the rows by its index, which differs from theirs, and not by position. "
-            f"If either index is stale, pass {name}.to_numpy()",
-            stacklevel=5,
-        )
+    refuse_reordered(name, own, "X", index)
+    # Pandas's default index may only count positions.
+    if not all(checks.is_named(part.to_series()) for part in (own, index)):
+        return value
+    shared = set(own) & set(index)
+    if own.is_unique and shared == set(index):
         return value.loc[index]
-    # Pandas's default index may mean either positions or the rows that X had before it was shuffled.
-    if named or (index is not None and index.isin(own).all()):
-        warnings.warn(f"{name} is read by position, as its index does not match the rows of X", stacklevel=5)
+    if shared and list(own) != list(index):
+        raise ValueError(
+            f"the index of {name} matches only some rows of X. To go by position, pass {name}.to_numpy()"
+        )
     return value
 
 
 def check_row_order(X: Any, y: Any) -> None:
-    """Scikit-learn pairs X and y by position, and so do we."""
-    ours, theirs = row_labels(X), row_labels(y)
-    if ours is not None and theirs is not None and not ours.equals(theirs) and ours.isin(theirs).all():
-        warnings.warn("y is read by position, although its index is in another order than X's", stacklevel=5)
+    refuse_reordered("y", row_labels(y), "X", row_labels(X))
 
 
 def in_column_order(X: Any, labels: list[Any] | None) -> Any:
@@ -85,18 +79,19 @@ def in_column_order(X: Any, labels: list[Any] | None) -> Any:
     if len(set(own)) == len(own) and set(own) == set(labels):
         return X[labels]
     if checks.is_named(X):
-        warnings.warn("X is read by position, as its columns are not those of the fit", stacklevel=4)
+        raise ValueError(
+            "the columns of X are not those of the fit. To read them by position, pass X.to_numpy()"
+        )
     return X
 
 
 def per_column(name: str, value: Any, features: int, labels: list[Any] | None, default: float) -> np.ndarray:
     """One number, or one for each column. Columns that a dict or a Series does not name get `default`."""
     keys, positions = checks.labels_of(value), list(range(features))
-    if keys is not None and (checks.is_named(value) or labels not in (None, positions)):
-        numbered = labels is not None and not any(isinstance(label, str) for label in labels)
-        if numbered and not set(keys) <= set(labels or ()) and set(keys) <= set(positions):
-            warnings.warn(f"{name} is read by position, as its keys are not the columns of X", stacklevel=6)
-            labels = None
+    # A Series with the default index counts positions, unless those could be the columns' labels.
+    numbered = not any(isinstance(label, str) for label in labels or ())
+    by_position = labels in (None, positions) or (numbered and not set(keys or ()) <= set(labels or ()))
+    if keys is not None and (checks.is_named(value) or not by_position):
         kind = "a column of X" + ("" if labels else ". X has no names here: in a pipeline, use set_output")
         value = checks.matched(name, value, labels or positions, kind, default)
     values = np.array(from_torch(value), dtype=np.float64)
@@ -147,12 +142,15 @@ def radius_factors(radius_by_group: Any, population: Population, fitting: bool) 
     """Each group's radius, over `radius`."""
     if isinstance(radius_by_group, str) and radius_by_group == "size":
         return (population.group_sizes.min() / population.group_sizes).sqrt()
-    if (keys := checks.labels_of(radius_by_group)) is None:
+    if checks.labels_of(radius_by_group) is None:
         raise ValueError(f"radius_by_group must be 'size' or a dict by group, got {radius_by_group!r}")
+    keys = {label_of(key): factor for key, factor in radius_by_group.items()}
+    if len(keys) < len(radius_by_group):
+        raise ValueError("radius_by_group names a group twice. All missing labels are one group")
     # As with class_weight, a key may name a group that these rows lack, if every group has a factor.
     names = list(population.names)
     absent = [key for key in keys if key not in names and (not fitting or set(names) <= set(keys))]
-    factors = checks.matched("radius_by_group", radius_by_group, names + absent, "a group", 1.0)
+    factors = checks.matched("radius_by_group", keys, names + absent, "a group", 1.0)
     return population.masses.new_tensor(
         [checks.number("radius_by_group", factor) for factor in factors[: len(names)]]
     )

@@ -51,5 +51,6 @@ def _splitting_callers() -> Iterator[Mapping[str, Any]]:
 
 def _groups_in(variables: Mapping[str, Any]) -> Any:
     """A step of a pipeline gets them as `step__groups`."""
-    given = [*(variables.get("params") or {}).items(), ("groups", variables.get("groups"))]
-    return next((value for name, value in given if name.split("__")[-1] == "groups"), None)
+    params = variables.get("params") or {}
+    steps = (value for name, value in params.items() if name.endswith("__groups"))
+    return next(steps, params.get("groups", variables.get("groups")))

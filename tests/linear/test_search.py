@@ -94,9 +94,8 @@ def test_weights_that_are_read_by_position_stay_so_in_every_fold():
         WassersteinSearchCV(WassersteinClassifier(), radii=[0.01], cv=2),
     )
     expected = search.fit(X, Y, weights).best_score_
-    frame = pd.DataFrame(X, index=np.arange(150).reshape(-1, 2)[:, ::-1].ravel())
-    with pytest.warns(UserWarning, match="by position"):
-        assert search.fit(frame, Y, pd.Series(weights)).best_score_ == pytest.approx(expected)
+    frame = pd.DataFrame(X, index=2 * np.arange(150))
+    assert search.fit(frame, Y, pd.Series(weights)).best_score_ == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(

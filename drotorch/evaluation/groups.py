@@ -3,12 +3,14 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from datetime import datetime
 from typing import Any
 
 import numpy as np
 import torch
 
 from drotorch.common import checks
+from drotorch.common.row_order import refuse_reordered, row_labels
 from drotorch.evaluation.intervals import accuracy_interval, loss_interval
 from drotorch.evaluation.predictions import ERROR_POWERS, sample_scores
 from drotorch.reweighting.population import population_of
@@ -117,14 +119,15 @@ def group_report(
         predictions: Labels or regression values, of shape (samples,). Or probabilities or logits, of shape
             (samples, classes), or (samples,) for the second of two classes. Values that could be
             probabilities are read as such. An array, a tensor, a list or a pandas object, read by position.
-        targets: Labels or values, of shape (samples,), or one-hot rows.
+        targets: Labels or values, of shape (samples,), or one-hot rows. A class of −100 is left out.
         groups: A label for each sample, or several columns: a DataFrame, a matrix, or a dict or list of
-            columns. By default the classes are the groups.
+            columns. Missing labels are one group, named None. By default the classes are the groups.
         metric: "accuracy", "log_loss", "absolute_error" or "squared_error". The default is accuracy for
-            classes, and the absolute error for a regression. Whole numbers on both sides count as classes.
+            classes, and the absolute error for a regression. Whole numbers that may be counts need it.
         confidence: The probability with which each interval holds, and the bound too.
-        classes: The label of each column of scores, such as an estimator's `classes_`. By default a
-            DataFrame's columns, the numbers from 0, or the targets' sorted labels, whichever first fits.
+        classes: The label of each column of scores, such as an estimator's `classes_`, or of each predicted
+            number from 0. By default a DataFrame's columns, the numbers from 0, or the targets' sorted
+            labels. Where those leave a doubt, it is needed.
 
     Returns:
         The report, which prints as a table and has a `plot`.
@@ -138,11 +141,15 @@ def group_report(
         With 95% confidence, every group's accuracy is at least 0.272.
     """
     confidence = checks.fraction("confidence", confidence)
-    metric, scores, targets = sample_scores(predictions, targets, metric, classes)
+    index = row_labels(targets, predictions)
+    metric, scores, targets, counted = sample_scores(predictions, targets, metric, classes)
     if groups is None and metric in ERROR_POWERS:
         raise ValueError("a regression has no classes to serve as groups: pass groups")
-    count, is_accuracy = len(scores), metric == "accuracy"
-    population = population_of(torch.ones(count), targets if groups is None else _rows(groups, count), count)
+    masses, is_accuracy = torch.ones(len(scores)), metric == "accuracy"
+    if groups is None:
+        population = population_of(masses, targets, len(targets))
+    else:
+        population = population_of(masses, _rows(groups, len(counted), index), len(counted), counted)
     codes = np.asarray(population.groups)
     sizes = np.bincount(codes)
     parts = np.split(scores[np.argsort(codes, kind="stable")], sizes.cumsum()[:-1])
@@ -162,18 +169,27 @@ def group_report(
     )
 
 
-def _rows(groups: Any, count: int) -> Any:
+def _rows(groups: Any, count: int, index: Any) -> Any:
     """Columns of labels, joined into a label for each sample."""
     if isinstance(groups, Mapping):
         columns = list(groups.values())
     elif isinstance(groups, list | tuple) and len(groups) != count and all(map(np.ndim, groups)):
         columns = list(groups)
     else:
+        refuse_reordered("groups", row_labels(groups), "targets", index)
         return groups
+    for column in columns:
+        refuse_reordered(
+            "column", row_labels(column), "targets", row_labels(*columns) if index is None else index
+        )
     if wrong := [len(column) for column in columns if len(column) != count]:
         raise ValueError(f"a column of groups has {wrong[0]} labels, but there are {count} samples")
     return list(zip(*columns, strict=True))
 
 
 def _name(label: Any) -> str:
-    return ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+    if isinstance(label, tuple):
+        return ", ".join(map(_name, label))
+    if isinstance(label, datetime):
+        return str(label).removesuffix(" 00:00:00")
+    return "(missing)" if label is None else str(label)

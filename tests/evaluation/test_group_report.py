@@ -142,3 +142,98 @@ def test_zeros_and_ones_are_not_compared_with_two_other_labels(labels, kind):
     assert group_report(predictions, targets, classes=labels).overall == 0.75
     as_labels = group_report(predictions, targets, classes=[0, *labels])
     assert as_labels.overall == np.mean(predictions == targets)
+
+
+EXPECTED = pd.Series(LABELS == Y).groupby(SITES).mean().to_dict()
+NAMED = pd.DataFrame(MATRIX[:, ::-1], columns=["yes", "no"])
+DAYS = np.array(["2024-01-01", "2024-02-01"], "datetime64[ns]")
+
+
+@pytest.mark.parametrize(
+    ("predictions", "targets", "options"),
+    [
+        (NAMED, pd.get_dummies(WORDS[Y]), {}),
+        (NAMED.to_numpy(), pd.get_dummies(WORDS[Y]), {"classes": ["yes", "no"]}),
+        (NAMED.to_numpy(), pd.get_dummies(WORDS[Y])[["yes", "no"]], {}),
+        (NAMED.set_axis(["1", "0"], axis=1), Y, {}),
+        (pd.DataFrame(MATRIX).add_prefix("p"), Y, {}),
+        (WORDS[LABELS], pd.get_dummies(WORDS[Y]), {}),
+        (LABELS, pd.get_dummies(WORDS[Y]), {}),
+        (LABELS + 1, pd.get_dummies(Y + 1), {}),
+        (LABELS, WORDS[Y], {"classes": WORDS}),
+        (2 * LABELS - 1, Y, {"classes": [0, 1]}),
+        (WORDS[LABELS].astype(bytes), pd.array(WORDS[Y]), {}),
+        (pd.Series(LABELS, dtype="Int8"), pd.Series(Y == 1, dtype="boolean"), {}),
+        (DAYS[LABELS], list(pd.to_datetime(DAYS[Y])), {}),
+        (pd.Series(LABELS), pd.Series(Y, 500 - np.arange(90)), {}),
+    ],
+)
+def test_labels_are_compared_by_value(predictions, targets, options):
+    assert by_group(group_report(predictions, targets, SITES, **options)) == pytest.approx(EXPECTED)
+
+
+THREE = np.arange(90) % 3
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((2 * LABELS - 1, Y), "coded otherwise"),
+        ((2 * LABELS - 1, 0 * Y), "coded otherwise"),
+        ((THREE, THREE + 1), "coded otherwise"),
+        ((THREE + 1, THREE), "coded otherwise"),
+        ((THREE, 2 * THREE + 1), "coded otherwise"),
+        ((np.char.upper(WORDS[LABELS]), WORDS[Y]), "coded otherwise"),
+        ((NAMED.add_prefix("p_"), WORDS[Y]), "pass classes"),
+        ((NAMED.set_axis([1, 2], axis=1), Y), "pass classes"),
+        ((MATRIX[Y == 0], Y[Y == 0] + 1), "from 0 or from 1"),
+        ((np.eye(4)[THREE], THREE + 1), "from 0 or from 1"),
+        ((["a", "b"], ["a", np.nan]), "missing"),
+        ((pd.Series(LABELS), pd.Series(Y)[::-1]), "another order"),
+        ((LABELS, pd.Series(Y), pd.Series(SITES)[::-1]), "another order"),
+        ((LABELS, pd.Series(Y), {"site": pd.Series(SITES)[::-1]}), "another order"),
+        ((10.3 + 10 * Y, 10 + 10 * Y, SITES), "pass metric"),
+    ],
+)
+def test_a_doubtful_reading_is_refused(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        group_report(*arguments)
+
+
+def test_rows_may_lack_a_class():
+    assert group_report(np.eye(4)[THREE], THREE + 1, classes=range(1, 5)).overall == 1
+    assert group_report(np.eye(9)[THREE + 1], THREE + 1).overall == 1
+    assert group_report([0, 1, 5, 2], [0, 1, 1, 2]).overall == 0.75
+
+
+@pytest.mark.parametrize("predictions", [LABELS, CHANCES, MATRIX])
+def test_samples_without_a_label_are_left_out(predictions):
+    kept = (SITES != "north") & (np.arange(90) > 9)
+    report = group_report(predictions, np.where(kept, Y, -100), SITES)
+    assert by_group(report) == pytest.approx(
+        pd.Series(LABELS == Y)[kept].groupby(SITES[kept]).mean().to_dict()
+    )
+    assert report.sizes.sum() == kept.sum()
+    assert group_report([0.5, 1.5], [-100, 2.5], [0, 0]).overall == 101.5 / 2
+
+
+@pytest.mark.parametrize("mean", [3, 50, 1000])
+def test_counts_need_a_metric(mean):
+    random = np.random.default_rng(4)
+    counts, errors = random.poisson(mean, 90), random.integers(-1, 2, 90)
+    with pytest.raises(ValueError, match="pass metric"):
+        group_report(counts + errors, counts, SITES)
+    assert group_report(counts + errors, counts, SITES, metric="absolute_error").overall == abs(errors).mean()
+    digits, guesses = random.integers(10, size=(2, 90))
+    assert group_report(guesses, digits).overall == (guesses == digits).mean()
+
+
+@pytest.mark.parametrize("form", [np.asarray, pd.Series, list, lambda days: {"day": pd.Series(days)}])
+def test_dates_and_missing_groups_are_shown_as_such(form):
+    days = np.append(DAYS, np.datetime64("NaT"))[[0, 1, 1, 2, 2, 2]]
+    lines = str(group_report([0, 1, 0, 1, 0, 1], [0, 1, 1, 0, 1, 1], form(days))).splitlines()
+    assert [line.split()[:3] for line in lines[1:4]] == [
+        ["(missing)", "3", "0.333"],
+        ["2024-02-01", "2", "0.500"],
+        ["2024-01-01", "1", "1.000"],
+    ]

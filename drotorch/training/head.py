@@ -18,8 +18,6 @@ from drotorch.training.last_layer import LastLayer
 if TYPE_CHECKING:
     from drotorch.linear import WassersteinSearchCV
 
-# How far the logit of a class without samples stays below the mean of the others.
-ABSENT_MARGIN = 30.0
 # Memorised samples are at least this many, and every group of them has at least this accuracy.
 FEWEST_MEMORISED, MEMORISED_ACCURACY = 30, 0.99
 # A worst group that does this well on validation samples shows that the task is easy instead.
@@ -59,8 +57,8 @@ def refit_head(
 
     The head's inputs are gathered once, in eval mode. On them, a multinomial `WassersteinClassifier` with
     `WorstGroup` and `radius_by_group="size"` is fitted, at the radius with the best held-out worst-group
-    accuracy. The model then predicts as the search does, up to its dtype's rounding, and never a class that
-    `dataset` lacks. An error leaves the model as it was.
+    accuracy. The model then predicts as the search does, up to its dtype's rounding. `dataset` must hold
+    every class of the head. An error leaves the model as it was.
 
     Give samples that the network was not trained on, if it fits its training samples almost perfectly. Its
     weak groups look strong on those, and a warning says so.
@@ -109,6 +107,7 @@ def refit_head(
         None if validation is None else LabelledBatches(validation, validation_groups, batch_size, collate_fn)
     )
     layer, rows = _gathered(model, head, batches)
+    _check_every_class(rows.labels, max(layer.outputs, 2))
     held_out = None if later is None else _gathered(model, head, later, layer)[1]
     _warn_if_memorised(rows, held_out)
 
@@ -123,9 +122,6 @@ def refit_head(
     )
     named = {} if held_out is None else dict(zip(("X_val", "y_val", "groups_val"), held_out, strict=False))
     search.fit(rows.features, rows.labels, groups=rows.groups, **named)
-    if absent := sorted(set(range(layer.outputs)) - set(search.classes_.tolist())):
-        message = f"dataset lacks {len(absent)} of the head's classes, such as {absent[0]}"
-        warnings.warn(f"{message}, and the model will never predict those", stacklevel=2)
     layer.write(*_weights(search.best_estimator_, layer.outputs))
     return search
 
@@ -169,6 +165,14 @@ def _classes(targets: Any, outputs: int) -> Tensor:
     return labels.long()
 
 
+def _check_every_class(labels: np.ndarray, count: int) -> None:
+    if absent := sorted(set(range(count)) - set(labels.tolist())):
+        raise ValueError(
+            f"dataset lacks {len(absent)} of the head's {count} classes, such as {absent[0]}, and a new head "
+            "would never predict those. Add samples of every class, or use a head with fewer outputs"
+        )
+
+
 def _warn_if_memorised(rows: HeadRows, held_out: HeadRows | None) -> None:
     if len(rows.labels) < FEWEST_MEMORISED or rows.worst_accuracy() < MEMORISED_ACCURACY:
         return
@@ -187,10 +191,6 @@ def _warn_if_memorised(rows: HeadRows, held_out: HeadRows | None) -> None:
 def _weights(estimator: Any, outputs: int) -> tuple[Tensor, Tensor]:
     """The head's weight and bias, with a row for each output."""
     rows = torch.from_numpy(estimator.stacked_models())
-    if outputs > 1:
-        present = torch.cat([-rows / 2, rows / 2]) if len(rows) == 1 else rows
-        # The mean of the logits never exceeds their greatest, so an absent class loses even without a bias.
-        rows = present.mean(0).repeat(outputs, 1)
-        rows[:, -1] -= ABSENT_MARGIN
-        rows[torch.from_numpy(estimator.classes_)] = present
+    if outputs == 2:
+        rows = torch.cat([-rows / 2, rows / 2])
     return rows[:, :-1], rows[:, -1]

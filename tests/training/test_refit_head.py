@@ -56,13 +56,26 @@ def test_the_head_gives_the_searchs_probabilities_and_nothing_else_changes(last,
     assert logits.softmax(1).numpy() == pytest.approx(search.predict_proba(features_of(model)), abs=1e-5)
 
 
-@pytest.mark.parametrize(("bias", "targets"), [(True, 3 * TWO + 1), (False, 3 * TWO + 1), (False, 2 * Y)])
-def test_an_absent_class_is_never_predicted(bias, targets):
-    model = network(nn.Linear(6, 5, bias)).double()
-    with pytest.warns(UserWarning, match="never predict"):
-        search = refit_head(model, model[3], TensorDataset(X, targets), **QUICK)
-    anywhere = 100 * torch.randn(500, 6).double()
-    assert model[3](anywhere).argmax(1).tolist() == search.predict(anywhere).tolist()
+@pytest.mark.parametrize(
+    "targets", [3 * TWO + 1, 2 * Y, torch.arange(90) % 5 - 104 * (torch.arange(90) % 5 == 4)]
+)
+def test_a_dataset_that_lacks_a_class_leaves_the_head_as_it_was(targets):
+    model = network(nn.Linear(6, 5))
+    before = {name: part.clone() for name, part in model.state_dict().items()}
+    with pytest.raises(ValueError, match="of the head's 5 classes"):
+        refit_head(model, model[3], TensorDataset(X, targets), **QUICK)
+    torch.testing.assert_close(model.state_dict(), before, rtol=0, atol=0)
+
+
+def test_missing_groups_are_one_group_of_their_own():
+    gaps, numbers = [None, float("nan")], [row % 3 for row in range(90)]
+    holed = [gaps[row % 2] if number == 2 else number for row, number in enumerate(numbers)]
+    model = network(nn.Linear(6, 2))
+    found, expected = (
+        refit_head(model, model[3], TensorDataset(X, TWO), groups, **QUICK).best_estimator_
+        for groups in (holed, numbers)
+    )
+    assert list(found.group_radii_) == [0, 1, None] and found.coef_ == pytest.approx(expected.coef_)
 
 
 class Stream(IterableDataset):
@@ -145,7 +158,7 @@ def tied():
         (network(nn.utils.parametrizations.weight_norm(nn.Linear(6, 2))), PAIRS, {}, "parametrized"),
         (network(nn.Linear(6, 2)), TensorDataset(X, Y), {}, "from 0 to 1, got 2"),
         (network(nn.Linear(6, 2)), TensorDataset(X, torch.ones(90, 2)), {}, "one class"),
-        (network(nn.Linear(6, 2)), TensorDataset(X, 0 * Y), {}, "two classes"),
+        (network(nn.Linear(6, 2)), TensorDataset(X, 0 * Y), {}, "lacks 1 of"),
         (network(nn.Linear(6, 2)), X, {}, "no targets"),
         (network(nn.Linear(6, 2)), PAIRS, {"groups": GROUPS[1:]}, "89 labels"),
         (network(nn.Linear(6, 2)), PAIRS, {"groups": "site"}, "no entry 'site'"),

@@ -312,7 +312,8 @@ class WorstGroup(Risk):
         return (self.size_adjustment / population.group_sizes.sqrt())[population.groups]
 
     def maximiser(self, losses: Tensor, population: Population) -> Tensor:
-        means = population.group_means(losses)
+        # Measured from the least, equal losses have equal means, whatever the rounding of each group's sum.
+        means = population.group_means(losses / 2 - losses.min() / 2)
         worst = (means == means.max()).to(means)
         return (worst / (population.group_masses @ worst))[population.groups]
 

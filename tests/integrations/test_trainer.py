@@ -9,7 +9,7 @@ import peft
 import pytest
 import torch
 import transformers
-from safetensors.torch import save_file
+from safetensors.torch import load_file, save_file
 from torch import nn
 from torch.nn.functional import cross_entropy
 
@@ -94,6 +94,26 @@ def test_labels_of_any_kind_reach_the_logs_and_not_the_model(tmp_path, source, r
     assert "test_worst_group_loss" in trainer.predict(data).metrics and seen == {"input_ids", "labels"}
 
 
+def test_missing_groups_are_one_group(tmp_path):
+    data = [{**row, "group": [None, float("nan"), "None"][place % 3]} for place, row in enumerate(rows())]
+    trainer = trained(
+        classifier(), arguments(tmp_path, max_steps=3, logging_steps=3), data, risk=WorstGroup()
+    )
+    logged = {key for key in trainer.state.log_history[0] if "group" in key}
+    assert logged == {"group_weight/<missing>", "group_weight/None"}
+
+
+def test_a_text_without_labels_does_not_make_its_group_look_easy(tmp_path):
+    empty = {**texts(1)[0], "labels": [texts(1)[0]["labels"][0]] + [-100] * 4}
+    weights = [
+        trained(
+            job.language_model(), arguments(tmp_path, 64, max_steps=1), data, risk=WorstGroup()
+        )._reweighting.logs()
+        for data in (texts(40), texts(40) + [empty] * 20)
+    ]
+    assert weights[1] == pytest.approx(weights[0], rel=1e-3) and weights[0]["group_weight/0"] != 0.5
+
+
 def test_the_class_may_be_the_group_and_the_best_model_is_kept(tmp_path):
     by_steps = {"eval_strategy": "steps", "save_strategy": "steps", "eval_steps": 2, "save_steps": 2}
     best = {"load_best_model_at_end": True, "metric_for_best_model": "worst_group_loss"}
@@ -149,16 +169,21 @@ def test_a_resumed_run_equals_a_straight_one(tmp_path, model, risk):
         assert not torch.equal(run(str(checkpoint)), straight)
 
 
-def test_the_first_version_of_the_file_opens(tmp_path):
-    file, reweighting = ROOT / "tests/fixtures/adversary-v1.safetensors", StepReweighting(WorstGroup(), None)
+@pytest.mark.parametrize(("version", "step"), [(1, 0.3), (2, 1.05 + 0.5 / 3.5**6)])
+def test_each_version_of_the_file_opens_whole(tmp_path, version, step):
+    file = ROOT / f"tests/fixtures/adversary-v{version}.safetensors"
+    reweighting = StepReweighting(WorstGroup(), None)
     reweighting.load(file)
-    # It had one update, from 16 losses of 0 and 16 of 1, which moves each log weight by 0.3.
-    hard = float(torch.tensor(0.6).sigmoid())
-    assert reweighting.logs() == pytest.approx({"group_weight/easy": 1 - hard, "group_weight/hard": hard})
+    # It had one update, from 16 losses of 0 and 16 of 1, which moves each log weight by `step`.
+    hard, state = float(torch.tensor(2 * step).sigmoid()), reweighting.criterion.state_dict()
+    assert all(torch.equal(state[name].double(), saved.double()) for name, saved in load_file(file).items())
+    assert reweighting.logs() == pytest.approx(
+        {"group_weight/easy": 1 - hard, "group_weight/hard": hard}, rel=1e-5
+    )
     with pytest.raises(ValueError, match="was saved for WorstGroup"):
         StepReweighting(CVaR(0.5), None).load(file)
-    save_file({}, tmp_path / FILE_NAME, {"version": "2"})
-    with pytest.raises(ValueError, match="has version 2"):
+    save_file({}, tmp_path / FILE_NAME, {"version": "3"})
+    with pytest.raises(ValueError, match="has version 3"):
         reweighting.load(tmp_path / FILE_NAME)
 
 
@@ -170,7 +195,6 @@ def test_the_first_version_of_the_file_opens(tmp_path):
         ({"risk": CVaR(0.5), "compute_loss_func": print}, "one for each sample"),
         ({"risk": "worst"}, "risk must be a set"),
         ({"radius": -1}, "radius must be"),
-        ({"data": [*rows(3), {**rows(1)[0], "group": None}]}, "missing label"),
     ],
 )
 def test_bad_input_is_refused(tmp_path, options, message):

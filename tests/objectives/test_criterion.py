@@ -4,6 +4,7 @@ import math
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from safetensors.torch import load, save
@@ -56,7 +57,7 @@ def test_tiny_batches_estimate_the_risk_of_the_stream(risk):
     criterion, losses = ReweightedLoss(risk), torch.rand(4000)
     for batch in losses.split(100):
         criterion(batch)
-    estimate = torch.stack([criterion.eval()(batch) for batch in losses.split(4)]).mean()
+    estimate = torch.stack([criterion.estimate(batch) for batch in losses.split(4)]).mean()
     by_batch = torch.stack([risk(batch) for batch in losses[:400].split(4)]).mean()
     assert estimate == pytest.approx(float(risk(losses)), rel=0.1) and by_batch < 0.95 * risk(losses)
 
@@ -117,7 +118,7 @@ def test_evaluation_and_losses_that_are_not_finite_leave_the_state(risk):
         (torch.ones(2), None, "needs groups"),
         (torch.ones(2), [0, 3], "from 0 to 2, got 3"),
         (torch.ones(2), [0, -1], "got -1"),
-        (torch.ones(2), torch.ones(2), "got torch.float32"),
+        (torch.ones(2), torch.tensor([1, 0.5]), "got 0.5"),
         (torch.ones(2), [0, None], "none missing"),
         (torch.ones(2), ["a", "b"], "number other labels"),
         (torch.ones(2), [0], "there are 2 losses"),
@@ -137,6 +138,20 @@ def test_bad_batches_are_refused(losses, groups, message):
 def test_bad_settings_are_refused(arguments, message):
     with pytest.raises(ValueError, match=message):
         ReweightedLoss(WorstGroup(), *arguments)
+
+
+@pytest.mark.parametrize(
+    "groups",
+    [
+        torch.tensor([1.0, 0.0, 1.0]),
+        [True, 0, 1.0],
+        pd.Series([1, 0, 1], [2, 0, 1], "Int8"),
+        np.uint16([1, 0, 1]),
+    ],
+)
+def test_groups_are_numbers_of_any_dtype(groups):
+    criterion = ReweightedLoss(WorstGroup(), initial_weights=[3, 1], num_groups=2)
+    assert criterion(torch.tensor([2.0, 8.0, 6.0]), groups) == pytest.approx(0.75 * 8 + 0.25 * 4)
 
 
 def test_an_evaluation_before_any_update_gives_the_risk_of_its_batch():

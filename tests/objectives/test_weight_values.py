@@ -37,16 +37,18 @@ def test_drift_is_in_standard_errors_of_the_ranks_or_of_the_weights():
     assert estimator._drift(torch.tensor([0.5, 1.0]).double()) == pytest.approx(11 / 32 * 12**0.5 / error)
 
 
-def test_a_step_on_the_groups_is_exponentiated_gradient_with_adagrads_size():
+def test_a_step_on_the_groups_is_optimistic_exponentiated_gradient():
     groups = torch.tensor([0, 0, 0, 0, 0, 0, 1, 1])
     estimator = weights.ByGroup(WorstGroup(), Population(EVEN, groups, (0, 1)))
     assert estimator.density(torch.tensor([0, 7]), torch.zeros(2)).tolist() == pytest.approx([2 / 3, 2])
-    logits, square = torch.zeros(2).double(), 0.0
-    for means in torch.tensor([[1.0, 3.0], [2.0, 0.5]]).double():
+    logits, steps, total, square = torch.zeros(2).double(), 0.0, 0.0, 0.0
+    for means in torch.tensor([[1.0, 3.0]] * 9 + [[2.0, 0.5]]).double():
         estimator.update(torch.arange(8), means[groups])
         grads = means - logits.softmax(0) @ means
-        square += float(grads.abs().max()) ** 2
-        logits += weights.GROUP_STEP_SIZE * grads / square**0.5
+        total, square = total + grads, square + float(grads.abs().max()) ** 2
+        size = 0.05 + 0.5 * (total.abs().max() / square**0.5 / 3.5) ** 6
+        steps += size * grads / square**0.5
+        logits = steps + grads / square**0.5
     found = estimator.density(torch.tensor([0, 7]), torch.zeros(2).double())
     assert torch.allclose(found * torch.tensor([0.75, 0.25]), logits.softmax(0))
 

@@ -17,14 +17,22 @@ from drotorch.reweighting.population import population_of
 
 ENCODED_KEY = "encoded_groups"
 LONGEST_NAME = 256
+# Not "None", which may be a label.
+MISSING = "<missing>"
 
 
 def names_of(labels: Any) -> list[str]:
     """Each label as text. The parts of a label, as of several columns, are joined by underscores."""
     population = population_of(torch.ones(len(labels)), labels, len(labels))
     assert population.groups is not None
-    names = ["_".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in population.names]
+    names = [_as_text(name) for name in population.names]
     return [names[code] for code in population.groups.tolist()]
+
+
+def _as_text(label: Any) -> str:
+    if isinstance(label, tuple):
+        return "_".join(str(MISSING if part is None else part) for part in label)
+    return MISSING if label is None else str(label)
 
 
 def counted_groups(dataset: Any, key: str | None) -> dict[str, int]:

@@ -25,6 +25,14 @@ def sample_scores(model: nn.Module, outputs: Any, labels: Any, losses: Tensor) -
     return torch.stack([column.to(losses.device, torch.float32) for column in columns], 1)
 
 
+def have_no_label(model: nn.Module, labels: Any, losses: Tensor) -> Tensor:
+    """Marks the samples whose loss is 0 only because all their labels are ignored."""
+    if not isinstance(labels, Tensor) or labels.is_floating_point() or labels.shape[:1] != losses.shape:
+        return torch.zeros_like(losses, dtype=torch.bool)
+    labels = next_tokens(labels, IGNORE_INDEX) if labels.ndim == 2 and is_causal(model) else labels
+    return (labels == IGNORE_INDEX).reshape(len(losses), -1).all(1).to(losses.device) & (losses == 0)
+
+
 class GroupMetrics:
     """Each group's means of the rows from `sample_scores`."""
 

@@ -17,7 +17,7 @@ from drotorch.objectives.reweighted.dro import MOST_LOGGED_GROUPS
 from drotorch.reweighting import Risk
 from drotorch.reweighting.risks import size_adjustment_of
 
-FILE_NAME, VERSION = "adversary.safetensors", 1
+FILE_NAME, VERSION = "adversary.safetensors", 2
 # Groups are numbered as they arrive. A place that none has taken gets no weight.
 MOST_GROUPS = 1024
 
@@ -45,17 +45,21 @@ class StepReweighting:
         joined = torch.cat(
             [losses if rank == ranks.rank else part.to(losses) for rank, part in enumerate(parts)]
         )
+        if not len(joined):
+            return losses.sum()
         groups = torch.zeros(len(joined), dtype=torch.int64)
-        if all(all_names):
+        if None not in all_names:
             groups = torch.tensor([self._number(name) for part in all_names for name in part])
         self._step.append((torch.cat(parts), groups))
-        total = self.criterion.eval()(joined, groups) * len(joined)
+        total = self.criterion.estimate(joined, groups) * len(joined)
         return total + (ranks.size - 1) * (total - total.detach())
 
     def update(self) -> None:
+        if not self._step:
+            return
         losses, groups = map(torch.cat, zip(*self._step, strict=True))
         self._step = []
-        self.criterion.train()(losses, groups)
+        self.criterion(losses, groups)
 
     def _number(self, name: str) -> int:
         if name not in self.numbers and self.criterion.group_sizes is not None:
@@ -89,8 +93,10 @@ class StepReweighting:
     def load(self, file: Path) -> None:
         with safe_open(file, "pt") as opened:
             about = opened.metadata() or {}
-        if about.get("version") != str(VERSION):
-            raise ValueError(f"{file} has version {about.get('version')}, but this drotorch reads {VERSION}")
+        if about.get("version") not in map(str, range(1, VERSION + 1)):
+            raise ValueError(
+                f"{file} has version {about.get('version')}, but this drotorch reads up to {VERSION}"
+            )
         if about["settings"] != self._settings():
             raise ValueError(
                 f"{file} was saved for {about['settings']}, and not for {self._settings()}. "

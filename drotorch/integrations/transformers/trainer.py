@@ -18,7 +18,7 @@ from drotorch.integrations.transformers.groups import (
     decoded,
     encoded,
 )
-from drotorch.integrations.transformers.metrics import GroupMetrics, sample_scores
+from drotorch.integrations.transformers.metrics import GroupMetrics, have_no_label, sample_scores
 from drotorch.integrations.transformers.reweighting import FILE_NAME, StepReweighting
 from drotorch.objectives.arguments import unwrapped
 from drotorch.objectives.model import Scorer, check_model_and_loss, count_of, split
@@ -191,7 +191,10 @@ class RobustTrainer(Trainer):
             )
         if groups is not None and len(groups) != len(losses):
             raise ValueError(f"the collator made {len(losses)} rows of {len(groups)} items: pad, do not pack")
-        total = self._reweighting.weighted_sum(losses, None if groups is None else decoded(groups))
+        # A sample without a label has no loss, and its 0 would make its group look easy.
+        kept = ~have_no_label(unwrapped(model), inputs.get("labels"), losses)
+        names = None if groups is None else decoded(groups[kept.to(groups.device)])
+        total = self._reweighting.weighted_sum(losses[kept], names)
         if self.accelerator.sync_gradients and total.requires_grad:
             self._reweighting.update()
         return total / samples

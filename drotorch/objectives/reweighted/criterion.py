@@ -4,22 +4,22 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from drotorch.common import checks
 from drotorch.common.agreement import digests, refuse_unequal
 from drotorch.common.ranks import ONE_RANK, Ranks
-from drotorch.common.tensors import cast_like
-from drotorch.objectives.reweighted.weights import UPDATES_IN_A_MEMORY, ByLoss, group_step
-from drotorch.reweighting import Risk
+from drotorch.common.tensors import cast_like, has_float64, widest
+from drotorch.objectives.reweighted.stated import WatchedTensor, logits_of, refuse_without_groups
+from drotorch.objectives.reweighted.weights import SHORTEST_INTERVAL, UPDATES_IN_A_MEMORY, ByLoss, GroupAscent
+from drotorch.reweighting import CVaR, Risk
 from drotorch.reweighting.base import as_risk
 from drotorch.reweighting.population import Population, masses_of, population_of
 from drotorch.reweighting.risks import size_adjustment_of
 
-# Counted in samples and not in calls, so that the parts of an accumulated batch do not hasten the updates.
-SHORTEST_INTERVAL = 32
+# The default memory grows from the first to the second, to hold this many losses of a CVaR's tail.
+MEMORIES, LOSSES_IN_A_TAIL = (2048, 2**17), 10
 # The groups' frequencies are those of about this many recent samples, so that they follow a new sampler.
 FREQUENCY_MEMORY = 50_000
 
@@ -27,14 +27,14 @@ FREQUENCY_MEMORY = 50_000
 class StreamByLoss(ByLoss):
     """`ByLoss` without a dataset. A sample's index is its group, whose `ratios` undo the sampler."""
 
-    def __init__(self, risk: Risk, ratios: Tensor, memory: int) -> None:
+    def __init__(self, risk: Risk, ratios: Tensor, memory: int, dtype: torch.dtype) -> None:
         super().__init__(risk, Population(ratios))
-        self.samples = memory
+        self.samples, self.dtype = memory, dtype
 
     def _edges(self, lower: Tensor, upper: Tensor) -> Tensor:
         # A new loss reaches the k-th greatest of n with probability k/(n + 1), so weights have a mean of 1.
         # Midpoints would give the top level too often, on a stream whose losses do not repeat.
-        return upper.float().nextafter(lower.float()).double()
+        return upper.to(self.dtype).nextafter(lower.to(self.dtype)).double()
 
 
 class ReweightedLoss(nn.Module):
@@ -49,7 +49,9 @@ class ReweightedLoss(nn.Module):
         group_sizes: Each group's size in the dataset, whatever a sampler draws. With them, the risk is the
             dataset's even if the sampler favours some groups. Without them it is the stream's as it
             arrives. `WorstGroup` is the same either way, but its `size_adjustment` needs them.
-        memory: The most recent losses that the weights come from. `WorstGroup` stores none.
+        initial_weights: For `WorstGroup`, each group's positive weight at the start. The default is equal.
+        memory: The most recent losses that the weights come from: by default 2048, or 10/tail for a smaller
+            `CVaR`. `WorstGroup` stores none.
         distributed: Whether to share the losses over the default process group, if there is one.
 
     Example:
@@ -63,6 +65,9 @@ class ReweightedLoss(nn.Module):
     group_counts: Tensor
     logits: Tensor
     gradient_norm: Tensor
+    gradient_sums: Tensor
+    optimism: Tensor
+    num_updates: Tensor
     pending_losses: Tensor
     pending_groups: Tensor
     num_pending: Tensor
@@ -79,12 +84,13 @@ class ReweightedLoss(nn.Module):
         num_groups: int | None = None,
         group_sizes: Any = None,
         *,
-        memory: int = 2048,
+        initial_weights: Any = None,
+        memory: int | None = None,
         distributed: bool = True,
     ) -> None:
         super().__init__()
         self.risk, self.distributed = as_risk("risk", risk), distributed
-        self.memory = checks.count("memory", memory, minimum=SHORTEST_INTERVAL)
+        self.memory = _checked_memory(memory, risk)
         self.num_groups = None if num_groups is None else checks.count("num_groups", num_groups)
         self.group_sizes = None if group_sizes is None else _checked_sizes(group_sizes, self.num_groups)
         if self.group_sizes is not None:
@@ -96,16 +102,29 @@ class ReweightedLoss(nn.Module):
             )
         if risk.needs_groups and self.num_groups is None:
             raise ValueError(f"{type(risk).__name__} needs num_groups or group_sizes")
-        groups = self.num_groups or 1
-        pending = max(SHORTEST_INTERVAL, groups if risk.needs_groups else memory // UPDATES_IN_A_MEMORY)
-        floats: dict[str, Any] = {"group_counts": groups, "pending_losses": pending}
+        self._register_state()
+        self._shown = WatchedTensor()
+        if initial_weights is not None:
+            self._set_weights("initial_weights", initial_weights)
+        self.initial_weights = None if initial_weights is None else tuple(self.group_weights.tolist())
+
+    def _register_state(self) -> None:
+        groups, memory, by_group = self.num_groups or 1, self.memory, self.risk.needs_groups
+        pending = max(SHORTEST_INTERVAL, groups if by_group else memory // UPDATES_IN_A_MEMORY)
+        floats: dict[str, Any] = {"group_counts": groups}
         integers: dict[str, Any] = {"pending_groups": pending, "num_pending": ()}
-        if risk.needs_groups:
-            floats.update(logits=groups, gradient_norm=())
+        # These have the loss's units, whose offset or scale may be beyond float32.
+        wide: dict[str, Any] = {"pending_losses": pending}
+        if by_group:
+            floats.update(logits=groups, optimism=groups)
+            wide.update(gradient_norm=(), gradient_sums=groups)
+            integers.update(num_updates=())
         else:
-            floats.update(stored_losses=memory, edges=memory, levels=memory)
+            floats.update(levels=memory)
+            wide.update(stored_losses=memory, edges=memory)
             integers.update(stored_groups=memory, num_stored=(), num_edges=())
-        for shapes, dtype in ((floats, torch.float32), (integers, torch.int64)):
+        dtypes = torch.float32, widest(torch.zeros(())).dtype, torch.int64
+        for shapes, dtype in zip((floats, wide, integers), dtypes, strict=True):
             for name, shape in shapes.items():
                 self.register_buffer(name, torch.zeros(shape, dtype=dtype))
 
@@ -120,11 +139,31 @@ class ReweightedLoss(nn.Module):
                 any risk with `group_sizes`.
 
         Returns:
-            The weighted mean of the losses, as a scalar in float32 at least.
+            A scalar in float32 at least. In training its mean over batches estimates the stream's risk. In
+            evaluation mode or without gradients it is a weighted mean of `losses`: under `group_weights`
+            for `WorstGroup`, and otherwise under their own worst weights.
         """
-        updates = self.training and torch.is_grad_enabled()
+        trains = self.training and torch.is_grad_enabled()
+        return self._reduce(losses, groups, self._weights_of if trains else self._evaluation_weights, trains)
+
+    def estimate(self, losses: Tensor, groups: Any = None) -> Tensor:
+        """What a call in training gives, without an update and without other ranks.
+
+        Args:
+            losses: One loss for each sample, of shape (B,).
+            groups: As for a call.
+
+        Returns:
+            A scalar whose mean over batches of any size estimates the stream's risk.
+        """
+        return self._reduce(losses, groups, self._weights_of, False)
+
+    def _reduce(
+        self, losses: Tensor, groups: Any, weigh: Callable[[Tensor, Tensor], Tensor], updates: bool
+    ) -> Tensor:
         ranks = Ranks.current() if updates and self.distributed else ONE_RANK
         with ranks.agreeing():
+            self._apply_write()
             losses = _one_for_each_sample(losses)
             groups = self._checked_groups(groups, len(losses))
             losses = self._adjusted(losses, groups)
@@ -134,20 +173,48 @@ class ReweightedLoss(nn.Module):
         all_losses, all_groups = map(torch.cat, zip(*parts, strict=True))
         if not len(all_losses):
             raise ValueError("losses is empty")
-        # With gradients, evaluation mode holds the weights of a step that accumulates.
-        unused = not (torch.is_grad_enabled() or self.group_counts.any())
-        weights = (self._batch_weights if unused else self._weights_of)(all_losses, all_groups)
-        weights = weights.split([len(part) for part, _ in parts])[ranks.rank]
+        weights = weigh(all_losses, all_groups).split([len(part) for part, _ in parts])[ranks.rank]
         if updates:
             self._observe(all_losses, all_groups)
         return (cast_like(weights, losses) * losses).sum() * (ranks.size / len(all_losses))
 
     @property
     def group_weights(self) -> Tensor:
-        """Each group's share of the weight, of shape (num_groups,). They are equal until the first update."""
+        """Each group's share of the weight, of shape (num_groups,).
+
+        For `WorstGroup`, assign to it or write to it in place, and the adversary goes on from there.
+        """
+        if self._shown.is_written and self.risk.needs_groups:
+            return (
+                self._shown.tensor
+            )  # More entries may follow, so the write waits for the weights' next use.
+        self._apply_write()
+        return self._shown.showing(self._group_weights())
+
+    @group_weights.setter
+    def group_weights(self, weights: Any) -> None:
+        self._set_weights("group_weights", weights)
+
+    def _set_weights(self, name: str, weights: Any) -> None:
+        logits = logits_of(name, weights, self.risk, range(len(self.group_counts)))
+        self.logits.copy_(logits.float())
+        self.optimism.zero_()
+        self._shown.take()
+
+    def _apply_write(self) -> None:
+        if not self._shown.is_written:
+            return
+        before, written = self._shown.take()
+        refuse_without_groups("group_weights", self.risk)
+        # A group that showed no weight, as it has not arrived, keeps the one that it will start with.
+        hidden = self.logits.cpu().double().softmax(0).clamp_min(torch.finfo(torch.float64).tiny)
+        untouched = (before == 0) & (written == 0)
+        self._set_weights("group_weights", torch.where(untouched, hidden * written.sum(), written))
+
+    def _group_weights(self) -> Tensor:
         arrived = self.group_counts.cpu() > 0
         if not arrived.any():
-            return torch.full((len(arrived),), 1 / len(arrived))
+            return (self.logits if self.risk.needs_groups else self.group_counts).cpu().softmax(0)
         if self.risk.needs_groups:
             return self.logits.cpu().masked_fill(~arrived, -math.inf).softmax(0)
         estimator = self._estimator()
@@ -156,12 +223,26 @@ class ReweightedLoss(nn.Module):
         return (sums / sums.sum()).float()
 
     def _digests(self) -> dict[str, str]:
-        return digests(
-            {name: getattr(self, name) for name in ("risk", "num_groups", "group_sizes", "memory")}
-        )
+        names = "risk", "num_groups", "group_sizes", "initial_weights", "memory"
+        return digests({name: getattr(self, name) for name in names})
 
-    def _batch_weights(self, losses: Tensor, groups: Tensor) -> Tensor:
-        """The worst weights of this batch alone, for evaluation before the first update."""
+    def _evaluation_weights(self, losses: Tensor, groups: Tensor) -> Tensor:
+        """Weights with a mean of 1. The stream's have that only on losses that are like its own."""
+        if not self.risk.needs_groups:
+            return self._worst_weights(losses, groups)
+        if self.group_counts.any():
+            has_weights = bool(self.group_counts.cpu()[groups].all())
+        else:
+            has_weights = bool(self.logits.any()) or torch.is_grad_enabled()
+        return self._shared_by_group(groups) if has_weights else self._worst_weights(losses, groups)
+
+    def _shared_by_group(self, groups: Tensor) -> Tensor:
+        """The groups of this batch share its weight as `logits` say, whatever their counts in it."""
+        logits = self.logits.cpu().double()[groups] - groups.bincount()[groups].double().log()
+        return logits.softmax(0) * len(groups)
+
+    def _worst_weights(self, losses: Tensor, groups: Tensor) -> Tensor:
+        """The worst weights of this batch alone."""
         masses = None
         if self.group_sizes is not None:
             masses = torch.tensor(self.group_sizes, dtype=torch.float64)[groups] / groups.bincount()[groups]
@@ -177,10 +258,12 @@ class ReweightedLoss(nn.Module):
 
     def _weights_of(self, losses: Tensor, groups: Tensor) -> Tensor:
         # On the host, for all ranks' samples. A loss that is not finite keeps the weight 1, and so shows.
-        losses = losses.float().double()
+        if self.risk.needs_groups and self.logits.any() and not self.group_counts.any():
+            return self._shared_by_group(groups)  # Stated weights apply before the frequencies are known.
+        losses = losses.to(self.pending_losses.dtype).double()
         weights, finite = torch.ones_like(losses), losses.isfinite()
         if finite.any() and self.risk.needs_groups:
-            weights[finite] = self._ratios(self.group_weights)[groups[finite]]
+            weights[finite] = self._ratios(self._group_weights())[groups[finite]]
         elif finite.any():
             estimator, groups = self._estimator(), groups[finite]
             weights[finite] = estimator.density(groups, losses[finite]) * estimator.population.masses[groups]
@@ -188,8 +271,9 @@ class ReweightedLoss(nn.Module):
 
     def _observe(self, losses: Tensor, groups: Tensor) -> None:
         # On the host, for all ranks' samples. They wait until there are enough for an update.
-        finite, waiting = losses.float().isfinite(), int(self.num_pending)
-        losses = torch.cat([self.pending_losses[:waiting].cpu(), losses[finite].float()])
+        losses = losses.to(self.pending_losses.dtype)
+        finite, waiting = losses.isfinite(), int(self.num_pending)
+        losses = torch.cat([self.pending_losses[:waiting].cpu(), losses[finite]])
         groups = torch.cat([self.pending_groups[:waiting].cpu(), groups[finite]])
         if self.risk.needs_groups:
             interval = int(self.group_counts.count_nonzero())
@@ -208,10 +292,9 @@ class ReweightedLoss(nn.Module):
 
     def _update_by_group(self, losses: Tensor, groups: Tensor) -> None:
         shares = self._ratios(torch.ones(len(self.logits)))[groups]
-        logits, square = self.logits.cpu().double(), float(self.gradient_norm) ** 2
-        logits, square = group_step(logits, square, groups, shares, losses)
-        self.logits.copy_(logits.float())
-        self.gradient_norm.fill_(min(math.sqrt(square), torch.finfo(torch.float32).max))
+        buffers = dict(self.named_buffers())
+        for name, value in GroupAscent.of(buffers).step(groups, shares, losses)._asdict().items():
+            buffers[name].copy_(value.to(buffers[name].dtype).nan_to_num())
 
     def _update_by_loss(self, losses: Tensor, groups: Tensor) -> None:
         if len(losses) > self.memory:
@@ -235,7 +318,7 @@ class ReweightedLoss(nn.Module):
         ratios = torch.ones(len(self.group_counts), dtype=torch.float64)
         if self.group_sizes is not None:
             ratios = self._ratios(torch.tensor(self.group_sizes, dtype=torch.float64))
-        estimator = StreamByLoss(self.risk, ratios, self.memory)
+        estimator = StreamByLoss(self.risk, ratios, self.memory, self.edges.dtype)
         if stored := int(self.num_stored):
             losses, edges = self.stored_losses[:stored].cpu().double(), int(self.num_edges)
             estimator.state = {
@@ -263,24 +346,42 @@ class ReweightedLoss(nn.Module):
             raise ValueError(f"{needs} needs groups: call criterion(losses, groups)")
         if groups is None or self.num_groups is None:
             return torch.zeros(count, dtype=torch.int64)
+        if hasattr(groups, "__len__") and len(groups) != count:
+            raise ValueError(f"groups has {len(groups)} labels, but there are {count} losses")
+        population = population_of(torch.ones(count), groups, count)
         expected = f"groups must be integers from 0 to {self.num_groups - 1}"
-        try:
-            codes = groups.cpu() if isinstance(groups, Tensor) else torch.from_numpy(np.array(groups))
-        except (TypeError, ValueError):
-            raise TypeError(f"{expected}, with none missing: number other labels first") from None
-        if count and (codes.is_floating_point() or codes.is_complex()):
-            raise TypeError(f"{expected}, got {codes.dtype}")
-        if codes.shape not in ((count,), (count, 1)):
-            raise ValueError(f"groups has shape {tuple(codes.shape)}, but there are {count} losses")
-        codes = codes.reshape(-1).long()
-        if len(outside := codes[(codes < 0) | (codes >= self.num_groups)]):
-            raise ValueError(f"{expected}, got {int(outside[0])}")
-        return codes
+        for name in population.names:
+            if not isinstance(name, int | float):
+                raise TypeError(f"{expected}, with none missing: number other labels first, such as {name!r}")
+            if not 0 <= name < self.num_groups or name % 1:
+                raise ValueError(f"{expected}, got {name}")
+        return torch.tensor([int(name) for name in population.names], dtype=torch.int64)[population.groups]
+
+    def _save_to_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        self._apply_write()
+        super()._save_to_state_dict(*args, **kwargs)
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        """An older state lacks parts of `GroupAscent`, and its default memory did not follow the tail."""
+        self._shown.take()
+        buffers = dict(self.named_buffers())
+        saved = {name: state_dict[prefix + name] for name in buffers if prefix + name in state_dict}
+        if {"logits", "gradient_norm"} <= saved.keys():
+            saved = GroupAscent.of(saved)._asdict() | saved
+        if len(saved.get("edges", ())) == MEMORIES[0] < self.memory:
+            for name in saved.keys() - {"group_counts", "num_pending", "num_stored", "num_edges"}:
+                saved[name] = nn.functional.pad(saved[name], (0, len(buffers[name]) - len(saved[name])))
+        state_dict.update({prefix + name: value for name, value in saved.items()})
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "ReweightedLoss":
         """Follows a parent to its device, but not to its dtype: half precision would round updates away."""
 
         def moved(buffer: Tensor) -> Tensor:
+            if buffer.dtype == torch.float64 and not has_float64(fn(buffer.float()).device):
+                buffer = buffer.float()
             result = fn(buffer)
             return result if result.dtype == buffer.dtype else buffer.to(result.device)
 
@@ -300,6 +401,18 @@ def _one_for_each_sample(losses: Any) -> Tensor:
             'With a torch loss, pass reduction="none", and average over any other dimensions'
         )
     return losses.reshape(-1).to(torch.promote_types(losses.dtype, torch.float32))
+
+
+def _checked_memory(given: Any, risk: Risk) -> int:
+    tail = risk.tail if isinstance(risk, CVaR) else 1.0
+    default = math.ceil(min(max(LOSSES_IN_A_TAIL / tail, MEMORIES[0]), MEMORIES[1]))
+    memory = default if given is None else checks.count("memory", given, minimum=SHORTEST_INTERVAL)
+    if tail * memory < 1:
+        raise ValueError(
+            f"a memory of {memory} losses holds none of the tail of {risk!r}: "
+            f"pass a memory of about {LOSSES_IN_A_TAIL / tail:.0f}"
+        )
+    return memory
 
 
 def _checked_sizes(given: Any, num_groups: int | None) -> tuple[float, ...]:

@@ -18,13 +18,21 @@ from drotorch.objectives.base import LossBounds, Objective
 from drotorch.objectives.model import check_model_and_loss
 from drotorch.objectives.precision import PreciseScorer
 from drotorch.objectives.replicas import JointBatch
-from drotorch.objectives.reweighted.importance import ImportanceCollator, as_drawn, collator_for
+from drotorch.objectives.reweighted.importance import (
+    ImportanceCollator,
+    as_drawn,
+    collator_for,
+    with_importance,
+)
+from drotorch.objectives.reweighted.stated import logits_of
 from drotorch.objectives.reweighted.weights import LossBatch, WeightSet
 from drotorch.reweighting import Risk
 from drotorch.reweighting.base import as_risk
 from drotorch.reweighting.population import masses_of, population_of
 
 MOST_LOGGED_GROUPS = 50
+# A batch whose losses are this many deviations from the scored ones is not the data that was scored.
+OTHER_LOSSES = 0.1
 
 
 @dataclass(frozen=True)
@@ -55,9 +63,11 @@ class ReweightedDRO(Objective):
         loss: `loss(outputs, targets)` gives one value per sample, as for `WassersteinDRO`.
         dataset: A map-style dataset of (input, target) or of inputs, which may be of any type.
         risk: An ambiguity set from `drotorch.reweighting`.
-        groups: A label of any hashable kind for each sample. `WorstGroup` needs them, and with any other
-            risk they only go to the logs.
+        groups: A label of any hashable kind for each sample. The missing ones are one group, None.
+            `WorstGroup` needs them, and with any other risk they only go to the logs.
         sample_weight: The positive base distribution, by default uniform.
+        initial_weights: For `WorstGroup`, each group's positive weight at the start, by label or in the
+            labels' sorted order. The default is equal.
         constraint: A projection or a penalty for the model's trainable parameters, jointly. Only
             `HalpernOptimizer` and `fit` enforce it.
         collate_fn: Joins a list of items into (inputs, targets) or a mapping, as a padding collator does.
@@ -91,6 +101,7 @@ class ReweightedDRO(Objective):
         groups: Any = None,
         *,
         sample_weight: Any = None,
+        initial_weights: Any = None,
         constraint: Any = None,
         collate_fn: Callable[[list[Any]], Any] | None = None,
         convex_concave: bool = False,
@@ -111,10 +122,13 @@ class ReweightedDRO(Objective):
                     "sample_weight must be positive here: leave the other samples out of the dataset"
                 )
             population = risk.checked(population_of(masses, groups, len(masses)))
+            logits = None
+            if initial_weights is not None:
+                logits = logits_of("initial_weights", initial_weights, risk, population.names)
             for batch in shard.samples.chunks() if shard.samples.tensors else ():
                 refuse_non_finite(batch._replace(inputs=None))
         super().__init__(model, loss, shard, constraint, convex_concave, distributed)
-        self._set, self._even = WeightSet(risk, population, shard), sample_weight is None
+        self._set, self._even = WeightSet(risk, population, shard, logits), sample_weight is None
         like = next(model.parameters(), torch.zeros(()))
         like = like.new_zeros((), dtype=torch.promote_types(like.dtype, torch.float32))
         start = self._set.estimator.density(torch.arange(len(masses)), masses) * self._set.roots
@@ -137,7 +151,7 @@ class ReweightedDRO(Objective):
                 evaluation gives the model more at once.
             shuffle: Take a new order in each epoch.
             **options: Further arguments of DataLoader. Importance weights undo the frequencies of a
-                `WeightedRandomSampler`, so it changes the noise and not the objective.
+                sampler that prefers some samples, so it changes the noise and not the objective.
 
         Returns:
             A DataLoader of named tuples with `indices`, `inputs` and `targets`, for calling the objective.
@@ -148,14 +162,15 @@ class ReweightedDRO(Objective):
         )
         if isinstance(collator, ImportanceCollator):
             self._set.estimator.population = as_drawn(self._set.population, collator.importance())
-        return self.shard.loader(batch_size, shuffle, collator, **options)
+        return with_importance(self.shard.loader(batch_size, shuffle, collator, **options))
 
     def forward(self, batch: Any, *, model: nn.Module | None = None, reduction: str = "mean") -> Tensor:
         """Weigh a batch's losses. In training mode and with gradients enabled, also update the weights.
 
         A full batch gives the exact risk. So does the mean over smaller ones in evaluation mode or without
-        gradients, for which the whole dataset is scored once. In training they give a running estimate,
-        as does an evaluation less than an epoch of training after the last one.
+        gradients, for which the whole dataset is scored once. In training they give a running estimate.
+        An evaluation less than an epoch of training after the last one, or of other losses than the
+        dataset's, gives a weighted mean of the batch's own losses.
 
         Args:
             batch: A batch from `loader`.
@@ -190,7 +205,7 @@ class ReweightedDRO(Objective):
             factors = 1.0 if self._even else self._roots.index_select(0, rows).square()
             if batch.importance is not None:
                 factors = factors * cast_like(batch.importance, seen)
-            weights = self._batch_density(batch.indices, seen, trains) * factors
+            weights = self._batch_weights(batch.indices, seen, factors, trains)
             if (
                 trains
                 and not weight_set.estimator.state
@@ -246,18 +261,24 @@ class ReweightedDRO(Objective):
         # The estimator is common to all ranks, and only full batches use the variable.
         state[f"{prefix}_weights"] = self._weights.detach().clone()
 
-    def _batch_density(self, indices: Tensor, losses: Tensor, trains: bool) -> Tensor:
+    def _batch_weights(
+        self, indices: Tensor, losses: Tensor, factors: Tensor | float, trains: bool
+    ) -> Tensor:
         """Evaluation is exact, unless that would take more than one extra pass in an epoch of training."""
         estimator = self._set.estimator
         if trains:
-            return estimator.density(indices, losses)
+            return estimator.density(indices, losses) * factors
         trained = abs(self.shard.evaluations - self._scored_at)
         # Without training, the model may still have changed, as by loading other parameters.
         due = trained == 0 or trained >= self._set.samples
         density = self._exact_density(refresh=due or not self._set.sampled)
-        if density is None:
-            return (estimator.density if estimator.state else estimator.batch_density)(indices, losses)
-        return cast_like(density[indices.cpu()], losses)
+        if density is not None:
+            change = (losses.cpu().double() - self._scored_losses[indices.cpu()]).abs().mean()
+            if change <= OTHER_LOSSES * self._scored_deviation:
+                return cast_like(density[indices.cpu()], losses) * factors
+        # No weights are known to add up over these batches, so each batch gets a weighted mean of its own.
+        weights = estimator.batch_density(indices, losses) * factors
+        return weights / weights.mean() if weights.any() else torch.ones_like(weights)
 
     def _exact_density(self, *, refresh: bool) -> Any:
         """The dataset's worst density, on the host. None if the model has changed, without `refresh`."""
@@ -273,6 +294,7 @@ class ReweightedDRO(Objective):
                 parts = [self.scorer.losses(*self.parts_of(batch)).reshape(-1).cpu() for batch in chunks]
             losses = torch.cat(parts).double().nan_to_num(0.0, 0.0, 0.0) + self._set.adjustments
             self._scored_density = self.risk.maximiser(losses, self._set.population)
+            self._scored_losses, self._scored_deviation = losses, float(losses.std(correction=0))
             self._scored_checksums, self._scored_at = checksums, self.shard.evaluations
         return self._scored_density
 

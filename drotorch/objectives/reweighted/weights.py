@@ -1,6 +1,7 @@
 """The adversary's sample weights: their feasible set, and their estimates on minibatches."""
 
 import math
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from drotorch.common.data import Shard
-from drotorch.common.tensors import cast_like, precise
+from drotorch.common.tensors import cast_like, precise, widest
 from drotorch.optim.blocks import AdversarySet
 from drotorch.reweighting import Risk
 from drotorch.reweighting.population import Population
@@ -18,9 +19,17 @@ DRIFT = 2.5
 # A batch whose mean is this many standard errors below theirs is weighed by itself.
 FALL = 3.0
 SHORTEST_MEMORY = 256
+# Counted in samples and not in calls, so that the parts of an accumulated batch do not hasten the updates.
+SHORTEST_INTERVAL = 32
 UPDATES_IN_A_MEMORY = 4
-# Scales the groups' steps. Longer ones let noise in the weights reach the final model.
-GROUP_STEP_SIZE = 0.3
+# The groups' step size starts short: long steps on gaps that come and go, as under a new head, make the
+# weights and the model chase each other. It grows to the second as the normalisation learns the gaps' scale.
+FIRST_STEP_SIZE, LATE_STEP_SIZE, WARMUP_UPDATES = 0.05, 0.3, 200
+# A gap that lasts gets this step size at once, if its sum is this many standard errors. A steep power of
+# that ratio leads up to it.
+LASTING_STEP_SIZE, LASTING, STEEPNESS = 0.55, 3.5, 6
+# The groups are updated once in 1/this of the samples so far, as a short run needs every update.
+EARLY_UPDATES = 24
 
 
 class WeightEstimator:
@@ -64,11 +73,13 @@ class ByLoss(WeightEstimator):
     def density(self, indices: Tensor, losses: Tensor) -> Tensor:
         if not self.state:
             return torch.ones_like(losses)
-        fall = self.state["mean"] - float(losses.mean())
+        fall = self.state["mean"] - float(widest(losses).mean())
         if fall > FALL * self.state["deviation"] / math.sqrt(len(losses)):
             # All losses have fallen, and the stored ones would leave the batch without any weight.
             return self.batch_density(indices, losses)
-        places = torch.bucketize(losses, self._state_like("edges", losses))
+        # In the losses' own precision, an edge between close neighbours would round to one of them.
+        wide = widest(losses)
+        places = torch.bucketize(wide, self._state_like("edges", wide))
         return self._state_like("levels", losses).index_select(0, places)
 
     def batch_density(self, indices: Tensor, losses: Tensor) -> Tensor:
@@ -117,17 +128,60 @@ class ByLoss(WeightEstimator):
         self.state.update(mean=float(losses.mean()), deviation=float(losses.std(correction=0)))
 
 
-class ByGroup(WeightEstimator):
-    """Exponentiated gradient on the groups' weights, from equal ones, with AdaGrad's step size.
+class GroupAscent(NamedTuple):
+    """Optimistic exponentiated gradient on the groups' weights, with AdaGrad's normalisation.
 
     The gradient is each group's loss less the weighted mean. So an absent group keeps its weight, and
-    neither the loss's scale nor a group's size needs tuning.
+    neither the loss's offset and scale nor a group's size needs tuning.
+
+    Attributes:
+        logits: The log weights.
+        gradient_norm: The root of the sum of the gradients' greatest squares.
+        gradient_sums: The sum of the gradients.
+        optimism: The last normalised gradient. It is part of `logits` until the next, which damps swings.
+        num_updates: The steps so far.
     """
 
-    def __init__(self, risk: Risk, population: Population) -> None:
+    logits: Tensor
+    gradient_norm: Tensor
+    gradient_sums: Tensor
+    optimism: Tensor
+    num_updates: Tensor
+
+    @classmethod
+    def of(cls, state: Mapping[str, Any]) -> "GroupAscent":
+        """On the host. The last three start at 0, also for a saved state that lacks them."""
+        zeros = torch.zeros_like(state["logits"])
+        state = {"gradient_sums": zeros, "optimism": zeros, "num_updates": zeros.sum(), **state}
+        return cls(*(state[name].cpu().double() for name in cls._fields))
+
+    def step(self, groups: Tensor, shares: Tensor, losses: Tensor) -> "GroupAscent":
+        """The next state, in float64. `shares` undo the groups' frequencies."""
+        counts, weights = torch.bincount(groups, shares, len(self.logits)), self.logits.softmax(0)
+        if counts.count_nonzero() < 2:
+            return self
+        # Measured from the least, equal losses leave no rounding error for the normalisation to magnify.
+        sums = torch.bincount(groups, shares * (losses - losses.min()), len(counts))
+        grads = sums - counts * (float(weights @ sums) / (float(weights @ counts) or 1.0))
+        norm, totals = self.gradient_norm.hypot(grads.abs().max()), self.gradient_sums + grads
+        scale, warmed = float(norm) or 1.0, min(float(self.num_updates) / WARMUP_UPDATES, 1.0)
+        lasted = min(float(totals.abs().max()) / scale / LASTING, 1.0)
+        size = FIRST_STEP_SIZE + max(
+            (LATE_STEP_SIZE - FIRST_STEP_SIZE) * warmed**2,
+            (LASTING_STEP_SIZE - FIRST_STEP_SIZE) * lasted**STEEPNESS,
+        )
+        optimism = torch.where(counts > 0, grads / scale, self.optimism)
+        logits = self.logits + size * (grads / scale) + (optimism - self.optimism)
+        return GroupAscent(logits.log_softmax(0), norm, totals, optimism, self.num_updates + 1)
+
+
+class ByGroup(WeightEstimator):
+    """`GroupAscent` on a dataset's groups, from the log weights `logits` or from equal ones."""
+
+    def __init__(self, risk: Risk, population: Population, logits: Tensor | None = None) -> None:
         super().__init__(risk, population)
-        logits = torch.zeros_like(population.group_masses)
-        self.state = {"logits": logits, "square": 0.0, "levels": 1 / len(logits) / population.group_masses}
+        logits = torch.zeros_like(population.group_masses) if logits is None else logits
+        self.state = {"logits": logits, "square": 0.0, "levels": logits.softmax(0) / population.group_masses}
 
     def density(self, indices: Tensor, losses: Tensor) -> Tensor:
         assert self.population.groups is not None
@@ -135,27 +189,22 @@ class ByGroup(WeightEstimator):
         return self._state_like("levels", losses).index_select(0, groups.to(losses.device))
 
     def update_interval(self, batch: int) -> float:
-        return max(4 * batch, len(self.population.names))
+        early = self.state.get("seen", 0) // EARLY_UPDATES
+        return max(min(max(early, SHORTEST_INTERVAL), 4 * batch), len(self.population.names))
 
     def update(self, indices: Tensor, losses: Tensor) -> None:
         population = self.population
         assert population.groups is not None
         groups = population.groups[indices]
         shares = population.masses[indices] / population.group_masses[groups]
-        logits, square = group_step(self.state["logits"], self.state["square"], groups, shares, losses)
-        seen, levels = self.state.get("seen", 0) + len(indices), logits.exp() / population.group_masses
-        self.state = {"seen": seen, "logits": logits, "square": square, "levels": levels}
-
-
-def group_step(
-    logits: Tensor, square: float, groups: Tensor, shares: Tensor, losses: Tensor
-) -> tuple[Tensor, float]:
-    """`ByGroup`'s next log weights and sum of squared gradients. `shares` undo the groups' frequencies."""
-    counts = torch.bincount(groups, shares, len(logits))
-    sums, weights = torch.bincount(groups, shares * losses, len(logits)), logits.softmax(0)
-    grads = sums - counts * float(weights @ sums) / (float(weights @ counts) or 1.0)
-    square = square + float(grads.abs().max()) ** 2
-    return (logits + GROUP_STEP_SIZE / math.sqrt(square or 1.0) * grads).log_softmax(0), square
+        norm = losses.new_tensor(self.state["square"]).sqrt()
+        ascent = GroupAscent.of({**self.state, "gradient_norm": norm}).step(groups, shares, losses)
+        seen, state = self.state.get("seen", 0) + len(indices), ascent._asdict()
+        square, levels = (
+            state.pop("gradient_norm").square(),
+            ascent.logits.softmax(0) / population.group_masses,
+        )
+        self.state = {**state, "seen": seen, "square": float(square), "levels": levels}
 
 
 class LossBatch(NamedTuple):
@@ -173,7 +222,9 @@ class WeightSet(AdversarySet):
     population, on the host.
     """
 
-    def __init__(self, risk: Risk, population: Population, shard: Shard) -> None:
+    def __init__(
+        self, risk: Risk, population: Population, shard: Shard, logits: Tensor | None = None
+    ) -> None:
         samples = len(population.masses)
         ramp = torch.arange(samples, dtype=torch.float64)
         if risk.needs_groups:
@@ -181,7 +232,7 @@ class WeightSet(AdversarySet):
         max_length = population.mean(risk.maximiser(ramp, population).square()) ** 0.5
         super().__init__(samples, max_length, max_length, shard.ranks)
         self.risk, self.population, self.shard = risk, population, shard
-        self.estimator = (ByGroup if risk.needs_groups else ByLoss)(risk, population)
+        self.estimator = ByGroup(risk, population, logits) if risk.needs_groups else ByLoss(risk, population)
         self.roots = (samples * population.masses).sqrt()
         self._batches: list[LossBatch] = []
         self._gathered = 0

@@ -53,4 +53,5 @@ def _groups_in(variables: Mapping[str, Any]) -> Any:
     """A step of a pipeline gets them as `step__groups`."""
     params = variables.get("params") or {}
     steps = (value for name, value in params.items() if name.endswith("__groups"))
-    return next(steps, params.get("groups", variables.get("groups")))
+    for_splitter = variables.get("routed_params", {}).get("splitter", {}).get("split", {})
+    return next(steps, {**variables, **for_splitter, **params}.get("groups"))

@@ -7,6 +7,7 @@ import pytest
 import sklearn
 from sklearn.base import clone
 from sklearn.compose import TransformedTargetRegressor
+from sklearn.feature_selection import RFECV
 from sklearn.metrics import make_scorer
 from sklearn.model_selection import (
     GridSearchCV,
@@ -87,6 +88,11 @@ def test_groups_that_cannot_be_traced_are_refused():
     wrapped = TransformedTargetRegressor(WassersteinRegressor(reweighting=WorstGroup()))
     with pytest.raises(ValueError, match="enable_metadata_routing"):
         cross_validate(wrapped, X, X[:, 0], **settings)
+
+
+def test_feature_elimination_without_routing_trains_on_its_groups():
+    found = RFECV(MODEL, cv=FOLDS).fit(X, Y, groups=GROUPS).estimator_
+    assert found.group_radii_ == by_hand(MODEL).group_radii_
 
 
 def total(y, predicted, groups=0, sample_weight=0, scale=1):

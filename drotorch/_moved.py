@@ -56,7 +56,7 @@ class SavedModel:
         model, steps = state["_model"], vars(state["_preparation"])
         model.notes = []
         if hasattr(model, "network"):
-            model._predictor = model.network
+            vars(model)["_predictor"] = model.network
         returns = _find("tabular.returns.preparation", "ReturnsPreparation")
         kind = type(state["_preparation"]) if steps["target"] else returns
         self.__class__ = _find("tabular.models.predictor", "SavedModel")

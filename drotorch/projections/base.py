@@ -9,8 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from drotorch.common import checks
-from drotorch.common.tensors import cast_like, has_float64
+from drotorch.common.tensors import cast_like, has_float64, widest
 from drotorch.halpern import TIGHT
+from drotorch.projections.rounding import SINGLE, relative_error
 
 # The relative error that a certificate allows for in a short formula.
 ROUNDING = 8 * torch.finfo(torch.float64).eps
@@ -43,6 +44,8 @@ class Projection(nn.Module):
     """
 
     _constants: tuple[str, ...] = ()
+    # The relative rounding error of the constants as they were given.
+    _rounding = 0.0
 
     def __init__(self) -> None:
         super().__init__()
@@ -129,6 +132,7 @@ class Projection(nn.Module):
             raise ValueError(f"{type(self).__name__}: {name} contains NaN{' or infinity' if finite else ''}")
         self.register_buffer(name, tensor, persistent=False)
         self._constants = (*self._constants, name)
+        self._rounding = max(self._rounding, relative_error(value))
         return tensor
 
     def _fitted(self, name: str, points: Tensor) -> Tensor:
@@ -162,6 +166,17 @@ class BatchedProjection(Projection):
         raise NotImplementedError
 
 
+class Formula(BatchedProjection):
+    """A projection in closed form. It runs in float64, as sums and squares outgrow shorter formats."""
+
+    def project_batch(self, points: Tensor, tol: float = 1e-8) -> Tensor:
+        nearest = self._nearest(widest(points))
+        return nearest.to(points.dtype if points.is_floating_point() else torch.get_default_dtype())
+
+    def _nearest(self, points: Tensor) -> Tensor:
+        raise NotImplementedError
+
+
 class _Wrapped(Projection):
     def __init__(self, function: Callable[..., Tensor]) -> None:
         super().__init__()
@@ -178,6 +193,13 @@ def as_projection(name: str, candidate: Any) -> Projection:
     if isinstance(candidate, type) or not callable(candidate):
         raise TypeError(f"{name} must be a projection such as projections.Box(0, 1), got {candidate!r}")
     return _Wrapped(candidate)
+
+
+def rounding_of(projection: Projection, dtype: torch.dtype) -> float:
+    """The relative error in the place of a set and its parts. A user's own set is as precise as the point."""
+    parts = [part for part in projection.modules() if isinstance(part, Projection)]
+    own = dtype != torch.float64 and not all(isinstance(part, BatchedProjection) for part in parts)
+    return max(SINGLE * own, *(part._rounding for part in parts))  # noqa: SLF001
 
 
 def is_refuted(projection: Projection, near: Tensor) -> bool:

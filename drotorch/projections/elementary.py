@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from drotorch.common import checks
-from drotorch.common.tensors import as_rows
-from drotorch.projections.base import ROUNDING, BatchedProjection
+from drotorch.common.tensors import as_rows, precise
+from drotorch.projections.base import ROUNDING, BatchedProjection, Formula
+from drotorch.projections.rounding import LinearSystem, relative_error
 
 
 def threshold(rows: Tensor, total: float | Tensor, extra_slope: float = 0.0) -> Tensor:
@@ -47,12 +48,15 @@ class Bounded(BatchedProjection):
         low = self._constant("lower", lower, finite=False)
         high = self._constant("upper", upper, finite=False)
         try:
-            empty = ((low > high) | (low == math.inf) | (high == -math.inf)).any()
+            crossed = low - high > self._rounding * torch.minimum(low.abs(), high.abs())
+            empty = (crossed | (low == math.inf) | (high == -math.inf)).any()
         except RuntimeError:
             shapes = f"{tuple(low.shape)} and {tuple(high.shape)}"
             raise ValueError(f"{type(self).__name__}: lower and upper have shapes {shapes}") from None
         if empty:
             raise ValueError(f"{type(self).__name__} is empty: a lower bound exceeds its upper bound")
+        if (low > high).any():  # One number in two precisions.
+            self.lower = torch.minimum(low, high)
 
     def bounds_like(self, points: Tensor) -> tuple[Tensor, Tensor]:
         return self._fitted("lower", points), self._fitted("upper", points)
@@ -78,7 +82,7 @@ class Box(Bounded):
         return box_support(direction, *self.bounds_like(direction[None]))
 
 
-class Ball(BatchedProjection):
+class Ball(Formula):
     """‖x − center‖ ≤ radius.
 
     Args:
@@ -91,9 +95,10 @@ class Ball(BatchedProjection):
         super().__init__()
         self.radius = checks.number("radius", radius)
         self.norm = checks.ground_norm(norm)
+        self._rounding = relative_error(radius)
         self._constant("center", 0.0 if center is None else center)
 
-    def project_batch(self, points: Tensor, tol: float = 1e-8) -> Tensor:
+    def _nearest(self, points: Tensor) -> Tensor:
         center = self._fitted("center", points)
         offset = points - center
         nearest = project_norm_ball(as_rows(offset), self.radius, self.norm).reshape(points.shape)
@@ -105,7 +110,7 @@ class Ball(BatchedProjection):
         return float((direction * self._fitted("center", direction[None])).sum() + self.radius * length)
 
 
-class Halfspace(BatchedProjection):
+class Halfspace(Formula):
     """a·x ≤ b.
 
     Args:
@@ -118,13 +123,14 @@ class Halfspace(BatchedProjection):
     def __init__(self, a: Any, b: float) -> None:
         super().__init__()
         self.b = checks.number("b", b, minimum=-math.inf)
+        self._rounding = relative_error(b)
         if not self._constant("a", a).any() and self.b < 0:
             raise ValueError("Halfspace is empty: a is zero and b is negative")
         if (size := float(self.a.abs().max())) and not 1e-15 < size < 1e15:
             # The normal's square must neither vanish nor overflow, in float32 too.
             self.a, self.b = self.a / size, self.b / size
 
-    def project_batch(self, points: Tensor, tol: float = 1e-8) -> Tensor:
+    def _nearest(self, points: Tensor) -> Tensor:
         normal = self._fitted("a", points).expand(points.shape[1:]).reshape(-1)
         rows = as_rows(points)
         squared_length = (normal @ normal).clamp_min(torch.finfo(rows.dtype).tiny)
@@ -138,20 +144,6 @@ class Halfspace(BatchedProjection):
         return excess * normal, excess * (self.b + ROUNDING * terms)
 
 
-def linear_system(name: str, matrix: Any, values: Any) -> tuple[Tensor, Tensor]:
-    """Check a matrix and its right-hand side, and scale each nonzero row to length 1."""
-    matrix, values = checks.positional(name, matrix), checks.positional(name, values)
-    matrix = torch.atleast_2d(torch.as_tensor(matrix, dtype=torch.float64)).detach()
-    values = torch.as_tensor(values, dtype=torch.float64).detach().reshape(-1).to(matrix.device)
-    if matrix.ndim != 2 or len(matrix) != len(values):
-        raise ValueError(f"{name} do not fit: shapes {tuple(matrix.shape)} and {tuple(values.shape)}")
-    if not (matrix.isfinite().all() and values.isfinite().all()):
-        raise ValueError(f"{name} contain NaN or infinity")
-    lengths = matrix.norm(dim=1)
-    lengths = torch.where(lengths > 0, lengths, 1.0)
-    return matrix / lengths[:, None], values / lengths
-
-
 def rows_for(matrix: Tensor, points: Tensor) -> Tensor:
     """`points` as rows, checked against the width of a constraint matrix."""
     rows = as_rows(points)
@@ -160,11 +152,12 @@ def rows_for(matrix: Tensor, points: Tensor) -> Tensor:
     return rows
 
 
-class Affine(BatchedProjection):
+class Affine(Formula):
     """Ax = b.
 
     Args:
-        A: Shape (equations, entries of the point). Redundant rows are allowed.
+        A: Shape (equations, entries of the point). Rows may be redundant, to within the rounding of
+            their dtype.
         b: Shape (equations,).
     """
 
@@ -173,17 +166,13 @@ class Affine(BatchedProjection):
 
     def __init__(self, A: Any, b: Any) -> None:
         super().__init__()
-        matrix, values = linear_system("A and b", A, b)
-        left, singular, right = torch.linalg.svd(matrix, full_matrices=False)
-        kept = singular > 1e-13 * max(matrix.shape)
-        left = left[:, kept]
-        # The allowance covers redundant rows whose right-hand side was computed in float32.
-        if (left @ (left.T @ values) - values).norm() > 1e-6 * values.norm():
-            raise ValueError("the affine set is empty: the equations Ax = b contradict each other")
-        self._constant("basis", right[kept])
-        self._constant("coordinates", left.T @ values / singular[kept])
+        system = LinearSystem("A and b", A, b)
+        basis, coordinates = system.orthonormal()
+        self._constant("basis", basis)
+        self._constant("coordinates", coordinates)
+        self._rounding = system.rounding
 
-    def project_batch(self, points: Tensor, tol: float = 1e-8) -> Tensor:
+    def _nearest(self, points: Tensor) -> Tensor:
         rows, basis = rows_for(self.basis, points), self.basis.to(points)
         return (rows - (rows @ basis.T - self.coordinates.to(points)) @ basis).reshape(points.shape)
 
@@ -205,7 +194,7 @@ def project_norm_cone(
     return soft_threshold(rows, amount), heights + slope * amount
 
 
-class SecondOrderCone(BatchedProjection):
+class SecondOrderCone(Formula):
     """‖x[:-1]‖₂ ≤ slope·x[-1]: the last entry is the height.
 
     Args:
@@ -216,16 +205,16 @@ class SecondOrderCone(BatchedProjection):
         super().__init__()
         self.slope = checks.number("slope", slope, strict=True)
 
-    def project_batch(self, points: Tensor, tol: float = 1e-8) -> Tensor:
+    def _nearest(self, points: Tensor) -> Tensor:
         rows = as_rows(points)
         parts = project_norm_cone(rows[:, :-1], rows[:, -1:], 2, self.slope)
         return torch.cat(parts, dim=1).reshape(points.shape)
 
 
-class Simplex(BatchedProjection):
+class Simplex(Formula):
     """x ≥ 0 and Σx = 1."""
 
-    def project_batch(self, points: Tensor, tol: float = 1e-8) -> Tensor:
+    def _nearest(self, points: Tensor) -> Tensor:
         rows = as_rows(points)
         # A common shift changes nothing, and removing it keeps the sum exact for large entries.
         rows = rows - rows.amax(1, keepdim=True)
@@ -247,15 +236,16 @@ class BoxedSimplex(Bounded):
     def __init__(self, lower: Any, upper: Any, total: float = 1.0) -> None:
         super().__init__(lower, upper)
         self.total = checks.number("total", total, minimum=-math.inf)
+        self._rounding = max(self._rounding, relative_error(total))
         low, high = torch.broadcast_tensors(self.lower, self.upper)
         if low.numel() > 1:
             self._refuse_if_empty(low, high)
 
     def _refuse_if_empty(self, lower: Tensor, upper: Tensor) -> None:
         least, most = float(lower.sum()), float(upper.sum())
-        # Bounds such as ten times 0.1 miss their total by float32 rounding.
-        slack = 2e-7 * abs(self.total)
-        if not least - slack <= self.total <= most + slack:
+        # Bounds such as ten times 0.1 miss their total by rounding.
+        below, above = (max(self._rounding, 2e-7) * float(bound.abs().sum()) for bound in (lower, upper))
+        if not least - below <= self.total <= most + above:
             sums = f"sums from {least:g} to {most:g}"
             raise ValueError(f"BoxedSimplex is empty: its bounds allow {sums}, not {self.total:g}")
 
@@ -265,9 +255,9 @@ class BoxedSimplex(Bounded):
         return lower, upper
 
     def project_batch(self, points: Tensor, tol: float = 1e-8) -> Tensor:
-        precise = points.double()
-        lower, upper = self._flat_bounds(precise)
-        rows = as_rows(precise)
+        exact = precise(points)
+        lower, upper = self._flat_bounds(exact)
+        rows = as_rows(exact)
         size = rows.shape[1]
 
         def excess(shift: Tensor | float) -> Tensor:
@@ -284,7 +274,7 @@ class BoxedSimplex(Bounded):
         # Solve from the end nearer zero: the other may be the artificial, distant one.
         known = torch.where(start.abs() < end.abs(), start, end)
         shift = known + excess(known) / free.gather(1, segment).clamp_min(1)
-        return (rows - shift).clamp(lower, upper).reshape(points.shape).to(points.dtype)
+        return (rows - shift).clamp(lower, upper).reshape(points.shape).to(points.dtype).to(points.device)
 
     def support(self, direction: Tensor, near: Tensor | None = None) -> float:
         lower, upper = self._flat_bounds(direction[None].double())

@@ -1,6 +1,7 @@
 """Sets whose projection is found by iteration, to the tolerance that the caller passes."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -10,11 +11,15 @@ from drotorch.common import checks
 from drotorch.common.tensors import cast_like, precise
 from drotorch.halpern import TIGHT
 from drotorch.projections import dual_ascent
-from drotorch.projections.base import ROUNDING, BatchedProjection
+from drotorch.projections.base import ROUNDING, BatchedProjection, rounding_of
 from drotorch.projections.dual_ascent import Splitting
-from drotorch.projections.elementary import Affine, linear_system, rows_for
+from drotorch.projections.elementary import rows_for
 from drotorch.projections.proximal import as_set
+from drotorch.projections.rounding import SINGLE, LinearSystem
 
+MAX_ITERATIONS = 20_000
+# A solver may ask for more digits than can be had. This relative error is still the projection.
+PASSABLE = 1e-8
 _SAVED = ("_dual", "_longest_run", "_step", "total_iterations")
 
 
@@ -43,8 +48,18 @@ class IterativeProjection(BatchedProjection):
         tol = checks.number("tol", tol, finite=False)
         exact = precise(points.detach())
         dual, longest_run = (self._dual, self._longest_run) if self.warm_start else (None, 0)
-        split, name = self._splitting(exact, tol), type(self).__name__
-        solution = dual_ascent.project(split, exact, dual, longest_run, tol, self.max_iterations, name)
+        split = replace(self._splitting(exact, tol), rounding=rounding_of(self, points.dtype))
+        passable = PASSABLE if points.dtype == torch.float64 else SINGLE
+        solution = dual_ascent.project(
+            split,
+            exact,
+            dual,
+            longest_run,
+            tol,
+            self.max_iterations,
+            type(self).__name__,
+            passable=passable if self.max_iterations >= MAX_ITERATIONS else math.inf,
+        )
         self._dual, self._longest_run = solution.dual, solution.longest_run
         self._record(solution.report)
         return cast_like(solution.nearest, points).clone()
@@ -92,10 +107,11 @@ class Intersection(IterativeProjection):
         *sets: Projections. The result lies in the first set exactly, and near the others. Sets with no
             common point raise `ValueError` when a point is projected.
         warm_start: Start each call from the last one's dual.
-        max_iterations: The most iterations of a call, after which it warns.
+        max_iterations: The most iterations of a call, after which it raises `ValueError`. A limit below the
+            default asks for the point reached so far, with a warning.
     """
 
-    def __init__(self, *sets: Any, warm_start: bool = True, max_iterations: int = 20_000) -> None:
+    def __init__(self, *sets: Any, warm_start: bool = True, max_iterations: int = MAX_ITERATIONS) -> None:
         super().__init__(warm_start, max_iterations)
         if not sets:
             raise ValueError("Intersection needs at least one set")
@@ -133,7 +149,8 @@ class Polyhedron(IterativeProjection):
         d: Shape (inequalities,).
         cone: Any projection, such as `Box(0, inf)` or `SecondOrderCone()`.
         warm_start: Start each call from the last one's dual.
-        max_iterations: The most iterations of a call, after which it warns.
+        max_iterations: The most iterations of a call, after which it raises `ValueError`. A limit below the
+            default asks for the point reached so far, with a warning.
     """
 
     matrix: Tensor
@@ -149,18 +166,21 @@ class Polyhedron(IterativeProjection):
         d: Any = None,
         cone: Any = None,
         warm_start: bool = True,
-        max_iterations: int = 20_000,
+        max_iterations: int = MAX_ITERATIONS,
     ) -> None:
         super().__init__(warm_start, max_iterations)
         if (A is None) != (b is None) or (B is None) != (d is None) or (A is None and B is None):
             raise ValueError("Polyhedron needs A with b, or B with d, or both pairs")
         parts = []
         if A is not None:
-            equations = Affine(A, b)
-            parts.append((equations.basis, equations.coordinates, equations.coordinates))
+            system = LinearSystem("A and b", A, b)
+            basis, coordinates = system.orthonormal()
+            parts.append((basis, coordinates, coordinates))
+            self._rounding = system.rounding
         if B is not None:
-            matrix, limits = linear_system("B and d", B, d)
-            parts.append((matrix, torch.full_like(limits, -math.inf), limits))
+            system = LinearSystem("B and d", B, d)
+            parts.append((system.matrix, torch.full_like(system.values, -math.inf), system.values))
+            self._rounding = max(self._rounding, system.rounding)
         if len({part[0].shape[1] for part in parts}) > 1:
             raise ValueError("Polyhedron: A and B must have the same number of columns")
         for name, pieces in zip(("matrix", "lower", "upper"), zip(*parts, strict=True), strict=True):

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from drotorch.projections.base import Projection, as_projection
@@ -41,7 +42,10 @@ class L1Norm(Proximal):
             raise ValueError("L1Norm: weight must not be negative")
 
     def forward(self, point: Tensor, tol: float = 1e-8, *, step: float = 1.0) -> Tensor:
-        return soft_threshold(point, step * self._fitted("weight", point[None]))
+        # Half precision may hold step·weight, and yet not the weight.
+        wide = point.to(torch.promote_types(point.dtype, torch.float32))
+        result = soft_threshold(wide, step * self._fitted("weight", wide[None]))
+        return result.to(point.dtype) if point.is_floating_point() else result
 
 
 def as_set(name: str, candidate: Any) -> Projection:

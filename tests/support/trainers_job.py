@@ -30,6 +30,9 @@ KINDS = ("order 2", "one pass", "cvar", "groups")
 CASES = [(kind, name, 8) for kind in KINDS for name in ("adamw", "halpern", "halpern with lr")]
 CASES += [("order 2", "halpern", SAMPLES), ("cvar", "halpern", SAMPLES)]
 CASES += [("adjusted groups", "adamw", 8), ("adjusted groups", "halpern", SAMPLES)]
+# The last example destroys the process group. If its DDP wrapper then held the last reference, it would join
+# gloo's workers with the GIL held, and wait forever for one that still needs the GIL to free a tensor.
+GROUPS = []
 
 
 def objective(kind, samples=SAMPLES, **options):
@@ -168,6 +171,7 @@ def everything(folder, rank):
     # Lightning starts the group after the example has built its objective. A file spares us a fixed port.
     with mock.patch.object(dist, "init_process_group", lambda *_, **__: start()):
         results = {"lightning example": printed_by("lightning_module")}
+    GROUPS.append(dist.group.WORLD)
     results["messages"] = messages(unwrapped)
     for case in CASES:
         results["lightning", case] = in_lightning(InOrder(early[case], *case[1:]))
@@ -193,3 +197,4 @@ if __name__ == "__main__":
     os.environ.update(MASTER_ADDR="127.0.0.1", CUDA_VISIBLE_DEVICES="")
     os.chdir(folder)
     torch.save(everything(folder, int(rank)), folder / f"{rank}.pt")
+    os._exit(0)  # Such a late worker would also abort an interpreter that is shutting down.

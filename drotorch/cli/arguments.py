@@ -189,13 +189,18 @@ def _add_model_options(group: Any) -> None:
     )
     add(
         "passes",
-        "networks: epochs (default: 100, or more for few rows)",
+        "networks: the budget, in gradients of every row. An epoch is two passes with a radius, and else "
+        "one (default: 100, or more for few rows)",
         type=_count,
         metavar="N",
     )
     add("batch_size", "networks: rows in a batch", type=_count, metavar="N")
-    add("estimator", "networks: how gradients are estimated", choices=("page", "minibatch"))
-    add("lr", "networks: the learning rate (default: automatic)", type=_positive)
+    add(
+        "estimator",
+        "networks: how gradients are estimated (default: minibatch)",
+        choices=("page", "minibatch"),
+    )
+    add("lr", "networks: Adam's learning rate (default: automatic)", type=_positive)
     add("hidden", "mlp, orthogonal: the hidden layers' widths", type=_several(_count), metavar="N,N")
     add("loss", "networks: your own per-sample loss", metavar="MODULE:FUNCTION")
 

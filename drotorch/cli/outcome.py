@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from drotorch.cli import report
+from drotorch.tabular.baseline import accuracy_note
 from drotorch.tabular.cells import shown
 from drotorch.tabular.comparison import Comparison, group_scores
 from drotorch.tabular.failures import OptionalSteps
@@ -33,6 +34,14 @@ class Outcome:
             if name in self.models and (name == "robust" or self.scores):
                 with self.steps.attempt(f"The {name} model has no held-out scores"):
                     self.scores[name] = result.score(name, self.steps)
+        if self.inputs.test is not None and "accuracy" in self.scores.get("robust", {}):
+            robust, accuracies = (
+                self.models["robust"],
+                {name: row["accuracy"] for name, row in self.scores.items()},
+            )
+            is_constant = robust.is_constant(self.inputs.sample.X)
+            for text in accuracy_note(robust, self.inputs.test.y, accuracies, is_constant):
+                note(text)
 
     def summary(self) -> dict[str, Any]:
         inputs, model, test = self.inputs, self.models["robust"], self.inputs.test
@@ -102,7 +111,8 @@ class Outcome:
                 "label_cost" in choice.settings
             )
             measure = "risk" if self.result.procedure.risk else "loss"
-            lines.append(f"Of {' and '.join(tried)}, it had the least {measure} {choice.how}.")
+            among = ", among those that beat a constant" if choice.passed_over else ""
+            lines.append(f"Of {' and '.join(tried)}, it had the least {measure} {choice.how}{among}.")
         lines += _worst_case_sentences(summary["worst_case"], summary["samples"])
         if model.recalibration is not None:
             lines.append(

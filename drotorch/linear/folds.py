@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from sklearn.base import clone
+from sklearn.base import clone, is_classifier
 from tqdm.auto import tqdm
 
 from drotorch.common import checks
 from drotorch.common.ranks import ONE_RANK, Ranks
 from drotorch.linear import inputs
 from drotorch.linear.base import LinearEstimator
+from drotorch.linear.baseline import Evidence, Skill, is_constant, ranked
 from drotorch.linear.group_scores import GroupScorer
 from drotorch.linear.shared_rows import Fold, pooled, rows_at, training_rows
 from drotorch.reweighting.population import population_of
@@ -21,8 +22,17 @@ from drotorch.reweighting.population import population_of
 # A search shows its progress once it has run for this many seconds.
 PROGRESS_DELAY = 2.0
 Settings = Iterable[dict[str, Any]]
-# For each setting in turn, its held-out score and whether its fit converged.
-FoldScores = Iterator[tuple[float, bool]]
+
+
+class FoldScore(NamedTuple):
+    """One setting in one fold."""
+
+    score: float
+    converged: bool
+    evidence: Evidence = Evidence()
+
+
+FoldScores = Iterator[FoldScore]
 
 
 def ranks_of(estimator: LinearEstimator) -> Ranks:
@@ -87,6 +97,7 @@ class SearchResult(NamedTuple):
     converged: np.ndarray
     means: np.ndarray
     best: int
+    skills: list[Skill]
 
 
 def fold_scores(
@@ -96,7 +107,16 @@ def fold_scores(
     ranks = ranks_of(estimator)
     train, test = training_rows(ranks, rows, fold[0]), pooled(ranks, rows_at(rows, fold[1]))
     for model in warm_fits(estimator, settings, train):
-        yield held_out_score(model, scorer, test), model.converged_
+        yield fold_score(model, held_out_score(model, scorer, test), *test[:3])
+
+
+def fold_score(model: Any, score: float, X: Any, y: Any, weights: Any = None) -> FoldScore:
+    """From a fitted model, and its score on these held-out rows."""
+    if y is None or not hasattr(model, "loss"):  # A portfolio predicts nothing.
+        return FoldScore(score, model.converged_)
+    weights = inputs.sample_weights(weights, np.shape(X)[0])
+    evidence = Evidence.of(is_constant(model), is_classifier(model), model.predict(X), y, weights)
+    return FoldScore(score, model.converged_, evidence)
 
 
 def warm_fits(estimator: LinearEstimator, settings: Settings, rows: Sequence[Any]) -> Iterator[Any]:
@@ -137,28 +157,52 @@ def run_search(
     fold_weights: Sequence[float] | None = None,
     patience: int | None = None,
     pruning: Callable[[np.ndarray, np.ndarray, int], Iterable[int]] | None = None,
+    strict: bool = False,
     progress: bool = True,
 ) -> SearchResult:
-    """The greatest mean score wins, and in a tie the earlier setting.
+    """The greatest mean score wins, among the settings that `ranked` allows under `strict`.
 
     With `patience`, the settings that follow so many in a row without a gain in the first fold are left out.
     `pruning` names the settings to fit in a fold, from the results so far. The others score NaN.
     """
     scores = np.full((len(settings), len(folds)), np.nan)
-    converged = np.ones(scores.shape, bool)
+    converged, evidence = np.ones(scores.shape, bool), [Evidence()] * len(settings)
+    # What pruning and patience see. A setting that may not win must not rule out the others.
+    seen, needed = scores.copy(), Skill.GAIN if strict else Skill.NO_GAIN
     hidden = None if progress else True  # None shows the bar on a terminal only.
     total = None if pruning else scores.size
     with tqdm(None, "Searching", total, False, unit="fit", delay=PROGRESS_DELAY, disable=hidden) as bar:
         for column, fold in enumerate(folds):
-            order = pruning(scores, converged, column) if pruning else range(len(settings))
+            order = pruning(seen, converged, column) if pruning else range(len(settings))
             places, asked = itertools.tee(order)
             results = score_fold((settings[place] for place in asked), fold)
             for place, result in zip(places, results, strict=False):
-                scores[place, column], converged[place, column] = result
+                score, converged[place, column], more = FoldScore(*result)
+                evidence[place] += more
+                scores[place, column] = score
+                seen[place, column] = score if column or more.skill >= needed else -np.inf
                 bar.update()
-                if column == 0 and patience and place - np.argmax(scores[: place + 1, 0]) >= patience:
+                if column == 0 and patience and _since_best(seen[: place + 1, 0]) >= patience:
                     settings = settings[: place + 1]
                     break
+            skills = [part.skill for part in evidence[: len(settings)]]
+            allowed = ranking(scores[: len(settings), : column + 1].mean(1), skills, strict)
+            seen[:] = np.where(np.isnan(scores), np.nan, -np.inf)
+            seen[allowed] = scores[allowed]
     scores, converged = scores[: len(settings)], converged[: len(settings)]
     means = np.average(scores, 1, fold_weights)
-    return SearchResult(scores, converged, means, int(np.where(np.isnan(means), -np.inf, means).argmax()))
+    return SearchResult(scores, converged, means, next(iter(ranking(means, skills, strict)), 0), skills)
+
+
+def _since_best(scores: np.ndarray) -> int:
+    return len(scores) - 1 - int(scores.argmax()) if scores.max() > -np.inf else 0
+
+
+def ranking(means: np.ndarray, skills: Sequence[Skill], strict: bool, *ties: np.ndarray) -> list[int]:
+    """The scored settings that may win, from the best. A tie goes by `ties`, and then to the earlier one.
+
+    A constant loses a tie.
+    """
+    order = np.lexsort([np.equal(skills, Skill.CONSTANT), *(-key for key in ties), -means])
+    scored = [int(place) for place in order if not np.isnan(means[place])]
+    return ranked(scored, skills, strict) if scored else []

@@ -47,6 +47,12 @@ def scaled_radii(
     return (shares * spread * _typical_slope(estimator, y, masses.numpy(), ranks)).tolist()
 
 
+def smaller_radii(least: float, scaled: list[float]) -> list[float]:
+    """Rising radii below `least`, for a search in which even that gave a constant. See `scaled_radii`."""
+    greatest = min(least / 3, scaled[-1])
+    return [float(f"{radius:.2g}") for radius in np.geomspace(greatest / 1000, greatest, 7)]
+
+
 def _deviations(X: Any, masses: torch.Tensor, ranks: Ranks) -> np.ndarray:
     matrix = as_matrix(X, torch.device("cpu"))
     center = ranks.sum_(matrix.transposed_times(masses))

@@ -22,20 +22,25 @@ from drotorch.common.agreement import refuse_differing
 from drotorch.common.ranks import Ranks
 from drotorch.linear import inputs
 from drotorch.linear.base import LinearEstimator
+from drotorch.linear.baseline import Skill, constant_advice, reserves
 from drotorch.linear.folds import (
+    SearchResult,
     contenders,
+    fold_score,
     fold_scores,
     group_folds,
     grouped,
     minus_loss,
+    ranking,
     ranks_of,
     run_search,
     scorable_folds,
 )
-from drotorch.linear.grid import scaled_radii
+from drotorch.linear.grid import scaled_radii, smaller_radii
 from drotorch.linear.group_scores import GroupScorer, groups_or_classes, is_by_group
 from drotorch.linear.routing import Metadata, router_of, splitter_groups
 from drotorch.linear.shared_rows import Fold, joined_folds, own_folds, pooled
+from drotorch.linear.solution import constant_model_message
 from drotorch.linear.validation import ValidationRows
 from drotorch.linear.withheld import withheld_groups
 from drotorch.reweighting.population import population_of
@@ -80,7 +85,8 @@ class WassersteinSearchCV(MetaEstimatorMixin, BaseEstimator):
     """Fits `estimator` with the settings that score best on held-out rows. Fits warm-start each other.
 
     Folds that mimic the expected shift choose best: `LeaveOneGroupOut`, `TimeSeriesSplit`, or labelled rows
-    from after the shift, as `X_val` and `y_val`. A tie goes to the larger radius.
+    from after the shift, as `X_val` and `y_val`. A tie goes to the larger radius. A constant model never wins
+    over one whose held-out predictions beat a constant, even with the better score.
 
     A worst-group scoring pools each group's held-out rows over the folds, and then takes the worst group.
     Its ties go first to the better mean over the groups. Without group labels, the classes are the groups.
@@ -91,6 +97,7 @@ class WassersteinSearchCV(MetaEstimatorMixin, BaseEstimator):
         estimator: An estimator from `drotorch.linear`.
         radii: By default nine from 1e-4 to 1, which suit standardised features. With a worst-group scoring
             or `radius_by_group`, eight from 0.003 to 0.1 times the centred rows' root mean square length.
+            If all of these give constants, smaller ones are added.
         label_costs: A list, or "auto": at each radius, the costs at which the budget flips 0 to 30% of the
             labels. None keeps the estimator's. With "auto", a number as `cv`, and no radii, ridges or
             scoring, only the leading settings go on to the next fold. The others score NaN.
@@ -207,13 +214,47 @@ class WassersteinSearchCV(MetaEstimatorMixin, BaseEstimator):
             validation = ValidationRows(trial, rows, (X_val, y_val, None, groups_val), scorer)
             validation.scorer = later.bound(scorer, ranks, validation.own_places)
             folds = [validation.fold]
-        best = self._run(validation.scores if validation else score_fold, settings, folds, scorer)
-        if validation is None:
-            chosen = clone(estimator).set_params(**settings[best])
-            self.best_estimator_ = chosen.fit(X, y, weights, **grouped(estimator, groups))
-        else:
-            self.best_estimator_ = validation.fitted(best, estimator.tol)
+
+            def score_fold(settings: Any, fold: Fold) -> Any:
+                for score, _ in validation.scores(settings, fold):
+                    yield fold_score(validation.models[-1], score, *validation.test[:3])
+
+        result = self._run(score_fold, settings, folds, scorer)
+        if self.radii is None and ranks.gather(set(result.skills) == {Skill.CONSTANT})[0]:
+            radii = [setting["radius"] for setting in settings]
+            radii += smaller_radii(min(radii), scaled_radii(estimator, X, y, weights, ranks=ranks))
+            settings = candidates(radii, self.label_costs, self.ridges)
+            if validation is not None:
+                validation.models.clear()
+            result = self._run(score_fold, settings, folds, scorer)
+        order = self._record(result, settings, scorer)
+        self._fit_best(order, ranks.gather(result.skills)[0], rows, validation)
         return self
+
+    def _fit_best(
+        self, order: list[int], skills: list[Skill], rows: Sequence[Any], validation: ValidationRows | None
+    ) -> None:
+        """All the rows are harder to fit than a fold's, so the winner may be constant only now."""
+        settings, estimator = self.cv_results_["params"], self.estimator
+        others = [settings.index(item) for item in reserves(settings, skills, order) if item in settings]
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "the model is constant")
+            for place in [order[0], *others]:
+                if validation is None:
+                    model = clone(estimator).set_params(**settings[place])
+                    model.fit(*rows[:3], **grouped(estimator, rows[3]))
+                else:
+                    model = validation.fitted(place, estimator.tol)
+                if place == order[0] or not model.is_constant_:
+                    self.best_index_, self.best_params_, self.best_estimator_ = place, settings[place], model
+                if not model.is_constant_:
+                    break
+        self.best_score_ = float(self.cv_results_["mean_test_score"][self.best_index_])
+        best = self.best_estimator_
+        if best.is_constant_ and (best.radius or best.reweighting):
+            causes = [f"radius={best.radius:g}"] + [repr(best.reweighting)] * bool(best.reweighting)
+            advice = constant_advice(skills, bool(best.reweighting))
+            warnings.warn(constant_model_message(causes, advice), stacklevel=3)
 
     def _validation_groups(self, validation: Metadata, training_groups: Any) -> Any:
         groups = validation.given.get("groups")
@@ -277,24 +318,36 @@ class WassersteinSearchCV(MetaEstimatorMixin, BaseEstimator):
             splitter = check_cv(self.cv, y, classifier=is_classifier(self.estimator))
             return list(splitter.split(X, y, splitter_groups(splitter, groups)))
 
-    def _run(self, score_fold: Any, settings: list[dict[str, float]], folds: list[Fold], scorer: Any) -> int:
-        """Score the settings, record the results, and return the place of the best."""
+    def _run(
+        self, score_fold: Any, settings: list[dict[str, float]], folds: list[Fold], scorer: Any
+    ) -> SearchResult:
+        if isinstance(scorer, GroupScorer):
+            scorer.calls.clear()
         # A given grid is scored in full. So are given folds, as one may say little about the next.
         given = (self.radii, self.ridges, self.scoring, None if isinstance(self.cv, Integral) else self.cv)
         prunes = isinstance(self.label_costs, str) and all(part is None for part in given)
         pruning = contenders if prunes else None
-        result = run_search(score_fold, settings, folds, pruning=pruning, progress=self.progress)
-        scores, converged, means, best = result
-        by_group = {}
+        strict = self._scores_a_risk_of_rows()
+        return run_search(score_fold, settings, folds, pruning=pruning, strict=strict, progress=self.progress)
+
+    def _scores_a_risk_of_rows(self) -> bool:
+        risk = self.estimator.reweighting
+        return self.scoring is None and risk is not None and not grouped(self.estimator, None)
+
+    def _record(self, result: SearchResult, settings: list[dict[str, float]], scorer: Any) -> list[int]:
+        """Set `cv_results_`, and return the places of the settings that may win, from the best."""
+        scores, converged, means, _, skills = result
+        by_group, keys = {}, [means]
         if isinstance(scorer, GroupScorer):
-            means, by_group["mean_group_score"], best = scorer.choice(len(settings))
-        best = ranks_of(self.estimator).gather(best)[0]
+            means, by_group["mean_group_score"], _ = scorer.choice(len(settings))
+            # Rounding in a sum of weights must not decide a tie.
+            keys = [key.round(12) if scorer.by_accuracy else key for key in (means, *by_group.values())]
+        order = ranking(keys[0], skills, self._scores_a_risk_of_rows(), *keys[1:])
         if not converged.all():
             message = f"{(~converged).sum()} of {converged.size} cross-validation fits did not converge"
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         if np.isnan(means).all():
             raise ValueError("every radius has a score of NaN: check the scoring and the size of the folds")
-        self.best_index_, self.best_params_, self.best_score_ = best, settings[best], float(means[best])
         self.cv_results_: dict[str, Any] = {
             "params": settings,
             "mean_test_score": means,
@@ -303,7 +356,7 @@ class WassersteinSearchCV(MetaEstimatorMixin, BaseEstimator):
             **{f"split{fold}_test_score": column for fold, column in enumerate(scores.T)},
             **{f"split{fold}_converged": column for fold, column in enumerate(converged.T)},
         }
-        return best
+        return ranks_of(self.estimator).gather(order)[0]
 
     @property
     def _best(self) -> Any:

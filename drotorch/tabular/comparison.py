@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from drotorch.common.ranks import Ranks
-from drotorch.tabular import selection
+from drotorch.tabular import baseline, selection
 from drotorch.tabular.failures import OptionalSteps, decided
 from drotorch.tabular.inputs import Inputs
 from drotorch.tabular.models.archive import RunFolder, build_model
@@ -83,9 +83,8 @@ class Trainings:
         """The robust model comes first, and is saved at once, so that an interruption loses least."""
         flags, result, inputs = self.flags, self.result, self.inputs
         by_default = flags.radius is None and result.choice is None and spec.risk is None
-        if by_default and flags.resume:
-            begun = decided(self.ranks, lambda: build_model(spec).radius_in(self.folder.checkpoint("robust")))
-            spec = spec.changed({"radius": begun or spec.radius})
+        if flags.radius in (None, "auto") and (begun := self._begun("robust", spec, "radius")) != spec.radius:
+            spec, result.choice = spec.changed({"radius": begun}), None
         self._train("robust", spec)
         if spec.task != "portfolio":
             if result.procedure is not None and (inputs.test is not None or by_default):
@@ -101,6 +100,14 @@ class Trainings:
             for name, model in result.models.items():
                 with self.attempt(f"All scores of the {name} model are of the sample of held-out rows"):
                     result.shared_scores[name] = _shared_scores(model, inputs, radius, self.ranks)
+
+    def _begun(self, name: str, spec: Spec, setting: str) -> Any:
+        """A resumed run keeps what was chosen for it, even if a search would now choose otherwise."""
+        chosen = spec.radius if setting == "radius" else spec.options[setting]
+        if not self.flags.resume:
+            return chosen
+        saved = decided(self.ranks, lambda: build_model(spec).settings_in(self.folder.checkpoint(name)))
+        return saved.get(setting, chosen)
 
     def _train(self, name: str, spec: Spec) -> Model:
         ranks, inputs = self.ranks, self.inputs
@@ -124,11 +131,13 @@ class Trainings:
         tuning = decided(self.ranks, search, exchanges=not robust.exact)
         if spec.reweights_groups and self.flags.resume:
             _clear_unbalanced_rival(robust, self.folder, self.ranks)
+        penalty = self._begun("tuned", rival.changed(tuning.settings), robust.penalty)
+        tuning = replace(tuning, settings={robust.penalty: penalty})
         self._train("tuned", rival.changed(tuning.settings))
         self.result.tuning = tuning
 
     def _check_radius(self, spec: Spec, by_default: bool) -> None:
-        """Replaces a default radius that leaves a useless model, and notes a constant one."""
+        """Replaces a default or a chosen radius that leaves a useless model, and notes a constant one."""
         result, ranks, sample = self.result, self.ranks, self.inputs.sample
         robust, tuned = result.models["robust"], result.models.get("tuned") if by_default else None
         if tuned is not None and spec.options.get("ridge"):
@@ -137,24 +146,29 @@ class Trainings:
                 tuned = build_model(_ordinary(spec))
                 tuned.train(sample)
         with ranks.agreeing():
-            baseline = selection.baseline_of(
-                sample, robust, tuned, result.tuning.loss if result.tuning else 0.0
-            )
-        if by_default and (kept := decided(ranks, partial(baseline.kept, robust))) < selection.LEAST_KEPT:
-            search = partial(selection.useful_radius, robust, baseline)
+            gains = baseline.baseline_of(sample, robust, tuned, result.tuning)
+        if by_default and (kept := decided(ranks, partial(gains.kept, robust))) < baseline.LEAST_KEPT:
+            search = partial(baseline.useful_radius, robust, gains)
             radius = decided(ranks, search, exchanges=not robust.exact)
-            with ranks.agreeing():  # No rank may find the old checkpoint.
-                if ranks.rank == 0:
-                    self.folder.clear_progress(["robust"])
-            robust = self._train("robust", spec.changed({"radius": radius}))
+            robust = self._retrain(spec.changed({"radius": radius}))
             self.note(
                 f"The default radius, {spec.radius:g}, kept {max(kept, 0):.0%} of the tuned model's gain "
                 f"over a constant on the training rows. Chose {radius:g}, which keeps "
-                f"{max(baseline.kept(robust), 0):.0%}. --radius sets another."
+                f"{max(gains.kept(robust), 0):.0%}. --radius sets another."
             )
-        self.note(
-            *decided(ranks, partial(selection.constant_note, robust, baseline, result.choice is not None))
-        )
+        elif (choice := result.choice) and decided(ranks, partial(robust.is_constant, sample.X)):
+            # All the rows are harder to fit than a fold's, so the winner may be constant only now.
+            reserve = partial(baseline.first_varying, robust, sample, choice.reserves)
+            if settings := decided(ranks, reserve, exchanges=not robust.exact):
+                robust = self._retrain(spec.changed(settings))
+                result.choice = replace(choice, settings=settings, passed_over=True)
+        self.note(*decided(ranks, partial(baseline.constant_note, robust, sample, result.choice)))
+
+    def _retrain(self, spec: Spec) -> Model:
+        with self.ranks.agreeing():  # No rank may find the old checkpoint.
+            if self.ranks.rank == 0:
+                self.folder.clear_progress(["robust"])
+        return self._train("robust", spec)
 
 
 def _recalibration_rows(
@@ -176,7 +190,7 @@ def _recalibration_rows(
 
 def _clear_unbalanced_rival(model: Model, folder: RunFolder, ranks: Ranks) -> None:
     """In earlier releases the tuned network ignored the groups, and its checkpoint has a radius."""
-    if ranks.rank == 0 and model.radius_in(folder.checkpoint("tuned")) is not None:
+    if ranks.rank == 0 and model.settings_in(folder.checkpoint("tuned")).get("radius") is not None:
         folder.clear_progress(["tuned"])
     ranks.sum(0.0)  # No rank may find the old checkpoint.
 

@@ -34,7 +34,10 @@ class Grouping:
             return found._replace(groups=class_names(preparation.target, found.y))
         if preparation.target and names and all(names):
             usable = preparation.target.read(table, preparation.target_in(table))[0]
-            return found._replace(groups=splits.read_groups(table, names, usable, self.timeless).labels)
+            groups = splits.read_groups(table, names, usable, self.timeless)
+            for note in groups.missing:
+                table.note(note)
+            return found._replace(groups=groups.labels)
         if self.reweighted:
             raise ValueError(f"it lacks the groups' column {listed(self.names)}")
         return found

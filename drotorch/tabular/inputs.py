@@ -228,7 +228,7 @@ def _time_notes(groups: dict[int, splits.Groups], grouping: Grouping, fraction: 
     """What was made of the groups' columns, unless the choice of held-out rows will say so."""
     if (found := next(iter(groups.values()), None)) is None:
         return []
-    notes, name = list(found.notes), shown(grouping.names[0])
+    notes, name = [*found.missing, *found.notes], shown(grouping.names[0])
     if found.times is not None and grouping.reweighted:
         notes.append(f"{name} is a time, but --reweight group weighs its periods without regard to order.")
     elif found.times is not None and not fraction:

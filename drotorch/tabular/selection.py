@@ -6,17 +6,26 @@ import time
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 from sklearn.preprocessing import StandardScaler
 
-from drotorch.linear.folds import Fold, FoldScores, Settings, run_search, scorable_folds
-from drotorch.linear.grid import scaled_radii
+from drotorch.linear.baseline import Evidence, Skill, reserves
+from drotorch.linear.folds import (
+    Fold,
+    FoldScore,
+    FoldScores,
+    SearchResult,
+    Settings,
+    ranking,
+    run_search,
+    scorable_folds,
+)
+from drotorch.linear.grid import scaled_radii, smaller_radii
 from drotorch.linear.search import candidates
-from drotorch.linear.solution import constant_model_message
 from drotorch.reweighting import Risk
 from drotorch.tabular import splits
 from drotorch.tabular.inputs import Inputs
@@ -36,23 +45,24 @@ FEWEST_RACED_ROWS = 200
 PROGRESS_SECONDS = 5.0
 # A network's search for a penalty stops after this many values without a gain.
 PATIENCE = 3
-# A default radius must keep this share of the tuned model's gain over a constant.
-LEAST_KEPT = 0.5
-# Its replacement keeps more, as with half the gain a rare class is still never predicted.
-WELL_KEPT = 0.8
-# A smaller gain, as a share of the constant's loss, is no gain.
-NEGLIGIBLE = 0.005
-DIVISORS = (10 / 3, 10, 100 / 3, 100, 1000 / 3, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8)
 
 
 @dataclass(frozen=True)
 class Choice:
-    """`trials` hold every setting that was fitted. `how` is the procedure's, for the folds that were used."""
+    """`trials` hold every setting that was fitted. `how` is the procedure's, for the folds that were used.
+
+    `skill` is the winner's, and `skills` are all the trials'. `reserves` replace a winner that is constant
+    on all rows. `passed_over` says that a setting which did not beat a constant had a better score.
+    """
 
     settings: dict[str, Any]
     loss: float
     trials: list[dict[str, float]]
     how: str
+    skill: Skill = Skill.NO_GAIN
+    skills: list[Skill] = field(default_factory=list)
+    reserves: list[dict[str, Any]] = field(default_factory=list)
+    passed_over: bool = False
 
 
 @dataclass(frozen=True)
@@ -71,25 +81,28 @@ class Procedure:
     shifted: bool = False
 
     def choose(self, model: Model, settings: list[dict[str, Any]], patience: int | None = None) -> Choice:
-        """A tie goes to the earlier setting."""
+        """A tie goes to the earlier setting. None that is no better than a constant beats one that is."""
         # Folds count by their held-out rows, so that a tiny group cannot decide a search.
         sizes = [len(test) for _, test in self.folds]
         score_fold = _with_progress(partial(model.fold_scores, self.rows, risk=self.risk))
         labels = self.rows.y if model.spec.task == "classification" else None
         fits_in_memory = self.rows.X.size * len(sizes) <= MOST_VALUES
+        # A risk of rows, or the loss of an overconfident network, says little about the predictions.
+        strict = not model.exact if self.risk is None else not self.risk.needs_groups
+        search = partial(run_search, strict=strict)
         if not model.exact or (self.shifted and not fits_in_memory):
-            scores = run_search(score_fold, settings, self.folds, patience=patience).scores
+            result = search(score_fold, settings, self.folds, patience=patience)
         elif self.shifted or (sizes[0] < FEWEST_RACED_ROWS and fits_in_memory):
             score_all = partial(_mean_scores, score_fold, self.folds)
             pruning = Pruning(settings, loss_noise(sum(sizes), labels))
-            scores = run_search(score_all, settings, self.folds[:1], pruning=pruning).scores
+            result = search(score_all, settings, self.folds[:1], pruning=pruning)
         else:
             pruning = Pruning(settings, loss_noise(sizes[0], labels))
-            scores = run_search(score_fold, settings, self.folds, pruning=pruning).scores
-        return self._choice(settings, scores)
+            result = search(score_fold, settings, self.folds, pruning=pruning)
+        return self._choice(settings, result, strict)
 
-    def _choice(self, settings: list[dict[str, Any]], scores: np.ndarray) -> Choice:
-        """`scores` have a row for each setting and a column for each fold, and are NaN without a fit."""
+    def _choice(self, settings: list[dict[str, Any]], result: SearchResult, strict: bool) -> Choice:
+        scores, skills = result.scores, result.skills
         scored = ~np.isnan(scores)
         sizes, used = np.array([len(test) for _, test in self.folds[: scores.shape[1]]]), scored.any(0)
         finalists = np.flatnonzero(scored[:, used].all(1))
@@ -97,13 +110,14 @@ class Procedure:
             return Choice(settings[0], np.inf, [], self.how)
         losses = _mean_losses(scores, sizes, used)
         best = finalists[losses[finalists].argmin()]
-        trials = []
+        trials, comparable = [], np.full(len(scores), np.nan)
         for place in np.flatnonzero(scored.any(1)):
             own = _mean_losses(scores, sizes, scored[place])
             loss = own[place]
             if place not in finalists and np.isfinite(loss):
                 # Folds differ more than settings do, so only a difference within the same folds compares.
                 loss = np.nextafter(losses[best] + (loss - np.nanmin(own)), np.inf)
+            comparable[place] = loss
             folds = int(scored[place].sum()) * len(self.folds) // len(sizes)
             trials.append(
                 {**settings[place], "loss": float(loss), "folds": folds, "measured_loss": float(own[place])}
@@ -111,7 +125,17 @@ class Procedure:
         how = self.how
         if not (self.shifted or used.all()):
             how = f"in {used.sum()} of {len(used)} cross-validation folds"
-        return Choice(settings[best], float(losses[best]), trials, how)
+        chosen, *others = ranking(-comparable, skills, strict) or [int(best)]
+        return Choice(
+            settings[chosen],
+            float(comparable[chosen]),
+            trials,
+            how,
+            skills[chosen],
+            [skills[place] for place in np.flatnonzero(scored.any(1))],
+            reserves(settings, skills, [chosen, *others]),
+            passed_over=bool(comparable[chosen] > losses[best]),
+        )
 
 
 def _mean_losses(scores: np.ndarray, sizes: np.ndarray, folds: np.ndarray) -> np.ndarray:
@@ -126,8 +150,8 @@ def _mean_scores(score_fold: ScoreFold, folds: Folds, settings: Settings, _: Fol
     copies = itertools.tee(settings, len(folds))
     sizes = [len(test) for _, test in folds]
     for results in zip(*map(score_fold, copies, folds), strict=True):
-        scores, converged = zip(*results, strict=True)
-        yield float(np.average(scores, weights=sizes)), any(converged)
+        scores, converged, evidence = zip(*itertools.starmap(FoldScore, results), strict=True)
+        yield FoldScore(float(np.average(scores, weights=sizes)), any(converged), sum(evidence, Evidence()))
 
 
 def _with_progress(score_fold: ScoreFold) -> ScoreFold:
@@ -236,63 +260,19 @@ def robust_choice(flags: Namespace, model: Model, procedure: Procedure | None) -
         radii = [float(f"{procedure.unit * radius:.2g}") for radius in model.radius_grid]
     elif radii == [0]:
         raise ValueError("--label-cost auto needs a radius above 0, or --radius auto")
-    settings = candidates(radii, "auto" if by_cost else None)
-    choice = procedure.choose(build_model(model.spec.changed(fixed)), settings)
+    trial, costs = build_model(model.spec.changed(fixed)), "auto" if by_cost else None
+    choice = procedure.choose(trial, candidates(radii, costs))
+    if len(radii) > 1 and isinstance(model, LinearModel) and set(choice.skills) == {Skill.CONSTANT}:
+        smaller = smaller_radii(min(radii), scaled_radii(model.estimator, procedure.rows.X, procedure.rows.y))
+        # The larger ones are known. One of them is the choice if nothing does better.
+        more = procedure.choose(trial, candidates([choice.settings["radius"], *smaller], costs))
+        earlier = [item for item in choice.trials if item["radius"] != choice.settings["radius"]]
+        choice = replace(more, trials=[*earlier, *more.trials])
     trials = sorted(choice.trials, key=lambda trial: trial["radius"])
-    return replace(choice, settings=choice.settings | fixed, trials=trials)
+    others = [settings | fixed for settings in choice.reserves]
+    return replace(choice, settings=choice.settings | fixed, trials=trials, reserves=others)
 
 
 def tuned_choice(ordinary: Model, procedure: Procedure) -> Choice:
     values = ordinary.penalties(procedure.rows, procedure.unit)
     return procedure.choose(ordinary, [{ordinary.penalty: value} for value in values], PATIENCE)
-
-
-@dataclass(frozen=True)
-class Baseline:
-    """Mean losses on the training `rows`. `tuned` is None where no model is seen to beat a constant."""
-
-    rows: Examples
-    constant: float
-    tuned: float | None
-
-    def gain(self, model: Model) -> float:
-        return self.constant - model.mean_loss(self.rows.X, self.rows.y)
-
-    def kept(self, model: Model) -> float:
-        return 1.0 if self.tuned is None else self.gain(model) / (self.constant - self.tuned)
-
-
-def baseline_of(rows: Examples, robust: Model, tuned: Model | None, held_out_loss: float) -> Baseline:
-    """The tuned model's gain counts only if it holds up on held-out rows, and so is no overfit."""
-    constant = robust.constant_loss(rows.y)
-    loss = constant if tuned is None else tuned.mean_loss(rows.X, rows.y)
-    return Baseline(rows, constant, loss if max(loss, held_out_loss) < (1 - NEGLIGIBLE) * constant else None)
-
-
-def useful_radius(model: Model, baseline: Baseline) -> float:
-    """The greatest of ever smaller radii that keeps enough. A network tries only a few, as each is a run."""
-    for divisor in DIVISORS if model.exact else DIVISORS[:4]:
-        radius = float(f"{model.spec.radius / divisor:.2g}")
-        trial = build_model(model.spec.changed({"radius": radius}))
-        trial.train(baseline.rows)
-        if baseline.kept(trial) >= WELL_KEPT:
-            break
-    return radius
-
-
-def constant_note(model: Model, baseline: Baseline, searched: bool) -> list[str]:
-    spec = model.spec
-    if not (spec.radius or spec.risk) or not model.is_constant(baseline.rows.X):
-        return []
-    causes = [f"--radius {spec.radius:g}"] if spec.radius else []
-    causes += [f"--reweight {spec.options['reweight']}"] if spec.risk else []
-    advice = (
-        "Try a larger tail, or a smaller ambiguity set."
-        if spec.risk
-        else "Try a smaller radius, or --radius auto."
-    )
-    if searched:
-        # A search leaves the ambiguity set of --reweight as it is.
-        advice = "No other setting did better on the held-out rows." + f" {advice}" * bool(spec.risk)
-    message = constant_model_message(causes, advice)
-    return [message[0].upper() + message[1:]]

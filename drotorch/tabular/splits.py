@@ -11,22 +11,27 @@ from drotorch.tabular import cells, pooling
 from drotorch.tabular.models.base import Examples, Folds, Spec
 from drotorch.tabular.parts import Parts
 from drotorch.tabular.pooling import ByPart, in_order
-from drotorch.tabular.table import Table
+from drotorch.tabular.table import Table, counted
 from drotorch.tabular.times import read_times
 
 # A time column with more distinct values is cut into this many periods.
 MOST_PERIODS = 6
 # More groups are left out several at a time.
 MOST_GROUP_FOLDS = 10
+MISSING_GROUP = "(missing)"
 
 
 @dataclass(frozen=True)
 class Groups:
-    """`labels` has a text for each row. For a time column, `times` order the rows, and labels are periods."""
+    """`labels` has a text for each row. For a time column, `times` order the rows, and labels are periods.
+
+    `missing` are the notes on empty cells, and `notes` those on times.
+    """
 
     labels: np.ndarray
     times: np.ndarray | None = None
     notes: tuple[str, ...] = ()
+    missing: tuple[str, ...] = ()
 
     def taken(self, rows: np.ndarray) -> "Groups":
         return replace(self, labels=self.labels[rows], times=None if self.times is None else self.times[rows])
@@ -36,28 +41,33 @@ def read_groups(
     table: Table, names: list[str], rows: np.ndarray, timeless: bool, counts: Any = None
 ) -> Groups:
     """`counts` say how many rows each of `rows` stands for."""
-    parts = []
+    parts, known, missing = [], {}, []
+    counts = np.ones(len(rows), int) if counts is None else counts
     for name in names:
         codes, keys = table.coded_categories(name)
         codes = codes[rows]
-        if (absent := (keys == "")[codes]).any():
-            raise ValueError(
-                f"the group label in {cells.shown(name)} is missing on line "
-                f"{table.lines[rows[absent.argmax()]]}"
+        absent = keys == ""
+        known[name] = ~absent[codes]
+        if lacking := int(counts[~known[name]].sum()):
+            missing.append(
+                f"{cells.shown(name)} has no value in {counted(lacking, 'row')}. Such rows are a group of "
+                f"their own, {MISSING_GROUP}."
             )
         if table.columns[name].dtype == object:
             present, firsts = np.unique(codes, return_index=True)
             keys = keys.copy()
             keys[present] = [" ".join(text.split()) for text in table.columns[name][rows[firsts]]]
-        parts.append((codes, keys))
-    readings = {name: read_times(table, name, rows) for name in names if not timeless and len(rows)}
+        parts.append((codes, np.where(absent, MISSING_GROUP, keys)))
+    readings = {
+        name: read_times(table, name, rows[own]) for name, own in known.items() if not timeless and own.any()
+    }
     notes: tuple[str, ...]
     if len(names) == 1 and readings:
         times, note = readings[names[0]]
         notes = (note,) if note else ()
         if times is not None:
             codes, keys = parts[0]
-            return Groups(_periods(times, keys[codes], counts), times, notes)
+            return replace(_timed(times, keys[codes], counts, known[names[0]], notes), missing=tuple(missing))
     else:
         notes = tuple(
             f"{cells.shown(name)} is not read as a time beside other columns, so later rows may be trained "
@@ -69,7 +79,21 @@ def read_groups(
     labels = [
         ", ".join(keys[code] for code, (_, keys) in zip(each, parts, strict=True)) for each in combinations
     ]
-    return Groups(np.array(labels, object)[codes], notes=notes)
+    return Groups(np.array(labels, object)[codes], notes=notes, missing=tuple(missing))
+
+
+def _timed(
+    times: np.ndarray, texts: np.ndarray, counts: np.ndarray, known: np.ndarray, notes: tuple[str, ...]
+) -> Groups:
+    """`times` are those of the `known` rows. The others come first, so that they are trained on."""
+    labels, ordered = (
+        np.full(len(known), MISSING_GROUP, object),
+        np.full(len(known), np.nextafter(times.min(), -np.inf)),
+    )
+    labels[known], ordered[known] = _periods(times, texts[known], counts[known]), times
+    if not known.all():
+        notes += ("Rows without a time count as the earliest.",)
+    return Groups(labels, ordered, notes)
 
 
 def groups_of(parts: Parts, names: list[str], rows: ByPart, timeless: bool) -> dict[int, Groups]:
@@ -161,4 +185,5 @@ def time_folds(periods: np.ndarray, times: np.ndarray) -> Folds:
     tests = sorted(
         (np.flatnonzero(periods == period) for period in np.unique(periods)), key=lambda rows: times[rows[0]]
     )
-    return [(np.concatenate(tests[:place]), tests[place]) for place in range(1, len(tests))]
+    first = 1 + int(MISSING_GROUP in periods)  # Rows without a time are no period to train on alone.
+    return [(np.concatenate(tests[:place]), tests[place]) for place in range(first, len(tests))]

@@ -59,9 +59,6 @@ def test_groups_are_left_out_in_turn_and_a_time_column_trains_on_the_past(drotor
     assert "groups that were left out in turn" in text and all(f"  {site}  " in text for site in "xyz")
     report = drotorch("train rows.csv --target y --group day --json").json
     assert [group["group"] for group in report["groups"]] == ["from 2020-07-19", "from 2020-09-07"]
-    frame.loc[7, "site"] = None
-    frame.to_csv("rows.csv", index=False)
-    assert "'site' is missing on line 9" in drotorch("train rows.csv --target y --group site").error
 
 
 def test_the_report_says_when_a_search_ended_early(drotorch):

@@ -196,6 +196,10 @@ class Model(ABC):
     def constant_loss(self, y: Any) -> float:
         """The mean loss of the best model that ignores the features."""
 
+    def least_loss(self, y: Any) -> float:
+        """The mean loss of perfect predictions, from which gains are measured."""
+        return 0.0
+
     @abstractmethod
     def is_constant(self, X: Any) -> bool:
         """Whether the trained model gives all these training rows nearly the same output."""
@@ -204,9 +208,9 @@ class Model(ABC):
         """After a training with a radius for each group."""
         return None
 
-    def radius_in(self, checkpoint: Path) -> float | None:
-        """The radius of the run that `checkpoint` would continue."""
-        return None
+    def settings_in(self, checkpoint: Path) -> dict[str, Any]:
+        """Those of the run that `checkpoint` would continue."""
+        return {}
 
     @abstractmethod
     def predict(self, X: Any) -> tuple[np.ndarray, np.ndarray | None]:

@@ -30,7 +30,7 @@ OPTION_DEFAULTS: dict[str, Any] = {
     "certified": 0.0,
     "passes": None,
     "batch_size": 64,
-    "estimator": "page",
+    "estimator": None,
     "lr": None,
     "hidden": [128],
     "loss": None,

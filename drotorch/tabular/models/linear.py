@@ -19,8 +19,9 @@ from torch.nn import functional
 
 from drotorch.common.ranks import ONE_RANK, Ranks
 from drotorch.linear import WassersteinClassifier, WassersteinPortfolio, WassersteinRegressor
+from drotorch.linear.baseline import is_constant
 from drotorch.linear.classifier import worst_case_accuracy
-from drotorch.linear.folds import Fold, FoldScores, Settings, grouped, warm_fits
+from drotorch.linear.folds import Fold, FoldScores, Settings, fold_score, grouped, warm_fits
 from drotorch.linear.search import RADII
 from drotorch.reweighting import Risk
 from drotorch.tabular.failures import OptionalSteps
@@ -144,7 +145,7 @@ class LinearModel(Model):
         estimator = trial.estimator.set_params(**SEARCH_SETTINGS)
         for fitted in warm_fits(estimator, settings, (train.X, train.y, self._weights(train), train.groups)):
             trial.estimator = fitted
-            yield -trial.held_out_loss(test, risk), fitted.converged_
+            yield fold_score(fitted, -trial.held_out_loss(test, risk), test.X, test.y)
 
     def penalties(self, rows: Examples, unit: float) -> list[float]:
         scale = 1.0
@@ -167,7 +168,7 @@ class LinearModel(Model):
         return self._plain().worst_case_loss(X, y, radius=0.0)
 
     def is_constant(self, X: Any) -> bool:
-        return self.estimator.is_constant_
+        return is_constant(self.estimator)
 
     def constant_loss(self, y: Any) -> float:
         values, counts = np.unique(y, return_counts=True)

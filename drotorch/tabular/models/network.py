@@ -14,13 +14,15 @@ from typing import Any
 import numpy as np
 import torch
 from scipy import sparse
+from scipy.stats import entropy
 from torch import Tensor, nn
 from torch.utils.data import TensorDataset
 
 from drotorch.evaluation import robustness_curve
 from drotorch.evaluation.certification import certify
 from drotorch.evaluation.networks import OrthogonalMLP
-from drotorch.linear.folds import Fold, FoldScores, Settings
+from drotorch.linear.baseline import Evidence
+from drotorch.linear.folds import Fold, FoldScore, FoldScores, Settings
 from drotorch.objectives.reweighted import ReweightedDRO
 from drotorch.objectives.wasserstein import WassersteinDRO
 from drotorch.reweighting import CVaR, Risk
@@ -46,6 +48,8 @@ USUAL_PASSES = 100
 FEWEST_BATCHES = 1000
 # A network whose probabilities, or standardised outputs, spread less is as good as constant.
 LEAST_SPREAD = 0.01
+# A class score this far ahead stands for a perfect prediction.
+SURE_MARGIN = 30.0
 WEIGHT_DECAYS = (0.1, 0.01, 1e-3, 1e-4)
 
 
@@ -144,8 +148,8 @@ class NetworkModel(Model):
     def check(self, rows: Examples) -> None:
         self._problem(rows)
 
-    def radius_in(self, checkpoint: Path) -> float | None:
-        return identity_in(checkpoint).get("radius") if checkpoint.exists() else None
+    def settings_in(self, checkpoint: Path) -> dict[str, Any]:
+        return identity_in(checkpoint) if checkpoint.exists() else {}
 
     def train(self, rows: Examples, events: Path | None = None, checkpoint: Path | None = None) -> Training:
         X, y, _ = rows
@@ -188,10 +192,16 @@ class NetworkModel(Model):
         for setting in settings:
             model = NetworkModel(self.spec.changed(setting))
             training = model.train(train)
-            yield -model.held_out_loss(test, risk), training.converged
+            evidence = Evidence.of(
+                model.is_constant(train.X), self.classifies, model.predict(test.X)[0], test.y
+            )
+            yield FoldScore(-model.held_out_loss(test, risk), training.converged, evidence)
 
     def penalties(self, rows: Examples, unit: float) -> list[float]:
-        scale = 1.0 if self.classifies else self.constant_loss(rows.y) or 1.0
+        scale = abs(self.constant_loss(rows.y) - self.least_loss(rows.y)) or 1.0
+        if self.classifies:
+            # The decays suit the cross-entropy, whose constant has the entropy for its loss.
+            scale /= entropy(np.bincount(rows.y)) or 1.0
         return [float(f"{decay * scale:.2g}") for decay in WEIGHT_DECAYS]
 
     @torch.no_grad()
@@ -219,6 +229,12 @@ class NetworkModel(Model):
             levels = (y.mean(), *np.quantile(y, np.linspace(0, 1, 21)))
             outputs = [torch.full_like(targets, level) for level in levels]
         return min(float(self.loss(output.contiguous(), targets).mean()) for output in outputs)
+
+    def least_loss(self, y: Any) -> float:
+        targets = torch.tensor(y, dtype=torch.int64 if self.classifies else torch.float64)
+        outputs = SURE_MARGIN * torch.eye(self.spec.outputs)[targets] if self.classifies else targets.clone()
+        least = float(self.loss(outputs, targets).mean())
+        return least if math.isfinite(least) else 0.0
 
     @torch.no_grad()
     def _outputs(self, network: nn.Module, X: Any) -> Tensor:

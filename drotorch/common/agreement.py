@@ -1,7 +1,10 @@
-"""Comparing settings over ranks, which would otherwise solve different problems or wait for each other."""
+"""Comparing settings: over ranks, which could wait for each other, and with those of a checkpoint."""
 
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import is_dataclass
+from enum import Enum
 from functools import partial
 from numbers import Real
 from types import FunctionType
@@ -9,6 +12,7 @@ from typing import Any
 
 import numpy as np
 from torch import Tensor, nn
+from torch.nn.modules.loss import _Loss
 
 from drotorch.common.ranks import Ranks
 
@@ -16,6 +20,7 @@ from drotorch.common.ranks import Ranks
 DEEPEST = 6
 # These attributes record what a module has done, which differs among ranks.
 STATE_ATTRIBUTES = ("training", "report", "total_iterations")
+PLAIN = (str, Real, Enum, np.bool_, np.ndarray, Tensor, Mapping, list, tuple, range, set, frozenset)
 
 
 def refuse_differing(ranks: Ranks, settings: Mapping[str, Any]) -> None:
@@ -36,6 +41,25 @@ def refuse_unequal(parts: Sequence[Mapping[str, str]]) -> None:
         for name in {**parts[0], **other}:
             if parts[0].get(name) != other.get(name):
                 raise ValueError(f"the ranks differ in their {name}: rank {rank}'s is not rank 0's")
+
+
+def settings_in(value: Any, path: str, depth: int = DEEPEST) -> Iterator[tuple[str, Any]]:
+    """The numbers, names and arrays that a callable was built from, each with its place. Code is left out."""
+    listed = isinstance(value, list | tuple) and not all(isinstance(item, Real) for item in value)
+    if listed or (isinstance(value, Mapping) and any(isinstance(key, str) for key in value)):
+        parts = dict(value if isinstance(value, Mapping) else enumerate(value))
+    elif value is None or isinstance(value, PLAIN):
+        yield path, value.name if isinstance(value, Enum) else value
+        return
+    elif callable(value) or is_dataclass(value):
+        yield path, getattr(value, "__name__", type(value).__name__)
+        parts = {} if isinstance(value, type) else _contents(value)
+        if isinstance(value, FunctionType):
+            del parts["constants"]
+    else:
+        return  # A logger or a dataset differs between processes, and is no setting.
+    for name, part in parts.items() if depth else ():
+        yield from settings_in(part, f"{path}.{name}", depth - 1)
 
 
 def _hashed(data: bytes) -> str:
@@ -76,9 +100,8 @@ def _contents(value: Any) -> dict[str, Any]:
     if isinstance(value, partial):
         return {"function": value.func, "arguments": value.args, **value.keywords}
     if isinstance(value, FunctionType):
-        cells = [cell.cell_contents for cell in value.__closure__ or ()]
-        numbers = [cell for cell in cells if isinstance(cell, Real | Tensor | np.ndarray)]
-        return {"constants": value.__code__.co_consts, "defaults": value.__defaults__, "closure": numbers}
+        defaults = {"defaults": value.__defaults__, "keywords": value.__kwdefaults__}
+        return {"constants": value.__code__.co_consts, **defaults, **_closure(value)}
     attributes = getattr(value, "__dict__", {})
     public = {name: item for name, item in attributes.items() if not name.startswith("_")}
     if isinstance(value, nn.Module):
@@ -86,3 +109,12 @@ def _contents(value: Any) -> dict[str, Any]:
         public.update(value.named_buffers(recurse=False))
         public.update(value.named_children())
     return public
+
+
+def _closure(function: FunctionType) -> dict[str, Any]:
+    found = {}
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        with suppress(ValueError):  # The variable has no value yet.
+            if isinstance(cell.cell_contents, Real | Tensor | np.ndarray | _Loss):
+                found[f"closure.{name}"] = cell.cell_contents
+    return found

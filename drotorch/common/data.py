@@ -16,12 +16,15 @@ from torch.utils.data import DataLoader
 from drotorch.common import checks
 from drotorch.common.agreement import refuse_differing
 from drotorch.common.collation import as_numbers, collate_items, with_dict_items
+from drotorch.common.randomness import random_state_kept, seed_all
 from drotorch.common.ranks import Ranks
 from drotorch.common.sampling import Draw, ShardedBatches, ShardedLoader, draw_seed
 
 ANY_LOADER = "With dataset=None, WassersteinDRO takes batches from any loader"
 RAGGED = f"Pad them in a collate_fn. {ANY_LOADER}"
 REPLICATED = 'With distributed="replicated", a rank may read any sample, and its state is whole'
+# Options of DataLoader for which None means that they are not given.
+UNSET = ("sampler", "batch_sampler", "collate_fn")
 CHUNK_ENTRIES = 2**20
 CHUNK_SAMPLES = 4096
 
@@ -170,9 +173,9 @@ class Samples(data.Dataset):
 
     def fingerprint(self) -> str:
         digest = hashlib.sha256()
-        with torch.random.fork_rng(devices=[]):
+        with random_state_kept():
             # A dataset with random transforms must still hash to one value.
-            torch.set_rng_state(torch.Generator().manual_seed(0).get_state())
+            seed_all(0)
             for batch in self.chunks():
                 for part in pytree.tree_leaves((batch.inputs, batch.targets)):
                     if isinstance(part, Tensor):
@@ -201,9 +204,11 @@ class Shard:
     """Every R-th of `samples`, on R ranks. `evaluations` counts the gradients of single samples on all.
 
     `evaluation_batch_size` is the most samples that the model may get at once, or None while that is unknown.
+    While `by_batches` is set, a batch of all the samples is a minibatch like any other.
     """
 
     evaluation_batch_size: int | None = None
+    by_batches = False
 
     def __init__(self, samples: Samples, ranks: Ranks) -> None:
         if len(samples) < ranks.size:
@@ -219,19 +224,24 @@ class Shard:
         self, batch_size: int | None, shuffle: bool | None, collator: Any = collate, **options: Any
     ) -> DataLoader:
         size = len(self.samples) if batch_size is None else checks.count("batch_size", batch_size)
+        options = {name: value for name, value in options.items() if not (name in UNSET and value is None)}
         if "collate_fn" in options:
             raise ValueError(
                 f"collate_fn is not supported here, as each sample has its own variable: pass it to the "
                 f"objective itself. {ANY_LOADER}"
             )
-        if options.get("batch_sampler") is not None:
-            self.evaluation_batch_size = getattr(options["batch_sampler"], "batch_size", None)
-        else:
-            self.evaluation_batch_size = size
+        own_batches = "batch_sampler" in options
+        most = getattr(options["batch_sampler"], "batch_size", None) if own_batches else size
+        if own_batches and batch_size not in (None, 1, most):
+            raise ValueError(
+                f"batch_size={size} would be ignored, as batch_sampler sets the batches: drop one"
+            )
+        self.evaluation_batch_size = most
         if self.ranks.size == 1:
-            size = 1 if "batch_sampler" in options else size
+            size = 1 if own_batches else size
             return DataLoader(self.samples, size, shuffle=shuffle, collate_fn=collator, **options)
-        if unsupported := [name for name in ("sampler", "batch_sampler", "drop_last") if options.get(name)]:
+        given = [name for name in UNSET if name in options]
+        if unsupported := given + ["drop_last"] * bool(options.get("drop_last")):
             raise ValueError(
                 f"{unsupported[0]} is not supported on several ranks: the loader shards the data itself. "
                 f"{REPLICATED}"

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,12 @@ import torch
 from torch.utils import data
 
 from drotorch.common.ranks import ONE_RANK, Ranks
+from drotorch.common.workers import Workers
+
+# These give every sample of their source the same chance.
+WHOLE_ORDERS = (data.RandomSampler.__iter__, data.SequentialSampler.__iter__)
+# Keeps the seeds of random transforms apart from those of the order.
+WORKER_SEEDS = 1
 
 
 class Draw(list[int]):
@@ -124,21 +131,36 @@ def _population(loader: data.DataLoader) -> tuple[Sequence[int], int, Ranks]:
         return range(batches.samples), batches.batch_size, batches.ranks
     if isinstance(getattr(batches, "batch_sampler", None), _RepeatedBatches):
         raise ValueError("the loader is sharded already: pass dro.loader(...) without accelerator.prepare")
-    if not isinstance(batches, data.BatchSampler):
-        groups = [list(group) for group in batches]
-        covered = sorted({int(index) for group in groups for index in group})
-        return covered, max(map(len, groups), default=1), ONE_RANK
-    sampler, everything = batches.sampler, range(len(loader.dataset))  # type: ignore[arg-type]
+    if getattr(batches, "num_processes", 1) > 1:
+        raise ValueError("the loader holds one rank's batches: pass it without accelerator.prepare")
+    sampler = getattr(batches, "sampler", None)
     if isinstance(sampler, data.WeightedRandomSampler):
         raise ValueError("a WeightedRandomSampler has no exact full pass: weight the loss instead")
-    if isinstance(sampler, data.DistributedSampler):
-        ranks = Ranks.current()
+    if isinstance(sampler, data.DistributedSampler) and isinstance(batches, data.BatchSampler):
+        ranks, everything = Ranks.current(), range(len(sampler.dataset))  # type: ignore[arg-type]
         # Without a process group to average over, this process must cover everything itself.
         return everything, batches.batch_size, ranks if ranks.size == sampler.num_replicas else ONE_RANK
-    if isinstance(sampler, data.RandomSampler | data.SequentialSampler):
-        return everything, batches.batch_size, ONE_RANK
-    indices = sampler.indices if isinstance(sampler, data.SubsetRandomSampler) else sampler
-    return sorted(int(index) for index in indices), batches.batch_size, ONE_RANK
+    if getattr(type(batches), "__iter__", None) is not data.BatchSampler.__iter__:
+        groups = [list(group) for group in batches]
+        covered = _same_each_time(chain.from_iterable(groups), chain.from_iterable(batches))
+        return covered, max(map(len, groups), default=1), ONE_RANK
+    sampler = batches.sampler
+    if getattr(type(sampler), "__iter__", None) in WHOLE_ORDERS:
+        return range(len(sampler.data_source)), batches.batch_size, ONE_RANK
+    if isinstance(sampler, data.SubsetRandomSampler):
+        return sorted(map(int, sampler.indices)), batches.batch_size, ONE_RANK
+    return _same_each_time(sampler, sampler), batches.batch_size, ONE_RANK
+
+
+def _same_each_time(first: Iterable[Any], second: Iterable[Any]) -> list[int]:
+    """The indices of two epochs. A sample that each holds twice counts twice."""
+    indices = sorted(map(int, first))
+    if indices != sorted(map(int, second)):
+        raise ValueError(
+            "the loader's sampler draws other samples in each epoch, so it has no exact full pass: "
+            "let it draw each sample, and weight the loss instead"
+        )
+    return indices
 
 
 class BatchStream:
@@ -162,7 +184,7 @@ class BatchStream:
         self.seed: int = self.ranks.gather(draw_seed(loader.generator) if seed is None else seed)[0]
         self.batches_per_pass = len(self._draws(None))
         self._open: tuple[tuple[int, int], Iterator[tuple[Any, int]]] | None = None
-        self._workers: tuple[data.DataLoader, list[Draw]] | None = None
+        self._workers: Workers | None = None
 
     def __len__(self) -> int:
         return len(self.population)
@@ -173,14 +195,14 @@ class BatchStream:
     def full_pass(self, key: int = 0) -> Iterator[tuple[Any, int]]:
         """Every sample once, as (batch, samples in it over all ranks)."""
         # Shuffled too, as BatchNorm would otherwise see the dataset's own grouping.
-        return self._read(self._draws((self.seed, 0, key)))
+        return self._read(self._draws(series := (self.seed, 0, key)), series)
 
     def batch_at(self, position: int) -> tuple[Any, int]:
         """One batch of an endless series of shuffled epochs."""
         opened, self._open = self._open, None
         epoch, offset = divmod(position, self.batches_per_pass)
         if opened is None or opened[0] != (self.seed, position) or offset == 0:
-            batches = self._read(self._draws((self.seed, 1, epoch))[offset:])
+            batches = self._read(self._draws(series := (self.seed, 1, epoch)), series, offset)
         else:
             batches = opened[1]
         batch = next(batches)
@@ -189,44 +211,27 @@ class BatchStream:
 
     def independent(self, size: int, key: int) -> Iterator[tuple[Any, int]]:
         """`size` samples drawn with replacement, in batches."""
-        picks = np.random.default_rng((self.seed, 2, key)).integers(len(self), size=size)
+        picks = np.random.default_rng(series := (self.seed, 2, key)).integers(len(self), size=size)
         indices = [self.population[pick] for pick in picks]
-        return self._read(shared_draws(indices, self.batch_size, ONE_RANK, None))
+        return self._read(shared_draws(indices, self.batch_size, ONE_RANK, None), series)
 
     def _draws(self, seed: Sequence[int] | None) -> list[Draw]:
         if isinstance(self.loader.sampler, ShardedBatches):
             return self.loader.sampler.draws(seed)
         return shared_draws(self.population, self.batch_size, self.ranks, seed)
 
-    def _read(self, draws: list[Draw]) -> Iterator[tuple[Any, int]]:
-        source, totals = self.loader, [draw.total for draw in draws]
+    def _read(self, draws: list[Draw], series: Sequence[int], start: int = 0) -> Iterator[tuple[Any, int]]:
+        source, rest = self.loader, draws[start:]
+        totals = [draw.total for draw in rest]
         if source.num_workers == 0 and not source.pin_memory:
-            return zip(map(self._fetch, draws), totals, strict=True)
-        if not source.persistent_workers:
-            return zip(self._loader_of(draws), totals, strict=True)
-        if self._workers is None:
-            self._workers = self._loader_of(pending := list(draws)), pending
-        # The one pool serves one series of batches at a time.
-        loader, pending = self._workers
-        pending[:], self._open = draws, None
-        return zip(loader, totals, strict=True)
-
-    def _loader_of(self, draws: list[Draw]) -> data.DataLoader:
-        source = self.loader
-        return data.DataLoader(
-            source.dataset,
-            batch_sampler=draws,
-            collate_fn=source.collate_fn,
-            num_workers=source.num_workers,
-            pin_memory=source.pin_memory,
-            timeout=source.timeout,
-            worker_init_fn=source.worker_init_fn,
-            multiprocessing_context=source.multiprocessing_context,
-            prefetch_factor=source.prefetch_factor,
-            persistent_workers=source.persistent_workers,
-            # Without a generator of its own, a DataLoader would draw from the global one.
-            generator=torch.Generator().manual_seed(hash((self.seed, *draws[-1])) % 2**62),
-        )
+            return zip(map(self._fetch, rest), totals, strict=True)
+        workers = self._workers or Workers(source)
+        if source.persistent_workers:
+            # The one pool serves one series of batches at a time.
+            self._workers, self._open = workers, None
+        random = np.random.default_rng((*series, Ranks.current().rank, WORKER_SEEDS))
+        seeds = random.integers(2**62, size=len(draws))[start:].tolist()
+        return zip(workers.read(rest, seeds), totals, strict=True)
 
     def _fetch(self, draw: Draw) -> Any:
         dataset = self.loader.dataset

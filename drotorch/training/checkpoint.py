@@ -2,27 +2,27 @@
 
 import copy
 import hashlib
-import signal
-import threading
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+import zipfile
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, BinaryIO
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from drotorch.common.agreement import digests, settings_in
 from drotorch.common.files import replacing
+from drotorch.common.randomness import library_states, set_library_states
 from drotorch.objectives.base import Objective, Scheme
 from drotorch.training.frozen import FrozenWeights
 from drotorch.training.run import LoopState, Run
 from drotorch.training.selection import Selection
 
 FORMAT = "drotorch checkpoint"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+MSDOS_FOLDER = 0x10
 # What every run of version 1 did.
 VERSION_1_SCHEME = Scheme(one_pass=True, trains_loss=False)
 # Settings that older files lack, with the values that their runs had.
@@ -44,6 +44,8 @@ class Checkpoint:
             "model": _digest([(tuple(value.shape), str(value.dtype)) for value in dro.model.parameters()]),
             **{name: _described(item) for name, item in hashed.items()},
         }
+        self._callables = {name: item for name, item in hashed.items() if callable(item)}
+        self._first_attributes = self._attributes()
         self.of_validation = {}
         if selection is not None:
             self.hashes["validation"] = _digest(selection.data.identity())
@@ -56,6 +58,13 @@ class Checkpoint:
             **self.of_validation,
         }
 
+    def _attributes(self) -> dict[str, str]:
+        """Each setting of the loss and the sets has its own hash, as another release may have others."""
+        found = (pair for name, item in self._callables.items() for pair in settings_in(item, name))
+        # Parameters are state, and `hashes` covers the buffers.
+        state = {id(part) for part in (*self.dro.parameters(), *self.dro.buffers())}
+        return digests({place: value for place, value in found if id(value) not in state})
+
     def save(self, run: Run) -> None:
         device = _accelerator(self.dro)
         part = {
@@ -65,17 +74,24 @@ class Checkpoint:
             "loop": asdict(run.state),
             "selection": None if self.selection is None else self.selection.state_dict(),
             "random": torch.get_rng_state(),
+            "library_random": library_states(),
+            # One that has changed during the run, as a counter does, is no setting.
+            "attributes": dict(sorted(self._first_attributes.items() & self._attributes().items())),
             "device_random": device and torch.get_device_module(device).get_rng_state(device),
         }
         parts = self.dro.shard.ranks.gather_on_first(part)
-        if self.dro.shard.ranks.rank == 0:
-            parts[1:] = [_sharing(other, parts[0]) for other in parts[1:]]
-            saved = {"format": FORMAT, "version": FORMAT_VERSION, "identity": self.identity, "ranks": parts}
-            saved.update(scheme=asdict(self.dro.scheme), threads=torch.get_num_threads())
-            with replacing(self.path) as file:
-                torch.save(_plain(saved), file)
         # No rank may leave, and so have the launcher kill the others, before the file is whole.
-        self.dro.shard.ranks.sum(0.0)
+        with self.dro.shard.ranks.agreeing():
+            if self.dro.shard.ranks.rank == 0:
+                parts[1:] = [_sharing(other, parts[0]) for other in parts[1:]]
+                saved = {
+                    "format": FORMAT,
+                    "version": FORMAT_VERSION,
+                    "identity": self.identity,
+                    "ranks": parts,
+                }
+                saved.update(scheme=asdict(self.dro.scheme), threads=torch.get_num_threads())
+                _write(_plain(saved), self.path)
 
     def open(self, saved: dict[str, Any]) -> dict[str, Any]:
         """This rank's part of the file. The objective takes on the scheme that the run began with."""
@@ -86,14 +102,19 @@ class Checkpoint:
             for name, then in {**LATER_SETTINGS, **saved["identity"]}.items()
             if then != self.identity.get(name)
         ]
-        with self.dro.shard.ranks.agreeing():
+        ranks = self.dro.shard.ranks
+        with ranks.agreeing():
+            if not differences:
+                part, now = saved["ranks"][ranks.rank], self._first_attributes
+                differences = [
+                    name for name, then in part.get("attributes", {}).items() if now.get(name, then) != then
+                ]
             if differences:
                 raise ValueError(f"{self.path} was saved with different {', '.join(differences)}")
-        part = saved["ranks"][self.dro.shard.ranks.rank]
         hashes = part.get("frozen", {})
         if {*part["dro"], *hashes} != set(self.dro.state_dict()):
             raise ValueError(f"{self.path} was saved with a different model: its parameters have other names")
-        if names := next(filter(None, self.dro.shard.ranks.gather(self.frozen.differing(hashes))), None):
+        if names := next(filter(None, ranks.gather(self.frozen.differing(hashes))), None):
             others = f" and {len(names) - 3} more" if len(names) > 3 else ""
             raise ValueError(
                 f"{self.path} was saved with different frozen weights: {', '.join(names[:3])}{others}. "
@@ -118,6 +139,8 @@ class Checkpoint:
         if self.selection is not None and part.get("selection") is not None:
             self.selection.load_state_dict(part["selection"])
         torch.set_rng_state(part["random"])
+        if "library_random" in part:
+            set_library_states(part["library_random"])
         if (device := _accelerator(self.dro)) is not None and part["device_random"] is not None:
             torch.get_device_module(device).set_rng_state(part["device_random"], device)
 
@@ -126,16 +149,47 @@ def identity_in(path: Path) -> dict[str, Any]:
     return read_checkpoint(path)["identity"]
 
 
+def took_batches(saved: dict[str, Any]) -> bool:
+    """Whether the saved run took a step for each batch. Its settings do not say, if one held all the data."""
+    return any(group.get("sampled") for group in saved["ranks"][0]["optimizer"]["param_groups"])
+
+
 def read_checkpoint(path: Path) -> dict[str, Any]:
-    try:
-        saved = torch.load(path, map_location="cpu", weights_only=True)
-    except Exception as error:
-        raise ValueError(f"{path} is damaged, or is not a drotorch checkpoint") from error
+    with path.open("rb") as file:
+        try:
+            _verify(file)
+            saved = torch.load(file, map_location="cpu", weights_only=True, mmap=False)
+        except MemoryError:
+            raise
+        except Exception as error:
+            raise ValueError(f"{path} is damaged, or is not a drotorch checkpoint") from error
     if not isinstance(saved, dict) or saved.get("format") != FORMAT:
         raise ValueError(f"{path} is not a drotorch checkpoint")
     if saved["version"] > FORMAT_VERSION:
         raise ValueError(f"{path} has format version {saved['version']}: upgrade drotorch to load it")
     return saved
+
+
+def _verify(file: BinaryIO) -> None:
+    """Torch writes a checksum for each entry, unless a program turns that off, but reads none."""
+    with zipfile.ZipFile(file) as archive:
+        entries = archive.infolist()
+        # Torch would leave the tensor of an entry that is marked as a folder unfilled.
+        if any(entry.external_attr & MSDOS_FOLDER for entry in entries if not entry.is_dir()):
+            raise zipfile.BadZipFile("a file is marked as a folder")
+        if any(entry.CRC for entry in entries) and (name := archive.testzip()) is not None:
+            raise zipfile.BadZipFile(f"{name} does not match its checksum")
+    file.seek(0)
+
+
+def _write(saved: dict[str, Any], path: Path) -> None:
+    checksums = torch.serialization.get_crc32_options()
+    torch.serialization.set_crc32_options(True)
+    try:
+        with replacing(path) as file:
+            torch.save(saved, file)
+    finally:
+        torch.serialization.set_crc32_options(checksums)
 
 
 def _plain(value: Any) -> Any:
@@ -174,6 +228,7 @@ def _described(item: Any) -> str:
 
 
 def _settings_of(module: nn.Module) -> tuple[Any, ...]:
+    """What every version has hashed. `Checkpoint._attributes` has the other settings."""
     kept = ("radius", "norm", "total", "b", "slope", "label_smoothing", "delta", "beta")
     numbers = [(key, value) for key in kept if isinstance(value := getattr(module, key, None), int | float)]
     return type(module).__name__, numbers, [buffer.tolist() for buffer in module.buffers(recurse=False)]
@@ -181,28 +236,3 @@ def _settings_of(module: nn.Module) -> tuple[Any, ...]:
 
 def _accelerator(dro: Objective) -> torch.device | None:
     return next((parameter.device for parameter in dro.parameters() if parameter.device.type != "cpu"), None)
-
-
-@contextmanager
-def deferred_signals(enabled: bool) -> Iterator[list[int]]:
-    """Collect the signals in a list. A second Ctrl-C interrupts at once."""
-    received: list[int] = []
-
-    def note(number: int, _frame: object) -> None:
-        if number == signal.SIGINT and number in received:
-            raise KeyboardInterrupt
-        received.append(number)
-
-    possible = enabled and threading.current_thread() is threading.main_thread()
-    previous = {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM) if possible}
-    try:
-        yield received
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
-
-
-def stop_as(number: int) -> NoReturn:
-    if number == signal.SIGINT:
-        raise KeyboardInterrupt
-    raise SystemExit(128 + number)

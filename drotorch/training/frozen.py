@@ -14,6 +14,8 @@ from drotorch.objectives.base import Objective
 LARGEST_SAVED_BUFFER = 2**14
 WATCHED_ENTRIES = 256
 HASHED_BYTES_AT_ONCE = 2**24
+SUMMED_ENTRIES_AT_ONCE = 2**20
+INTEGERS = {1: torch.uint8, 2: torch.int16, 4: torch.int32}
 
 
 class _Watched(NamedTuple):
@@ -22,16 +24,18 @@ class _Watched(NamedTuple):
     tensor: Tensor
     version: int
     entries: Tensor
+    checksums: Tensor
 
     @staticmethod
     def of(tensor: Tensor) -> "_Watched":
         version = 0 if tensor.is_inference() else tensor._version  # noqa: SLF001
         spread = tensor.detach().reshape(-1)[:: max(1, tensor.numel() // WATCHED_ENTRIES)]
-        return _Watched(tensor, version, _bytes(spread).clone())
+        return _Watched(tensor, version, _bytes(spread).clone(), _checksums(tensor))
 
     def is_still(self, tensor: Tensor) -> bool:
         now = _Watched.of(tensor)
-        return tensor is self.tensor and now.version == self.version and now.entries.equal(self.entries)
+        same = now.entries.equal(self.entries) and now.checksums.equal(self.checksums)
+        return tensor is self.tensor and now.version == self.version and same
 
 
 class FrozenWeights:
@@ -99,10 +103,21 @@ def _is_plain(tensor: Tensor) -> bool:
     return dense and not (tensor.is_meta or tensor.is_quantized)
 
 
-def _bytes(tensor: Tensor) -> Tensor:
-    flat = tensor.detach().reshape(-1).cpu()
+def _viewed(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    flat = tensor.detach().reshape(-1)
     flat = flat if flat.stride() == (1,) else flat.clone(memory_format=torch.contiguous_format)
-    return flat.view(torch.uint8)
+    return flat.view(dtype)
+
+
+def _bytes(tensor: Tensor) -> Tensor:
+    return _viewed(tensor.cpu(), torch.uint8)
+
+
+def _checksums(tensor: Tensor) -> Tensor:
+    """Exact sums of the bits. They are taken on the tensor's device, and far faster than a hash."""
+    parts = tensor.detach().reshape(-1).split(SUMMED_ENTRIES_AT_ONCE)
+    kind = INTEGERS[min(tensor.element_size(), 4)]
+    return torch.stack([_viewed(part, kind).sum() for part in parts]).cpu()
 
 
 def _hash(tensor: Tensor) -> str:

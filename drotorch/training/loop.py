@@ -18,12 +18,13 @@ from drotorch.common.agreement import refuse_differing
 from drotorch.common.ranks import Ranks
 from drotorch.objectives.arguments import unwrapped
 from drotorch.objectives.base import Objective
-from drotorch.training.checkpoint import Checkpoint, deferred_signals, read_checkpoint, stop_as
+from drotorch.training.checkpoint import Checkpoint, read_checkpoint, took_batches
 from drotorch.training.frozen import FrozenWeights
 from drotorch.training.monitor import Monitor
 from drotorch.training.run import Assessment, Length, Run, SampledRun, build_run, has_network
 from drotorch.training.scores import ValidationScores, ValidationSet
 from drotorch.training.selection import CRITERIA, Selection
+from drotorch.training.signals import deferred_signals, stop_as
 
 MOST_LOG_POINTS = 1000
 DEFAULT_PASSES = 100
@@ -123,15 +124,18 @@ def fit(
         epochs: In place of `passes`, the times through the data, which may be a fraction. On minibatches one
             costs 1 + `ascent_steps` passes. Full-batch and PAGE steps read samples more than once, so there
             an epoch is any N samples read for a step.
-        batch_size: Samples per batch and rank. None is the full batch, or 32 for a network with `epochs`.
+        batch_size: Samples per batch and rank. None is 32 for a network and otherwise the full batch, or
+            what a resumed run began with.
         estimator: "page" converges on smooth convex problems, and on a network samples its refreshes.
             "minibatch" takes a step for each batch. Only exact gradients can show convergence.
             None is "minibatch" for a network and "page" otherwise, or what a resumed run began with.
-        tol: With a proven gap, the run converges at gap ≤ tol·max(|objective|, s). Otherwise it does at
-            residual ≤ tol·s. Here s is the first gradient's norm, or 1 if that is less.
+        tol: With a proven gap, the run converges at gap ≤ tol·max(d, s). Otherwise it does at
+            residual ≤ tol·s. Here d is the spread of the samples' losses, and s is the first gradient's norm.
+            So that a far start does not loosen the test, s is at most the greater of d and min(1, 1/step).
         seed: Fixes the batches and the dropout masks. Torch's global generator is left as it was.
         log_dir: A folder for TensorBoard events.
-        lr: The model's learning rate, by default automatic. It is SGD's unless `preconditioner` is "adam".
+        lr: The model's learning rate, by default automatic. A stated one is Adam's on a network, and
+            otherwise SGD's unless `preconditioner` is "adam".
         preconditioner: As in `HalpernOptimizer`. Sampled runs without an `lr` use "adam".
         weight_decay: Adds weight_decay·‖θ‖²/2 to the loss that is minimised, but not to the one reported.
         decoupled_weight_decay: Shrink the parameters directly instead, as AdamW does.
@@ -178,12 +182,7 @@ def fit(
     # Programs often seed by rank, or give only rank 0 a folder. All ranks take part in logging.
     seed, log_dir = ranks.gather((seed, log_dir))[0]
     saved = None if checkpoint is None else _saved_run(Path(checkpoint), resume, ranks)
-    began_with = {} if saved is None else saved["identity"]
-    network = dro.scheme.network if epochs is None else has_network(dro)
-    if estimator is None:
-        estimator = began_with.get("estimator", "minibatch" if network else "page")
-    if batch_size is None and epochs is not None and network:
-        batch_size = began_with.get("batch_size", NETWORK_BATCH_SIZE)
+    batch_size, estimator, by_batches = _batching(dro, batch_size, estimator, saved)
     settings = {"batch_size": batch_size, "estimator": estimator, "seed": seed, **options}
 
     _warn_of_evaluation_mode(dro.model)
@@ -201,7 +200,7 @@ def fit(
         if checkpoint is not None:
             store = Checkpoint(Path(checkpoint), frozen, settings, selection)
             saved = None if saved is None else store.open(saved)
-        run = build_run(dro, length, batch_size, estimator, tol, seed, num_workers, **options)
+        run = build_run(dro, length, batch_size, estimator, tol, seed, num_workers, by_batches, **options)
         cleanup.callback(dro.release_optimizer, run.optimizer)
         if store is not None and saved is not None:
             store.load(saved, run)
@@ -209,7 +208,10 @@ def fit(
         dro.shard.evaluations = run.state.evaluations
         shown = {**settings, "passes" if epochs is None else "epochs": length.amount, "tol": tol}
         shown |= {"samples": run.samples, "ranks": dro.shard.ranks.size}
-        with Monitor(log_dir, optimizer=run.optimizer, dro=dro, settings=shown) as monitor:
+        purge_step = run.optimizer.steps + 1 if resume else None
+        with Monitor(
+            log_dir, optimizer=run.optimizer, dro=dro, settings=shown, purge_step=purge_step
+        ) as monitor:
             _train(run, monitor, store, selection, checkpoint_every, progress)
             status, final = _finish(run, monitor, selection)
             monitor.log(final.objective, gap=final.gap, step=run.optimizer.steps + 1)
@@ -237,6 +239,22 @@ def _saved_run(path: Path, resume: bool, ranks: Ranks) -> dict[str, Any] | None:
         raise FileExistsError(f"the checkpoint {path} exists: pass resume=True, or choose another file")
     with ranks.agreeing():
         return read_checkpoint(path)
+
+
+def _batching(
+    dro: Objective, batch_size: int | None, estimator: str | None, saved: dict[str, Any] | None
+) -> tuple[int | None, str, bool]:
+    """The batch size and the estimator with their defaults, and whether a lone batch is a minibatch."""
+    if saved is not None:
+        began_with = saved["identity"]
+        return (
+            batch_size or began_with["batch_size"],
+            estimator or began_with["estimator"],
+            took_batches(saved),
+        )
+    if not has_network(dro):
+        return batch_size, estimator or "page", False
+    return batch_size or NETWORK_BATCH_SIZE, estimator or "minibatch", estimator != "page"
 
 
 def _length(passes: float | None, epochs: float | None) -> Length:
@@ -326,6 +344,7 @@ def _train(
                 due = int(run.epochs) > epoch if saves_each_epoch else run.passes >= next_save
                 stoppers, signal_sum = ranks.sums(bool(signals), signals[0] if signals else 0)
                 if stoppers or not going or due:
+                    monitor.flush()
                     store.save(run)
                     next_save = run.passes + save_every
                 if stoppers:

@@ -24,6 +24,7 @@ class Monitor:
         optimizer: Supplies the step count, residual, step sizes, restarts and projection effort.
         dro: Supplies the passes and the adversary's state, such as the transport budget used.
         settings: Shown as a table in the Text tab, together with those of `dro`.
+        purge_step: For a resumed run, its first step. TensorBoard hides the earlier events from this step on.
     """
 
     def __init__(
@@ -33,11 +34,12 @@ class Monitor:
         optimizer: HalpernOptimizer | None = None,
         dro: Objective | None = None,
         settings: Mapping[str, Any] | None = None,
+        purge_step: int | None = None,
     ) -> None:
         self.optimizer, self.dro = optimizer, dro
         self._enabled = log_dir is not None
         ranks = Ranks.current() if dro is None else dro.shard.ranks
-        self._board = Board(log_dir if ranks.rank == 0 else None)
+        self._board = Board(log_dir if ranks.rank == 0 else None, purge_step)
         own = {} if dro is None else dro.describe_adversary()[0]
         self._board.table("settings", ("setting", "value"), list({**own, **(settings or {})}.items()))
 
@@ -102,6 +104,10 @@ class Monitor:
         rows = sorted(zip(curve.radii, *values, strict=True), key=lambda row: row[0])
         self._board.curve(name, tuple(columns), rows, bands)
         self._board.image_pairs(f"{name}/samples_beside_worst_cases", curve.inputs, curve.worst_inputs)
+
+    def flush(self) -> None:
+        """Write out the events so far, as before a checkpoint."""
+        self._board.flush()
 
     def close(self) -> None:
         """Write out all events."""

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from drotorch.common.randomness import random_state_kept
 from drotorch.common.sampling import BatchStream
 from drotorch.common.tensors import autocast_dtype, cast_like, precise
 from drotorch.halpern import TIGHT
@@ -54,9 +55,10 @@ class _OutOfPasses(Exception):
 
 @dataclass
 class LoopState:
-    """What a checkpoint keeps of the loop. `scale` is the first residual, or 1 if that is less.
+    """What a checkpoint keeps of the loop. `scale` is the first gradient's norm.
 
-    `met_tol` is the `tol` at which the run has converged.
+    `ceiling` is the last limit found for it, and `met_tol` the `tol` at which the run has converged.
+    `by_batches` is as in `Shard`.
     """
 
     evaluations: int = 0
@@ -64,6 +66,8 @@ class LoopState:
     next_check: float = CHECK_SPACING
     strictness: float = 1.0
     met_tol: float | None = None
+    ceiling: float = math.inf
+    by_batches: bool = False
 
 
 @dataclass(frozen=True)
@@ -148,15 +152,37 @@ class Run:
             return True
         self.loss = loss
         if state.scale is None:
-            state.scale = min(optimizer.progress.gradient_norm, 1.0)
-        looks_done = optimizer.residual <= state.strictness * self.tol * state.scale
-        looks_done = looks_done and not self.unprovable
+            state.scale = optimizer.progress.gradient_norm
+        if self._looks_done():
+            self._measure_losses()
+        looks_done = self._looks_done()
         if looks_done or (self.dro.convex_concave and self.passes >= state.next_check):
             self._assess()
             state.next_check = self.passes + max(CHECK_SPACING, self.passes / 5)
             state.strictness *= 0.5 if looks_done else 1.0
             state.met_tol = self.tol if self.converged else None
         return not self.converged and state.evaluations < self.budget
+
+    @property
+    def _scale(self) -> float:
+        return min(self.state.scale or 0.0, self.state.ceiling)
+
+    def _looks_done(self) -> bool:
+        return (
+            not self.unprovable and self.optimizer.residual <= self.state.strictness * self.tol * self._scale
+        )
+
+    def _measure_losses(self) -> float:
+        """The spread of a few samples' losses, which follows the loss's scale and not its offset.
+
+        It also limits the scale, as the first gradient of a far start says nothing of the solution. Losses
+        that are all equal have no spread, and the curvature stands in, up to 1 as it is the greatest one.
+        """
+        dro, spread = self.dro, _spread_of_losses(self.dro)
+        sizes = zip(self.optimizer.param_groups, self.optimizer.step_sizes, strict=True)
+        step = min((size for group, size in sizes if size and not group["maximize"]), default=1.0)
+        self.state.ceiling = dro.shard.ranks.greatest(max(spread, 1 / max(step, 1.0)))
+        return dro.shard.ranks.greatest(spread)
 
     def finish(self) -> bool:
         """Leave the model at a feasible point. True means that its last steps have been undone."""
@@ -198,20 +224,21 @@ class Run:
         self._limit = self.budget
         self.dro.make_feasible()
         found = self._evaluate()
+        size = max(self._measure_losses(), self._scale)
         if found.lower_bound is not None:
             self._highest_lower = max(self._highest_lower, found.lower_bound)
         if found.upper_bound is not None:
             self._lowest_upper = min(self._lowest_upper, found.upper_bound)
         # A model that has been rounded to float32 may lie just outside its constraint.
-        if self._highest_lower - self._lowest_upper > 1e-6 * abs(found.objective):
+        if self._highest_lower - self._lowest_upper > 1e-6 * size:
             found = Assessment(found.objective, found.residual, obstacle=CONTRADICTION)
-        self.assessment, scale = found, self.state.scale or 0.0
+        self.assessment = found
         if found.obstacle is not None:
             self.converged, self.unprovable = False, True
         elif found.gap is None:
-            self.converged = found.residual <= self.tol * scale
+            self.converged = found.residual <= self.tol * self._scale
         else:
-            self.converged = found.gap <= self.tol * max(abs(found.objective), scale)
+            self.converged = found.gap <= self.tol * size
 
 
 class SampledRun(Run):
@@ -254,6 +281,7 @@ class SampledRun(Run):
         if self.stream is not None:
             closure = partial(closure, self.stream.batch_at(optimizer.steps)[0])
         self.dro.anneal(decay)
+        self.dro.shard.by_batches = self.state.by_batches
         if (warmup := self.dro.warmup) is not None:
             warmup.follow(spent / total)
         try:
@@ -262,6 +290,7 @@ class SampledRun(Run):
             return False
         finally:
             self.dro.anneal(1.0)
+            self.dro.shard.by_batches = False
             if warmup is not None:
                 warmup.follow(None)
         return self._spent_and_total()[0] < total
@@ -287,12 +316,12 @@ def build_run(
     tol: float,
     seed: int,
     num_workers: int,
+    by_batches: bool,
     **options: Any,
 ) -> Run:
+    """With `by_batches` there is a step for each batch, even if there is only one."""
     groups, samples = dro.param_groups(), len(dro.shard.samples)
     full_batch = batch_size is None or batch_size * dro.shard.ranks.size >= samples
-    # A network gets a step for each batch of an epoch, even if there is only one.
-    by_batches = length.unit == "epoch" and estimator == "minibatch" and has_network(dro)
     # A loss that changes from step to step cannot converge, even on the full batch.
     changes = dro.warmup is not None
     if dro.scheme.exact and full_batch and not (by_batches or changes):
@@ -300,11 +329,19 @@ def build_run(
     loader = dro.loader(batch_size, num_workers=num_workers)
     if estimator == "minibatch":
         groups = [{**group, "sampled": True} for group in groups]
-        return SampledRun(dro, HalpernOptimizer(groups, **options), length, BatchStream(loader, seed))
+        run = SampledRun(dro, HalpernOptimizer(groups, **options), length, BatchStream(loader, seed))
+        run.state.by_batches = by_batches
+        return run
     optimizer = HalpernOptimizer(groups, estimator=PAGE(loader, seed=seed), **options)
     if dro.scheme.network or changes:
         return SampledRun(dro, optimizer, length, None)
     return Run(dro, optimizer, length, tol)
+
+
+def _spread_of_losses(dro: Objective) -> float:
+    with dro.scorer.evaluating(), random_state_kept(part.device for part in dro.parameters()):
+        losses = dro.scorer.losses(*dro.trial_batch()).cpu().double()
+    return float((losses - losses.median()).abs().mean().nan_to_num(0.0, 0.0))
 
 
 def _obstacle_to_bounds(dro: Objective) -> str | None:

@@ -1,19 +1,17 @@
 """A model's loss and accuracy on held-out data, overall and by group."""
 
-import random
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
 from drotorch.common.agreement import refuse_differing
 from drotorch.common.data import Samples
-from drotorch.common.tensors import RandomState
+from drotorch.common.randomness import random_state_kept
 from drotorch.evaluation.labels import decoder_for
 from drotorch.objectives.arguments import is_causal
 from drotorch.objectives.base import Objective
@@ -34,7 +32,7 @@ class ValidationScores:
         accuracy: The share of samples classified correctly, or None if the outputs are no class scores.
         worst_group_loss: The highest mean loss of a group. Without groups it is `loss`.
         worst_group_accuracy: The lowest accuracy of a group, or None as `accuracy`.
-        group_losses: The mean loss, by the group's label.
+        group_losses: The mean loss, by the group's label. Missing labels are one group, None.
         group_accuracies: The accuracy, by the group's label.
         adjusted_worst_group_loss: If the objective's risk has a `size_adjustment`, that risk of the
             validation data, by its own groups' sizes. No other score is adjusted.
@@ -108,8 +106,7 @@ class ValidationSet:
         return self.decoder is not None
 
     def identity(self) -> list[Any]:
-        with _random_state_kept(self.dro):
-            return [self.samples.fingerprint(), self.groups.tolist()]
+        return [self.samples.fingerprint(), self.groups.tolist()]
 
     def totals(self, epoch: float, step: int) -> Totals:
         """Score the model as it stands. Each rank takes a share, and all get the same result."""
@@ -213,17 +210,8 @@ def _naming(argument: str) -> Iterator[None]:
         raise ValueError(f"{argument}: {error}") from error
 
 
-@contextmanager
-def _random_state_kept(dro: Objective) -> Iterator[None]:
-    """A dataset's transforms may draw from any of the three libraries."""
-    of_torch = RandomState(part.device for part in dro.parameters())
-    of_python, of_numpy = random.getstate(), np.random.get_state()
-    try:
-        yield
-    finally:
-        of_torch.restore()
-        random.setstate(of_python)
-        np.random.set_state(of_numpy)
+def _random_state_kept(dro: Objective) -> AbstractContextManager[None]:
+    return random_state_kept(part.device for part in dro.parameters())
 
 
 @contextmanager

@@ -51,9 +51,8 @@ class Selection:
         self._totals.append(self.data.totals(epoch, step))
         self.history.append(scores := self.data.scores(self._totals[-1]))
         if self.select is not None:
-            sign = 1 if self.select.endswith("accuracy") else -1
-            to_beat = -math.inf if self._best is None else sign * getattr(self.best, self.select)
-            if sign * getattr(scores, self.select) > to_beat:
+            to_beat = (-math.inf, math.inf) if self._best is None else _merit(self.best, self.select)
+            if _merit(scores, self.select) > to_beat:
                 self._best_state = None  # Two copies are never held at once.
                 self._best, self._best_state = len(self.history) - 1, self.frozen.other_state(copy=True)
         return scores
@@ -79,3 +78,11 @@ class Selection:
         self._totals = [Totals(*totals) for totals in state["totals"]]
         self.history = list(map(self.data.scores, self._totals))
         self._best, self._best_state = state["best"], state["best_state"]
+
+
+def _merit(scores: ValidationScores, select: str) -> tuple[float, float]:
+    """A constant model has a worst group's accuracy of 0 too, so the overall one decides there."""
+    score = getattr(scores, select)
+    if not select.endswith("accuracy"):
+        return -score, 0.0
+    return score, (scores.accuracy or 0.0) if score == 0 else 0.0

@@ -7,9 +7,11 @@ import sys
 
 import lightgbm
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 import xgboost
+from scipy.optimize import minimize
 from sklearn.base import clone
 from torch.nn import functional
 
@@ -112,10 +114,66 @@ def test_targets_may_have_any_units_and_mean(library, risk, unit, offset):
     assert ours < 0.9 * plain
 
 
-def test_an_intercept_that_lightgbm_cannot_fit_is_reported():
+@EACH_LIBRARY
+@pytest.mark.parametrize("params", [{"reg_lambda": 1}, {"max_delta_step": 5}], ids=str)
+def test_a_penalty_on_the_leaves_does_not_hold_back_the_intercept(library, params):
     objective = ReweightedObjective(CVaR(0.5), loss="squared")
-    with pytest.warns(UserWarning, match="subtract the targets' mean"):
-        scores_of(lightgbm, "squared", objective, SIGNAL + 1e5, rounds=3, lambda_l2=1)
+    near, far = (scores_of(library, "squared", objective, SIGNAL + by, rounds=3, **params) for by in (0, 1e3))
+    assert np.abs(far - 1e3 - near).mean() < 0.01
+
+
+@pytest.mark.parametrize(
+    "groups",
+    [
+        pd.Series(GROUPS, index=np.arange(600)[::-1], dtype="category"),
+        torch.tensor(GROUPS == "rare"),
+        [(None, np.nan, pd.NA, pd.NaT)[row % 4] if name == "rare" else 1 for row, name in enumerate(GROUPS)],
+        [2 if name == "rare" else (1, 1.0, np.int8(1))[row % 3] for row, name in enumerate(GROUPS)],
+    ],
+    ids=["series", "tensor", "missing", "numbers"],
+)
+def test_groups_are_compared_by_value_and_missing_ones_are_a_group(groups):
+    labels, found = LABELS["logistic"], []
+    for given in (GROUPS, groups):
+        objective = ReweightedObjective(WorstGroup(), given)
+        found.append([*objective(labels, X[:, 0])[0], objective.metric(given)(labels, X[:, 0])])
+    assert found[1] == pytest.approx(found[0])
+
+
+def test_pickles_find_their_classes_where_the_first_release_had_them():
+    objective = ReweightedObjective(WorstGroup(), GROUPS)
+    stored = pickle.dumps((objective, objective.metric(GROUPS)), 0).replace(
+        b"boosting.objective", b"boosting"
+    )
+    for ours, loaded in zip((objective, objective.metric(GROUPS)), pickle.loads(stored), strict=True):
+        assert np.array_equal(*(call(LABELS["logistic"], X[:, 0]) for call in (ours, loaded)))
+
+
+@EACH_LIBRARY
+@EACH_LOSS
+@pytest.mark.parametrize("rate", [0.3, 1.0])
+@pytest.mark.parametrize("risk", RISKS, ids=lambda risk: type(risk).__name__)
+def test_long_steps_end_at_the_least_risk(library, loss, rate, risk):
+    """Trees on one binary feature are two free scores, so a direct search finds the least risk."""
+    side, noise = X[:, 0] > 0, X[:, 1] + 0.5 * (X[:, 0] > 0)
+    groups = np.digitize(noise, [-0.8, 1.2]) if loss == "softmax" else (noise > 0.9) * 1
+    labels, width = (1e3 * noise + 5e4 if loss == "squared" else groups), (3 if loss == "softmax" else 1)
+    objective = ReweightedObjective(risk, groups, loss=loss)
+    params = {"learning_rate": rate, "n_jobs": 1} | ({"num_class": 3} if loss == "softmax" else {})
+    if library is lightgbm:
+        data = lightgbm.Dataset(side[:, None] * 1.0, labels)
+        last = lightgbm.train({**params, "objective": objective, "verbose": -1}, data, 40).predict([[0], [1]])
+    else:
+        model = xgboost.train(params, xgboost.DMatrix(side[:, None] * 1.0, labels), 40, obj=objective)
+        last = model.inplace_predict(np.array([[0.0], [1.0]]), predict_type="margin")
+
+    def risk_of(scores):
+        return float(risk(losses_of(loss, scores.reshape(2, width)[side * 1].squeeze(), labels), groups))
+
+    start = np.full(2 * width, labels.mean() if loss == "squared" else 0.0)
+    starts = (start, last.ravel().astype(float))
+    least = min(minimize(risk_of, at, method="Nelder-Mead", options={"maxfev": 60}).fun for at in starts)
+    assert risk_of(last) < 1.02 * least
 
 
 def test_a_size_adjustment_moves_weight_to_the_small_group():

@@ -5,9 +5,12 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
+
+from drotorch.propagation.binding import Call
 
 
 @dataclass(eq=False)
@@ -61,6 +64,27 @@ class Node:
         return torch.zeros(self.shape, dtype=torch.float64)
 
 
+def node_for(function: Any, size: Any, dtype: torch.dtype, /, **arguments: Any) -> Node:
+    """A call of one of torch's functions that the traced code did not make itself."""
+    varies = any(parent.varies for parent in nodes_in(arguments))
+    return Node(function.__name__, torch.Size(size), varies, dtype, function, arguments)
+
+
+def picked(parts: list[Any], picks: Tensor, dtype: torch.dtype) -> Node:
+    """The entries numbered `picks` of some nodes and constants, which are flattened and joined."""
+    flat = [
+        node_for(torch.reshape, [part.shape.numel()], dtype, input=part, shape=(-1,))
+        if isinstance(part, Node)
+        else part.flatten()
+        for part in parts
+    ]
+    joined = node_for(torch.cat, [sum(part.shape.numel() for part in flat)], dtype, tensors=flat, dim=0)
+    arguments = {"input": joined, "index": picks}
+    return Node(
+        "getitem", picks.shape, joined.varies, dtype, Call(Tensor.__getitem__, tuple(arguments)), arguments
+    )
+
+
 def nodes_in(nest: Any) -> list[Node]:
     return list(dict.fromkeys(leaf for leaf in pytree.tree_leaves(nest) if isinstance(leaf, Node)))
 
@@ -85,3 +109,22 @@ def run(node: Node, known: dict[Node, Tensor], exact: bool = True) -> Tensor:
         if current not in known:
             known[current] = current.applied(known.__getitem__, exact)
     return known[node]
+
+
+def same_graph(first: list[Node], second: list[Node]) -> bool:
+    """Whether two lists of nodes, parents first, have the same operations and constants."""
+    ours, theirs = _leaves(first), _leaves(second)
+    return len(ours) == len(theirs) and all(map(_equal, ours, theirs))
+
+
+def _leaves(nodes: list[Node]) -> list[Any]:
+    places = {node: place for place, node in enumerate(nodes)}
+    leaves = pytree.tree_leaves([(node.name, node.place, node.arguments) for node in nodes])
+    return [places[leaf] if isinstance(leaf, Node) else leaf for leaf in leaves]
+
+
+def _equal(first: Any, second: Any) -> bool:
+    if isinstance(first, Tensor):
+        alike = isinstance(second, Tensor) and (first.shape, first.dtype) == (second.shape, second.dtype)
+        return alike and bool(torch.isclose(first, second, rtol=0, atol=0, equal_nan=True).all())
+    return bool(np.array_equal(first, second) if isinstance(first, np.ndarray) else first == second)

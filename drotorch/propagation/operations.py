@@ -1,6 +1,9 @@
 """The operations that a graph may apply to the input, each with the arguments that a bound accounts for."""
 
+from numbers import Real
 from typing import Any
+
+from torch import Tensor
 
 from drotorch.propagation.binding import Binding
 
@@ -17,11 +20,24 @@ def _in_each_dimension(*patterns: str) -> list[str]:
 PASSIVE = {
     *("shape", "size", "dim", "ndim", "ndimension", "numel", "len", "dtype", "device", "layout", "stride"),
     *("requires_grad", "is_floating_point", "is_contiguous", "is_nested", "is_cuda", "is_sparse", "is_meta"),
-    *("zeros_like", "ones_like", "new_zeros", "new_ones"),
+    *("zeros_like", "ones_like", "new_zeros", "new_ones", "full_like", "new_full", "empty_like", "new_empty"),
+    *(
+        "is_cpu",
+        "get_device",
+        "is_complex",
+        "element_size",
+        "is_leaf",
+        "grad_fn",
+        "retain_grad",
+        "register_hook",
+    ),
 }
 CASTS = {"to", "float", "double", "type", "type_as", "cpu", "cuda"}
 VIEWS = {"view": "reshape", "view_as": "reshape", "reshape_as": "reshape", "expand_as": "expand"}
 IDENTITIES = {"contiguous", "clone", "detach", "data", "requires_grad_"}
+ASSIGNMENTS = {"setitem", "copy", "fill", "zero"}
+# Each one's place in a sorted pair.
+PAIRWISE = {"min": 0, "minimum": 0, "max": 1, "maximum": 1}
 SUMS = _taking("other alpha", "add", "radd", "sub", "rsub", "subtract")
 JOINS = _taking("tensors dim", "cat", "concat", "concatenate", "stack")
 MULTIPLICATIONS = _taking("other", "mul", "rmul", "multiply")
@@ -107,6 +123,9 @@ DROPOUTS = _taking(
 ARGUMENTS = AFFINE | NONLINEAR | LOSSES | DROPOUTS
 # Other ways to interpolate have negative weights.
 AVERAGING_MODES = {"nearest", "nearest-exact", "area", "linear", "bilinear", "trilinear"}
+# With other values of these arguments, an activation jumps or grows exponentially. Softplus turns linear at
+# its threshold, and from 20 up the jump there is below float32's rounding.
+LEAST_ARGUMENTS = {"elu": ("input_scale", 0), "celu": ("alpha", 0), "softplus": ("threshold", 20)}
 # In the order of torch's numbers for them.
 REDUCTIONS = ("none", "mean", "sum")
 
@@ -146,10 +165,8 @@ def objection(name: str, arguments: dict[str, Any], traced: dict[str, bool]) -> 
     for key, value in arguments.items():
         if key not in ARGUMENTS[name] and value is not None:
             return f"{name} with the argument {key}"
-    if name == "batch_norm" and arguments["training"]:
-        return "batch_norm without running statistics, which mixes the samples of a batch"
-    if name == "interpolate" and arguments["mode"] not in AVERAGING_MODES:
-        return f"interpolate with the mode {arguments['mode']}"
+    if (setting := _unbounded_setting(name, arguments)) is not None:
+        return setting
     if name in MULTIPLICATIONS or name in MATRIX_PRODUCTS:
         several = len(traced) > 1
         return f"the operation {name} of several tensors that depend on the sample" if several else None
@@ -157,4 +174,15 @@ def objection(name: str, arguments: dict[str, Any], traced: dict[str, bool]) -> 
         summand = name in SUMS and key == "other"
         if not (key in ("input", "tensors") or summand or (key == "target" and not varies)):
             return f"the operation {name}, whose argument {key} depends on the sample"
+    return None
+
+
+def _unbounded_setting(name: str, arguments: dict[str, Any]) -> str | None:
+    if name == "batch_norm" and arguments["training"]:
+        return "batch_norm without running statistics, which mixes the samples of a batch"
+    if name == "interpolate" and arguments["mode"] not in AVERAGING_MODES:
+        return f"interpolate with the mode {arguments['mode']}"
+    key, least = LEAST_ARGUMENTS.get(name, ("", 0))
+    if isinstance(value := arguments.get(key), Real | Tensor) and not value >= least:
+        return f"{name} with {key}={value}, which is not Lipschitz"
     return None

@@ -119,7 +119,7 @@ def test_the_bound_covers_a_loss_that_rounding_has_raised():
 
 def through_a_constants_view(x):
     buffer = torch.zeros_like(x)
-    view = buffer[:]
+    view = buffer[:, :1]
     buffer.add_((x - 1e6).relu())
     return x + view
 

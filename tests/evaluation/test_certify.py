@@ -95,12 +95,6 @@ def test_norms_without_the_matrix_never_underestimate(layer, monkeypatch):
     assert exact <= lipschitz.LipschitzBounds(trace.input, None).of(trace.output) <= 3 * exact
 
 
-def through_a_view(x):
-    view = x.view(-1, 3)
-    x.mul_(100)
-    return view
-
-
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -116,7 +110,6 @@ def through_a_view(x):
         (lambda x: x + x.long(), "long"),
         (lambda x: x + x.sort(1).indices, "sort"),
         (lambda x: x - x.mean(0), "rest of its batch"),
-        (through_a_view, "in-place"),
     ],
 )
 def test_what_cannot_be_bounded_is_refused_by_name(change, message):

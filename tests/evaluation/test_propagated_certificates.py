@@ -88,7 +88,7 @@ def test_a_linear_models_accuracy_is_exact(order, box, cost):
 @pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize("support", [None, Box(0, 300), Box(0, INF)])
 def test_the_last_rung_covers_a_sample_that_goes_very_far(order, support):
-    """The model is flat for 2,000 radii, and steep beyond. The pilot sees that too."""
+    """The model is flat for 2,000 radii, and steep beyond."""
     model = Applied(lambda x: torch.cat([0 * x + 1, 1e6 * (x - 200).relu()], 1))
     data = TensorDataset(torch.zeros(50, 1), torch.zeros(50).long())
     proof = certify(model, CROSS_ENTROPY, data, [0.1], order=order, norm=INF, support=support)
@@ -108,14 +108,45 @@ def test_in_norm_2_an_ordinary_network_gets_more_than_its_lipschitz_bound(order)
     assert new.accuracies[0] > old.accuracies[0] + 0.1 and new.losses[0] < old.losses[0]
 
 
-def test_the_rungs_that_the_pilot_leaves_out_cost_little(monkeypatch):
-    model = mlp()
-    data, settings = labelled(model, torch.rand(60, 4)), {"order": 4, "method": "ibp", **options("finite")}
-    few = certify(model, CROSS_ENTROPY, data, [0, 0.02], **settings)
-    monkeypatch.setattr(ladder, "PILOT", 60)
+@pytest.mark.parametrize(("order", "norm", "box"), [(4, INF, "finite"), (2, 2, "none"), (1, 2, "finite")])
+def test_bounds_for_the_deciding_samples_prove_as_much_as_bounds_for_all(order, norm, box, monkeypatch):
+    model, counts, bound = mlp(), [], ladder.Ladder._bound
+    monkeypatch.setattr(ladder.Ladder, "_bound", lambda *of: counts.append(len(of[1])) or bound(*of))
+    data = labelled(model, torch.rand(60, 4))
+    settings = options(box) | {"order": order, "norm": norm, "method": "crown-ibp"}
+    few, work = certify(model, CROSS_ENTROPY, data, [0, 0.02], **settings), sum(counts)
+    monkeypatch.setattr(ladder.Rungs, "deciding", lambda *_: lambda losses: (losses > -INF).all(2))
     every = certify(model, CROSS_ENTROPY, data, [0, 0.02], **settings)
-    assert few.accuracies == pytest.approx(every.accuracies, abs=1e-3)
-    assert 0 <= few.losses[1] - every.losses[1] < 0.05 * (every.losses[1] - every.losses[0])
+    assert few.accuracies == pytest.approx(every.accuracies, abs=1e-4)
+    assert abs(few.losses[1] - every.losses[1]) < 0.002 * (every.losses[1] - every.losses[0])
+    assert work < sum(counts) - work
+
+
+@pytest.mark.parametrize("order", [2, INF])
+@pytest.mark.parametrize(("scale", "offset"), [(1, 1e4), (1, -1e4), (1e-12, 0), (1e12, 0)])
+@pytest.mark.parametrize("classes", [True, False])
+def test_a_certificate_follows_the_losss_offset_and_scale(classes, scale, offset, order):
+    model, inputs = mlp(16, 3 if classes else 1).double(), torch.randn(8, 4).double()
+    model[-1].weight.data *= 100
+    data = labelled(model, inputs) if classes else TensorDataset(inputs, torch.randn(8, 1).double())
+    loss = CROSS_ENTROPY if classes else L1
+    plain, changed = (
+        certify(model, own, data, [0.2], order=order)
+        for own in (loss, lambda outputs, targets: scale * loss(outputs, targets) + offset)
+    )
+    assert (changed.losses[0] - offset) / scale == pytest.approx(plain.losses[0], rel=1e-5)
+    assert changed.accuracies == (pytest.approx(plain.accuracies) if classes else None)
+
+
+@pytest.mark.parametrize("spread", [1, 1000])
+@pytest.mark.parametrize("radius", [0, 0.3, 300])
+def test_smoothed_labels_get_the_lipschitz_bound_of_each_class(radius, spread):
+    model, inputs, labels = nn.Linear(4, 7).double(), spread * torch.randn(9, 4).double(), torch.arange(9) % 7
+    loss, scores = nn.CrossEntropyLoss(reduction="none", label_smoothing=0.2), model(inputs)
+    raised = scores[:, None] - scores[..., None] + radius * torch.cdist(model.weight, model.weight)
+    expected = (raised.logsumexp(2) * (0.8 * torch.eye(7).double()[labels] + 0.2 / 7)).sum(1).mean().item()
+    proof = certify(model, loss, TensorDataset(inputs, labels), [radius], order=INF, method="lipschitz")
+    assert proof.losses == pytest.approx([expected], rel=1e-7)
 
 
 def test_hidden_layers_are_tightened_for_a_regression_too():

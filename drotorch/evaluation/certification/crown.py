@@ -22,14 +22,19 @@ from drotorch.propagation.nodes import Node
 
 
 class BatchBounds:
-    """Bounds within `distance` of some samples.
+    """Bounds within `distance` of some samples. A tensor is a column with a distance for each.
 
     The `method` "ibp" uses intervals alone. "crown-ibp" adds linear bounds on the outputs, which rest on the
     intervals. "crown" narrows the hidden layers' intervals by linear bounds too.
     """
 
     def __init__(
-        self, network: Network, clean: dict[Node, Tensor], region: Region, distance: float, method: str
+        self,
+        network: Network,
+        clean: dict[Node, Tensor],
+        region: Region,
+        distance: float | Tensor,
+        method: str,
     ) -> None:
         self.network, self.clean, self.region = network, clean, region
         self.distance, self.method = distance, method
@@ -42,7 +47,7 @@ class BatchBounds:
         for node in network.varying:
             parent = node.varying_parents[0]
             if not is_affine(node) and region.norm < math.inf and parent in network.first_layer:
-                radii = distance * network.dual_norms(parent)
+                radii = (distance * network.dual_norms(parent).flatten()).view(-1, *parent.shape)
                 self._narrow(parent, clean[parent] - radii, clean[parent] + radii)
             elif not is_affine(node) and method == "crown" and parent in network.hidden:
                 self._tighten(parent, node)

@@ -25,12 +25,10 @@ from drotorch.propagation.operations import (
 ACTIVATIONS = {
     **dict.fromkeys(("relu", "relu6", "hardtanh", "clamp", "clip", "clamp_min", "clamp_max", "abs"), 1.0),
     **dict.fromkeys(("tanh", "softsign", "log_sigmoid", "tanhshrink", "softshrink", "sin", "cos"), 1.0),
-    **dict.fromkeys(("sort", "amax", "amin", "max", "min", "maximum", "minimum"), 1.0),
+    **dict.fromkeys(("sort", "amax", "amin", "max", "min", "maximum", "minimum", "celu", "softplus"), 1.0),
     **{"sigmoid": 0.25, "hardsigmoid": 0.1667, "softmax": 0.5},
     **{"gelu": 1.13, "silu": 1.1, "mish": 1.09, "hardswish": 1.5, "selu": 1.7581},
 }
-# Softplus turns linear at its threshold. From this one up, the jump there is below float32's rounding.
-LEAST_THRESHOLD = 20
 LARGEST_SPECTRUM = 2**24
 # Covers the rounding of a norm in float64.
 MARGIN = 1 + 1e-9
@@ -60,21 +58,9 @@ def activation_constant(node: Node) -> float:
     if name == "prelu":
         return max(float(arguments["weight"].abs().max()), 1.0)
     if name == "elu":
-        _require(node, "input_scale", arguments.get("input_scale", 1) >= 0)
         below_zero = abs(float(arguments["alpha"] * arguments.get("input_scale", 1)))
         return abs(float(arguments.get("scale", 1))) * max(below_zero, 1.0)
-    if name == "celu":
-        _require(node, "alpha", arguments["alpha"] > 0)
-        return 1.0
-    if name == "softplus":
-        _require(node, "threshold", arguments["threshold"] >= LEAST_THRESHOLD)
-        return 1.0
     raise refusal(f"the operation {name}")
-
-
-def _require(node: Node, argument: str, is_lipschitz: bool) -> None:
-    if not is_lipschitz:
-        raise refusal(f"{node.name} with {argument}={node.arguments[argument]}, which is not Lipschitz")
 
 
 def windows_over_an_entry(node: Node) -> int:

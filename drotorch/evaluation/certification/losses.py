@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -17,6 +18,8 @@ from drotorch.propagation.operations import DISTANCES, RESHAPES, reduction_of
 
 # Gives a node's values on the data, with a row for each sample.
 Values = Callable[[Node], Tensor]
+# The product of two such powers is still a normal float64.
+LEAST_EXPONENT = -340.0
 KNOWN = "It knows cross-entropy, binary cross-entropy, and the absolute, Huber and squared losses"
 
 
@@ -25,12 +28,14 @@ class Envelope:
     """`at(t)` bounds each sample's loss within the distance t, and is convex in t.
 
     Its slope is at most `slope` + 2·`curvature`·t. A squared loss is `offset` + (error + √curvature·t)².
+    `unit` is the factor on the known operation, which scales its rounding too.
     """
 
     at: Callable[[float], Tensor]
     slope: float
     curvature: float = 0.0
     offset: float = 0.0
+    unit: float = 1.0
 
 
 # A loss's bounds from Lipschitz constants, and its form for bound propagation.
@@ -48,7 +53,8 @@ def known_loss(loss: Node, values: Values, constants: LipschitzBounds) -> KnownL
     if (weights < 0).any():
         raise refusal(f"this use of {term.name}. {KNOWN}")
     found, readout = BUILDERS[term.name](term, weights, values, constants)
-    return replace(found, at=lambda distance: found.at(distance) + offset, offset=offset), readout
+    at = cache(lambda distance: found.at(distance) + offset)
+    return replace(found, at=at, offset=offset, unit=float(weights.sum())), readout
 
 
 def _value(argument: Node | Tensor, values: Values) -> Tensor:
@@ -98,18 +104,33 @@ def _cross_entropy(term: Node, weights: Tensor, values: Values, constants: Lipsc
     shares = ((1 - smoothing) * targets.double() + smoothing / classes) * counted * class_weights * weights
     if (shares < 0).any():
         raise refusal("cross-entropy with negative weights")
-    rows, labels = shares.expand_as(scores).nonzero(as_tuple=True)
-    size = max(2**22 // classes, 1)
+    shares = shares.expand_as(scores)
+    slope = float((shares @ pairwise.amax(1)).max())
+    return Envelope(_raised_cross_entropy(scores, shares, pairwise), slope), readouts.cross_entropy(
+        logits, shares
+    )
+
+
+def _raised_cross_entropy(scores: Tensor, shares: Tensor, pairwise: Tensor) -> Callable[[float], Tensor]:
+    """The loss where each class has gained on each label by the distance times their constant."""
+    size, dense = max(2**22 // len(pairwise), 1), int(shares.count_nonzero()) > sum(scores.shape)
+    below_top, steepest = scores - scores.amax(1, keepdim=True), pairwise.amax(1)
+    powers, flatter = below_top.clamp_min(LEAST_EXPONENT).exp(), (pairwise - steepest[:, None]).T
 
     def at(distance: float) -> Tensor:
-        total = scores.new_zeros(len(scores))
-        for row, label in zip(rows.split(size), labels.split(size), strict=True):
+        total, left = scores.new_zeros(len(scores)), shares > 0
+        if dense:
+            # With soft labels, one matrix product sums for all of them. Where it underflows, it is too high.
+            logs = (powers @ (distance * flatter).clamp_min_(LEAST_EXPONENT).exp_()).log_()
+            exact = logs > LEAST_EXPONENT + 50
+            total = ((logs - below_top + distance * steepest) * shares).where(exact & left, 0.0).sum(1)
+            left &= ~exact
+        for row, label in (part.T for part in left.nonzero().split(size)):
             raised = scores[row] - scores[row, label, None] + distance * pairwise[label]
-            total.index_add_(0, row, raised.logsumexp(1) * shares.expand_as(scores)[row, label])
+            total.index_add_(0, row, raised.logsumexp(1) * shares[row, label])
         return total
 
-    slope = float((shares @ pairwise.amax(1)).max())
-    return Envelope(at, slope), readouts.cross_entropy(logits, shares.expand_as(scores))
+    return at
 
 
 def _refuse_a_weighted_mean(term: Node) -> None:

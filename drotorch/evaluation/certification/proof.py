@@ -102,7 +102,9 @@ def certify(
         torch.autocast("cpu", enabled=False),
     ):
         scorer, data = as_pairs(scorer, Samples(dataset, collate_fn))
-        validation.scan(data, support)
+        validation.scan(data, support, moves=False)
+        if data.changes_between_reads():
+            raise refusal("a dataset whose items change between reads, as under random augmentation")
         cost, movable = validation.feature_costs(feature_cost, data.shape)
         trace = replay.stable_trace(scorer, data)
         refuse_wrong_gradients(trace.operations)
@@ -112,7 +114,7 @@ def certify(
         values = cache(lambda node: replay.values_of(trace, data, node))
         envelope, readout = losses.known_loss(trace.loss, values, constants)
         replay.compare_outputs(trace, results, values(trace.output))
-        computed = replay.compared_losses(scorer, trace, data, results)
+        computed = replay.compared_losses(scorer, trace, data, results, envelope.unit)
         replay.refuse_mixing(scorer, trace, data)
         excess = _rounding_excess(trace, computed, values, envelope)
         decoder = decoder_for(scorer.loss, results)
@@ -154,7 +156,7 @@ def _rounding_excess(
         raise FloatingPointError("the loss is not finite on the data itself")
     # On probabilities the loss saturates in float64 too, where the envelope works on the logits.
     if all(node.name != "binary_cross_entropy" for node in trace.operations):
-        tolerance = replay.AGREEMENT * (1 + clean.abs())
+        tolerance = replay.AGREEMENT * (envelope.unit + clean.abs() + abs(envelope.offset))
         if (row := replay.first_difference(values(trace.loss)[:, 0], clean, tolerance)) is not None:
             raise refusal(f"a loss that differs from its known formula at row {row}")
     return float((computed - clean).clamp_min(0).mean())

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
@@ -25,6 +25,7 @@ class Region:
     reach: Tensor
     below: Tensor
     above: Tensor
+    boxed: bool
 
     @staticmethod
     def around(inputs: Tensor, norm: float, reach: Tensor, box: Box | None) -> "Region":
@@ -33,12 +34,15 @@ class Region:
         if box is not None:
             lower, upper = box.bounds_like(inputs)
             below, above = (inputs - lower).relu(), (upper - inputs).relu()  # Rounding may put data outside.
-        return Region(norm, reach, below.reshape(len(inputs), -1), above.reshape(len(inputs), -1))
+        below, above = below.reshape(len(inputs), -1), above.reshape(len(inputs), -1)
+        return Region(norm, reach, below, above, box is not None)
 
     def of_features(self, columns: Tensor | None) -> "Region":
         if columns is None:
             return self
-        return Region(self.norm, self.reach[columns], self.below[:, columns], self.above[:, columns])
+        return replace(
+            self, reach=self.reach[columns], below=self.below[:, columns], above=self.above[:, columns]
+        )
 
     def limits(self, distance: float | Tensor) -> tuple[Tensor, Tensor]:
         """How far each feature alone can fall and rise. A tensor is a column of distances."""
@@ -64,10 +68,13 @@ class LinearBound:
 
     def at(self, distance: float | Tensor) -> Tensor:
         """Bounds the greatest values within `distance`. In norm infinity, it attains the linear bound's."""
-        down, up = self.region.limits(distance)
-        rise = dot(self.slopes, (up - down) / 2) + dot(self._sizes, (up + down) * (0.5 + WIDENING))
-        if self.region.norm < math.inf:
-            rise = rise.minimum(self._dual_norms * distance * (1 + WIDENING))
+        norm, rises = self.region.norm, []
+        if norm < math.inf:
+            rises.append(self._dual_norms * distance * (1 + WIDENING))
+        if norm == math.inf or self.region.boxed:
+            down, up = self.region.limits(distance)
+            rises.append(dot(self.slopes, (up - down) / 2) + dot(self._sizes, (up + down) * (0.5 + WIDENING)))
+        rise = reduce(torch.minimum, rises)
         # What has overflowed proves nothing.
         return (self.constant + rise).nan_to_num(math.inf, math.inf, math.inf)
 

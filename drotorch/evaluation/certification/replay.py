@@ -12,7 +12,7 @@ from drotorch.common.data import Batch, Samples
 from drotorch.evaluation.certification.graph import Trace, refusal
 from drotorch.objectives.model import Scorer, copied
 from drotorch.objectives.outputs import ignore_index
-from drotorch.propagation.nodes import Node, ancestry, run
+from drotorch.propagation.nodes import Node, ancestry, run, same_graph
 from drotorch.propagation.operations import RESHAPES
 
 # A batch has at most this many samples, and that many entries of inputs.
@@ -50,8 +50,8 @@ def first_difference(found: Tensor, expected: Tensor, tolerance: Tensor) -> int 
     return int(rows[0]) if len(rows) else None
 
 
-def loss_tolerance(losses: Tensor, eps: float) -> Tensor:
-    return math.sqrt(eps) * losses.abs() + ROUNDINGS * eps
+def loss_tolerance(losses: Tensor, eps: float, unit: float | Tensor = 1.0) -> Tensor:
+    return math.sqrt(eps) * losses.abs() + ROUNDINGS * eps * unit
 
 
 def stable_trace(scorer: Scorer, data: Samples) -> Trace:
@@ -59,7 +59,7 @@ def stable_trace(scorer: Scorer, data: Samples) -> Trace:
     first, last = data.read([0]), data.read([len(data) - 1])
     trace = Trace(scorer, first.inputs.clone(), first.targets)
     for inputs in (last.inputs, perturbed(last.inputs)):
-        if not trace.matches(Trace(scorer, inputs, last.targets)):
+        if not same_graph(trace.operations, Trace(scorer, inputs, last.targets).operations):
             raise refusal("a model that draws random numbers, or computes on its input outside torch")
     # Code may branch on a shape. A replay of many rows at once fails where the values decide a shape.
     for node in trace.measured:
@@ -126,7 +126,7 @@ def compare_outputs(trace: Trace, results: Results, replayed: Tensor) -> None:
         raise refusal(f"a model {MIXES}, or on rounding: its output differs from its replay at row {row}")
 
 
-def compared_losses(scorer: Scorer, trace: Trace, data: Samples, results: Results) -> Tensor:
+def compared_losses(scorer: Scorer, trace: Trace, data: Samples, results: Results, unit: float) -> Tensor:
     """Each sample's loss as torch computes it, if its replay agrees.
 
     Perturbed inputs are compared too, as two losses may agree at the data alone: all do where the error is 0.
@@ -143,7 +143,7 @@ def compared_losses(scorer: Scorer, trace: Trace, data: Samples, results: Result
             replayed = _replayed(trace, trace.loss, inputs, batch.targets, outputs).double()
             # A small loss may be a difference of terms as large as the outputs.
             sizes = outputs.reshape(len(inputs), -1).abs().amax(1, keepdim=True).cpu().double()
-            tolerance = loss_tolerance(scored, trace.eps) + ROUNDINGS * trace.eps * sizes
+            tolerance = loss_tolerance(scored, trace.eps, unit * (1 + sizes))
             if (row := first_difference(replayed, scored, tolerance)) is not None:
                 row += int(batch.indices[0])
                 raise refusal(

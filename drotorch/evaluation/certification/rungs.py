@@ -1,14 +1,14 @@
 """The distances at which bounds are propagated, and which of them the bound on the loss needs."""
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import cache
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from drotorch.evaluation.certification.duality import LossTable, worst_case_bound
+from drotorch.evaluation.allocation import costs_of
+from drotorch.evaluation.certification.duality import LossTable
 from drotorch.evaluation.certification.losses import Envelope
 
 # At a finite order, the rungs run between these multiples of the radii, and each is this much above the last.
@@ -17,8 +17,8 @@ LOWEST, HIGHEST, RATIO = 0.25, 32.0, 2**0.5
 FARTHEST = 2.0**30
 # A rung's linear bounds hold nearer too, and are read at this many distances down to the rung below.
 READINGS = 8
-# Rungs are left out while that adds less than this share to the bound's excess over the clean loss.
-NEGLIGIBLE = 0.01
+# The budget's price is found to this factor.
+PRICE_RATIO = 1.02
 
 
 @dataclass(frozen=True)
@@ -70,22 +70,42 @@ class Rungs:
         least = losses.flatten(1).flip(1).cummin(1).values.flip(1)
         return LossTable(distances.flatten(), least, self.distances[-1] >= self.diameter)
 
-    def needed(self, envelope: Envelope, rows: Tensor, losses: Tensor, known: Tensor) -> set[int]:
-        """The rungs without which the bound for the samples `rows` would be worse, given their `losses`.
+    def deciding(self, envelope: Envelope) -> Callable[[Tensor], Tensor]:
+        """A function from bounds on the losses, as `table` takes them, to each sample's deciding rungs.
 
-        The bounds `known`, of the same shape, stay at every rung.
+        Only the distance that the adversary would choose for a sample counts in the bound on the mean loss.
         """
-        own = replace(envelope, at=cache(lambda distance: envelope.at(distance)[rows]))
-        clean = float(own.at(0.0).mean())
+        if self.order == math.inf:
+            return lambda losses: torch.ones(losses.shape[:2], dtype=torch.bool)
+        readings = [distance for rung in range(len(self)) for distance in self.readings(rung)]
+        beyond = [] if readings[-1] >= self.diameter else [readings[-1] * 2**power for power in range(1, 12)]
+        distances = torch.tensor([0.0, *readings, *beyond], dtype=torch.float64)
+        heights = torch.stack([envelope.at(distance) for distance in distances.tolist()], 1)
+        # The lowest rung bounds all that is nearer. A last column stands for the distances beyond the rungs.
+        columns = ((torch.arange(len(distances)) - 1) // READINGS).clamp(0, len(self))
+        # As in the bound, a reading is charged the cost of the one before.
+        charged = torch.cat([distances[:2], distances[1:-1]])
 
-        def excesses(kept: set[int]) -> Iterator[float]:
-            left_out = torch.tensor([[rung not in kept] for rung in range(len(self))])
-            table = self.table(torch.where(left_out, known, losses))
-            return (worst_case_bound(own, radius, self.order, table) - clean for radius in self.radii)
+        def deciding(losses: Tensor) -> Tensor:
+            gains = (heights.fmin(self.table(losses).at(distances)) - heights[:, :1]).clamp_max(1e300)
+            chosen = torch.zeros(len(losses), len(self) + 1, dtype=torch.bool)
+            for radius in self.radii:
+                for choices in _choices(gains, costs_of(charged, radius, self.order)):
+                    chosen.scatter_(1, columns[choices, None], True)
+            return chosen[:, :-1]
 
-        kept = set(range(len(self)))
-        limits = [(1 + NEGLIGIBLE) * excess for excess in excesses(kept)]
-        for rung in reversed(range(len(self))):
-            if all(excess <= limit for excess, limit in zip(excesses(kept - {rung}), limits, strict=True)):
-                kept.remove(rung)
-        return kept
+        return deciding
+
+
+def _choices(gains: Tensor, costs: Tensor) -> list[Tensor]:
+    """Each sample's best column, at prices just below and above that at which they spend the budget."""
+
+    def at(price: float) -> Tensor:
+        return (gains - price * costs).max(1).indices
+
+    high = 2 * float((gains[:, 1:] / costs[1:].clamp_min(1)).max()) or 1.0
+    low = high * 1e-12
+    while high > PRICE_RATIO * low > 0:
+        middle = math.sqrt(low) * math.sqrt(high)
+        low, high = (middle, high) if costs[at(middle)].mean() > 1 else (low, middle)
+    return [at(low / PRICE_RATIO), at(high * PRICE_RATIO)]

@@ -4,24 +4,29 @@ That mixture is the CC-IBP loss of De Palma et al. (2024).
 """
 
 from typing import Any
+from weakref import WeakSet
 
 import torch
 from torch import Tensor, nn
+from torch.utils import _pytree as pytree
 
-from drotorch.common.tensors import as_rows, cast_like
+from drotorch.common.tensors import RandomState, as_rows, cast_like
 from drotorch.objectives.model import Scorer, copied, eagerly, outside_inference
 from drotorch.objectives.outputs import logits_in, with_logits
 from drotorch.objectives.wasserstein.ascent import Ascent
 from drotorch.objectives.wasserstein.transport import Transport
 from drotorch.propagation import intervals, operations
 from drotorch.propagation.intervals import Interval
-from drotorch.propagation.nodes import Node, ancestry, run
-from drotorch.propagation.recording import Recording
+from drotorch.propagation.nodes import Node, ancestry, run, same_graph
+from drotorch.propagation.tracer import Tracer
 
 # With no more classes, one matrix product for all pairs of them is faster than one for each sample.
 FEW_CLASSES = 32
-# The logits are mixed before these.
-FINAL_OPERATIONS = {"softmax", "log_softmax", "sigmoid", *operations.RESHAPES}
+FINAL_ACTIVATIONS = {"softmax", "log_softmax", "sigmoid"}
+# Large perturbations reach the parts of a model that the data leave inactive.
+PROBE_SCALE = 1000.0
+# The check of a model in evaluation mode costs several steps, so it is made once.
+_CHECKED: WeakSet[nn.Module] = WeakSet()
 
 
 class MixedScorer:
@@ -48,20 +53,15 @@ class MixedScorer:
         return self.scored(*self.outputs(inputs, targets), len(self._points))
 
     def outputs(self, inputs: Any, targets: Any) -> tuple[Any, Any]:
-        for name, module in self.model.named_modules():
-            if isinstance(module, torch.jit.ScriptModule):
-                raise _refusal(f"the TorchScript module {name or 'model'}, whose operations are hidden")
-        with eagerly(), Recording(self._points) as recording:
-            outputs, targets = self._scorer.outputs(inputs, targets)
-        if (output := recording.node_of(logits_in(outputs))) is None:
-            raise _refusal("a model whose output is not one tensor that torch computes from its input")
-        logits = output
-        while (
-            logits.name in FINAL_OPERATIONS
-            and recording.values[logits] is not recording.values[logits.parents[0]]
-        ):
-            logits = logits.parents[0]
-        known = _intervals(logits, {recording.input: self._region})
+        if self.model not in _CHECKED and len(self._points) > 1:
+            self._check_evaluation(inputs, targets)
+            _CHECKED.add(self.model)
+        tracer = Tracer(self.model, self._points, _refusal, live=True)
+        with eagerly():
+            outputs, targets = tracer.run(self._scorer.outputs, inputs, targets)
+        output = tracer.result(logits_in(outputs))
+        logits = _logits_behind(output, tracer)
+        known = _intervals(logits, {tracer.input: self._region})
 
         def finished(values: Tensor) -> Any:
             return with_logits(outputs, run(output, {logits: values}, exact=False))
@@ -76,20 +76,58 @@ class MixedScorer:
                 losses = self.scored(finished(probe.clone()), copied(targets), len(self._points))
                 (slopes,) = torch.autograd.grad(losses.sum(), probe)
             worst = center + torch.where(slopes < 0, -radius, radius)
-        attacked = recording.values[logits]
+        attacked: Any = logits_in(outputs) if logits is output else tracer.memory.tensor_of(logits)
         return finished(attacked + self.share * (worst - attacked)), targets
+
+    def _check_evaluation(self, inputs: Any, targets: Any) -> None:
+        """Refuses a model that evaluation would not leave a fixed function of each sample alone."""
+
+        def traced() -> tuple[Node, Node]:
+            points = self._points.clone()
+            given = pytree.tree_map_only(
+                Tensor, lambda part: points if part is self._points else part.clone(), inputs
+            )
+            tracer = Tracer(self.model, points, _refusal, live=True)
+            output = tracer.result(logits_in(tracer.run(self._scorer.outputs, given, copied(targets))[0]))
+            return tracer.input, _logits_behind(output, tracer)
+
+        random = RandomState([self._points.device])
+        with self._scorer.evaluating(), eagerly():
+            (source, logits), (_, again) = traced(), traced()
+            random.restore()
+            if not same_graph(list(ancestry(logits)), list(ancestry(again))):
+                raise _refusal("a model that draws random numbers in evaluation mode")
+            center = self._region.center
+            first = torch.arange(len(center), device=center.device) == 0
+            for moved in (first, ~first):
+                radius = PROBE_SCALE * (1 + center.abs()) * moved.view(-1, *[1] * (center.ndim - 1))
+                reached = _intervals(logits, {source: Interval(center, radius)})[logits].radius
+                if logits.shape[:1] == moved.shape and (reached[~moved.to(reached.device)] > 0).any():
+                    raise _refusal("a model whose result for one sample depends on the rest of its batch")
 
 
 def _refusal(what: str) -> ValueError:
     return ValueError(f"certified training cannot bound {what}")
 
 
+def _logits_behind(output: Node, tracer: Tracer) -> Node:
+    """The logits are mixed before a last softmax or sigmoid, if the model has not overwritten them."""
+    logits, final = output, FINAL_ACTIVATIONS
+    while logits.name in final or logits.name in operations.RESHAPES:
+        dims = len(logits.shape)
+        across_samples = "softmax" in logits.name and dims > 1 and logits.arguments["dim"] % dims == 0
+        if across_samples or tracer.memory.tensor_of(logits.parents[0]) is None:
+            break
+        logits, final = logits.parents[0], set() if logits.name in final else final
+    return logits
+
+
 def _intervals(last: Node, known: dict[Node, Interval]) -> dict[Node, Interval]:
     for node in ancestry(last):
         if node in known:
             continue
-        if node.function is None or not intervals.has_rule(node):
-            raise _refusal(node.name if node.function is None else f"the operation {node.name}")
+        if not intervals.has_rule(node):
+            raise _refusal(f"the operation {node.name}")
         known[node] = intervals.propagate(node, known.__getitem__, exact=False)
     return known
 

@@ -53,6 +53,7 @@ class AttackState:
     Attributes:
         distances, losses, metrics, deltas: An entry for each recorded attack. The first is the clean data.
         error_distances, error_deltas: Each sample's smallest perturbation so far whose metric is 0.
+        guided: Whether any evaluation has given the sample a gradient.
     """
 
     def __init__(self, setup: AttackSetup, inputs: Any, targets: Any) -> None:
@@ -69,6 +70,7 @@ class AttackState:
             self.labels = decoder.labels(targets, self.clean_scores.shape[1]).to(self.all.device)
         self.error_deltas, self.zeros = (torch.zeros_like(as_rows(self.origins)) for _ in range(2))
         self.error_distances = torch.full_like(self.zeros[:, 0], math.inf)
+        self.guided = torch.zeros_like(self.all, dtype=torch.bool)
         self.clean = self.evaluate(self.all, self.zeros)
         if not self.clean.losses.isfinite().all():
             raise FloatingPointError("the loss is not finite on the data itself")
@@ -77,12 +79,24 @@ class AttackState:
 
     def evaluate(self, rows: Tensor, deltas: Tensor, aim: Tensor | str | None = "loss") -> Trial:
         """`aim` is a target class for each sample, or None for no gradients. Otherwise it is "plain loss",
-        or "loss", which follows the margin where the loss has saturated.
+        "margin", or "loss", which follows the margin where the loss has saturated or is flat.
         """
+        trial = self._evaluated(rows, deltas, aim)
+        if isinstance(aim, str) and aim == "loss" and self.labels is not None:
+            flat = ~trial.grads.any(1) & (self.labels[rows] >= 0)
+            if flat.any():
+                for whole, part in zip(
+                    trial, self._evaluated(rows[flat], deltas[flat], "margin"), strict=True
+                ):
+                    whole[flat] = part
+        self.guided[rows] |= trial.grads.any(1)
+        return trial
+
+    def _evaluated(self, rows: Tensor, deltas: Tensor, aim: Tensor | str | None) -> Trial:
         if len(rows) == 1 < len(self.all):
             # A model that squeezes its output, or normalises over the batch, fails on a single sample.
             aim = aim.repeat(2) if isinstance(aim, Tensor) else aim
-            twice = self.evaluate(rows.repeat(2), deltas.repeat(2, 1), aim)
+            twice = self._evaluated(rows.repeat(2), deltas.repeat(2, 1), aim)
             return Trial(*(part[:1] for part in twice))
         setup, decoder = self.setup, self.setup.decoder
         inputs, targets = self.inputs, self.targets
@@ -111,7 +125,7 @@ class AttackState:
         nearer = (metrics == 0) & losses.isfinite() & (distances < self.error_distances[rows])
         self.error_distances[rows[nearer]] = distances[nearer]
         self.error_deltas[rows[nearer]] = deltas[nearer]
-        return Trial(losses, metrics, objective.detach(), grads)
+        return Trial(losses, metrics, objective.detach().clone(), grads)
 
     @torch.no_grad()
     def _metrics(self, rows: Tensor, outputs: Any, targets: Any) -> Tensor:
@@ -179,7 +193,7 @@ def _objective(scores: Tensor, labels: Tensor, losses: Tensor, aim: Tensor | str
     if aim == "plain loss":
         return losses
     margins = differences.scatter(1, own, -math.inf).logsumexp(1)
-    return torch.where(((margins < SATURATED) | (losses == 0)) & (labels >= 0), margins, losses)
+    return margins if aim == "margin" else torch.where((margins < SATURATED) & (labels >= 0), margins, losses)
 
 
 def _taken(nest: Any, rows: Tensor) -> Any:

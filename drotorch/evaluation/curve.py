@@ -27,7 +27,7 @@ from drotorch.projections.proximal import as_set
 BATCH_ENTRIES = 2**18
 SHOWN = 16
 # Above this share of samples without a gradient, the search is too weak to pass without comment.
-MOST_VANISHED = 0.05
+NOTABLE_SHARE = 0.05
 
 
 @dataclass(frozen=True)
@@ -91,6 +91,9 @@ def robustness_curve(
 
     Returns:
         The loss and the accuracy that were found at each radius.
+
+    Raises:
+        ValueError: Most samples give the attack no gradient, and the model is not constant.
     """
     check_model_and_loss(model, loss)
     validation.refuse_foreign_layer(model, layer)
@@ -118,17 +121,25 @@ def robustness_curve(
                 state = AttackState(setup, *batch)
                 if support is not None:
                     validation.refuse_outside(state.origins, range(results.samples, len(data)), support)
+                masked = torch.zeros_like(state.guided)
                 if reached:
-                    Search(state, reached, len(data), *effort).run()
-                results.add(state)
+                    (search := Search(state, reached, len(data), *effort)).run()
+                    masked = search.masked()
+                results.add(state, masked)
                 bar.update(len(state.all))
-    if reached and results.vanished > MOST_VANISHED * len(data):
-        warnings.warn(
-            f"the gradient in the input has vanished on {results.vanished} of {len(data)} samples, so the "
-            "curve may be far too favourable. Does the model round, detach or saturate?",
-            stacklevel=2,
-        )
+    _check_gradients(results.vanished, results.counted)
     return results.curve(setup, radii)
+
+
+def _check_gradients(vanished: int, samples: int) -> None:
+    found = f"the gradient in the input has vanished on {vanished} of {samples} samples"
+    if 2 * vanished > samples:
+        raise ValueError(
+            f"{found}, so no gradient attack can measure the model's robustness. Does the model or the loss "
+            "round, detach or saturate? Attack it without that step, or behind it with layer="
+        )
+    if vanished > NOTABLE_SHARE * samples:
+        warnings.warn(f"{found}, which a stronger attack might perturb with more effect", stacklevel=3)
 
 
 def _batches(scorer: Scorer, data: Samples, size: int) -> Iterator[tuple[Any, Any]]:
@@ -158,7 +169,7 @@ class _Results:
         self.shown: list[tuple[Tensor, Tensor]] = []
         self.samples = self.counted = self.vanished = 0
 
-    def add(self, state: AttackState) -> None:
+    def add(self, state: AttackState, masked: Tensor) -> None:
         self.tables.append([as_table(columns) for columns in (state.distances, state.losses, state.metrics)])
         self.errors.append(state.error_distances.cpu().double())
         self.shown += [
@@ -167,8 +178,7 @@ class _Results:
         ]
         counted = torch.ones_like(state.all, dtype=torch.bool) if state.labels is None else state.labels >= 0
         self.samples, self.counted = self.samples + len(state.all), self.counted + int(counted.sum())
-        flat = (state.clean.grads.abs().amax(1) == 0) & (state.clean.metrics != 0)
-        self.vanished += int((flat & counted).sum())
+        self.vanished += int((masked & counted).sum())
 
     def curve(self, setup: AttackSetup, radii: list[float]) -> RobustnessCurve:
         width, order = max(table[0].shape[1] for table in self.tables), setup.transport.order

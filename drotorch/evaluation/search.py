@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass, replace
+from itertools import product
 
 import torch
 from torch import Tensor
 
-from drotorch.common.tensors import cast_like
+from drotorch.common.tensors import as_rows, cast_like
 from drotorch.evaluation.allocation import Plan, best_plan, costs_of
 from drotorch.evaluation.attack_state import AttackState
 from drotorch.objectives.wasserstein.ascent import Ascent
@@ -22,6 +23,8 @@ LAST_STEP_SIZE = 0.05
 # In norm 1 only a very long step reaches a corner of the ball.
 FIRST_STEP_SIZE_IN_NORM_1 = 300.0
 BISECTIONS = 12
+# A model counts as constant if nothing changes at these multiples of the input's own size.
+PROBE_SCALES = (0.1, 1.0, 30.0)
 
 
 @dataclass
@@ -50,6 +53,24 @@ class Search:
         for radius in self.radii:
             self._restart_promising(radius)
             self._joint_ascent(radius)
+
+    def masked(self) -> Tensor:
+        """The samples that have given no gradient, although their results depend on the input."""
+        state, changed = self.state, torch.zeros_like(self.state.guided)
+        if state.guided.all():
+            return changed
+        origins, clean = as_rows(state.origins), state.evaluate(state.all, state.zeros, None)
+        sizes = state.transport.lengths(state.transport.masked(1 + origins.abs()))[:, None]
+        noise = torch.randn(origins.shape, generator=self.generator).to(origins)
+        for direction, scale in product((origins.roll(1, 0) - origins, noise, -noise), PROBE_SCALES):
+            trial = state.evaluate(
+                state.all, state.step(state.all, state.zeros, direction, scale * sizes, 1.0), None
+            )
+            changed |= (trial.losses != clean.losses) & trial.losses.isfinite() | (
+                trial.metrics != clean.metrics
+            )
+        # A model that changes for some samples is no constant for the others either.
+        return ~state.guided & changed.any()
 
     def _plan(self, radius: float) -> Plan:
         """The best plan for this batch by itself."""
@@ -87,7 +108,7 @@ class Search:
     def _pgd(
         self, rows: Tensor, deltas: Tensor, radii: Tensor, step_sizes: list[float], aim: Tensor | str = "loss"
     ) -> tuple[Tensor, Tensor]:
-        """PGD within `radii`. Records each sample's best perturbation, and returns it with its objective."""
+        """PGD within `radii`. Records each sample's best perturbation, and returns it with its promise."""
         state, velocity = self.state, torch.zeros_like(deltas)
         best: list[Tensor] = []
         for step_size in [*step_sizes, None]:
@@ -100,7 +121,11 @@ class Search:
                 velocity = torch.nn.functional.normalize(unit).add_(velocity, alpha=MOMENTUM)
                 deltas = state.step(rows, deltas, velocity, radii, step_size)
         state.record(rows, best[0], best[1][:, 0], best[2][:, 0])
-        return best[0], best[3][:, 0]
+        losses, objective = best[1][:, 0], best[3][:, 0]
+        # A margin stands in for a loss that has not begun to rise, and ranks below every other loss.
+        return best[0], torch.where(
+            objective == losses, losses - state.clean.losses.min(), objective.clamp_max(0)
+        )
 
     def _restarted(self, rows: Tensor, radii: Tensor, attempt: int, steps: int) -> None:
         """Set out towards a rival class, or else in a random direction, and then follow the loss."""
@@ -139,14 +164,14 @@ class Search:
         rows, deltas, distance = state.all, state.zeros, NEAREST_DISTANCE * self.radii[0]
         while distance <= 2 * largest * self.samples ** (1 / self.order):
             radii = self._column(distance / self.radii[0])[rows]
-            deltas, objective = self._pgd(rows, deltas, radii, self._step_sizes(max(self.steps // 6, 2), 0.6))
+            deltas, promise = self._pgd(rows, deltas, radii, self._step_sizes(max(self.steps // 6, 2), 0.6))
             # Between two radii that are far apart, few distances are of use to either.
             ratios = [distance / radius for radius in self.radii]
             near_a_radius = any(NEAREST_DISTANCE / 2 <= ratio < DENSE_REACH for ratio in ratios)
             distance *= GRID_RATIO if near_a_radius else 2
             places = len(state.all) * min(largest / distance, 1.0) ** self.order
             if (kept := math.ceil(CANDIDATES_PER_PLACE * max(places, 1))) < len(rows):
-                likeliest = objective.topk(kept).indices
+                likeliest = promise.topk(kept).indices
                 rows, deltas = rows[likeliest], deltas[likeliest]
 
     def _nearest_errors(self) -> None:

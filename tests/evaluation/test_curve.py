@@ -172,16 +172,41 @@ def test_a_token_model_is_attacked_at_its_embeddings():
     assert curve.losses[1] - curve.losses[0] == pytest.approx(0.3 * model[2].weight.norm().item(), rel=1e-4)
 
 
-def test_vanished_gradients_are_warned_about():
+@pytest.mark.parametrize("order", [2, INF])
+@pytest.mark.parametrize("right", [True, False])
+@pytest.mark.parametrize("mask", [torch.round, torch.sign, torch.detach, lambda x: (1e9 * x).tanh()])
+def test_a_model_that_hides_its_gradients_is_refused(mask, right, order):
     model, inputs, labels = linear(2, rows=20)
-    with pytest.warns(UserWarning, match="vanished"):
-        robustness_curve(
-            Then(nn.Identity(), lambda x: model(x.round())),
-            CROSS_ENTROPY,
-            TensorDataset(inputs, labels),
-            [0.5],
-            steps=4,
-        )
+    masked, data = Then(nn.Identity(), lambda x: model(mask(x))), TensorDataset(inputs, labels ^ (not right))
+    with pytest.raises(ValueError, match="vanished on 20 of 20"):
+        robustness_curve(masked, CROSS_ENTROPY, data, [0.01], order=order, steps=4)
+    clean = CROSS_ENTROPY(masked(inputs), data.tensors[1]).mean().item()
+    assert robustness_curve(masked, CROSS_ENTROPY, data, [0]).losses == pytest.approx([clean])
+
+
+@pytest.mark.parametrize("support", [None, projections.Box(-9, 9)])
+@pytest.mark.parametrize("first", [torch.zeros_like, lambda x: 0 * x, lambda x: (-x.abs()).relu()])
+def test_a_constant_model_gets_its_flat_curve(first, support):
+    model, inputs, labels = linear(3, rows=20)
+    constant, data = Then(nn.Identity(), lambda x: model(first(x))), TensorDataset(inputs, labels)
+    curve = robustness_curve(constant, CROSS_ENTROPY, data, [0, 1], support=support, steps=4)
+    assert curve.losses == pytest.approx([CROSS_ENTROPY(constant(inputs), labels).mean().item()] * 2)
+    assert curve.accuracies == pytest.approx([(labels == model.bias.argmax()).float().mean().item()] * 2)
+
+
+@pytest.mark.parametrize(("scale", "offset"), [(1, 0), (1, 5), (1, -50), (1e-12, 0), (1e9, 1e9)])
+def test_a_flat_hinge_is_left_by_the_margin_at_any_offset_and_scale(scale, offset):
+    model, inputs = nn.Linear(8, 1), torch.randn(40, 8)
+    model.weight.data *= 5 / model.weight.norm()
+    inputs = inputs[model(inputs)[:, 0].abs() > 1]
+    signs = model(inputs).sign().detach()
+
+    def loss(outputs, targets):
+        return scale * (1 - outputs * targets).relu() + offset
+
+    curve = robustness_curve(model, loss, TensorDataset(inputs, signs), [0.8], order=INF, steps=8, restarts=0)
+    worst = (1 + 5 * 0.8 - model(inputs).abs()).relu().mean().item()
+    assert (curve.losses[0] - offset) / scale == pytest.approx(worst, rel=1e-3)
 
 
 class Squeezed(nn.Linear):

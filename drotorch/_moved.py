@@ -49,7 +49,7 @@ def register() -> None:
             vars(module)["__getattr__"] = partial(_find, MOVED[old])
 
 
-class SavedModel:
+class _EarlySavedModel:
     """Becomes today's class. It had no recalibration, and one kind of preparation for all tasks."""
 
     def __setstate__(self: Any, state: dict[str, Any]) -> None:
@@ -61,3 +61,6 @@ class SavedModel:
         kind = type(state["_preparation"]) if steps["target"] else returns
         self.__class__ = _find("tabular.models.predictor", "SavedModel")
         self.__init__(model, kind(**steps))
+
+
+SavedModel = _EarlySavedModel  # The name that its pickles ask for.

@@ -176,6 +176,19 @@ def test_long_steps_end_at_the_least_risk(library, loss, rate, risk):
     assert risk_of(last) < 1.02 * least
 
 
+@pytest.mark.parametrize("risk", RISKS[:2], ids=repr)
+def test_full_newton_steps_on_rare_classes_do_not_diverge(risk):
+    labels = np.digitize(X[:, 0] + NOISE, [-2, -1, 0, 1, 2.5])
+    params = {
+        "objective": ReweightedObjective(risk, loss="softmax"),
+        "num_class": 6,
+        "eta": 1,
+        "max_depth": 3,
+    }
+    model = lightgbm.train(params | QUIET, lightgbm.Dataset(X, labels), 25)
+    assert risk(losses_of("softmax", model.predict(X), labels), labels) < np.log(6)  # A constant's.
+
+
 def test_a_size_adjustment_moves_weight_to_the_small_group():
     groups, labels = np.repeat([0, 1], [400, 100]), np.arange(500) % 2
     _, hessian = ReweightedObjective(WorstGroup(size_adjustment=1), groups)(labels, np.zeros(500))

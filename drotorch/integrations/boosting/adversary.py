@@ -23,6 +23,8 @@ LASTING_GAP_CLOSED = 0.15
 STIFFNESS, LASTING_SHARE = 10.0, 0.2
 LEAST_DAMPING, MOST_DAMPING = 0.5, 4.0
 CONSTANT_ROUNDS = 40
+# Above this learning rate, no leaf moves a class's score by more than LONGEST_STEP.
+SAFE_LEARNING_RATE, LONGEST_STEP = 0.1, 3.0
 
 
 class Adversary:
@@ -43,6 +45,8 @@ class Adversary:
     @cached_property
     def is_neutral(self) -> bool:
         """Whether the risk is the mean."""
+        if self.population.groups is not None:
+            return len(self.population.names) == 1
         worst = self.risk.maximiser(torch.arange(len(self.density)).to(self.density), self.population)
         return bool((worst - 1).abs().max() < 1e-6)
 
@@ -64,6 +68,15 @@ class Adversary:
 
     def answer(self, rows: ScoredRows, learning_rate: float) -> tuple[np.ndarray, np.ndarray]:
         """Update the weights. Returns the gradient and the Hessian's diagonal for the next tree."""
+        if self.is_neutral:
+            return derivatives(self.loss, rows, rows.weights)
+        gradient, hessian = self._ascend(rows, learning_rate)
+        if self.loss != "squared" and learning_rate > SAFE_LEARNING_RATE:
+            # Weight goes to rows that are surely wrong, whose loss is too straight for Newton's step.
+            hessian = np.maximum(hessian, np.abs(gradient) * learning_rate / LONGEST_STEP)
+        return gradient, hessian
+
+    def _ascend(self, rows: ScoredRows, learning_rate: float) -> tuple[np.ndarray, np.ndarray]:
         raise NotImplementedError
 
     def _weights(self, density: Tensor) -> np.ndarray:
@@ -88,7 +101,7 @@ class GroupAdversary(Adversary):
         self.density = _group_density(self.logits, self.population)
         self.pace, self.last_move = 1.0, torch.zeros_like(self.logits)
 
-    def answer(self, rows: ScoredRows, learning_rate: float) -> tuple[np.ndarray, np.ndarray]:
+    def _ascend(self, rows: ScoredRows, learning_rate: float) -> tuple[np.ndarray, np.ndarray]:
         population, before = self.population, self.density
         losses, unit = self._losses(rows)
         ascent = self.step * self.pace * population.group_means(losses) / unit
@@ -119,9 +132,7 @@ class RowAdversary(Adversary):
         self.centre = self.density
         return super().starting_weights()
 
-    def answer(self, rows: ScoredRows, learning_rate: float) -> tuple[np.ndarray, np.ndarray]:
-        if self.is_neutral:
-            return derivatives(self.loss, rows, rows.weights)
+    def _ascend(self, rows: ScoredRows, learning_rate: float) -> tuple[np.ndarray, np.ndarray]:
         population = self.population
         losses, unit = self._losses(rows)
         self.density = self.risk.nearest(self.centre + STIFFNESS * losses / unit, population)

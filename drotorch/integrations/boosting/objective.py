@@ -132,8 +132,7 @@ class ReweightedObjective:
         Args:
             model: A booster or a scikit-learn wrapper that this objective trained.
             X: Rows of features.
-            offset: These rows' `init_score` or `base_margin`. The default is the training rows', if they
-                all had the same.
+            offset: As in `predict`.
 
         Returns:
             Each class's probability, of shape (N, classes).

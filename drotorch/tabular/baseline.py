@@ -15,6 +15,8 @@ from drotorch.tabular.selection import Choice
 LEAST_KEPT = 0.5
 # Its replacement keeps more, as with half the gain a rare class is still never predicted.
 WELL_KEPT = 0.8
+# A radius that keeps less than that must at least keep this much more than the default.
+LEAST_HELP = 0.1
 # A smaller gain, as a share of a perfect model's, is no gain.
 NEGLIGIBLE = 0.005
 DIVISORS = (10 / 3, 10, 100 / 3, 100, 1000 / 3, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8)
@@ -46,15 +48,18 @@ def baseline_of(rows: Examples, robust: Model, tuned: Model | None, tuning: Choi
     return Baseline(rows, constant, loss if loss < needed and holds_up else None)
 
 
-def useful_radius(model: Model, baseline: Baseline) -> float:
-    """The greatest of ever smaller radii that keeps enough. A network tries only a few, as each is a run."""
+def useful_radius(model: Model, baseline: Baseline) -> float | None:
+    """The greatest of ever smaller radii that keeps enough. A network tries only a few, as each is a run.
+
+    None if even the least does not help, as in too short a run.
+    """
     for divisor in DIVISORS if model.exact else DIVISORS[:4]:
         radius = float(f"{model.spec.radius / divisor:.2g}")
         trial = build_model(model.spec.changed({"radius": radius}))
         trial.train(baseline.rows)
         if baseline.kept(trial) >= WELL_KEPT:
-            break
-    return radius
+            return radius
+    return radius if baseline.kept(trial) >= baseline.kept(model) + LEAST_HELP else None
 
 
 def first_varying(model: Model, rows: Examples, reserves: list[dict[str, Any]]) -> dict[str, Any] | None:

@@ -150,11 +150,15 @@ class Trainings:
         if by_default and (kept := decided(ranks, partial(gains.kept, robust))) < baseline.LEAST_KEPT:
             search = partial(baseline.useful_radius, robust, gains)
             radius = decided(ranks, search, exchanges=not robust.exact)
-            robust = self._retrain(spec.changed({"radius": radius}))
+            outcome = "A smaller one does no better, so the training may be too short."
+            if radius is not None:
+                robust = self._retrain(spec.changed({"radius": radius}))
+                outcome = (
+                    f"Chose {radius:g}, which keeps {max(gains.kept(robust), 0):.0%}. --radius sets another."
+                )
             self.note(
                 f"The default radius, {spec.radius:g}, kept {max(kept, 0):.0%} of the tuned model's gain "
-                f"over a constant on the training rows. Chose {radius:g}, which keeps "
-                f"{max(gains.kept(robust), 0):.0%}. --radius sets another."
+                f"over a constant on the training rows. {outcome}"
             )
         elif (choice := result.choice) and decided(ranks, partial(robust.is_constant, sample.X)):
             # All the rows are harder to fit than a fold's, so the winner may be constant only now.

@@ -104,7 +104,7 @@ def test_no_reweighting_is_undone(drotorch):
     command = write_files()
     report = drotorch(f"{command} --reweight cvar:0.8 --json").json
     assert report["recalibration"] is report["tuned"]["recalibration"] is None
-    assert "would undo --reweight" in report["notes"][-1]
+    assert any("would undo --reweight" in note for note in report["notes"])
     # Only the classes' shares differ in these rows, and balanced classes ignore that.
     rows = table(2000, 3)
     rows[(rows.y == 1) | (rows.index % 8 == 0)].to_csv("new.csv", index=False)

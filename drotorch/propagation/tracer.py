@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial, reduce
 from typing import Any
@@ -80,10 +81,10 @@ class Tracer(TorchFunctionMode):
         self.busy = True
         try:
             # A reentrant checkpoint turns off both modes of autograd, yet the bounds need its gradients.
-            if self._differentiable and not torch._C._is_fwd_grad_enabled() and _has_tensors(args):  # noqa: SLF001
-                with torch.enable_grad():
-                    return self._recorded(func, tuple(args), kwargs or {})
-            return self._recorded(func, tuple(args), kwargs or {})
+            inside = self._differentiable and not torch._C._is_fwd_grad_enabled()  # noqa: SLF001
+            inside = inside and any(map(torch.is_tensor, pytree.tree_leaves(args)))
+            with torch.enable_grad() if inside else nullcontext():
+                return self._recorded(func, tuple(args), kwargs or {})
         finally:
             self.busy = False
 
@@ -252,10 +253,6 @@ class _UntracedDetector(TorchDispatchMode):
 
 def _is_plain(tensor: Tensor) -> bool:
     return type(tensor) is Tensor or issubclass(type(tensor), nn.Parameter)
-
-
-def _has_tensors(args: Any) -> bool:
-    return any(isinstance(leaf, Tensor) for leaf in pytree.tree_leaves(args))
 
 
 def _cast(input: Tensor, to: torch.device | torch.dtype) -> Tensor:

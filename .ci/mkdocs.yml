@@ -29,6 +29,7 @@ nav:
       - files.md
       - formats.md
       - limits.md
+      - changelog.md
   - Background:
       - benchmarks.md
       - paper.md

@@ -117,9 +117,10 @@ def _threshold(loss: Any, outputs: Tensor, targets: Tensor, negative: int) -> fl
         try:
             low = loss(torch.full_like(outputs, threshold), torch.full_like(targets, negative))
             high = loss(torch.full_like(outputs, threshold), torch.full_like(targets, 1))
+            beyond = loss(torch.full_like(outputs, threshold + 0.25), torch.full_like(targets, 1))
         except (RuntimeError, ValueError):
             continue
-        if bool(((low - high).abs() <= 1e-2 * low.abs()).all() & (low != 0).all()):
+        if bool(((low - high).abs() < 0.05 * (beyond - high).abs()).all()):
             return threshold
     return None
 

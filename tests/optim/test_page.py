@@ -140,3 +140,22 @@ def test_loaders_without_an_exact_pass_are_refused():
         PAGE(data.DataLoader([]))
     with pytest.raises(TypeError, match="DataLoader"):
         PAGE([POINTS])
+
+
+def test_a_constant_in_the_loss_changes_no_step():
+    def end(offset):
+        x = torch.zeros(3, dtype=torch.float64, requires_grad=True)
+        # A few rows hold the curvature, so some cycles between refreshes overshoot and are undone.
+        rows = POINTS * torch.logspace(-1, 1.5, len(POINTS)).double()[:, None]
+        optimizer = HalpernOptimizer([x], estimator=PAGE(data.DataLoader(rows, batch_size=2), seed=0))
+
+        def closure(batch):
+            (loss := (batch @ x - 1).square().mean() + offset).backward()
+            return loss
+
+        for _ in range(80):
+            optimizer.step(closure)
+        return x.detach()
+
+    torch.testing.assert_close(end(1e4), end(0.0))
+    torch.testing.assert_close(end(-0.8), end(0.0))

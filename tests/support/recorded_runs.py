@@ -85,8 +85,10 @@ def _halpern_alone(estimator):
 
 
 RULES = {
-    "exact search": _fitted,
-    "exact search, constrained": partial(_fitted, problem={"constraint": projections.Ball(3)}),
+    "exact search": partial(_fitted, batch_size=24, estimator="page"),
+    "exact search, constrained": partial(
+        _fitted, problem={"constraint": projections.Ball(3)}, batch_size=24, estimator="page"
+    ),
     "secant steps": partial(_looped, method="optimistic"),
     "secant steps with PAGE": partial(_looped, batch_size=6, page=True, method="extragradient"),
     "given steps": partial(_looped, closure=False, lr=0.1),
@@ -96,7 +98,7 @@ RULES = {
         _fitted, problem={"order": math.inf, "norm": math.inf}, batch_size=6, estimator="minibatch"
     ),
     "preconditioned full batches": partial(_looped, preconditioner="adam"),
-    "PAGE descent": partial(_fitted, batch_size=6),
+    "PAGE descent": partial(_fitted, batch_size=6, estimator="page"),
 }
 RUNS = {
     **{name: partial(run, False) for name, run in RULES.items()},

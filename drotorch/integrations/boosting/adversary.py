@@ -27,7 +27,7 @@ CONSTANT_ROUNDS = 40
 SAFE_LEARNING_RATE, LONGEST_STEP = 0.1, 3.0
 
 
-class Adversary:
+class TreeAdversary:
     """The weights of one training run. `density` is over the rows whose own weight is positive."""
 
     def __init__(
@@ -92,7 +92,7 @@ class Adversary:
         return losses + self.risk.adjustments(self.population), unit or 1.0
 
 
-class GroupAdversary(Adversary):
+class GroupAdversary(TreeAdversary):
     """Optimistic exponentiated ascent on the groups' weights, from equal ones."""
 
     def __init__(self, risk: Risk, groups: np.ndarray, step: float, loss: str, rows: ScoredRows) -> None:
@@ -115,7 +115,7 @@ class GroupAdversary(Adversary):
         return derivatives(self.loss, rows, self._weights(self.density))
 
 
-class RowAdversary(Adversary):
+class RowAdversary(TreeAdversary):
     """Proximal ascent. The worst weights jump between rows, and trees that follow them undo one another."""
 
     def __init__(self, risk: Risk, step: float, loss: str, rows: ScoredRows) -> None:

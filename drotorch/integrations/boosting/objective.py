@@ -11,9 +11,9 @@ from scipy import special
 from drotorch.common import checks
 from drotorch.integrations.boosting.adversary import (
     ASSUMED_LEARNING_RATE,
-    Adversary,
     GroupAdversary,
     RowAdversary,
+    TreeAdversary,
 )
 from drotorch.integrations.boosting.boosters import calling_booster, raw_scores
 from drotorch.integrations.boosting.rows import LOSSES, ScoredRows, classes_of, losses_of, scored_rows
@@ -54,7 +54,7 @@ class ReweightedObjective:
         if risk.needs_groups and groups is None and loss == "squared":
             raise ValueError(f"{type(risk).__name__} needs groups for the squared loss: a label for each row")
         # `cv` calls one objective on each fold's dataset in turn.
-        self._runs: WeakKeyDictionary[Any, Adversary] = WeakKeyDictionary()
+        self._runs: WeakKeyDictionary[Any, TreeAdversary] = WeakKeyDictionary()
 
     def __call__(self, first: Any, second: Any, sample_weight: Any = None) -> tuple[np.ndarray, np.ndarray]:
         """Update the weights for one round. The libraries call this.
@@ -85,7 +85,7 @@ class ReweightedObjective:
                 return booster.first_round(self.loss, rows, run.starting_weights())
         return run.answer(rows, booster.learning_rate or ASSUMED_LEARNING_RATE)
 
-    def _adversary(self, rows: ScoredRows) -> Adversary:
+    def _adversary(self, rows: ScoredRows) -> TreeAdversary:
         if not self.risk.needs_groups:
             return RowAdversary(self.risk, self.step, self.loss, rows)
         groups = rows.labels.astype(np.int64) if self._groups is None else self._groups

@@ -194,6 +194,7 @@ class ReweightedDRO(Objective):
         if self._roots.device != variable.device or self._roots.dtype != variable.dtype:
             self._roots, self._latest = cast_like(self._roots, variable), cast_like(self._latest, variable)
         full = total == weight_set.samples and len(rows.unique()) == len(variable)
+        full = full and not self.shard.by_batches
         exact = full or weight_set.in_exact_pass
         if with_grad:
             self._refuse_averaging(variable, full)

@@ -271,6 +271,7 @@ class WassersteinDRO(Objective):
             batch = joint.batch._replace(inputs=joint.joined(ball.data.selected(own)))
         rows, update = self.shard.rows(batch.indices).to(variable.device), None
         full = batch.total == ball.samples and len(batch.indices.unique()) == len(variable)
+        full = full and not self.shard.by_batches
         ascends = torch.is_grad_enabled() and variable.requires_grad
         steps = 0 if full or ball.in_exact_pass or self._on_meta() else self.scheme.ascent_steps
         if ascends:

@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass, replace
 
+import torch
+
 from drotorch.optim.blocks import Block, Point, difference, scaled_dot
 from drotorch.optim.rules.base import (
     FIRST_GROWTH,
@@ -87,8 +89,8 @@ DESCENT_RATIO = 0.6
 MAX_MOMENTUM = 0.8
 MOMENTUM_RECOVERY = 0.1
 MOMENTUM_CUT = 0.5
-# A smaller rise, as a share of the loss, may be the noise of dropout.
-TOLERATED_RISE = 0.2
+# A rise is measured against the last falls, which fade by this factor. The loss's size may be an offset.
+FALL_MEMORY = 0.5
 ROLL_BACK_FACTOR = 0.25
 
 
@@ -96,7 +98,7 @@ class PageDescent(SecantSteps):
     """Secant steps with momentum in place of the anchor, and a way back to the last refresh.
 
     Between refreshes the estimate keeps every error that a correction made, so only a refresh can show that
-    the steps did harm. State: `momentum`, `safe_point` and `safe_loss`.
+    the steps did harm. State: `momentum`, `safe_point`, `safe_loss` and `recent_fall`.
     """
 
     restarts_every_step = True
@@ -126,10 +128,11 @@ class PageDescent(SecantSteps):
             return
         # A rise shows that the steps outrun the estimate, or the adversary, which moves only at refreshes.
         momentum = min(_momentum(blocks) + MOMENTUM_RECOVERY, MAX_MOMENTUM)
+        fall = max(FALL_MEMORY * blocks[0].state.get("recent_fall", 0.0), -_rise(blocks, value))
         if _rise(blocks, value) > 0:
             momentum = _momentum(blocks) * MOMENTUM_CUT
         for block, part in zip(blocks, point, strict=True):
-            block.state.update(safe_point=part, safe_loss=value, momentum=momentum)
+            block.state.update(safe_point=part, safe_loss=value, momentum=momentum, recent_fall=fall)
 
 
 def _momentum(blocks: list[Block]) -> float:
@@ -138,7 +141,10 @@ def _momentum(blocks: list[Block]) -> float:
 
 def roll_back(blocks: list[Block], loss: float | None) -> Point | None:
     """If the exact `loss` is clearly worse than at the last refresh, shorten the steps and go back there."""
-    if loss is None or _rise(blocks, loss) <= TOLERATED_RISE:
+    if loss is None or (rise := _rise(blocks, loss)) <= 0:
+        return None
+    rounding = 32 * torch.finfo(blocks[0].state["safe_point"].dtype).eps * abs(loss)
+    if rise <= blocks[0].state.get("recent_fall", 0.0) + rounding:
         return None
     for block in blocks:
         block.state["step_size"] *= ROLL_BACK_FACTOR
@@ -148,8 +154,8 @@ def roll_back(blocks: list[Block], loss: float | None) -> Point | None:
 
 
 def _rise(blocks: list[Block], loss: float) -> float:
-    """How much worse `loss` is than at the last refresh, as a share of that."""
+    """How much worse `loss` is than at the last refresh."""
     if not blocks or not all("safe_point" in block.state for block in blocks):
         return 0.0
     before, sign = blocks[0].state["safe_loss"], -1 if blocks[0].group["maximize"] else 1
-    return sign * (loss - before) / (abs(before) or math.ulp(1.0))
+    return sign * (loss - before)

@@ -47,7 +47,7 @@ def settings_in(value: Any, path: str, depth: int = DEEPEST) -> Iterator[tuple[s
     """The numbers, names and arrays that a callable was built from, each with its place. Code is left out."""
     listed = isinstance(value, list | tuple) and not all(isinstance(item, Real) for item in value)
     if listed or (isinstance(value, Mapping) and any(isinstance(key, str) for key in value)):
-        parts = dict(value if isinstance(value, Mapping) else enumerate(value))
+        parts: dict[Any, Any] = dict(value if isinstance(value, Mapping) else enumerate(value))
     elif value is None or isinstance(value, PLAIN):
         yield path, value.name if isinstance(value, Enum) else value
         return

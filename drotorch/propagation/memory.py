@@ -47,7 +47,8 @@ class Memory:
 def _after(writes: list[tuple[Layout, Node]], tensor: Tensor, before: Node) -> Node:
     """Each entry comes from the last write that met it."""
     size = tensor.untyped_storage().nbytes() // tensor.element_size()
-    cells, picks, parts = torch.arange(size, device="cpu"), torch.full(tensor.shape, -1, device="cpu"), []
+    cells, picks = torch.arange(size, device="cpu"), torch.full(tensor.shape, -1, device="cpu")
+    parts: list[Any] = []
     for layout, node in [*reversed(writes), (_layout(tensor), before)]:
         places = torch.full_like(cells, -1)
         places[cells.as_strided(*layout).flatten()] = torch.arange(node.shape.numel(), device="cpu")

@@ -183,6 +183,6 @@ def _unbounded_setting(name: str, arguments: dict[str, Any]) -> str | None:
     if name == "interpolate" and arguments["mode"] not in AVERAGING_MODES:
         return f"interpolate with the mode {arguments['mode']}"
     key, least = LEAST_ARGUMENTS.get(name, ("", 0))
-    if isinstance(value := arguments.get(key), Real | Tensor) and not value >= least:
+    if isinstance(value := arguments.get(key), Real | Tensor) and not float(value) >= least:
         return f"{name} with {key}={value}, which is not Lipschitz"
     return None

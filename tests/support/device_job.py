@@ -3,6 +3,7 @@
 python -m tests.support.device_job FOLDER with|without  (float64)
 """
 
+import contextlib
 import itertools
 import json
 import math
@@ -15,7 +16,7 @@ from torch import nn
 from torch.utils.data import TensorDataset
 
 from drotorch import HalpernOptimizer, WassersteinDRO, certify, fit, projections, robustness_curve
-from drotorch.evaluation.certification import graph
+from drotorch.propagation import memory, tracer
 from tests.support import second_device
 
 LOSS = nn.MSELoss(reduction="none")
@@ -30,22 +31,20 @@ def problem(model_on, data_on, keeps=True, **options):
     return WassersteinDRO(model, LOSS, data if keeps else None, 0.1, **options), data
 
 
-def certificates(model, data, cost):
-    """The trace refuses subclasses of Tensor, so it is shown the values behind the simulated device's."""
-    held, memory_of = graph._Recorder._held, graph._memory_of
-
-    def plain(tensor):
-        return tensor.held if type(tensor) is second_device.Far else tensor
-
-    def held_plain(recorder, name, exact, tensor):
-        return recorder.node_of(tensor) or held(recorder, name, exact, plain(tensor))
-
+@contextlib.contextmanager
+def traceable():
+    """The tracer refuses subclasses of Tensor, so it is shown the values behind the simulated device's."""
+    address = memory._address
     with (
-        mock.patch.object(graph._Recorder, "_held", held_plain),
-        mock.patch.object(graph, "_memory_of", lambda tensor: memory_of(plain(tensor))),
+        mock.patch.object(tracer, "_is_plain", lambda _: True),
+        mock.patch.object(memory, "_address", lambda tensor: address(getattr(tensor, "held", tensor))),
     ):
-        options = {"order": math.inf, "norm": math.inf, "support": projections.Box(0, 1)}
-        return certify(model, LOSS, data, [0.1], feature_cost=cost, **options).losses
+        yield
+
+
+def certificates(model, data, cost):
+    options = {"order": math.inf, "norm": math.inf, "support": projections.Box(0, 1)}
+    return certify(model, LOSS, data, [0.1], feature_cost=cost, **options).losses
 
 
 def outcomes(folder, model_on, data_on, moves_on):
@@ -85,7 +84,7 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     folder = Path(sys.argv[1])
     results = {"host": outcomes(folder / "host", "cpu", "cpu", "cpu")}
-    with second_device.simulated(sys.argv[2] == "with") as far:
+    with second_device.simulated(sys.argv[2] == "with") as far, traceable():
         places = itertools.product(("cpu", far), repeat=2)
         results["far"] = [outcomes(folder / str(k), far, *devices) for k, devices in enumerate(places)]
         settings = itertools.product((True, False), (2, math.inf), (1, 2, math.inf))

@@ -93,7 +93,7 @@ class StepReweighting:
     def load(self, file: Path) -> None:
         with safe_open(file, "pt") as opened:
             about = opened.metadata() or {}
-        if about.get("version") not in map(str, range(1, VERSION + 1)):
+        if about.get("version") not in [str(known) for known in range(1, VERSION + 1)]:
             raise ValueError(
                 f"{file} has version {about.get('version')}, but this drotorch reads up to {VERSION}"
             )

@@ -9,7 +9,7 @@ import pytest
 import xgboost
 from scipy import special
 
-from drotorch.integrations.boosting import ReweightedObjective
+from drotorch.integrations.boosting import ReweightedObjective, boosters
 from drotorch.reweighting import KL, ChiSquare, CVaR, WorstGroup
 from tests.integrations.test_boosting import (
     BUILT_IN,
@@ -257,3 +257,50 @@ def test_the_folds_of_cv_predict_one_by_one():
     with pytest.raises(TypeError, match="one of its `boosters`"):
         objective.predict(folds, X)
     assert (objective.predict(folds.boosters[0], X) == (folds.predict(X)[0] > 0)).all()
+
+
+@pytest.mark.parametrize("is_listed", [False, True])
+def test_lightgbm_does_not_report_a_log_loss_of_raw_scores_on_its_training_rows(is_listed):
+    data, objective = dataset(lightgbm, "logistic"), ReweightedObjective(CVaR(1))
+    valid_sets, params = [data] if is_listed else data, {"metric": "binary_logloss"}
+    with pytest.raises(ValueError, match="binary_logloss"):
+        train(lightgbm, "logistic", objective, data, params, valid_sets=valid_sets)
+
+
+def test_the_settings_of_a_model_with_an_offset_do_not_carry_it_to_another():
+    objective = ReweightedObjective(CVaR(1), loss="squared")
+    first = train(lightgbm, "squared", objective, dataset(lightgbm, "squared", offset=np.full(len(X), 40.0)))
+    second = train(lightgbm, "squared", objective, dataset(lightgbm, "squared"), first.params)
+    own = train(lightgbm, "squared", None, dataset(lightgbm, "squared"))
+    for model in second, lightgbm.Booster(model_str=second.model_to_string()):
+        np.testing.assert_allclose(objective.predict(model, X), own.predict(X), rtol=1e-6)
+
+
+def test_xgboost_on_several_workers_is_refused(monkeypatch):
+    monkeypatch.setattr(xgboost.collective, "get_world_size", lambda: 2)
+    with pytest.raises(ValueError, match="one worker"):
+        train(xgboost, "logistic", ReweightedObjective(CVaR(0.5)), dataset(xgboost, "logistic"))
+
+
+@EACH_LIBRARY
+def test_a_booster_that_cannot_be_found_is_refused(library, monkeypatch):
+    monkeypatch.setattr(boosters, "TRAINING_MODULES", ())
+    objective, data = ReweightedObjective(CVaR(1)), dataset(library, "logistic")
+    with pytest.raises(RuntimeError, match="the library's booster"):
+        train(library, "logistic", lambda scores, rows: objective(scores, rows), data)
+    options = {"valid_sets": [data], "feval": objective.metric()}
+    if library is xgboost:
+        options = {"evals": [(data, "training")], "custom_metric": objective.metric()}
+    with pytest.raises(RuntimeError, match="the library's booster"):
+        train(library, "logistic", None, data, **options)
+
+
+def test_a_callback_may_call_the_metric_itself():
+    objective, data, errors = ReweightedObjective(WorstGroup()), dataset(lightgbm, "logistic"), []
+    labels = TARGETS["logistic"]
+
+    def record(env):
+        errors.append(objective.metric()(labels, env.model.predict(X, raw_score=True))[1])
+
+    wrong = objective.predict(train(lightgbm, "logistic", objective, data, callbacks=[record]), X) != labels
+    assert errors[-1] == pytest.approx(max(wrong[labels == label].mean() for label in (0, 1)))

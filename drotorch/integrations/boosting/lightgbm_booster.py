@@ -8,7 +8,9 @@ from scipy import special
 
 from drotorch.integrations.boosting.rows import ScoredRows, best_constant, derivatives
 from drotorch.integrations.boosting.settings import (
+    OFFSET_NOTE,
     check_unread,
+    internal,
     noted_offset,
     offset_note,
     offsets,
@@ -34,10 +36,10 @@ BOOST = "_Booster__boost"
 
 
 class LightGBMBooster:
-    """A `lightgbm.Booster` in training."""
+    """A `lightgbm.Booster` in training. `variables` are the local ones of LightGBM's calls on the stack."""
 
-    def __init__(self, booster: Any) -> None:
-        self.booster = booster
+    def __init__(self, booster: Any, variables: dict[str, Any]) -> None:
+        self.booster, self.variables = booster, variables
 
     def _setting(self, names: tuple[str, ...], default: Any) -> Any:
         given = (self.booster.params.get(name) for name in names)
@@ -74,7 +76,9 @@ class LightGBMBooster:
         for names, default in UNREAD.items():
             check_unread(names[0], self._number(names, default), default)
         misread = [name for name in self._metrics if name not in RANK_METRICS]
-        if misread and loss != "squared" and self.booster.valid_sets:
+        # The booster does not list the training data among its validation sets.
+        is_evaluated = self.booster.valid_sets or self.variables.get("valid_sets")
+        if misread and loss != "squared" and is_evaluated:
             raise ValueError(
                 f"LightGBM's metric {misread[0]!r} would take raw scores for probabilities: "
                 'set metric="None" and pass objective.metric(), or use "auc" or "multi_error"'
@@ -83,6 +87,8 @@ class LightGBMBooster:
         # After `init_model`, the dataset's init_score is that model's, whose trees the booster has.
         if self.rounds == 0 and (offset := data.get_init_score()) is not None:
             self.booster.reset_parameter({NOTE_SETTING: offset_note(offset, data.num_data())})
+        elif str(self.booster.params.get(NOTE_SETTING)).startswith(OFFSET_NOTE):
+            self.booster.reset_parameter({NOTE_SETTING: "none"})  # It came with another model's settings.
 
     def first_round(self, loss: str, rows: ScoredRows, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Only LightGBM's own objective can put an intercept into the first tree, so it grows that tree."""
@@ -113,7 +119,7 @@ class LightGBMBooster:
         try:
             data.set_field("weight", None if own_weights is None and (weights == 1).all() else weights)
             started = type(booster)(params, data)
-            started.set_train_data_name(vars(booster)["_train_data_name"])
+            started.set_train_data_name(internal(vars(booster), "_train_data_name"))
             for valid, name in zip(booster.valid_sets, booster.name_valid_sets, strict=True):
                 started.add_valid(valid, name)
             started.update()

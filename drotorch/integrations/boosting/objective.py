@@ -69,7 +69,7 @@ class ReweightedObjective:
         """
         rows = scored_rows(self.loss, first, second, sample_weight)
         _check_row_count(self._groups, rows, "the training data")
-        booster = calling_booster()
+        booster = calling_booster(trains=True)
         rounds = None if booster is None else booster.rounds
         owner = self if rows.dataset is None else rows.dataset
         run = self._runs.get(owner)
@@ -163,7 +163,7 @@ class WorstGroupMetric:
         self.__name__ = f"worst_group_{score}"
 
     def __call__(self, first: Any, second: Any, sample_weight: Any = None) -> Any:
-        booster = calling_booster()
+        booster = calling_booster(trains=False)
         to_raw = None if booster is None else partial(booster.evaluated_scores, self.loss)
         rows = scored_rows(self.loss, first, second, sample_weight, to_raw)
         _check_row_count(self.groups, rows, "the metric's validation data")

@@ -1,6 +1,7 @@
 """What both libraries need: the refusal of a setting, and the note that a model keeps of its offset."""
 
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,20 @@ def check_unread(name: str, value: float, default: float) -> None:
         raise ValueError(
             f"only the library's own objectives read {name}: remove it. To favour a class, weigh its rows"
         )
+
+
+def missing_internal(name: str) -> RuntimeError:
+    return RuntimeError(
+        f"drotorch needs the library's {name}, and cannot find it in this version or this kind of call: "
+        "train with LightGBM 4.6 or 4.7, or with XGBoost 3.2"
+    )
+
+
+def internal(values: Mapping[str, Any], name: str) -> Any:
+    """A value that the library does not promise to keep."""
+    if name not in values:
+        raise missing_internal(name)
+    return values[name]
 
 
 def other_objective(objective: str, loss: str) -> ValueError:

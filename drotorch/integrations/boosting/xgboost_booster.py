@@ -10,6 +10,7 @@ from drotorch.integrations.boosting.rows import ScoredRows, best_constant, deriv
 from drotorch.integrations.boosting.settings import (
     OFFSET_NOTE,
     check_unread,
+    internal,
     noted_offset,
     offset_note,
     offsets,
@@ -41,16 +42,20 @@ class XGBoostBooster:
         return float(_nested(self.config["gradient_booster"], "learning_rate") or 0.5)
 
     def wants_intercept(self, rows: ScoredRows) -> bool:
-        is_unset = self.config["learner_model_param"]["boost_from_average"] == "1"
+        is_unset = internal(self.config["learner_model_param"], "boost_from_average") == "1"
         is_new = self.rounds == 0 and _nested(self.config, "process_type") != "update"
         # Other scores than the booster's come from a caller that has an intercept of its own.
         return is_unset and is_new and np.array_equal(rows.scores, self._scores())
 
     def _scores(self) -> np.ndarray:
-        return self.booster.predict(self.variables["dtrain"], output_margin=True).astype(np.float64)
+        return self.booster.predict(internal(self.variables, "dtrain"), output_margin=True).astype(np.float64)
 
     def prepare(self, loss: str, is_neutral: bool) -> None:
         """Refuse the settings that would go wrong, note the offset, and forget an earlier best round."""
+        from xgboost import collective
+
+        if collective.get_world_size() > 1:
+            raise ValueError("XGBoost must have one worker: a risk weighs all rows together")
         if self.objective not in OWN_OBJECTIVES[loss] + WITHOUT_LINK:
             raise other_objective(self.objective, loss)
         is_forest = int(_nested(self.config, "num_parallel_tree") or 1) > 1
@@ -61,7 +66,7 @@ class XGBoostBooster:
         check_unread("scale_pos_weight", float(_nested(self.config["objective"], "scale_pos_weight") or 1), 1)
         if self.objective not in OWN_OBJECTIVES[loss]:
             self._check_metrics(loss)
-        data = self.variables["dtrain"]
+        data = internal(self.variables, "dtrain")
         offset = data.get_base_margin()
         note = offset_note(offset.reshape(data.num_row(), -1), data.num_row()) if offset.size else None
         self.booster.set_attr(best_iteration=None, best_score=None, **{OFFSET_NOTE: note})
@@ -93,11 +98,12 @@ class XGBoostBooster:
 
     def evaluated_scores(self, loss: str, given: np.ndarray) -> np.ndarray:
         """Under its own objectives, XGBoost gives a metric probabilities or classes."""
-        if loss == "squared" or self.variables.get("output_margin", True):
+        is_in_update = "fobj" in self.variables
+        if loss == "squared" or is_in_update or internal(self.variables, "output_margin"):
             return given
         if self.objective not in (*OWN_OBJECTIVES[loss], "binary:logitraw"):
             raise other_objective(self.objective, loss)
-        return self.booster.predict(self.variables["dmat"], output_margin=True)
+        return self.booster.predict(internal(self.variables, "dmat"), output_margin=True)
 
     @staticmethod
     def predict(model: Any, X: Any, offset: Any) -> np.ndarray:

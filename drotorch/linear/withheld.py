@@ -1,12 +1,13 @@
 """The groups that scikit-learn keeps for its splitter when metadata routing is off.
 
-Its searches then call `fit` as if there were none, and the classes would take their place. No hook tells an
-estimator of this, so the groups are read from the calling frames. The very same `y` proves which rows they
-label, and without that proof the call is refused.
+Its searches then call `fit` as if there were none, and a scoring would take the classes instead. No hook
+tells an estimator of this, so the groups are read from the calling frames. The very same `y` proves which
+rows they label, and without that proof the call is refused.
 """
 
 import inspect
 from collections.abc import Iterator, Mapping
+from types import FrameType
 from typing import Any
 
 from sklearn import get_config
@@ -20,33 +21,32 @@ def withheld_groups(y: Any) -> Any:
     """The groups of y's rows that a calling search or cross-validation was given, or None."""
     if y is None or get_config()["enable_metadata_routing"]:
         return None
+    frames, traced = list(_splitting_frames()), True
     sides: list[Any] = []
-    traced, caller_is_hidden = True, False
-    for variables in _splitting_callers():
+    for variables in (frame.f_locals for frame in frames if "y" in frame.f_locals):
         if {"train", "y_train"} <= variables.keys():
             side = "test" if y is variables.get("y_test") else "train"
             traced &= y is variables[f"y_{side}"]
-            y, caller_is_hidden = variables["y"], True
+            y = variables["y"]
             sides.append(variables[side])
-            continue
-        caller_is_hidden = False
-        if (groups := _groups_in(variables)) is not None:
+        elif (groups := _groups_in(variables)) is not None:
             if not (traced and y is variables["y"]):
                 raise ValueError(f"scikit-learn keeps the groups from this estimator: {ADVICE}")
             for places in reversed(sides):
                 groups = _safe_indexing(groups, places)
             return groups
-    if caller_is_hidden:
+    # A user calls a public function. A parallel fit starts in a private one, and cannot see its caller.
+    if frames and frames[-1].f_code.co_name.startswith("_"):
         raise ValueError(f"scikit-learn keeps any groups from its parallel fits: {ADVICE}, or use n_jobs=1")
     return None
 
 
-def _splitting_callers() -> Iterator[Mapping[str, Any]]:
-    """The variables of each such function that holds targets, from the innermost."""
+def _splitting_frames() -> Iterator[FrameType]:
+    """From the innermost."""
     frame = inspect.currentframe()
     while frame := frame and frame.f_back:
-        if frame.f_globals.get("__name__", "").startswith(SPLITTING_MODULES) and "y" in frame.f_locals:
-            yield frame.f_locals
+        if frame.f_globals.get("__name__", "").startswith(SPLITTING_MODULES):
+            yield frame
 
 
 def _groups_in(variables: Mapping[str, Any]) -> Any:

@@ -304,3 +304,13 @@ def test_a_callback_may_call_the_metric_itself():
 
     wrong = objective.predict(train(lightgbm, "logistic", objective, data, callbacks=[record]), X) != labels
     assert errors[-1] == pytest.approx(max(wrong[labels == label].mean() for label in (0, 1)))
+
+
+def test_an_objective_and_its_metric_open_by_their_public_module():
+    objective = ReweightedObjective(WorstGroup(), GROUPS)
+    stored = pickle.dumps((objective, objective.metric(GROUPS)), 0)
+    opened, metric = pickle.loads(stored.replace(b"boosting.objective\n", b"boosting\n"))
+    models = [train(lightgbm, "logistic", one, dataset(lightgbm, "logistic")) for one in (objective, opened)]
+    np.testing.assert_array_equal(*(raw(lightgbm, model) for model in models))
+    scored = TARGETS["logistic"], raw(lightgbm, models[0])
+    assert metric(*scored) == objective.metric(GROUPS)(*scored)

@@ -376,6 +376,15 @@ class ReweightedLoss(nn.Module):
         state_dict.update({prefix + name: value for name, value in saved.items()})
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickled model may hold an older criterion, whose buffers are migrated as a saved state's are."""
+        super().__setstate__(state)
+        if "_shown" not in state:
+            saved = dict(self.named_buffers())
+            self._shown, self.initial_weights = WatchedTensor(), None
+            self._register_state()
+            self.to(saved["group_counts"].device).load_state_dict(saved)
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "ReweightedLoss":
         """Follows a parent to its device, but not to its dtype: half precision would round updates away."""
 

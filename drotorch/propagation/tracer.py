@@ -53,7 +53,7 @@ class Tracer(TorchFunctionMode):
         with _UntracedDetector(self) as detector, self:
             result = function(*arguments)
         if detector.unseen is not None:
-            raise self.refusal(f"{detector.unseen} inside TorchScript or an extension, which hides it")
+            raise self.refusal(f"{detector.unseen} inside TorchScript, an extension or a class that hides it")
         return result
 
     def node_of(self, value: Any) -> Node | None:
@@ -94,11 +94,9 @@ class Tracer(TorchFunctionMode):
         if any(end in self.memory for part in slices for end in (part.start, part.stop, part.step)):
             raise self.refusal("a slice whose ends depend on the sample")
         if not any(leaf in self.memory for leaf in leaves):
+            self.busy = False  # An argument of the user's own class may yet hold a traced tensor.
             return func(*args, **kwargs)
-        takes_a_form = (name in CASTS or name in VIEWS) and bool(args)
-        if name in PASSIVE or takes_a_form:
-            self._measure(leaves if name in PASSIVE else leaves[1:])
-        if name in PASSIVE or (takes_a_form and args[0] not in self.memory):
+        if self._reads_only_forms(name, args, kwargs, leaves):
             return func(*args, **kwargs)
         if kwargs.get("out") is not None:
             raise self.refusal(f"{name} with the argument out")
@@ -107,6 +105,22 @@ class Tracer(TorchFunctionMode):
             self.memory.note(args[0], self._simplified(node), written=True)
             return func(*args)
         return self._computed(func, args, kwargs, leaves)
+
+    def _reads_only_forms(
+        self, name: str, args: tuple[Any, ...], kwargs: dict[str, Any], leaves: list[Any]
+    ) -> bool:
+        """Whether no traced value reaches the result. Torch also takes a tensor in place of a number."""
+        first = args[0] if args else kwargs.get("input")
+        as_number = sum(leaf in self.memory for leaf in leaves) > (first in self.memory)
+        if name == "view" and as_number:
+            raise self.refusal("a view whose shape depends on the sample")
+        if (name in PASSIVE and not as_number) or (name == "type" and len(leaves) == 1):
+            self._measure(leaves)
+            return True
+        if (name in CASTS or name in VIEWS) and args:
+            self._measure(leaves[1:])
+            return first not in self.memory
+        return False
 
     def _computed(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any], leaves: list[Any]) -> Any:
         name, in_place = plain_name(func)

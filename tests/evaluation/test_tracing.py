@@ -115,6 +115,8 @@ SPELLINGS = {
     "overlapping views": (after(overlapping), overlapping_apart),
     "a constant's entries": (into_a_constant, lambda x, _: F.pad(x[:, 3:], (0, 3), value=1)),
     "a constant that changes": (with_a_constant_that_changes, lambda x, _: (x + 2).relu() - 6),
+    "a type's name": (lambda x, _: x.type(x.type()), lambda x, _: x),
+    "a constant of its form": (lambda x, _: x + torch.full_like(input=x, fill_value=2), lambda x, _: x + 2),
     "a backward hook": (with_a_backward_hook, lambda x, _: x.tanh()),
     "MaxMin": (
         lambda x, _: torch.cat([torch.minimum(*(pair := x.chunk(2, 1))), torch.max(*pair[::-1])], 1),
@@ -183,7 +185,15 @@ def masked(x):
     x[x < 0] = 0
 
 
+class Features(list):
+    pass
+
+
 REFUSED = {
+    "full_like": lambda x, _: x + torch.full_like(x, ramp(x).max().detach()),
+    "new_full": lambda x, _: x + torch.ones(1).new_full((6,), ramp(x).max().detach()),
+    "view whose shape": lambda x, _: x.view(-1, 2 + (x.max() > 30)).flip(1).view(-1, 6),
+    "class that hides": lambda x, _: x + torch.cat(Features([ramp(x)])),
     "the operation exp": lambda x, _: x.exp(),
     "the operation gelu": lambda x, _: F.gelu(x),
     "layer_norm": lambda x, _: F.layer_norm(x, (6,)),

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from drotorch.common.randomness import random_state_kept
 from drotorch.common.tensors import as_rows, autocast_dtype
 from drotorch.objectives.arguments import signature_of
 from drotorch.objectives.model import Scorer, copied, count_of, eagerly, outside_inference
@@ -19,6 +20,7 @@ CHORDS = 6
 SLACK = 1e-5
 ROUNDINGS = 32
 MOST_DOUBLINGS = 40
+MOST_DRAWS = 64
 # A model with this many weight matrices is taken for a network without a trial.
 NETWORK_MATRICES = 6
 
@@ -125,6 +127,20 @@ def has_input_gradient(model: nn.Module, grads: Callable[[], Tensor]) -> bool:
                     return True
         except RuntimeError:
             return True  # Some layers, such as cuDNN's recurrent ones, have no gradient in evaluation mode.
+    return False
+
+
+def in_any_draw(model: nn.Module, trial: Callable[[], bool]) -> bool:
+    """Whether `trial` ever holds. A training model may drop a whole branch or input at random."""
+    if trial():
+        return True
+    devices = {torch.device("cpu"), *(part.device for part in model.parameters())}
+    with random_state_kept(devices):
+        for _ in range(MOST_DRAWS):
+            for device in devices:
+                torch.rand(1, device=device)  # An evaluation puts the generators back.
+            if trial():
+                return True
     return False
 
 

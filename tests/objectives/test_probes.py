@@ -72,7 +72,7 @@ def test_a_float_beside_integers_is_perturbed_once_it_is_named():
         def forward(self, kinds, numbers):
             return super().forward(numbers) + kinds
 
-    batch, model = (torch.ones(4, 1).long(), torch.randn(4, 2), torch.zeros(4, 1)), Mixed(2, 1)
+    batch, model = (torch.ones(4, 2).long(), torch.rand(4, 2), torch.zeros(4, 2)), Mixed(2, 2)
     with pytest.raises(ValueError, match="input_key"):
         WassersteinDRO(model, SQUARED, None, 0.3)(batch)
     assert WassersteinDRO(model, SQUARED, None, 0.3, input_key=1)(batch) > model(*batch[:2]).square().mean()

@@ -80,14 +80,24 @@ class PerturbationTarget:
                 "or pad samples of differing shapes into one tensor"
             )
         entries = inputs.items() if isinstance(inputs, dict) else ()
-        masks = [part for name, part in entries if "mask" in str(name)]
-        beside_tokens = isinstance(inputs, tuple) and not first_tensor(inputs).is_floating_point()
+        masks = [part for name, part in entries if "mask" in str(name).replace("masked", "")]
+        beside_tokens = isinstance(inputs, tuple) and _may_mask(movable[0], first_tensor(inputs))
         if beside_tokens or any(part is movable[0] for part in masks):
             raise ValueError(
                 "the one floating-point input looks like a mask. To perturb the tokens, pass layer=. If that "
                 "input is meant, give its key or position in input_key"
             )
         return movable[0]
+
+
+def _may_mask(values: Tensor, tokens: Tensor) -> bool:
+    """Whether these may be the lengths or a mask of the tokens, unlike numeric features beside categories."""
+    if tokens.is_floating_point() or tokens.ndim < 2:
+        return False
+    if values.ndim < 2:
+        return True
+    weights, biases = ((values >= 0) & (values <= 1)).all(), ((values == 0) | (values <= -1e3)).all()
+    return tokens.shape[1] in values.shape[1:] and bool(weights | biases)
 
 
 def _without_side_inputs(inputs: dict[Any, Any]) -> dict[Any, Any]:

@@ -381,7 +381,7 @@ class WassersteinDRO(Objective):
                     return  # As when all its labels are ignored, this batch shows nothing.
             # In training mode too, unless the few samples do not suit BatchNorm.
             with suppress(ValueError):
-                has_gradient = has_gradient and probe()
+                has_gradient = has_gradient and probes.in_any_draw(self.model, probe)
         if support is not None and attack.ascent is not None:
             origins = attack.ascent.origins.to(attack.dtype)
             validation.refuse_outside(origins, range(len(origins)), support)

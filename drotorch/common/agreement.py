@@ -20,6 +20,7 @@ from drotorch.common.ranks import Ranks
 DEEPEST = 6
 # These attributes record what a module has done, which differs among ranks.
 STATE_ATTRIBUTES = ("training", "report", "total_iterations")
+NUMERIC = (Real, Tensor, np.ndarray, _Loss)
 PLAIN = (str, Real, Enum, np.bool_, np.ndarray, Tensor, Mapping, list, tuple, range, set, frozenset)
 
 
@@ -56,6 +57,8 @@ def settings_in(value: Any, path: str, depth: int = DEEPEST) -> Iterator[tuple[s
         parts = {} if isinstance(value, type) else _contents(value)
         if isinstance(value, FunctionType):
             del parts["constants"]
+            # Ranks may differ in these, as in a function that logs, but a run and its sequel do not.
+            parts |= _closure(value, (str, tuple, list, Enum, FunctionType, partial))
     else:
         return  # A logger or a dataset differs between processes, and is no setting.
     for name, part in parts.items() if depth else ():
@@ -101,7 +104,7 @@ def _contents(value: Any) -> dict[str, Any]:
         return {"function": value.func, "arguments": value.args, **value.keywords}
     if isinstance(value, FunctionType):
         defaults = {"defaults": value.__defaults__, "keywords": value.__kwdefaults__}
-        return {"constants": value.__code__.co_consts, **defaults, **_closure(value)}
+        return {"constants": value.__code__.co_consts, **defaults, **_closure(value, NUMERIC)}
     attributes = getattr(value, "__dict__", {})
     public = {name: item for name, item in attributes.items() if not name.startswith("_")}
     if isinstance(value, nn.Module):
@@ -111,10 +114,10 @@ def _contents(value: Any) -> dict[str, Any]:
     return public
 
 
-def _closure(function: FunctionType) -> dict[str, Any]:
+def _closure(function: FunctionType, kinds: tuple[type, ...]) -> dict[str, Any]:
     found = {}
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
         with suppress(ValueError):  # The variable has no value yet.
-            if isinstance(cell.cell_contents, Real | Tensor | np.ndarray | _Loss):
+            if isinstance(cell.cell_contents, kinds):
                 found[f"closure.{name}"] = cell.cell_contents
     return found

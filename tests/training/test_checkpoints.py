@@ -80,6 +80,14 @@ def scaled(factor):
     return lambda logits, labels: factor * cross_entropy(logits, labels, reduction="none")
 
 
+def doubled(inner):
+    return lambda logits, labels: 2 * inner(logits, labels)
+
+
+def by_class(weights):
+    return lambda logits, labels: cross_entropy(logits, labels, logits.new_tensor(weights), reduction="none")
+
+
 @pytest.mark.parametrize(
     ("build", "name"),
     [
@@ -89,6 +97,8 @@ def scaled(factor):
         (lambda n: {"loss": partial(cross_entropy, reduction="none", label_smoothing=n / 9)}, "smoothing"),
         (lambda n: {"loss": Focal(n)}, "loss.options.gamma"),
         (lambda n: {"loss": scaled(n)}, "factor"),
+        (lambda n: {"loss": doubled(scaled(n))}, "inner.closure.factor"),
+        (lambda n: {"loss": by_class([1.0, n])}, "weights"),
         (lambda n: {"constraint": lambda point, _: point.clamp(-n, n)}, "constraint"),
         (lambda n: {"support": projections.Box(-n, n)}, "support"),
     ],

@@ -21,6 +21,9 @@ from drotorch.propagation.nodes import Node, ancestry, node_for, nodes_in, picke
 from drotorch.propagation.operations import ASSIGNMENTS, CASTS, IDENTITIES, PAIRWISE, PASSIVE, VIEWS
 from drotorch.propagation.training_mode import as_drawn, with_statistics
 
+# Torch's marks on kernels whose results may take their shape from the operands' values.
+SHAPED_BY_VALUES = {torch.Tag.dynamic_output_shape, torch.Tag.data_dependent_output}
+
 
 class Tracer(TorchFunctionMode):
     """Follows `inputs` through functions that call `model`. `refusal` makes the error for what has no bound.
@@ -30,6 +33,7 @@ class Tracer(TorchFunctionMode):
 
     Attributes:
         measured: The nodes whose shape the traced code has read.
+        shaped_by_values: Whether traced values may decide the shape of the current call's result.
         dtypes: The types in which the traced code computes on its input.
     """
 
@@ -47,6 +51,8 @@ class Tracer(TorchFunctionMode):
         self._exact = {torch.float64, torch.float32, *(part.dtype for part in (inputs, *model.parameters()))}
         self._live, self._training = live, live and any(module.training for module in model.modules())
         self._differentiable = live and torch.is_grad_enabled()
+        self.shaped_by_values = False
+        self._irregular: set[Node] = set()
         self._sorted: dict[frozenset[Node], Node] = {}
 
     def run(self, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -78,7 +84,7 @@ class Tracer(TorchFunctionMode):
         return result
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        self.busy = True
+        self.busy, self.shaped_by_values = True, False
         try:
             # A reentrant checkpoint turns off both modes of autograd, yet the bounds need its gradients.
             inside = self._differentiable and not torch._C._is_fwd_grad_enabled()  # noqa: SLF001
@@ -146,6 +152,8 @@ class Tracer(TorchFunctionMode):
             found = replace(node, shape=item.shape, dtype=item.dtype, function=function, place=index)
             moved = self._live and name in CASTS and item.device != args[0].device
             self.memory.note(item, self._simplified(found, item.device if moved else None), item in changed)
+        if self._live and self.shaped_by_values:  # No replay on other values would show it.
+            self._irregular.update(nodes_in([self.node_of(item) for item in results]))
         return result
 
     def _node(self, name: str, func: Any, args: Any, kwargs: dict[str, Any], parents: list[Node]) -> Node:
@@ -197,8 +205,11 @@ class Tracer(TorchFunctionMode):
         return held.double() if exact and held.is_floating_point() and not self._live else held
 
     def _measure(self, leaves: list[Any]) -> None:
-        nodes = [self.memory.node_of(leaf) for leaf in leaves if not self._live and leaf in self.memory]
-        self.measured |= dict.fromkeys(nodes_in(nodes))
+        nodes = nodes_in([self.memory.node_of(leaf) for leaf in leaves if leaf in self.memory])
+        self.measured |= dict.fromkeys(nodes)
+        for node in nodes if self._irregular else ():
+            for origin in filter(self._irregular.__contains__, ancestry(node)):
+                raise self.refusal(f"a shape that {origin.name} takes from the input's values")
 
     def _simplified(self, node: Node, moved_to: torch.device | None = None) -> Node:
         name, arguments = node.name, node.arguments
@@ -261,6 +272,11 @@ class _UntracedDetector(TorchDispatchMode):
             leaf in self.tracer.memory for leaf in pytree.tree_leaves((args, kwargs))
         ):
             self.unseen = func.__name__
+        if SHAPED_BY_VALUES.intersection(func.tags):
+            deciding = args[1:] if func is torch.ops.aten.index.Tensor else args
+            self.tracer.shaped_by_values |= any(
+                leaf in self.tracer.memory for leaf in pytree.tree_leaves(deciding)
+            )
         with torch._C.DisableTorchFunction():  # noqa: SLF001
             return func(*args, **(kwargs or {}))
 

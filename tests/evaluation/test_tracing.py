@@ -193,6 +193,8 @@ REFUSED = {
     "full_like": lambda x, _: x + torch.full_like(x, ramp(x).max().detach()),
     "new_full": lambda x, _: x + torch.ones(1).new_full((6,), ramp(x).max().detach()),
     "view whose shape": lambda x, _: x.view(-1, 2 + (x.max() > 30)).flip(1).view(-1, 6),
+    "nonzero": lambda x, _: 9 * x if len((x > 30).nonzero()) else x,
+    "shape": lambda x, _: x + x[x > 30].relu().numel(),
     "class that hides": lambda x, _: x + torch.cat(Features([ramp(x)])),
     "the operation exp": lambda x, _: x.exp(),
     "the operation gelu": lambda x, _: F.gelu(x),

@@ -17,14 +17,15 @@ OBJECTIVE_ROUNDING = 1e-10
 class Solution:
     """The best model so far, with its exact objective and the best certified lower bound.
 
-    The duality gap is relative to the objective, but to no less than `least_scale`. A `failure` says why more
-    steps would certify nothing.
+    The duality gap is relative to the objective less `origin`, but to no less than `least_scale`. A `failure`
+    says why more steps would certify nothing.
     """
 
     model: Tensor
     objective: float
     lower_bound: float
     least_scale: float
+    origin: float = 0.0
     steps: int = 0
     has_minimiser: bool = True
     is_constant: bool = False
@@ -33,7 +34,7 @@ class Solution:
     warm_start: Any = None
 
     def allowed_gap(self, tol: float) -> float:
-        return tol * max(abs(self.objective), self.least_scale)
+        return tol * max(abs(self.objective - self.origin), self.least_scale)
 
     def is_within(self, tol: float) -> bool:
         sound = self.has_minimiser and self.failure is None
@@ -43,7 +44,8 @@ class Solution:
         return self.is_within(tol) or not self.has_minimiser or self.failure is not None
 
     def check_order(self) -> None:
-        if self.lower_bound > self.objective + self.allowed_gap(OBJECTIVE_ROUNDING):
+        rounding = OBJECTIVE_ROUNDING * max(abs(self.objective), self.least_scale)
+        if self.lower_bound > self.objective + rounding:
             self.withdraw_bound(
                 f"the lower bound {self.lower_bound:.6g} contradicts the objective {self.objective:.6g}, "
                 "which is below it. Is the constraint the nearest point of a convex set, and the loss convex?"

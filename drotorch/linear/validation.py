@@ -1,6 +1,6 @@
 """A search on validation rows. Every setting is fitted on all training rows, so no refit follows."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,6 @@ from sklearn.base import is_classifier
 from drotorch.linear import inputs
 from drotorch.linear.base import LinearEstimator
 from drotorch.linear.folds import (
-    FoldScores,
     Settings,
     grouped,
     held_out_score,
@@ -48,7 +47,7 @@ class ValidationRows:
         scored = self.fold[1] - count
         self.own_places = own_folds(ranks, [(scored, scored)], np.shape(own[0])[0])[0][1]
 
-    def scores(self, settings: Settings, fold: Fold) -> FoldScores:
+    def scores(self, settings: Settings, fold: Fold) -> Iterator[tuple[float, bool]]:
         for model in warm_fits(self.estimator, settings, self.train):
             self.models.append(model.fitted_copy(warm_start=isinstance(self.scorer, GroupScorer)))
             yield held_out_score(model, self.scorer, self.test), model.converged_

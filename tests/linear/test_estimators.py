@@ -217,3 +217,18 @@ def test_bad_settings_are_refused_by_name_and_the_earlier_fit_is_kept(settings, 
     with pytest.raises(ValueError, match=message):
         model.set_params(**settings).fit(X[:, :3], y > 0)
     assert np.array_equal(model.predict(X), before)
+
+
+@pytest.mark.parametrize("offset", [1e4, -1e4, -0.5])
+def test_a_constant_in_psi_changes_no_coefficient(offset):
+    random = np.random.default_rng(0)
+    X = random.normal(size=(80, 3))
+    y = X[:, 0] + random.normal(size=80) > 0
+
+    def fitted(constant):
+        loss = GLMLoss(lambda t: torch.logaddexp(t, -t) + constant, 1.0)
+        return WassersteinClassifier(radius=0.02, loss=loss).fit(X, y)
+
+    plain, shifted = fitted(0.0), fitted(offset)
+    assert shifted.objective_ - offset == pytest.approx(plain.objective_, rel=2e-4)
+    assert shifted.coef_ == pytest.approx(plain.coef_, abs=0.01) and not shifted.is_constant_

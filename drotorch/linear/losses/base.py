@@ -57,6 +57,7 @@ class Loss:
     flips = False
     strictly_decreasing = False
     least_value = 0.0
+    origin = 0.0  # A constant in a user's loss, which must not count towards the objective's size.
 
     def __init__(self, targets: Tensor, weights: Weights, radius: float) -> None:
         self.targets, self.weights, self.radius = targets, weights, radius

@@ -50,6 +50,7 @@ class Tabulated(LabelLoss):
         super().__init__(targets, weights, radius, label_cost)
         self.points, self.tangents, self.offsets = _table(loss.psi, lipschitz, targets.device)
         self.lowest, self.highest = float(self.tangents[0]), float(self.tangents[-1])
+        self.origin = float(self.offsets.min())
         # Further out, the slope of a Ψ like the logistic one rounds to its limit.
         inner_slopes = self.tangents[self.points.abs() <= 15]
         self.strictly_decreasing = lipschitz <= 1 and bool(inner_slopes.abs().max() < 1)

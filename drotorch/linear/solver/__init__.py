@@ -44,7 +44,9 @@ def solve(problem: Problem, tol: float, max_steps: int, warm_start: WarmStart | 
     objective = problem.objective(state.model, problem.design.outputs(state.model))
     if not math.isfinite(objective):
         raise ValueError("the loss is not finite at the start: rescale the targets")
-    solution = Solution(state.model, objective, problem.loss.floor(), LEAST_SCALE * abs(objective))
+    origin = problem.loss.plain.origin
+    least_scale = LEAST_SCALE * abs(objective - origin)
+    solution = Solution(state.model, objective, problem.loss.floor(), least_scale, origin)
     primal_dual = PrimalDualMap(problem, weights)
     if warm_start is not None:
         state = _resumed(problem, state, warm_start[0])

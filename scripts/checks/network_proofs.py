@@ -111,11 +111,15 @@ def _attacks(case: Case, thorough: bool) -> list[dict[str, tuple[float, float]]]
             results["grid"] = grid_search(case, radius)
     if thorough:
         data = TensorDataset(case.inputs, case.targets)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # A dead network has no gradient.
-            curve = robustness_curve(
-                case.model, case.loss, data, case.radii, steps=12, restarts=1, progress=False, **case.options
-            )
+        options = {"steps": 12, "restarts": 1, "progress": False, **case.options}
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                curve = robustness_curve(case.model, case.loss, data, case.radii, **options)
+        except ValueError as error:
+            if "vanished" not in str(error):
+                raise
+            return found  # The network is dead around the data, and the other attacks must do.
         for place, results in enumerate(found):
             results["search"] = curve.losses[place], curve.accuracies[place] if curve.accuracies else 1.0
     return found

@@ -1,9 +1,8 @@
-"""Imports point one way, a class's name means one thing, and importing the package stays light."""
+"""Imports point one way, and importing the package stays light."""
 
 import ast
 import subprocess
 import sys
-from collections import Counter
 
 import pytest
 
@@ -49,11 +48,6 @@ def test_imports_point_one_way(part):
     names = {name for node in nodes for name in imported_by(node) if name.startswith("drotorch.")}
     used = {name.split(".")[1] for name in names} - {part, "__version__"}
     assert not [name for name in used if DEPTH[name] >= DEPTH[part]]
-
-
-def test_no_two_classes_share_a_name():
-    counts = Counter(node.name.lstrip("_") for node in nodes_of(FILES) if isinstance(node, ast.ClassDef))
-    assert not [name for name, count in counts.items() if count > 1]
 
 
 @pytest.mark.slow

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 from torch.utils import data
+
+from drotorch.common.torch_internals import pytree
 
 
 def as_numbers(value: Any) -> Tensor | None:

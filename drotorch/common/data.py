@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 from torch.utils import data
 from torch.utils.data import DataLoader
 
@@ -19,6 +18,7 @@ from drotorch.common.collation import as_numbers, collate_items, with_dict_items
 from drotorch.common.randomness import random_state_kept, seed_all
 from drotorch.common.ranks import Ranks
 from drotorch.common.sampling import Draw, ShardedBatches, ShardedLoader, draw_seed
+from drotorch.common.torch_internals import pytree
 
 ANY_LOADER = "With dataset=None, WassersteinDRO takes batches from any loader"
 RAGGED = f"Pad them in a collate_fn. {ANY_LOADER}"

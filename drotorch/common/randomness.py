@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch.utils import _pytree as pytree
 
 from drotorch.common.tensors import RandomState
+from drotorch.common.torch_internals import pytree
 
 
 def seed_all(seed: int) -> None:

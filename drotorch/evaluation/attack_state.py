@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
 from drotorch.common.tensors import as_rows, cast_like
+from drotorch.common.torch_internals import pytree
 from drotorch.evaluation.labels import TO_PROBABILITIES, CallRecorder, Decoder
 from drotorch.objectives.model import Scorer, sample_gradients
 from drotorch.objectives.outputs import applied, logits_in

@@ -16,6 +16,7 @@ from drotorch.common import checks
 from drotorch.common.agreement import digests, refuse_differing
 from drotorch.common.data import REPLICATED, Batch, NoDataset, Samples, Shard
 from drotorch.common.ranks import Ranks
+from drotorch.common.torch_internals import active_ddp
 from drotorch.halpern import TIGHT
 from drotorch.objectives import probes, saving
 from drotorch.objectives.model import Scorer, split
@@ -231,7 +232,7 @@ class Objective(nn.Module):
         ranks, sharded = Ranks.current(), self.shard.ranks.size > 1
         if ranks.size == 1 or not torch.is_grad_enabled():
             return None
-        if _active_ddp() is not None or any(isinstance(m, DistributedDataParallel) for m in model.modules()):
+        if active_ddp() is not None or any(isinstance(m, DistributedDataParallel) for m in model.modules()):
             if not (sharded or self._compared_replicas):
                 self._compare_ranks(ranks)
                 self._compared_replicas, self._loss_floor = True, ranks.gather(self._loss_floor)[0]
@@ -281,7 +282,7 @@ class Objective(nn.Module):
         """DDP around a module that holds the objective takes a shard's variable for a shared parameter."""
         if self.shard.ranks.size == 1 and (self._distributed or not full):
             return
-        wrapper = _active_ddp()
+        wrapper = active_ddp()
         for name, parameter in () if wrapper is None else wrapper.module.named_parameters():
             if parameter is variable and variable.requires_grad and name not in wrapper.parameters_to_ignore:
                 raise ValueError(AVERAGED)
@@ -386,8 +387,3 @@ def _differs_between(ranks: Ranks, samples: Samples) -> bool:
     parts = [read for pair in ranks.gather(reads) for read in pair]
     steady = all(first == second for first, second in zip(parts[::2], parts[1::2], strict=True))
     return steady and sum(len({part[key] for part in parts}) > 1 for key in reads[0]) > len(indices) / 2
-
-
-def _active_ddp() -> Any:
-    """The DDP wrapper whose forward pass is running, if any."""
-    return DistributedDataParallel._get_active_ddp_module()  # noqa: SLF001

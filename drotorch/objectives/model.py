@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
-from torch.utils import _pytree as pytree
 
 from drotorch.common.data import first_tensor
 from drotorch.common.tensors import RandomState, autocast_dtype, cast_like
+from drotorch.common.torch_internals import pytree
 from drotorch.objectives import arguments
 from drotorch.objectives.outputs import ignore_index, loss_values, own_losses, per_sample
 from drotorch.optim.blocks import SHARDED, is_sharded

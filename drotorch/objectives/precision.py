@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
-from torch.utils import _pytree as pytree
 
 from drotorch.common.tensors import precise
+from drotorch.common.torch_internals import pytree
 from drotorch.objectives.model import Scorer, eagerly
 
 

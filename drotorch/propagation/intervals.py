@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
+from drotorch.common.torch_internals import pytree
 from drotorch.propagation import operations
 from drotorch.propagation.nodes import Node
 

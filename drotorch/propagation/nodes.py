@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
+from drotorch.common.torch_internals import pytree
 from drotorch.propagation.binding import Call
 
 

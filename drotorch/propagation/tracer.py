@@ -10,10 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
-from torch.utils import _pytree as pytree
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from drotorch.common.tensors import autocast_dtype
+from drotorch.common.torch_internals import pytree
 from drotorch.propagation import operations
 from drotorch.propagation.binding import Call, belongs_to_torch, bind, plain_name
 from drotorch.propagation.memory import Memory

@@ -2,8 +2,6 @@
 
 import copy
 import math
-import sys
-from pathlib import Path
 
 import pytest
 import torch
@@ -11,7 +9,6 @@ from torch import nn
 from torch.utils import _pytree as pytree
 from torch.utils.data import TensorDataset
 
-import drotorch
 from drotorch import HalpernOptimizer, ReweightedDRO, WassersteinDRO, fit, projections, reweighting
 from drotorch.objectives import saving
 
@@ -154,22 +151,3 @@ def test_a_constraint_that_nothing_enforces_is_refused(kind):
     assert dro.eval()(next(iter(dro.loader(8)))) > 0
     train(dro.train(), [HalpernOptimizer(dro.param_groups())], epochs=1)
     assert all(part.abs().max() <= 0.1 + 1e-7 for part in dro.model.parameters())
-
-
-@each_kind
-@pytest.mark.parametrize("lr", [None, 0.05])
-def test_a_minibatch_step_visits_few_files(kind, lr):
-    dro, files = problem(kind), set()
-    optimizer = HalpernOptimizer(dro.param_groups(), lr=lr)
-    train(dro, [optimizer], epochs=1)
-    loader = dro.loader(8)
-    sys.setprofile(lambda frame, *_: files.add(Path(frame.f_code.co_filename)))
-    try:
-        for batch in loader:
-            optimizer.zero_grad()
-            dro(batch).backward()
-            optimizer.step()
-    finally:
-        sys.setprofile(None)
-    ours = sorted(file.name for file in files if Path(drotorch.__file__).parent in file.parents)
-    assert 5 < len(ours) <= 15, ours

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.utils import data
 
 from drotorch.common.data import Batch, collate
+from drotorch.common.torch_internals import version_of
 from drotorch.reweighting.population import Population
 
 EVEN_SAMPLERS = (data.SequentialSampler, data.RandomSampler, data.DistributedSampler)
@@ -34,7 +35,7 @@ class ImportanceCollator:
     def importance(self) -> Tensor:
         """Follows the sampler, whose weights a program may change between epochs."""
         weights = self.sampler.weights
-        version = weights._version  # noqa: SLF001
+        version = version_of(weights)
         # A worker shares the weights' memory, but not their version.
         if weights is not self._drawn or version != self._version or data.get_worker_info() is not None:
             self._drawn, self._version = weights, version

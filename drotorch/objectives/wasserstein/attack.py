@@ -7,11 +7,11 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils import _pytree as pytree
 
 from drotorch.common.data import first_tensor
 from drotorch.common.sampling import draw_seed
 from drotorch.common.tensors import as_rows
+from drotorch.common.torch_internals import pytree
 from drotorch.objectives.arguments import takes_keywords, target_key, used_entries
 from drotorch.objectives.model import (
     Scorer,

@@ -8,9 +8,9 @@ from weakref import WeakSet
 
 import torch
 from torch import Tensor, nn
-from torch.utils import _pytree as pytree
 
 from drotorch.common.tensors import RandomState, as_rows, cast_like
+from drotorch.common.torch_internals import pytree
 from drotorch.objectives.model import Scorer, copied, eagerly, outside_inference
 from drotorch.objectives.outputs import logits_in, with_logits
 from drotorch.objectives.wasserstein.ascent import Ascent

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from drotorch.common.torch_internals import inside_checkpoint
 from drotorch.objectives.arguments import is_encoder_decoder
 from drotorch.objectives.model import eagerly
 
@@ -36,7 +37,7 @@ def perturbed_layer(
             raise ValueError(
                 f"layer must give the batch first, but has {len(values)} rows for {count} samples"
             )
-        if torch.is_grad_enabled() and _inside_checkpoint():
+        if torch.is_grad_enabled() and inside_checkpoint():
             raise ValueError(
                 "layer runs inside torch.utils.checkpoint, whose second pass is not perturbed, so gradients "
                 "would be wrong. Name a module outside it"
@@ -93,10 +94,3 @@ def _with_first(output: Any, values: Tensor) -> Any:
 def _is_block_around(block: nn.Module, layer: nn.Module) -> bool:
     is_block = any(kind.__name__ == "GradientCheckpointingLayer" for kind in type(block).__mro__)
     return is_block and any(module is layer for module in block.modules())
-
-
-def _inside_checkpoint() -> bool:
-    """Only a checkpoint that is not reentrant shows. The other kind gives the adversary no gradient."""
-    top_hooks = getattr(torch._C._autograd, "_top_saved_tensors_default_hooks", None)  # noqa: SLF001
-    hooks = top_hooks and top_hooks(False)
-    return hooks is not None and getattr(hooks[0], "__module__", "") == "torch.utils.checkpoint"

@@ -15,11 +15,11 @@ if TYPE_CHECKING:
     from drotorch.evaluation import RobustnessCurve, robustness_curve
     from drotorch.evaluation.certification import Proof, certify
     from drotorch.evaluation.groups import GroupReport, group_report
-    from drotorch.evaluation.networks import OrthogonalMLP
     from drotorch.objectives.reweighted import ReweightedDRO, ReweightedLoss, WorstWeights
     from drotorch.objectives.wasserstein import WassersteinDRO, WorstCase
     from drotorch.optim import HalpernOptimizer
     from drotorch.optim.inclusion import InclusionResult, solve_inclusion
+    from drotorch.orthogonal import OrthogonalMLP
     from drotorch.page import PAGE
     from drotorch.tabular.models.predictor import SavedModel, load
     from drotorch.training import FitResult, Monitor, Status, fit
@@ -64,7 +64,7 @@ _HOMES = {
     **dict.fromkeys(("InclusionResult", "solve_inclusion"), "optim.inclusion"),
     **dict.fromkeys(("GroupReport", "group_report"), "evaluation.groups"),
     "refit_head": "training.head",
-    "OrthogonalMLP": "evaluation.networks",
+    "OrthogonalMLP": "orthogonal",
     "HalpernOptimizer": "optim",
     "PAGE": "page",
     **dict.fromkeys(("SavedModel", "load"), "tabular.models.predictor"),

@@ -12,9 +12,9 @@ from tests.support.paths import ROOT
 # A package or a single module may import only those of earlier layers.
 LAYERS = [
     {"common"},
-    {"halpern", "page"},
-    {"reweighting", "projections", "propagation"},
-    {"optim"},
+    {"halpern", "page", "orthogonal"},
+    {"reweighting", "projections"},
+    {"optim", "bound_propagation"},
     {"objectives"},
     {"evaluation"},
     {"linear"},

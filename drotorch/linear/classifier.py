@@ -214,7 +214,7 @@ class WassersteinClassifier(ClassifierMixin, SupervisedEstimator):
 
 def worst_case_accuracy(model: WassersteinClassifier, X: Any, y: Any, radii: Sequence[float]) -> list[float]:
     """At each radius. A sample's nearest error is the decision boundary, or a flipped label."""
-    from drotorch.evaluation.allocation import least_accuracy  # Its package is slow to import.
+    from drotorch.evaluation.attacks.allocation import least_accuracy  # Its package is slow to import.
 
     scores, coefficients = model.decision_function(X), model.coef_
     if scores.ndim == 1:

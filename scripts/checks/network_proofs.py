@@ -14,10 +14,10 @@ from torch import Tensor
 from torch.utils.data import TensorDataset
 
 from drotorch import certify, robustness_curve
-from drotorch.evaluation.certification.crown import BatchBounds
-from drotorch.evaluation.certification.graph import Trace
-from drotorch.evaluation.certification.network import Network
-from drotorch.evaluation.certification.regions import Region
+from drotorch.bound_propagation.crown.backward import BatchBounds
+from drotorch.bound_propagation.crown.network import Network
+from drotorch.bound_propagation.crown.perturbations import Region
+from drotorch.evaluation.certification.trace import Trace
 from drotorch.evaluation.labels import decoder_for
 from drotorch.objectives.model import Scorer
 from scripts.checks.network_attacks import Case, ascent, corners, grid_search, on_the_sphere
@@ -79,7 +79,7 @@ def escapes(case: Case, method: str) -> list[str]:
     A loss or an accuracy could hide an error in one of them.
     """
     trace, distance = Trace(Scorer(case.model, case.loss), case.inputs[:1], case.targets[:1]), case.radii[0]
-    graph = Network(trace, [trace.output], case.norm, 1 / case.cost.flatten().double())
+    graph = Network(trace.input, trace.target, [trace.output], case.norm, 1 / case.cost.flatten().double())
     region = Region.around(case.inputs, case.norm, graph.reach, case.options["support"])
     bounds = BatchBounds(graph, graph.clean_values(case.inputs, case.targets), region, distance, method)
     units = torch.eye(trace.output.shape.numel(), dtype=torch.float64)

@@ -7,7 +7,7 @@ import pytest
 import torch
 from scipy.optimize import linprog
 
-from drotorch.evaluation.allocation import best_plan, least_accuracy
+from drotorch.evaluation.attacks.allocation import best_plan, least_accuracy
 
 ORDERS = pytest.mark.parametrize("order", [1, 2, 3.5, math.inf])
 RADII = pytest.mark.parametrize("radius", [0.0, 0.2, 0.7, 9.0])

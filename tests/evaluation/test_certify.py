@@ -9,8 +9,8 @@ from torch.nn import functional
 from torch.utils.data import TensorDataset
 
 from drotorch import OrthogonalMLP, WassersteinDRO, certify, fit, robustness_curve
-from drotorch.evaluation.certification import lipschitz
-from drotorch.evaluation.certification.graph import Trace
+from drotorch.bound_propagation import lipschitz
+from drotorch.evaluation.certification.trace import Trace
 from drotorch.objectives.model import Scorer
 from scripts.checks import network_proofs
 from tests.evaluation.test_curve import CROSS_ENTROPY, FORMS, Then, exact_accuracy, linear

@@ -10,7 +10,7 @@ from torch import nn
 from torch.utils.data import TensorDataset
 
 from drotorch import projections, robustness_curve
-from drotorch.evaluation.allocation import best_plan
+from drotorch.evaluation.attacks.allocation import best_plan
 from tests.support.references import solve
 
 INF = math.inf

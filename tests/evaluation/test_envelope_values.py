@@ -11,7 +11,8 @@ from torch.nn import functional
 from torch.utils.data import TensorDataset
 
 from drotorch import certify
-from drotorch.evaluation.certification import duality, lipschitz, losses, replay
+from drotorch.bound_propagation import lipschitz
+from drotorch.evaluation.certification import duality, losses, soundness
 from tests.support.references import solve
 
 X, Y = torch.tensor([[0.5], [-1.0], [2.0]]), torch.tensor([[1.0], [1.0], [4.5]])
@@ -79,15 +80,17 @@ def test_a_convolution_is_bounded_by_the_smallest_circular_one_that_holds_it(mon
 
 def test_probes_and_tolerances_follow_the_size_of_the_values():
     for size in (0.0, 1.0, -50.0):
-        change = replay.perturbed(torch.full((4000,), size), 3.0) - size
+        change = soundness.perturbed(torch.full((4000,), size), 3.0) - size
         assert float(change.std()) == pytest.approx(3 * (1 + abs(size)), rel=0.05)
-    tolerances = replay.loss_tolerance(torch.tensor([0.0, -1e6]).double(), 1e-8)
-    assert tolerances.tolist() == pytest.approx([replay.ROUNDINGS * 1e-8, 100])
+    tolerances = soundness.loss_tolerance(torch.tensor([0.0, -1e6]).double(), 1e-8)
+    assert tolerances.tolist() == pytest.approx([soundness.ROUNDINGS * 1e-8, 100])
 
 
 def test_a_replay_holds_no_more_than_a_batch_of_rows(monkeypatch):
-    sizes, replayed = [], replay._replayed
-    monkeypatch.setattr(replay, "BATCH", 2)
-    monkeypatch.setattr(replay, "_replayed", lambda *parts: sizes.append(len(parts[2])) or replayed(*parts))
+    sizes, replayed = [], soundness._replayed
+    monkeypatch.setattr(soundness, "BATCH", 2)
+    monkeypatch.setattr(
+        soundness, "_replayed", lambda *parts: sizes.append(len(parts[2])) or replayed(*parts)
+    )
     certify(line(2.0), L1, TensorDataset(X, Y), [0.1])
     assert max(sizes) == 2

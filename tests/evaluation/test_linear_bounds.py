@@ -10,15 +10,15 @@ from torch.nn.functional import one_hot
 from torch.utils.data import TensorDataset
 
 from drotorch import certify
-from drotorch.evaluation.certification import relaxations, transposes
-from drotorch.evaluation.certification.crown import BatchBounds
-from drotorch.evaluation.certification.graph import Trace
-from drotorch.evaluation.certification.network import Network
-from drotorch.evaluation.certification.proof import METHODS
-from drotorch.evaluation.certification.regions import Region
+from drotorch.bound_propagation.crown import relaxations, transposes
+from drotorch.bound_propagation.crown.backward import BatchBounds
+from drotorch.bound_propagation.crown.network import Network
+from drotorch.bound_propagation.crown.perturbations import Region
+from drotorch.bound_propagation.ibp import Interval
+from drotorch.evaluation.certification.certificate import METHODS
+from drotorch.evaluation.certification.trace import Trace
 from drotorch.objectives.model import Scorer
 from drotorch.projections import Box
-from drotorch.propagation.intervals import Interval
 from scripts.checks.network_models import ENTRYWISE, Applied
 from tests.evaluation.test_curve import CROSS_ENTROPY
 
@@ -81,7 +81,7 @@ def plain_bound(affine, lower, upper, rows, method):
 
 def bounds_of(model, inputs, radius, method, box=None):
     trace = Trace(Scorer(model, None), inputs[:1], None)
-    network = Network(trace, [trace.output], INF, torch.ones(inputs[0].numel()).double())
+    network = Network(trace.input, trace.target, [trace.output], INF, torch.ones(inputs[0].numel()).double())
     region = Region.around(inputs, INF, network.reach, box)
     return trace.output, BatchBounds(network, network.clean_values(inputs, None), region, radius, method)
 

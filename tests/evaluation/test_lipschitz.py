@@ -7,10 +7,10 @@ import torch
 from torch import nn
 from torch.nn import functional as F
 
-from drotorch.evaluation.certification import lipschitz
-from drotorch.evaluation.certification.graph import Trace
+from drotorch.bound_propagation import lipschitz
+from drotorch.bound_propagation.graph import operations
+from drotorch.evaluation.certification.trace import Trace
 from drotorch.objectives.model import Scorer
-from drotorch.propagation import operations
 from tests.evaluation.test_certify import Applied
 
 # Runs of affine operations are multiplied out, or bounded one operation at a time.

@@ -11,7 +11,7 @@ from torch import nn
 from torch.utils.data import TensorDataset
 
 from drotorch import certify
-from drotorch.evaluation.certification import ladder
+from drotorch.evaluation.certification import radius_grid
 from drotorch.projections import Box
 from scripts.checks.network_models import NOT_MONOTONE, Applied
 from tests.evaluation.test_curve import CROSS_ENTROPY
@@ -110,12 +110,12 @@ def test_in_norm_2_an_ordinary_network_gets_more_than_its_lipschitz_bound(order)
 
 @pytest.mark.parametrize(("order", "norm", "box"), [(4, INF, "finite"), (2, 2, "none"), (1, 2, "finite")])
 def test_bounds_for_the_deciding_samples_prove_as_much_as_bounds_for_all(order, norm, box, monkeypatch):
-    model, counts, bound = mlp(), [], ladder.Ladder._bound
-    monkeypatch.setattr(ladder.Ladder, "_bound", lambda *of: counts.append(len(of[1])) or bound(*of))
+    model, counts, bound = mlp(), [], radius_grid.Ladder._bound
+    monkeypatch.setattr(radius_grid.Ladder, "_bound", lambda *of: counts.append(len(of[1])) or bound(*of))
     data = labelled(model, torch.rand(60, 4))
     settings = options(box) | {"order": order, "norm": norm, "method": "crown-ibp"}
     few, work = certify(model, CROSS_ENTROPY, data, [0, 0.02], **settings), sum(counts)
-    monkeypatch.setattr(ladder.Rungs, "deciding", lambda *_: lambda losses: (losses > -INF).all(2))
+    monkeypatch.setattr(radius_grid.Rungs, "deciding", lambda *_: lambda losses: (losses > -INF).all(2))
     every = certify(model, CROSS_ENTROPY, data, [0, 0.02], **settings)
     assert few.accuracies == pytest.approx(every.accuracies, abs=1e-4)
     assert abs(few.losses[1] - every.losses[1]) < 0.002 * (every.losses[1] - every.losses[0])
@@ -224,7 +224,7 @@ def test_many_outputs_are_bounded_in_parts_with_the_same_result(classes, monkeyp
     )
     arguments = model, CROSS_ENTROPY if classes else L1, data, [0.02]
     whole = certify(*arguments, order=50, norm=INF, method="crown-ibp")
-    monkeypatch.setattr(ladder, "CACHED_ENTRIES", 1000)
+    monkeypatch.setattr(radius_grid, "CACHED_ENTRIES", 1000)
     parts = certify(*arguments, order=50, norm=INF, method="crown-ibp")
     assert parts.losses == pytest.approx(whole.losses) and parts.accuracies == pytest.approx(whole.accuracies)
 

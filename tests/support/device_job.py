@@ -16,7 +16,7 @@ from torch import nn
 from torch.utils.data import TensorDataset
 
 from drotorch import HalpernOptimizer, WassersteinDRO, certify, fit, projections, robustness_curve
-from drotorch.propagation import memory, tracer
+from drotorch.bound_propagation.graph import memory, tracer
 from tests.support import second_device
 
 LOSS = nn.MSELoss(reduction="none")

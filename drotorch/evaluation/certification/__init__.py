@@ -1,5 +1,5 @@
 """Certified bounds on a network's worst case, from Lipschitz constants and bound propagation."""
 
-from drotorch.evaluation.certification.proof import Proof, certify
+from drotorch.evaluation.certification.certificate import Proof, certify
 
 __all__ = ["Proof", "certify"]

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import huber_loss, one_hot
 
-from drotorch.evaluation.certification import lipschitz, readouts
-from drotorch.evaluation.certification.graph import refusal
-from drotorch.evaluation.certification.lipschitz import LipschitzBounds, jacobians, starts_of
+from drotorch.bound_propagation import lipschitz
+from drotorch.bound_propagation.graph.nodes import Node, ancestry, run
+from drotorch.bound_propagation.graph.operations import DISTANCES, RESHAPES, reduction_of, refusal
+from drotorch.bound_propagation.lipschitz import LipschitzBounds, jacobians, starts_of
+from drotorch.evaluation.certification import readouts
 from drotorch.evaluation.certification.readouts import Readout
-from drotorch.propagation.nodes import Node, ancestry, run
-from drotorch.propagation.operations import DISTANCES, RESHAPES, reduction_of
 
 # Gives a node's values on the data, with a row for each sample.
 Values = Callable[[Node], Tensor]

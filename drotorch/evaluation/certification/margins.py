@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from drotorch.evaluation.certification import losses, replay
-from drotorch.evaluation.certification.lipschitz import LipschitzBounds
+from drotorch.bound_propagation.graph.nodes import Node
+from drotorch.bound_propagation.lipschitz import LipschitzBounds
+from drotorch.evaluation.certification import losses, soundness
 from drotorch.evaluation.labels import Decoder
-from drotorch.propagation.nodes import Node
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,11 @@ class Margins:
 
 
 def margins_of(
-    output: Node, decoder: Decoder, results: replay.Results, values: losses.Values, constants: LipschitzBounds
+    output: Node,
+    decoder: Decoder,
+    results: soundness.Results,
+    values: losses.Values,
+    constants: LipschitzBounds,
 ) -> Margins:
     logits, activation = losses.logits_of(output)
     if decoder.threshold is None:

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from drotorch.bound_propagation.graph.operations import refusal
 from drotorch.common.data import Samples
-from drotorch.evaluation.certification import replay
-from drotorch.evaluation.certification.graph import refusal
+from drotorch.evaluation.certification import soundness
 from drotorch.evaluation.labels import loss_of_logits
 from drotorch.objectives.arguments import BOOKKEEPING_KEYS, call_model, used_entries
 from drotorch.objectives.model import Scorer, copied, split
@@ -63,8 +63,8 @@ def as_pairs(scorer: Scorer, data: Samples) -> tuple[Scorer, Samples]:
         loss = _equal_loss(scorer.scored(outputs, targets, len(trial)), logits_in(outputs), targets)
     model = (_Logits if targets is None else _LogitsGivenLabels)(scorer.model, key, loss is not None)
     paired = Scorer(model.eval(), loss)
-    for start in range(0, len(data), replay.BATCH):
-        rows = list(range(start, min(start + replay.BATCH, len(data))))
+    for start in range(0, len(data), soundness.BATCH):
+        rows = list(range(start, min(start + soundness.BATCH, len(data))))
         _compare(scorer, parts(rows, scorer.loss is not None), paired, parts(rows)[1], key, start)
     return paired, Samples(range(len(data)), collate)
 
@@ -75,12 +75,12 @@ def _compare(
     """The pairs must give the model's losses on every row of a batch, and at perturbed inputs too."""
     given, own_targets = batch
     clean = given if key is None else given[key]
-    for inputs in (clean, replay.perturbed(clean)):
+    for inputs in (clean, soundness.perturbed(clean)):
         whole = inputs if key is None else {**given, key: inputs}
         own = scorer.losses(*copied((whole, own_targets))).reshape(-1)
         found = paired.losses(*copied((inputs, targets))).reshape(-1)
         eps = max(torch.finfo(dtype).eps for dtype in (own.dtype, found.dtype, torch.float32))
-        if (row := replay.first_difference(found, own, replay.loss_tolerance(own, eps))) is not None:
+        if (row := soundness.first_difference(found, own, soundness.loss_tolerance(own, eps))) is not None:
             raise refusal(f"a loss that is no known function of the logits alone, as row {start + row} shows")
 
 

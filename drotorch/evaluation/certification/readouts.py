@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from drotorch.propagation.nodes import Node
+from drotorch.bound_propagation.graph.nodes import Node
 
 # Covers the cancellation in a sum of chords.
 FUSION_ROUNDING = 1e-12

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from drotorch.evaluation.allocation import costs_of
+from drotorch.evaluation.attacks.allocation import costs_of
 from drotorch.evaluation.certification.duality import LossTable
 from drotorch.evaluation.certification.losses import Envelope
 

@@ -9,16 +9,17 @@ from weakref import WeakSet
 import torch
 from torch import Tensor, nn
 
+from drotorch.bound_propagation import ibp
+from drotorch.bound_propagation.graph import operations
+from drotorch.bound_propagation.graph.nodes import Node, ancestry, run, same_graph
+from drotorch.bound_propagation.graph.tracer import Tracer
+from drotorch.bound_propagation.ibp import Interval
 from drotorch.common.tensors import RandomState, as_rows, cast_like
 from drotorch.common.torch_internals import pytree
 from drotorch.objectives.model import Scorer, copied, eagerly, outside_inference
 from drotorch.objectives.outputs import logits_in, with_logits
 from drotorch.objectives.wasserstein.ascent import Ascent
 from drotorch.objectives.wasserstein.transport import Transport
-from drotorch.propagation import intervals, operations
-from drotorch.propagation.intervals import Interval
-from drotorch.propagation.nodes import Node, ancestry, run, same_graph
-from drotorch.propagation.tracer import Tracer
 
 # With no more classes, one matrix product for all pairs of them is faster than one for each sample.
 FEW_CLASSES = 32
@@ -126,9 +127,9 @@ def _intervals(last: Node, known: dict[Node, Interval]) -> dict[Node, Interval]:
     for node in ancestry(last):
         if node in known:
             continue
-        if not intervals.has_rule(node):
+        if not ibp.has_rule(node):
             raise _refusal(f"the operation {node.name}")
-        known[node] = intervals.propagate(node, known.__getitem__, exact=False)
+        known[node] = ibp.propagate(node, known.__getitem__, exact=False)
     return known
 
 

@@ -20,11 +20,11 @@ from torch.utils.data import TensorDataset
 
 from drotorch.evaluation import robustness_curve
 from drotorch.evaluation.certification import certify
-from drotorch.evaluation.networks import OrthogonalMLP
 from drotorch.linear.baseline import Evidence
 from drotorch.linear.folds import Fold, FoldScore, FoldScores, Settings
 from drotorch.objectives.reweighted import ReweightedDRO
 from drotorch.objectives.wasserstein import WassersteinDRO
+from drotorch.orthogonal import OrthogonalMLP
 from drotorch.reweighting import CVaR, Risk
 from drotorch.tabular import limits
 from drotorch.tabular.failures import OptionalSteps

@@ -11,14 +11,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from drotorch.evaluation.certification.lipschitz import is_affine
-from drotorch.evaluation.certification.network import Network, for_each_sample
-from drotorch.evaluation.certification.regions import WIDENING, LinearBound, Region, dot
-from drotorch.evaluation.certification.relaxations import Relaxation, constant_bounds, relax
-from drotorch.evaluation.certification.transposes import CACHED_ENTRIES, MOST_ENTRIES, Slopes
-from drotorch.propagation import intervals
-from drotorch.propagation.intervals import Interval
-from drotorch.propagation.nodes import Node
+from drotorch.bound_propagation import ibp
+from drotorch.bound_propagation.crown.network import Network, for_each_sample
+from drotorch.bound_propagation.crown.perturbations import WIDENING, LinearBound, Region, dot
+from drotorch.bound_propagation.crown.relaxations import Relaxation, constant_bounds, relax
+from drotorch.bound_propagation.crown.transposes import CACHED_ENTRIES, MOST_ENTRIES, Slopes
+from drotorch.bound_propagation.graph.nodes import Node
+from drotorch.bound_propagation.ibp import Interval
+from drotorch.bound_propagation.lipschitz import is_affine
 
 
 class BatchBounds:
@@ -73,7 +73,7 @@ class BatchBounds:
         return LinearBound(constant, torch.cat([part.slopes for part in parts], 1), parts[0].region)
 
     def _propagated(self, node: Node) -> Interval:
-        return for_each_sample(lambda value_of: intervals.propagate(node, value_of), node, self.intervals)
+        return for_each_sample(lambda value_of: ibp.propagate(node, value_of), node, self.intervals)
 
     def _narrow(self, node: Node, lower: Tensor, upper: Tensor) -> None:
         old, clean = self.intervals[node].ends(), self.clean[node]
@@ -136,9 +136,9 @@ def _widened(interval: Interval) -> Interval:
 
 
 def _is_nonlinear(activation: Node, lower: Tensor, upper: Tensor) -> Tensor:
-    if activation.name not in intervals.PIECEWISE_LINEAR:
+    if activation.name not in ibp.PIECEWISE_LINEAR:
         return upper > lower
-    kinks = [(lower < point) & (point < upper) for point in intervals.breakpoints(activation)]
+    kinks = [(lower < point) & (point < upper) for point in ibp.breakpoints(activation)]
     return torch.stack(kinks).any(0)
 
 

@@ -13,10 +13,10 @@ from tqdm.auto import tqdm
 
 from drotorch.common import checks
 from drotorch.common.data import Batch, Samples, refuse_non_finite
-from drotorch.evaluation.allocation import ROUNDING, best_plan, least_accuracy
-from drotorch.evaluation.attack_state import AttackSetup, AttackState, clean_pass
+from drotorch.evaluation.attacks.allocation import ROUNDING, best_plan, least_accuracy
+from drotorch.evaluation.attacks.attack_state import AttackSetup, AttackState, clean_pass
+from drotorch.evaluation.attacks.pgd import Search, as_table
 from drotorch.evaluation.labels import decoder_for
-from drotorch.evaluation.search import Search, as_table
 from drotorch.objectives.arguments import used_entries
 from drotorch.objectives.model import Scorer, check_model_and_loss, outside_inference, split, without_ddp
 from drotorch.objectives.wasserstein import validation

@@ -7,17 +7,17 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from drotorch.bound_propagation.crown.backward import BatchBounds
+from drotorch.bound_propagation.crown.network import Network
+from drotorch.bound_propagation.crown.perturbations import LinearBound, Region
+from drotorch.bound_propagation.crown.transposes import CACHED_ENTRIES
 from drotorch.common.data import Samples
-from drotorch.evaluation.allocation import costs_of, least_accuracy
-from drotorch.evaluation.certification.crown import BatchBounds
+from drotorch.evaluation.attacks.allocation import costs_of, least_accuracy
 from drotorch.evaluation.certification.duality import LossTable
 from drotorch.evaluation.certification.losses import Envelope
 from drotorch.evaluation.certification.margins import Margins
-from drotorch.evaluation.certification.network import Network
 from drotorch.evaluation.certification.readouts import Readout
-from drotorch.evaluation.certification.regions import LinearBound, Region
 from drotorch.evaluation.certification.rungs import RATIO, Rungs
-from drotorch.evaluation.certification.transposes import CACHED_ENTRIES
 from drotorch.projections import Box
 
 # A certified radius is sought between a rung's distance and this share of it.

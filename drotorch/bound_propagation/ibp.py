@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from drotorch.bound_propagation.graph import operations
+from drotorch.bound_propagation.graph.nodes import Node
 from drotorch.common.torch_internals import pytree
-from drotorch.propagation import operations
-from drotorch.propagation.nodes import Node
 
 # Each acts on single entries. Between its breakpoints it is monotone, and either convex or concave.
 PIECEWISE_LINEAR = {

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from drotorch.common import checks
 from drotorch.common.row_order import refuse_reordered, row_labels
-from drotorch.evaluation.classes import BITS, SIGNS, are_numbers, as_labels, columns_of, one_hot_labels
+from drotorch.evaluation.groups.classes import BITS, SIGNS, are_numbers, as_labels, columns_of, one_hot_labels
 from drotorch.objectives.outputs import IGNORE_INDEX, logits_in
 from drotorch.reweighting.population import label_of
 

@@ -9,17 +9,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from drotorch.common.checks import dual_exponent
-from drotorch.evaluation.certification.graph import refusal
-from drotorch.propagation.nodes import Node, ancestry, run
-from drotorch.propagation.operations import (
+from drotorch.bound_propagation.graph.nodes import Node, ancestry, run
+from drotorch.bound_propagation.graph.operations import (
     AFFINE,
     CONVOLUTIONS,
     JOINS,
     MATRIX_PRODUCTS,
     MAX_POOLS,
     RESAMPLINGS,
+    refusal,
 )
+from drotorch.common.checks import dual_exponent
 
 # Lipschitz constants, rounded up.
 ACTIVATIONS = {

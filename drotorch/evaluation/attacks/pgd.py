@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from drotorch.common.tensors import as_rows, cast_like
-from drotorch.evaluation.allocation import Plan, best_plan, costs_of
-from drotorch.evaluation.attack_state import AttackState
+from drotorch.evaluation.attacks.allocation import Plan, best_plan, costs_of
+from drotorch.evaluation.attacks.attack_state import AttackState
 from drotorch.objectives.wasserstein.ascent import Ascent
 
 GRID_RATIO = 1.5

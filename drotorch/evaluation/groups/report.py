@@ -11,8 +11,8 @@ import torch
 
 from drotorch.common import checks
 from drotorch.common.row_order import refuse_reordered, row_labels
-from drotorch.evaluation.intervals import accuracy_interval, loss_interval
-from drotorch.evaluation.predictions import ERROR_POWERS, sample_scores
+from drotorch.evaluation.groups.confidence import accuracy_interval, loss_interval
+from drotorch.evaluation.groups.predictions import ERROR_POWERS, sample_scores
 from drotorch.reweighting.population import population_of
 
 

@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from drotorch.bound_propagation.graph.nodes import Node, ancestry, run, same_graph
+from drotorch.bound_propagation.graph.operations import RESHAPES, refusal
 from drotorch.common.data import Batch, Samples
-from drotorch.evaluation.certification.graph import Trace, refusal
+from drotorch.evaluation.certification.trace import Trace
 from drotorch.objectives.model import Scorer, copied
 from drotorch.objectives.outputs import ignore_index
-from drotorch.propagation.nodes import Node, ancestry, run, same_graph
-from drotorch.propagation.operations import RESHAPES
 
 # A batch has at most this many samples, and that many entries of inputs.
 BATCH, BATCH_ENTRIES = 256, 2**16

@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 from torch.nn.grad import conv2d_input
 
-from drotorch.propagation.nodes import Node
-from drotorch.propagation.operations import RESHAPES
+from drotorch.bound_propagation.graph.nodes import Node
+from drotorch.bound_propagation.graph.operations import RESHAPES
 
 # The most entries of one tensor of slopes, and of all the blocks that are kept.
 MOST_ENTRIES = 2**21

@@ -9,17 +9,18 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from drotorch.bound_propagation.crown.network import Network
+from drotorch.bound_propagation.graph.operations import refusal
+from drotorch.bound_propagation.lipschitz import LipschitzBounds, refuse_wrong_gradients
 from drotorch.common import checks
 from drotorch.common.data import Samples
-from drotorch.evaluation.allocation import least_accuracy
-from drotorch.evaluation.certification import losses, replay
+from drotorch.evaluation.attacks.allocation import least_accuracy
+from drotorch.evaluation.certification import losses, soundness
 from drotorch.evaluation.certification.duality import worst_case_bound
-from drotorch.evaluation.certification.graph import Trace, refusal
-from drotorch.evaluation.certification.ladder import Ladder
-from drotorch.evaluation.certification.lipschitz import LipschitzBounds, refuse_wrong_gradients
 from drotorch.evaluation.certification.margins import margins_of
-from drotorch.evaluation.certification.network import Network
 from drotorch.evaluation.certification.pairs import as_pairs
+from drotorch.evaluation.certification.radius_grid import Ladder
+from drotorch.evaluation.certification.trace import Trace
 from drotorch.evaluation.labels import decoder_for
 from drotorch.objectives.model import Scorer, check_model_and_loss, outside_inference, without_ddp
 from drotorch.objectives.wasserstein import validation
@@ -106,21 +107,23 @@ def certify(
         if data.changes_between_reads():
             raise refusal("a dataset whose items change between reads, as under random augmentation")
         cost, movable = validation.feature_costs(feature_cost, data.shape)
-        trace = replay.stable_trace(scorer, data)
+        trace = soundness.stable_trace(scorer, data)
         refuse_wrong_gradients(trace.operations)
-        results = replay.results_of(scorer, data)
+        results = soundness.results_of(scorer, data)
         inverse_costs = None if cost is None else (1.0 if movable is None else movable) / cost.double()
         constants = LipschitzBounds(trace.input, inverse_costs, norm)
-        values = cache(lambda node: replay.values_of(trace, data, node))
+        values = cache(lambda node: soundness.values_of(trace, data, node))
         envelope, readout = losses.known_loss(trace.loss, values, constants)
-        replay.compare_outputs(trace, results, values(trace.output))
-        computed = replay.compared_losses(scorer, trace, data, results, envelope.unit)
-        replay.refuse_mixing(scorer, trace, data)
+        soundness.compare_outputs(trace, results, values(trace.output))
+        computed = soundness.compared_losses(scorer, trace, data, results, envelope.unit)
+        soundness.refuse_mixing(scorer, trace, data)
         excess = _rounding_excess(trace, computed, values, envelope)
         decoder = decoder_for(scorer.loss, results)
         margins = None if decoder is None else margins_of(trace.output, decoder, results, values, constants)
         reach = torch.ones(data.shape.numel()).double() if inverse_costs is None else inverse_costs
-        network = Network(trace, [readout.node, *([margins.node] if margins else [])], norm, reach)
+        network = Network(
+            trace.input, trace.target, [readout.node, *([margins.node] if margins else [])], norm, reach
+        )
         table, distances = None, None if margins is None else margins.lipschitz_radii
         if method != "lipschitz" and _propagates(network) and max(radii) > 0 and reach.any():
             box = support if isinstance(support, Box) else None
@@ -132,7 +135,9 @@ def certify(
             accuracies = [
                 least_accuracy(distances, margins.right, margins.counted, radius, order) for radius in radii
             ]
-    return Proof(radii, [bound + replay.ROUNDINGS * trace.eps * abs(bound) for bound in bounds], accuracies)
+    return Proof(
+        radii, [bound + soundness.ROUNDINGS * trace.eps * abs(bound) for bound in bounds], accuracies
+    )
 
 
 def _propagates(network: Network) -> bool:
@@ -156,7 +161,7 @@ def _rounding_excess(
         raise FloatingPointError("the loss is not finite on the data itself")
     # On probabilities the loss saturates in float64 too, where the envelope works on the logits.
     if all(node.name != "binary_cross_entropy" for node in trace.operations):
-        tolerance = replay.AGREEMENT * (envelope.unit + clean.abs() + abs(envelope.offset))
-        if (row := replay.first_difference(values(trace.loss)[:, 0], clean, tolerance)) is not None:
+        tolerance = soundness.AGREEMENT * (envelope.unit + clean.abs() + abs(envelope.offset))
+        if (row := soundness.first_difference(values(trace.loss)[:, 0], clean, tolerance)) is not None:
             raise refusal(f"a loss that differs from its known formula at row {row}")
     return float((computed - clean).clamp_min(0).mean())

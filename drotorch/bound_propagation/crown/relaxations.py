@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from drotorch.evaluation.certification.lipschitz import windows_over_an_entry
-from drotorch.evaluation.certification.regions import WIDENING
-from drotorch.propagation import intervals
-from drotorch.propagation.intervals import Interval
-from drotorch.propagation.nodes import Node
-from drotorch.propagation.operations import MAX_POOLS
+from drotorch.bound_propagation import ibp
+from drotorch.bound_propagation.crown.perturbations import WIDENING
+from drotorch.bound_propagation.graph.nodes import Node
+from drotorch.bound_propagation.graph.operations import MAX_POOLS
+from drotorch.bound_propagation.ibp import Interval
+from drotorch.bound_propagation.lipschitz import windows_over_an_entry
 
 # A curved activation is split into this many parts between two breakpoints.
 PARTS = 4
@@ -56,7 +56,7 @@ def relax(node: Node, inputs: Interval, outputs: Interval, before: Tensor, after
     before, widths, sources = before.flatten(1), inputs.radius.flatten(1), None
     if node.name == "relu":
         below, above = _relu_lines(*inputs.ends())
-    elif intervals.is_entrywise(node):
+    elif ibp.is_entrywise(node):
         below, above = _entrywise_lines_in_parts(node, *inputs.ends())
     elif node.name in MAX_POOLS:
         below, above, sources = _max_pool_lines(node, *inputs.ends())
@@ -84,8 +84,8 @@ def _function_of(node: Node) -> Callable[[Tensor], Tensor]:
 
 def _enclosure(node: Node, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Rising places from `lower` to `upper`, the values there, and polygons below and above the function."""
-    function, curved = _function_of(node), node.name in intervals.CURVED
-    breaks = [torch.as_tensor(point, dtype=lower.dtype) for point in intervals.breakpoints(node)]
+    function, curved = _function_of(node), node.name in ibp.CURVED
+    breaks = [torch.as_tensor(point, dtype=lower.dtype) for point in ibp.breakpoints(node)]
     if len(breaks) == 2:
         breaks = [breaks[0].minimum(breaks[1]), breaks[0].maximum(breaks[1])]
     points = [lower, *(lower.maximum(point).minimum(upper) for point in breaks), upper]

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
+from drotorch.bound_propagation import ibp
+from drotorch.bound_propagation.crown.transposes import CACHED_ENTRIES, Slopes, Transposes
+from drotorch.bound_propagation.graph import operations
+from drotorch.bound_propagation.graph.nodes import Node, ancestry
+from drotorch.bound_propagation.lipschitz import is_affine
 from drotorch.common.checks import dual_exponent
-from drotorch.evaluation.certification.graph import Trace
-from drotorch.evaluation.certification.lipschitz import is_affine
-from drotorch.evaluation.certification.transposes import CACHED_ENTRIES, Slopes, Transposes
-from drotorch.propagation import intervals, operations
-from drotorch.propagation.nodes import Node, ancestry
 
 MIXING = {"linear", *operations.CONVOLUTIONS, *operations.MATRIX_PRODUCTS}
 # The rows of a larger first layer would take minutes to find.
@@ -20,7 +20,7 @@ MOST_FIRST_LAYER_ENTRIES = 2**28
 
 
 class Network:
-    """The part of a trace that gives `outputs`.
+    """The part of a graph that gives `outputs` from the input `source` and the `target`.
 
     Attributes:
         size: The number of values that one sample gives.
@@ -29,8 +29,10 @@ class Network:
         hidden: The inputs of activations where linear bounds can be tighter than intervals.
     """
 
-    def __init__(self, trace: Trace, outputs: list[Node], norm: float, reach: Tensor) -> None:
-        self.input, self.target, self.norm, self.reach = trace.input, trace.target, norm, reach
+    def __init__(
+        self, source: Node, target: Node | None, outputs: list[Node], norm: float, reach: Tensor
+    ) -> None:
+        self.input, self.target, self.norm, self.reach = source, target, norm, reach
         self.nodes = list(dict.fromkeys(node for output in outputs for node in ancestry(output)))
         self.varying = [node for node in self.nodes if node.varies and node is not self.input]
         self.activations = [node for node in self.varying if not is_affine(node)]
@@ -54,7 +56,7 @@ class Network:
 
     def unbounded(self) -> Node | None:
         """The first operation that has no rule."""
-        return next((node for node in self.varying if not intervals.has_rule(node)), None)
+        return next((node for node in self.varying if not ibp.has_rule(node)), None)
 
     def backward(
         self, node: Node, slopes: Slopes, through: Callable[[Node, Slopes], Slopes | None]

@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from drotorch.propagation.binding import Binding
+from drotorch.bound_propagation.graph.binding import Binding
 
 
 def _taking(arguments: str, *names: str) -> dict[str, frozenset[str]]:
@@ -150,6 +150,10 @@ def reduction_of(arguments: dict[str, Any]) -> str:
     if reduce is not None and not reduce:
         return "none"
     return "mean" if average is None or average else "sum"
+
+
+def refusal(what: str, caller: str = "certify") -> ValueError:
+    return ValueError(f"{caller} cannot bound {what}")
 
 
 def objection(name: str, arguments: dict[str, Any], traced: dict[str, bool]) -> str | None:

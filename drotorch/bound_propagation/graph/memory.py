@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from drotorch.propagation.nodes import Node, picked
+from drotorch.bound_propagation.graph.nodes import Node, picked
 
 # A tensor's shape, strides and offset in its storage.
 Layout = tuple[Any, ...]

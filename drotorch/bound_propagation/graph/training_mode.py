@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from drotorch.bound_propagation.graph.nodes import Node, node_for
 from drotorch.common.tensors import RandomState
-from drotorch.propagation.nodes import Node, node_for
 
 
 def with_statistics(node: Node) -> Node:

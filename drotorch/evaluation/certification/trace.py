@@ -5,13 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from drotorch.bound_propagation.graph.nodes import Node, ancestry
+from drotorch.bound_propagation.graph.operations import refusal
+from drotorch.bound_propagation.graph.tracer import Tracer
 from drotorch.objectives.model import Scorer, copied, eagerly
-from drotorch.propagation.nodes import Node, ancestry
-from drotorch.propagation.tracer import Tracer
-
-
-def refusal(what: str) -> ValueError:
-    return ValueError(f"certify cannot bound {what}")
 
 
 class Trace:

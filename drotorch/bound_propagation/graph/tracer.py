@@ -12,14 +12,21 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from drotorch.bound_propagation.graph import operations
+from drotorch.bound_propagation.graph.binding import Call, belongs_to_torch, bind, plain_name
+from drotorch.bound_propagation.graph.memory import Memory
+from drotorch.bound_propagation.graph.nodes import Node, ancestry, node_for, nodes_in, picked
+from drotorch.bound_propagation.graph.operations import (
+    ASSIGNMENTS,
+    CASTS,
+    IDENTITIES,
+    PAIRWISE,
+    PASSIVE,
+    VIEWS,
+)
+from drotorch.bound_propagation.graph.training_mode import as_drawn, with_statistics
 from drotorch.common.tensors import autocast_dtype
 from drotorch.common.torch_internals import pytree
-from drotorch.propagation import operations
-from drotorch.propagation.binding import Call, belongs_to_torch, bind, plain_name
-from drotorch.propagation.memory import Memory
-from drotorch.propagation.nodes import Node, ancestry, node_for, nodes_in, picked
-from drotorch.propagation.operations import ASSIGNMENTS, CASTS, IDENTITIES, PAIRWISE, PASSIVE, VIEWS
-from drotorch.propagation.training_mode import as_drawn, with_statistics
 
 # Torch's marks on kernels whose results may take their shape from the operands' values.
 SHAPED_BY_VALUES = {torch.Tag.dynamic_output_shape, torch.Tag.data_dependent_output}

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from drotorch.bound_propagation.graph.binding import Call
 from drotorch.common.torch_internals import pytree
-from drotorch.propagation.binding import Call
 
 
 @dataclass(eq=False)

@@ -1,0 +1,1 @@
+"""Linear bounds, propagated backward through a graph (Zhang et al. 2018)."""

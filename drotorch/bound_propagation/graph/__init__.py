@@ -1,0 +1,1 @@
+"""The graph of a function's torch operations, which certified training and `certify` both trace."""

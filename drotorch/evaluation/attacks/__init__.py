@@ -1,0 +1,1 @@
+"""Attacks, which bound a model's worst-case loss from below."""

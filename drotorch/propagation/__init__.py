@@ -1,1 +1,0 @@
-"""Graphs of torch operations, and interval bounds on them. Training and certificates share both."""

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from drotorch.common.torch_internals import version_of
 from drotorch.objectives.base import Objective
 
 # Smaller buffers, such as running statistics, are always saved.
@@ -28,9 +29,8 @@ class _Watched(NamedTuple):
 
     @staticmethod
     def of(tensor: Tensor) -> "_Watched":
-        version = 0 if tensor.is_inference() else tensor._version  # noqa: SLF001
         spread = tensor.detach().reshape(-1)[:: max(1, tensor.numel() // WATCHED_ENTRIES)]
-        return _Watched(tensor, version, _bytes(spread).clone(), _checksums(tensor))
+        return _Watched(tensor, version_of(tensor), _bytes(spread).clone(), _checksums(tensor))
 
     def is_still(self, tensor: Tensor) -> bool:
         now = _Watched.of(tensor)

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
-import torch
 from torch import Tensor
 from torch.nn import functional
 
+from drotorch.common.torch_internals import operator_schemas
+
 # One name for what torch spells in several ways.
 SYNONYMS = {"self": "input", "tensor": "input", "train": "training", "axis": "dim", "keepdims": "keepdim"}
-TORCH_MODULES = {"torch.nn.functional", "torch.functional", "torch._tensor", "torch._jit_internal"}
 # Python's operators and properties have neither a signature nor a schema.
 OPERATORS = {
     "getitem": ("input", "index"),
@@ -55,15 +55,6 @@ class _Parameter:
     kind: str = ""
     default: Any = inspect.Parameter.empty
     keyword_only: bool = False
-
-
-def belongs_to_torch(function: Any) -> bool:
-    """Another library's operator may bear the name of one of torch's."""
-    if isinstance(function, torch._ops.OpOverloadPacket):  # noqa: SLF001
-        return function._qualified_op_name.startswith("aten::")  # noqa: SLF001
-    if inspect.isfunction(function):
-        return function.__module__ in TORCH_MODULES
-    return True
 
 
 def plain_name(func: Any) -> tuple[str, bool]:
@@ -117,7 +108,7 @@ def _overloads(name: str, python_function: Any) -> list[list[_Parameter]]:
 
 
 def _schemas(name: str) -> Iterator[list[_Parameter]]:
-    for schema in torch._C._jit_get_schemas_for_operator(f"aten::{name}"):  # noqa: SLF001
+    for schema in operator_schemas(f"aten::{name}"):
         items = schema.arguments
         if items and "Tensor" in str(items[0].type) and not any(item.is_out for item in items):
             yield [

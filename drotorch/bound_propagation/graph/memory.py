@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from drotorch.bound_propagation.graph.nodes import Node, picked
+from drotorch.common.torch_internals import DisableTorchFunction, pytree
 
 # A tensor's shape, strides and offset in its storage.
 Layout = tuple[Any, ...]
@@ -20,6 +21,9 @@ class Memory:
     def __contains__(self, value: Any) -> bool:
         """Whether `value` is traced, or may share its memory with a tensor that is."""
         return id(value) in self._known or (isinstance(value, Tensor) and _address(value) in self._writes)
+
+    def holds_any(self, nest: Any) -> bool:
+        return any(leaf in self for leaf in pytree.tree_leaves(nest))
 
     def note(self, tensor: Tensor, node: Node, written: bool = False) -> Node:
         writes = self._writes.setdefault(address, []) if (address := _address(tensor)) else []
@@ -64,14 +68,13 @@ def _layout(tensor: Tensor) -> Layout:
 
 
 def _is_alias(first: Tensor, second: Tensor) -> bool:
-    return (_address(first), first.dtype) == (_address(second), second.dtype) and _layout(first) == _layout(
-        second
-    )
+    same_memory = _address(first) == _address(second) and first.dtype == second.dtype
+    return same_memory and _layout(first) == _layout(second)
 
 
 def _address(tensor: Tensor) -> int | None:
     """That of a dense tensor's storage. None where a transform such as vmap hides it."""
-    with torch._C.DisableTorchFunction():  # noqa: SLF001
+    with DisableTorchFunction():
         try:
             return tensor.untyped_storage().data_ptr() if tensor.layout == torch.strided else 0
         except RuntimeError:

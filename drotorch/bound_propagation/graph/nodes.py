@@ -80,9 +80,8 @@ def picked(parts: list[Any], picks: Tensor, dtype: torch.dtype) -> Node:
     ]
     joined = node_for(torch.cat, [sum(part.shape.numel() for part in flat)], dtype, tensors=flat, dim=0)
     arguments = {"input": joined, "index": picks}
-    return Node(
-        "getitem", picks.shape, joined.varies, dtype, Call(Tensor.__getitem__, tuple(arguments)), arguments
-    )
+    call = Call(Tensor.__getitem__, tuple(arguments))
+    return Node("getitem", picks.shape, joined.varies, dtype, call, arguments)
 
 
 def nodes_in(nest: Any) -> list[Node]:

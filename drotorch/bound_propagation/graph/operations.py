@@ -21,16 +21,8 @@ PASSIVE = {
     *("shape", "size", "dim", "ndim", "ndimension", "numel", "len", "dtype", "device", "layout", "stride"),
     *("requires_grad", "is_floating_point", "is_contiguous", "is_nested", "is_cuda", "is_sparse", "is_meta"),
     *("zeros_like", "ones_like", "new_zeros", "new_ones", "full_like", "new_full", "empty_like", "new_empty"),
-    *(
-        "is_cpu",
-        "get_device",
-        "is_complex",
-        "element_size",
-        "is_leaf",
-        "grad_fn",
-        "retain_grad",
-        "register_hook",
-    ),
+    *("is_cpu", "get_device", "is_complex", "element_size"),
+    *("is_leaf", "grad_fn", "retain_grad", "register_hook"),
 }
 CASTS = {"to", "float", "double", "type", "type_as", "cpu", "cuda"}
 VIEWS = {"view": "reshape", "view_as": "reshape", "reshape_as": "reshape", "expand_as": "expand"}
@@ -86,10 +78,8 @@ MAX_POOLS = _taking(
 )
 NONLINEAR = {
     **MAX_POOLS,
-    **_taking(
-        "", "relu", "relu6", "selu", "silu", "mish", "hardswish", "hardsigmoid", "sigmoid", "log_sigmoid"
-    ),
-    **_taking("", "tanh", "tanhshrink", "softsign", "sin", "cos", "abs", "square"),
+    **_taking("", "relu", "relu6", "selu", "silu", "mish", "hardswish", "hardsigmoid", "sigmoid"),
+    **_taking("", "log_sigmoid", "tanh", "tanhshrink", "softsign", "sin", "cos", "abs", "square"),
     **_taking("min max min_val max_val", "hardtanh", "clamp", "clip", "clamp_min", "clamp_max"),
     **_taking("dim keepdim other", "amax", "amin", "max", "min", "maximum", "minimum"),
     **_taking("dim descending stable", "sort"),

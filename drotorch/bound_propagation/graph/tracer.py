@@ -10,10 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from drotorch.bound_propagation.graph import operations
-from drotorch.bound_propagation.graph.binding import Call, belongs_to_torch, bind, plain_name
+from drotorch.bound_propagation.graph.binding import Call, bind, plain_name
 from drotorch.bound_propagation.graph.memory import Memory
 from drotorch.bound_propagation.graph.nodes import Node, ancestry, node_for, nodes_in, picked
 from drotorch.bound_propagation.graph.operations import (
@@ -25,8 +24,9 @@ from drotorch.bound_propagation.graph.operations import (
     VIEWS,
 )
 from drotorch.bound_propagation.graph.training_mode import as_drawn, with_statistics
+from drotorch.common import torch_internals
 from drotorch.common.tensors import autocast_dtype
-from drotorch.common.torch_internals import pytree
+from drotorch.common.torch_internals import TorchDispatchMode, pytree, version_of
 
 # Torch's marks on kernels whose results may take their shape from the operands' values.
 SHAPED_BY_VALUES = {torch.Tag.dynamic_output_shape, torch.Tag.data_dependent_output}
@@ -94,7 +94,7 @@ class Tracer(TorchFunctionMode):
         self.busy, self.shaped_by_values = True, False
         try:
             # A reentrant checkpoint turns off both modes of autograd, yet the bounds need its gradients.
-            inside = self._differentiable and not torch._C._is_fwd_grad_enabled()  # noqa: SLF001
+            inside = self._differentiable and not torch_internals.is_forward_grad_enabled()
             inside = inside and any(map(torch.is_tensor, pytree.tree_leaves(args)))
             with torch.enable_grad() if inside else nullcontext():
                 return self._recorded(func, tuple(args), kwargs or {})
@@ -138,10 +138,9 @@ class Tracer(TorchFunctionMode):
     def _computed(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any], leaves: list[Any]) -> Any:
         name, in_place = plain_name(func)
         node = self._node(name, func, args, kwargs, nodes_in([self.node_of(leaf) for leaf in leaves]))
-        mutable = [leaf for leaf in leaves if isinstance(leaf, Tensor) and not leaf.is_inference()]
-        before = [(leaf, leaf._version) for leaf in mutable]  # noqa: SLF001
+        before = [(leaf, version_of(leaf)) for leaf in leaves if isinstance(leaf, Tensor)]
         result = func(*args, **kwargs)
-        changed = {leaf for leaf, version in before if leaf._version != version}  # noqa: SLF001
+        changed = {leaf for leaf, version in before if version_of(leaf) != version}
         results = list(result) if isinstance(result, tuple | list) else [result]
         if not all(isinstance(item, Tensor) for item in results):
             raise self.refusal(f"{name}, which takes values out of the computation")
@@ -166,15 +165,9 @@ class Tracer(TorchFunctionMode):
     def _node(self, name: str, func: Any, args: Any, kwargs: dict[str, Any], parents: list[Node]) -> Node:
         """The call as a node, yet without its shape and type. It is refused only if a result needs it."""
         varies = any(parent.varies for parent in parents)
-        node = Node(
-            name,
-            torch.Size(),
-            varies,
-            torch.float64,
-            partial(_unbound, func),
-            {"args": args, "kwargs": kwargs},
-        )
-        if not belongs_to_torch(func):
+        unbound = {"args": args, "kwargs": kwargs}
+        node = Node(name, torch.Size(), varies, torch.float64, partial(_unbound, func), unbound)
+        if not torch_internals.belongs_to_torch(func):
             node.name = f"{name} from outside torch"
         elif varies and name in operations.ARGUMENTS:
             if (binding := bind(name, func, args, kwargs)) is None:
@@ -188,19 +181,17 @@ class Tracer(TorchFunctionMode):
 
     def _assigned(self, tensor: Tensor, index: Any, value: Any) -> Node:
         """The node of `tensor` after `tensor[index] = value`."""
-        if any(leaf in self.memory for leaf in pytree.tree_leaves(index)):
+        if self.memory.holds_any(index):
             raise self.refusal("an assignment at places that depend on the sample")
         picks = torch.arange(tensor.numel(), device=tensor.device).view(tensor.shape)
         if value not in self.memory:
-            value = torch.as_tensor(value, dtype=tensor.dtype, device=tensor.device).expand(
-                picks[index].shape
-            )
+            constant = torch.as_tensor(value, dtype=tensor.dtype, device=tensor.device)
+            value = constant.expand(picks[index].shape)
         elif value.dtype != tensor.dtype and not (value.is_floating_point() and tensor.is_floating_point()):
             raise self.refusal(f"an assignment of {value.dtype} to {tensor.dtype}")
         picks[index] = torch.arange(value.numel(), device=tensor.device).view(value.shape) + tensor.numel()
-        return picked(
-            [self._held("setitem", False, part) for part in (tensor, value)], picks.cpu(), tensor.dtype
-        )
+        parts = [self._held("setitem", False, part) for part in (tensor, value)]
+        return picked(parts, picks.cpu(), tensor.dtype)
 
     def _held(self, name: str, exact: bool, tensor: Tensor) -> Any:
         if not _is_plain(tensor):
@@ -222,28 +213,15 @@ class Tracer(TorchFunctionMode):
         name, arguments = node.name, node.arguments
         first = next(iter(arguments.get("args", ())), None)
         if isinstance(first, Node) and name in CASTS and (moved_to or not first.varies):
-            cast = partial(_cast, to=moved_to or node.dtype)
-            return Node(
-                "reshape" if first.varies else "cast",
-                node.shape,
-                first.varies,
-                node.dtype,
-                cast,
-                {"input": first},
-            )
+            name, cast = "reshape" if first.varies else "cast", partial(_cast, to=moved_to or node.dtype)
+            return Node(name, node.shape, first.varies, node.dtype, cast, {"input": first})
         if isinstance(first, Node) and name in VIEWS:
             if any(isinstance(item, torch.dtype) for item in pytree.tree_leaves(arguments)):
                 raise self.refusal("a view of the same bytes as another type")
             key = "size" if name == "expand_as" else "shape"
-            call = Call(getattr(Tensor, VIEWS[name]), ("input", key))
-            return Node(
-                VIEWS[name],
-                node.shape,
-                first.varies,
-                node.dtype,
-                call,
-                {"input": first, key: tuple(node.shape)},
-            )
+            given = {"input": first, key: tuple(node.shape)}
+            call = Call(getattr(Tensor, VIEWS[name]), tuple(given))
+            return Node(VIEWS[name], node.shape, first.varies, node.dtype, call, given)
         if not node.varies:
             return node
         if not (node.dtype.is_floating_point and node.dtype in self._exact):
@@ -254,9 +232,8 @@ class Tracer(TorchFunctionMode):
         if name in operations.DROPOUTS and not (arguments["training"] and arguments["p"] != 0):
             return arguments["input"]
         if name in operations.DISTANCES and not getattr(arguments["input"], "varies", False):
-            return replace(
-                node, arguments=arguments | {"input": arguments["target"], "target": arguments["input"]}
-            )
+            swapped = {"input": arguments["target"], "target": arguments["input"]}
+            return replace(node, arguments=arguments | swapped)
         if name in PAIRWISE and len(pair := node.varying_parents) == 2 and pair[0].shape == pair[1].shape:
             # The greater and the lesser of two tensors are jointly a sort, which is 1-Lipschitz.
             both = node_for(torch.stack, (2, *node.shape), node.dtype, tensors=pair, dim=0)
@@ -275,16 +252,12 @@ class _UntracedDetector(TorchDispatchMode):
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         # A view is known by its memory.
-        if not (self.tracer.busy or func.is_view) and any(
-            leaf in self.tracer.memory for leaf in pytree.tree_leaves((args, kwargs))
-        ):
+        if not (self.tracer.busy or func.is_view) and self.tracer.memory.holds_any((args, kwargs)):
             self.unseen = func.__name__
         if SHAPED_BY_VALUES.intersection(func.tags):
             deciding = args[1:] if func is torch.ops.aten.index.Tensor else args
-            self.tracer.shaped_by_values |= any(
-                leaf in self.tracer.memory for leaf in pytree.tree_leaves(deciding)
-            )
-        with torch._C.DisableTorchFunction():  # noqa: SLF001
+            self.tracer.shaped_by_values |= self.tracer.memory.holds_any(deciding)
+        with torch_internals.DisableTorchFunction():
             return func(*args, **(kwargs or {}))
 
 

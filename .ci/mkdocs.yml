@@ -5,7 +5,7 @@ docs_dir: ../docs
 site_dir: ../build/site
 strict: true
 hooks: [../scripts/manual/hooks.py]
-watch: [../drotorch]
+watch: [../drotorch, ../README.md]
 
 nav:
   - Home: index.md
@@ -18,11 +18,10 @@ nav:
       - networks.md
       - fine-tuning.md
       - trainers.md
-      - validation.md
       - evaluation.md
       - reweighting.md
       - linear.md
-      - selection.md
+      - optimizer.md
   - Reference:
       - api.md
       - command-line.md
@@ -36,6 +35,7 @@ nav:
   - Development:
       - contributing.md
       - architecture.md
+      - solvers.md
 not_in_nav: /source/
 validation:
   omitted_files: warn

@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import posixpath
 import re
 from typing import Any
 
@@ -12,13 +13,17 @@ from scripts.manual import public
 
 # A link to a file of the project outside `docs`, such as an example.
 OUTSIDE = re.compile(r"\]\(\.\./([^)#]+)[^)]*\)")
+RELATIVE = re.compile(r"\]\((?!https?:|#)([^)]+)\)")
 REMOTE = re.compile(r'<(?:script|link|img|iframe)\b[^>]*\b(?:src|href)="((?:https?:)?//[^"]*)')
 # An example ranks below the pages that explain it.
 LOW_RANK = "---\nsearch:\n  boost: 0.2\n---\n"
 
 
 def on_files(files: Files, config: Any) -> Files:
-    """Give each linked file outside `docs` a page that shows it."""
+    """Make the README the home page, and give each linked file outside `docs` a page that shows it."""
+    readme = (public.DOCS.parent / "README.md").read_text("utf-8")
+    home = RELATIVE.sub(lambda link: f"]({posixpath.relpath(link[1], 'docs')})", readme)
+    files.append(File.generated(config, "index.md", content=home))
     paths = {path for page in files.documentation_pages() for path in OUTSIDE.findall(page.content_string)}
     for path in sorted(paths):
         text = (public.DOCS.parent / path).read_text("utf-8")

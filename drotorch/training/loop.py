@@ -54,9 +54,9 @@ class FitResult:
         steps: The optimizer's steps.
         restarts: The restarts of the Halpern anchor.
         seconds: The wall time of this call.
-        lower_bound: A proven bound on the optimum, or None. It needs `convex_concave=True` and a bounded
+        lower_bound: A certified bound on the optimum, or None. It needs `convex_concave=True` and a bounded
             constraint.
-        upper_bound: A proven bound on the returned model's worst-case loss, or None. It needs
+        upper_bound: A certified bound on the returned model's worst-case loss, or None. It needs
             `convex_concave=True`.
         history: The scores of each validation, from the start of the run, also after a resume.
         best_scores: The validation scores of the returned model, or None without validation.
@@ -87,7 +87,7 @@ class FitResult:
 
     @property
     def gap(self) -> float | None:
-        """The proven duality gap, where both bounds exist."""
+        """The certified duality gap, where both bounds exist."""
         return Assessment(self.objective, self.residual, self.lower_bound, self.upper_bound).gap
 
 
@@ -129,7 +129,7 @@ def fit(
         estimator: "page" converges on smooth convex problems, and on a network samples its refreshes.
             "minibatch" takes a step for each batch. Only exact gradients can show convergence.
             None is "minibatch" for a network and "page" otherwise, or what a resumed run began with.
-        tol: With a proven gap, the run converges at gap ≤ tol·max(d, s). Otherwise it does at
+        tol: With a certified gap, the run converges at gap ≤ tol·max(d, s). Otherwise it does at
             residual ≤ tol·s. Here d is the spread of the samples' losses, and s is the first gradient's norm.
             So that a far start does not loosen the test, s is at most the greater of d and min(1, 1/step).
         seed: Fixes the batches and the dropout masks. Torch's global generator is left as it was.
@@ -151,7 +151,7 @@ def fit(
         progress: Show a progress bar, if standard error is a terminal.
 
     Returns:
-        The run's status, its loss, any proven bounds and any validation scores.
+        The run's status, its loss, any certified bounds and any validation scores.
     """
     started = time.perf_counter()
     if not isinstance(dro, Objective):
@@ -390,11 +390,11 @@ def _message(run: Run, status: Status, final: Assessment, selection: Selection |
 
 
 def _ending(run: Run, final: Assessment, advice: str = "") -> str:
-    measure = f"residual {final.residual:.2g}" if final.gap is None else f"proven gap {final.gap:.2g}"
+    measure = f"residual {final.residual:.2g}" if final.gap is None else f"certified gap {final.gap:.2g}"
     if run.converged:
         return f"Converged to a {measure} in {run.passes:.4g} passes."
     if final.obstacle is not None:
-        return f"Not converged, and nothing is proven: {final.obstacle}"
+        return f"Not converged, and nothing is certified: {final.obstacle}"
     if run.is_warming_up:
         return (
             f"Ended after {run.passes:.4g} passes, before the bound had warmed up to the whole radius. "

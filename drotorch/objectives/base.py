@@ -23,7 +23,8 @@ from drotorch.objectives.model import Scorer, split
 from drotorch.objectives.precision import PreciseScorer
 from drotorch.objectives.replicas import with_mean_value
 from drotorch.objectives.warmup import Warmup
-from drotorch.optim.blocks import AdversarySet, flatten, joint_shape, unflatten_into
+from drotorch.optim.adversary import AdversarySet, BatchRecord, ModelFacts
+from drotorch.optim.blocks import flatten, joint_shape, unflatten_into
 from drotorch.projections.base import as_projection
 from drotorch.projections.proximal import Proximal
 
@@ -66,21 +67,21 @@ class LossBounds(NamedTuple):
 
 @dataclass(frozen=True)
 class Scheme:
-    """How an objective is trained on minibatches. A checkpoint keeps it.
+    """How an objective is trained on minibatches.
 
     Attributes:
         ascent_steps: The evaluations of a batch that the adversary makes before the model's own.
-        network: The loss is not convex in the parameters, so PAGE samples its refreshes.
-        one_pass: The model takes Adam-style steps of a fixed size.
+        network: The loss is not convex in the parameters.
         exact: The adversary's variables are all stored, so a full batch gives an exact gradient.
-        trains_loss: A loss's own parameters are trained.
     """
 
     ascent_steps: int = 0
     network: bool = False
-    one_pass: bool = False
     exact: bool = True
-    trains_loss: bool = True
+
+    @property
+    def may_converge(self) -> bool:
+        return self.exact and not self.network
 
 
 class Objective(nn.Module):
@@ -193,25 +194,21 @@ class Objective(nn.Module):
         """
         parameters = list(self.model.parameters())
         wrappers = (module for module in self.model.modules() if isinstance(module, DistributedDataParallel))
-        wrapped = {parameter for wrapper in wrappers for parameter in wrapper.parameters()}
-        synchronized = all(parameter in wrapped for parameter in parameters if parameter.requires_grad)
+        wrapped = frozenset(parameter for wrapper in wrappers for parameter in wrapper.parameters())
         if not model and self.constraint is not None:
             raise ValueError("another optimizer would ignore the constraint: keep model=True, or drop it")
-        adversary = [{**group, "weight_decay": 0.0} for group in self.adversary_groups()]
-        scheme = {"network": self.scheme.network, "one_pass": self.scheme.one_pass}
-        own = {"params": parameters, "projection": self.constraint, "synchronized": synchronized, **scheme}
-        groups = [own, *adversary] if model and parameters else adversary
-        if model and self.scheme.trains_loss and isinstance(self.loss, nn.Module):
-            known = set(parameters)
-            others = [part for part in self.loss.parameters() if part.requires_grad and part not in known]
-            if others:
-                groups.append({"params": others, "projection": None, "of_loss": True, **scheme})
+        known = set(parameters)
+        of_loss = self.loss.parameters() if isinstance(self.loss, nn.Module) else ()
+        others = [part for part in of_loss if part.requires_grad and part not in known]
+        facts = ModelFacts(frozenset([*parameters, *others]), wrapped, self.scheme.network, self.scheme.exact)
+        for own in self._adversaries():
+            own.facts = facts
+        groups = [{**group, "weight_decay": 0.0} for group in self.adversary_groups()]
+        if model and parameters:
+            groups.insert(0, {"params": parameters, "projection": self.constraint})
+        if model and others:
+            groups.append({"params": others, "projection": None})
         return groups
-
-    def zero_grad(self, set_to_none: bool = True) -> None:
-        super().zero_grad(set_to_none)
-        for adversary in self._adversaries():
-            adversary.drop_pending()
 
     def _begin_batch(self, model: nn.Module | None, reduction: str) -> Scorer:
         """Check the arguments of `forward`. Returns the scorer that calls `model`."""
@@ -269,14 +266,14 @@ class Objective(nn.Module):
         if samples is not None and _differs_between(ranks, samples):
             raise ValueError(OTHER_DATA)
 
-    def _agreed(self, loss: Tensor, replicas: Ranks | None) -> Tensor:
-        """Note the loss for `HalpernOptimizer`. It takes replicas for one process, so theirs must agree."""
-        for adversary in self._adversaries():
-            adversary.replicated = replicas is not None and loss.ndim == 0
-            if adversary.attached and replicas is not None and loss.ndim == 0:
-                loss = with_mean_value(loss, replicas)
-            adversary.last_loss, adversary.loss_floor = loss.detach(), self._loss_floor or 0.0
-        return loss
+    def _recorded(
+        self, adversary: AdversarySet, variable: Tensor, loss: Tensor, replicas: Ranks | None, *, full: bool
+    ) -> tuple[Tensor, BatchRecord]:
+        """The loss to return, and its record. An optimizer takes replicas for one, so theirs agree."""
+        replicated = replicas is not None and loss.ndim == 0
+        if replicas is not None and replicated and adversary.optimizers:
+            loss = with_mean_value(loss, replicas)
+        return loss, BatchRecord(variable, full, loss.detach(), self._loss_floor or 0.0, replicated)
 
     def _refuse_averaging(self, variable: Tensor, full: bool) -> None:
         """DDP around a module that holds the objective takes a shard's variable for a shared parameter."""
@@ -324,15 +321,20 @@ class Objective(nn.Module):
         return [key for key in state if key.startswith(starts) and key.endswith("._extra_state")]
 
     def _check_constraint_is_enforced(self) -> None:
-        trains = self.training and torch.is_grad_enabled() and bool(self._adversaries())
+        adversaries = self._adversaries()
+        if not (self.training and torch.is_grad_enabled() and adversaries):
+            return
         enforced = any(group["projection"] is self.constraint for group in self._attached_groups())
-        if trains and not enforced and any(part.requires_grad for part in self.model.parameters()):
+        # A long accumulation looks like an idle optimizer, but leaves the model in its set.
+        if enforced and not adversaries[0].attached and (nearest := self._nearest_parameters()):
+            enforced = torch.allclose(flatten(nearest[0]), nearest[1], rtol=1e-2, atol=1e-6)
+        if not enforced and any(part.requires_grad for part in self.model.parameters()):
             raise ValueError(UNENFORCED)
 
     def release_optimizer(self, optimizer: object) -> None:
         """Let the adversary update itself again."""
         for adversary in self._adversaries():
-            adversary.optimizers.discard(optimizer)
+            adversary.optimizers.pop(optimizer, None)
 
     def anneal(self, share: float) -> None:
         """Shorten the adversary's steps to this share, so that a convex problem settles.
@@ -340,7 +342,7 @@ class Objective(nn.Module):
         A network's worst case keeps moving, and its adversary keeps its step size.
         """
         for adversary in self._adversaries():
-            adversary.step_scale = 1.0 if self.scheme.network else share
+            adversary.step_scale = share if self.scheme.may_converge else 1.0
 
     def trial_batch(self, count: int = probes.TRIAL_SAMPLES) -> tuple[Any, Any]:
         """The inputs and targets of a few samples from all over the dataset."""

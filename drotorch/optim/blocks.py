@@ -1,15 +1,14 @@
-"""Parameter groups as a step sees them: each as one vector, and the sets of per-sample variables."""
+"""Parameter groups as a step sees them: each as one vector."""
 
 import math
-import warnings
-import weakref
 from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from drotorch.common.ranks import Ranks
+from drotorch.optim.adversary import AdversarySet
 from drotorch.projections.base import Projection, as_projection
 
 Point = list[Tensor]
@@ -17,11 +16,6 @@ SHARDED = (
     "has parameters that are sharded over the ranks, as by FSDP. A step needs each group whole, for its "
     "projection and its step size: use DistributedDataParallel"
 )
-# An attached optimizer is idle if the model changes between two checks. L-BFGS evaluates 25 times a step.
-IDLE_CHECK_INTERVAL = 16
-IDLE = "no optimizer steps the adversary's group as the model trains, so from now on it updates itself"
-# Each waiting update holds a batch, and a loop that never steps must not pile them up.
-MAX_WAITING_UPDATES = 256
 
 
 def is_sharded(parameter: Tensor) -> bool:
@@ -58,13 +52,20 @@ class Block:
     steps would be lost to their rounding.
     """
 
-    def __init__(self, index: int, group: dict[str, Any], state: dict[str, Any], ranks: Ranks) -> None:
+    def __init__(
+        self,
+        index: int,
+        group: dict[str, Any],
+        state: dict[str, Any],
+        ranks: Ranks,
+        averaged: frozenset[Tensor],
+    ) -> None:
         self.index, self.group, self.ranks = index, group, ranks
         trainable = [parameter.requires_grad for parameter in group["params"]]
         self.params: list[Tensor] = [parameter for parameter in group["params"] if parameter.requires_grad]
-        self.state: dict[str, Any] = (
-            dict(state) if state.get("trainable") == trainable else {"trainable": trainable}
-        )
+        self.is_new = state.get("trainable") != trainable
+        self.state: dict[str, Any] = {"trainable": trainable} if self.is_new else dict(state)
+        self._averages = ranks.size > 1 and not averaged.issuperset(self.params)
         given = group["projection"]
         ready = given is None or isinstance(given, Projection)
         self.projection: Projection | None = given if ready else as_projection("projection", given)
@@ -126,7 +127,7 @@ class Block:
         """Each parameter's gradient of the loss alone. `grad` is an estimate of what `self.grad` gives."""
         if grad is not None:
             unused = [False] * len(self.params)
-        elif self.ranks.size > 1 and not self.group["synchronized"]:
+        elif self._averages:
             grad, unused = self.grad(), self._unused
         else:
             return [None if part.grad is None else _precise(part.grad.to_dense()) for part in self.params]
@@ -142,7 +143,7 @@ class Block:
         if self.rows:
             return flat.mul_(self.row_factor)
         self._unused = [parameter.grad is None for parameter in self.params]
-        if self.ranks.size > 1 and not self.group["synchronized"]:
+        if self._averages:
             # A parameter is unused only if it is so on every rank. The flags travel with the gradient.
             used = flat.new_tensor([not unused for unused in self._unused])
             both = self.ranks.sum_(torch.cat([flat, used])).div_(self.ranks.size)
@@ -214,118 +215,3 @@ def scaled_dot(blocks: Sequence[Block], a: Point, b: Point) -> float:
 
 def difference(a: Point, b: Point) -> Point:
     return [x - y for x, y in zip(a, b, strict=True)]
-
-
-class AdversarySet(Projection):
-    """The feasible set of a max group with one row per sample, and the adversary's state on minibatches.
-
-    The variable is measured by the mean over rows, so its gradient counts N times as much. This rank holds a
-    shard of it. The objective updates it at once, unless a `HalpernOptimizer` is attached. Updates then wait
-    for that optimizer's step, so that a failed step changes nothing.
-
-    Attributes:
-        last_loss: The last batch's loss, from which an automatic learning rate starts.
-        loss_floor: The least loss that a model could reach, which that start is measured from.
-        replicated: All ranks hold the whole state, and show the same loss.
-        faces_unanchored: The attached optimizer trains a network without the anchor.
-        sampled: The last evaluation was on a minibatch.
-        in_exact_pass: PAGE is evaluating, and updates the rows itself at its refreshes.
-        step_scale: Scales the rows' steps. Only `fit` lowers it, so no scheduler can weaken an adversary.
-        typical_length: The length of a row when all are equally long.
-        max_length: The greatest root mean square length.
-    """
-
-    updates: list[Any]
-    _gradients: list[tuple[Tensor, Tensor]]
-    # It holds no parameters, and a module's search for them would take a tenth of a small step.
-    __setattr__ = object.__setattr__  # type: ignore[assignment]
-
-    def __init__(self, samples: int, typical_length: float, max_length: float, ranks: Ranks) -> None:
-        super().__init__()
-        self.samples, self.ranks = samples, ranks
-        self.typical_length, self.max_length = typical_length, max_length
-        self.sampled, self.in_exact_pass, self.step_scale = False, False, 1.0
-        self.last_loss: Tensor | None = None
-        self.loss_floor = 0.0
-        self.replicated = self.faces_unanchored = False
-        self.drop_pending()
-        self.optimizers: weakref.WeakSet[Any] = weakref.WeakSet()
-        self._unstepped_batches, self._checksum = 0, 0.0
-
-    def attach(self, optimizer: object) -> None:
-        self.optimizers.add(optimizer)
-        self._unstepped_batches = 0
-
-    @property
-    def attached(self) -> bool:
-        return bool(self.optimizers)
-
-    def drop_idle_optimizers(self, model: nn.Module) -> None:
-        """Call for each batch. An optimizer left over from an earlier run must not stop the adversary."""
-        self._unstepped_batches += self.attached and torch.is_grad_enabled()
-        if not self.attached or not self._unstepped_batches or self._unstepped_batches % IDLE_CHECK_INTERVAL:
-            return
-        before = self._checksum
-        self._checksum = sum(float(part.detach().sum()) for part in model.parameters() if part.requires_grad)
-        if self._unstepped_batches > IDLE_CHECK_INTERVAL and self._checksum != before:
-            self.drop_pending()
-            self.optimizers.clear()
-            warnings.warn(IDLE, stacklevel=3)
-
-    def submit(self, variable: Tensor, update: Any, loss: Tensor, training: bool) -> Tensor:
-        """Apply a minibatch's `update`, now or at the attached optimizer's step. Returns the loss to use."""
-        if not self.attached:
-            if training:
-                self.apply_updates(variable.data, [update])
-            return loss
-        # As with gradients, a batch counts from its backward pass: a loop may call zero_grad before that.
-        marker = loss.new_zeros((), requires_grad=True)
-        marker.register_hook(lambda _: self._enqueue(update))
-        return loss + marker
-
-    def record_gradient(self, rows: Tensor, gradient: Tensor) -> None:
-        """Stands in for `.grad`, whose filling would cost O(N)."""
-        self._gradients.append((rows, gradient))
-        del self._gradients[: -2 * self.samples]
-
-    def _enqueue(self, update: Any) -> None:
-        self.updates.append(update)
-        del self.updates[:-MAX_WAITING_UPDATES]
-
-    def take_gradients(self) -> tuple[Tensor, Tensor] | None:
-        """The recorded rows, which may repeat, and their gradients."""
-        recorded, self._gradients = self._gradients, []
-        if len(recorded) < 2:
-            return recorded[0] if recorded else None
-        return torch.cat([rows for rows, _ in recorded]), torch.cat([gradient for _, gradient in recorded])
-
-    def gradients_are_finite(self) -> bool:
-        return all(gradient.isfinite().all() for _, gradient in self._gradients)
-
-    def drop_pending(self) -> None:
-        self.updates, self._gradients = [], []
-
-    def apply_updates(self, variable: Tensor, updates: list[Any]) -> None:
-        """Write the updates of one step to `variable`."""
-        raise NotImplementedError
-
-    def set_rows(
-        self, variable: Tensor, rows: Tensor, targets: Tensor, step: float, step_scale: float, total: int
-    ) -> None:
-        """Set distinct `rows` of `variable` as near to `targets` as the other rows allow, in O(batch).
-
-        `step` is the step size that led to the targets, and `total` the batch's length over all ranks.
-        """
-        raise NotImplementedError
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {
-            **super().__getstate__(),
-            "updates": [],
-            "_gradients": [],
-            "optimizers": None,
-            "last_loss": None,
-        }
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({**state, "optimizers": weakref.WeakSet()})

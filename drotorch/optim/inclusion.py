@@ -99,12 +99,7 @@ def solve_inclusion(
     implicit = method == "resolvent"
     if not implicit and alpha * lipschitz >= 4:
         raise ValueError(f"step_size must be below 4/lipschitz = {4 / lipschitz:g}, got {alpha:g}")
-    if estimator is not None and not isinstance(estimator, PAGE):
-        raise TypeError(f"estimator must be a PAGE(loader), got {estimator!r}")
-    if implicit and estimator is not None:
-        raise ValueError("method='resolvent' needs exact evaluations, so it takes no estimator")
-    if inexact_operator and (implicit or resolvent is not None or estimator is not None):
-        raise ValueError("inexact_operator is for 0 ∈ G(z) alone: it takes no resolvent, estimator or method")
+    _refuse_mismatched(implicit, resolvent, estimator, inexact_operator)
     point = torch.as_tensor(start).detach().clone()
     if not (point.is_floating_point() and point.isfinite().all()):
         raise ValueError("start must be a floating-point tensor without NaN or infinity")
@@ -221,3 +216,12 @@ def _message(converged: bool, residual: float, first: float, steps: int) -> str:
             "this `lipschitz`. For a min-max problem, use method='resolvent'."
         )
     return f"Not converged: residual {residual:.2g} after {steps} steps. Allow more, or pass restart=True."
+
+
+def _refuse_mismatched(implicit: bool, resolvent: Any, estimator: Any, inexact_operator: bool) -> None:
+    if estimator is not None and not isinstance(estimator, PAGE):
+        raise TypeError(f"estimator must be a PAGE(loader), got {estimator!r}")
+    if implicit and estimator is not None:
+        raise ValueError("method='resolvent' needs exact evaluations, so it takes no estimator")
+    if inexact_operator and (implicit or resolvent is not None or estimator is not None):
+        raise ValueError("inexact_operator is for 0 ∈ G(z) alone: it takes no resolvent, estimator or method")

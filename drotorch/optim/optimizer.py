@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -9,13 +10,17 @@ from torch import Tensor, nn
 
 from drotorch.common import checks
 from drotorch.common.ranks import ONE_RANK
+from drotorch.common.torch_internals import hooks_set_aside
 from drotorch.halpern import Halpern, Tolerance
 from drotorch.optim import saving
-from drotorch.optim.blocks import SHARDED, AdversarySet, Block, is_sharded
-from drotorch.optim.oracle import Oracle
-from drotorch.optim.rules.base import Progress
-from drotorch.optim.rules.secant import roll_back
-from drotorch.optim.step import METHODS, Step
+from drotorch.optim.adversary import AdversarySet, ModelFacts
+from drotorch.optim.blocks import SHARDED, Block, is_sharded
+from drotorch.optim.closure import Closure
+from drotorch.optim.gradients import GRADIENTS, Gradients
+from drotorch.optim.iterate import Progress
+from drotorch.optim.plan import METHODS, GroupSettings, Plan, Settings, choose_gradients, choose_plan
+from drotorch.optim.step import exact_residual, take_step
+from drotorch.optim.step_sizes.secant import roll_back
 from drotorch.page import PAGE
 from drotorch.projections.base import as_projection
 
@@ -90,10 +95,11 @@ class HalpernOptimizer(torch.optim.Optimizer):
         self.progress = Progress(Halpern(restart=restart))
         # The closure's modules that keep running statistics, once they are known.
         self._statistics: list[nn.Module] | None = None
+        self._plan: Plan | None = None
         defaults = {"lr": lr, "maximize": maximize, "projection": projection, "weight_decay": weight_decay}
         defaults |= {"preconditioner": preconditioner, "betas": betas, "eps": eps}
         defaults["decoupled_weight_decay"] = bool(decoupled_weight_decay)
-        super().__init__(params, {**defaults, **saving.OBJECTIVE_SETTINGS})
+        super().__init__(params, defaults)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         group = {**self.defaults, **param_group}
@@ -108,9 +114,6 @@ class HalpernOptimizer(torch.optim.Optimizer):
         group["weight_decay"] = checks.number("weight_decay", group["weight_decay"])
         if foreign := [name for name in FOREIGN_SETTINGS if group.get(name)]:
             raise ValueError(f"HalpernOptimizer has no setting {foreign[0]!r}. Its momentum is Adam's betas")
-        by_default = self.method is None and self.progress.halpern.restart
-        if group["network"] and not group["find_step"] and by_default:
-            group["preconditioner"] = "adam"
         if group["projection"] is not None:
             as_projection("projection", group["projection"])
         super().add_param_group(group)
@@ -118,23 +121,56 @@ class HalpernOptimizer(torch.optim.Optimizer):
             self.param_groups.pop()
             raise ValueError(f"group {len(self.param_groups)} {problem}")
         self._attach()
+        # An adversary's group says which of the groups before it are a network's.
+        for added in self.param_groups if isinstance(group["projection"], AdversarySet) else [group]:
+            if not added["find_step"] and self._is_default_on(added, self._facts()) and self._facts().network:
+                added["preconditioner"] = "adam" if self.method is None else added["preconditioner"]
         # torch.distributed.checkpoint takes a step of its own unless every parameter has an entry.
         self.state.update({parameter: {} for parameter in group["params"]})
 
     def _attach(self) -> None:
-        unanchored = any(group.get("network") and not group.get("anchored") for group in self.param_groups)
         for adversary in self._adversaries():
-            adversary.attach(self)
-            adversary.faces_unanchored = unanchored and self.progress.halpern.restart
+            trains = any(self._is_default_on(group, adversary.facts) for group in self.param_groups)
+            adversary.attach(self, unanchored=trains and not adversary.facts.may_converge)
+
+    def _is_default_on(self, group: dict[str, Any], facts: ModelFacts) -> bool:
+        """Whether the group is of an objective's model, and the anchor is ours to drop."""
+        return self.progress.halpern.restart and not facts.parameters.isdisjoint(group["params"])
 
     def _adversaries(self) -> list[AdversarySet]:
         projections = (group.get("projection") for group in self.param_groups)
         return [projection for projection in projections if isinstance(projection, AdversarySet)]
 
-    def _drop_pending(self) -> None:
-        for adversary in self._adversaries():
-            adversary.drop_pending()
-            adversary.attach(self)
+    def _facts(self) -> ModelFacts:
+        return next((adversary.facts for adversary in self._adversaries()), ModelFacts())
+
+    def _settings(self, blocks: list[Block], *, closure: bool) -> Settings:
+        groups = tuple(
+            GroupSettings(
+                block.index,
+                bool(block.group["maximize"]),
+                block.automatic,
+                adam=block.group["preconditioner"] == "adam",
+                projected=block.projection is not None,
+                per_sample=block.rows is not None,
+                paused=block.lr <= 0,
+            )
+            for block in blocks
+        )
+        page = None if self.estimator is None else "automatic" if self.estimator.is_automatic else "stated"
+        objective = None if not self._adversaries() else "convex" if self._facts().may_converge else "network"
+        return Settings(groups, self.method, self.progress.halpern.restart, closure, page, objective)
+
+    @property
+    def plan(self) -> Plan:
+        """Which gradients, direction, step size and anchor the last step used.
+
+        Before the first step, those that a closure would get, on minibatches if the problem is a network.
+        """
+        if self._plan is not None:
+            return self._plan
+        settings = self._settings([block for block in self.blocks() if block.params], closure=True)
+        return choose_plan(settings, settings.objective == "network" and settings.page != "stated")
 
     @property
     def residual(self) -> float:
@@ -175,7 +211,7 @@ class HalpernOptimizer(torch.optim.Optimizer):
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         super().zero_grad(set_to_none)
-        self._drop_pending()
+        self._attach()
 
     @torch.no_grad()
     def step(self, closure: Callable[..., Any] | None = None) -> Any:
@@ -193,20 +229,18 @@ class HalpernOptimizer(torch.optim.Optimizer):
         self._attach()
         if hasattr(self, "found_inf") and not self._unscale():
             return None
-        if closure is None and self.estimator is not None:
-            raise ValueError("with an estimator, step() needs a closure that takes a batch")
-        trainable = [block for block in self.blocks() if block.params]
-        blocks = [block for block in trainable if block.lr > 0]
-        oracle = None if closure is None else self._oracle(closure, blocks, self._statistics)
-        with self._attempt(blocks, oracle, self.estimator) as step:
-            step.take([block for block in trainable if block not in blocks])
-        self.progress = step.progress
-        for block in trainable:
+        blocks = [block for block in self.blocks() if block.params]
+        settings = self._settings(blocks, closure=closure is not None)
+        refresh_chance = 1.0 if self.estimator is None else self.estimator.probability
+        wrapped = None if closure is None else self._closure(closure, self._statistics)
+        with self._attempt(choose_gradients(settings), wrapped) as gradients:
+            self._plan = take_step(settings, blocks, gradients, refresh_chance)
+        self.progress = gradients.progress
+        for block in blocks:
             self.state[block.group["params"][0]] = block.state
-        if oracle is None:
-            return None
-        self._statistics = oracle.statistics
-        return oracle.loss
+        if wrapped is not None:
+            self._statistics = wrapped.statistics
+        return gradients.loss
 
     @property
     def _step_supports_amp_scaling(self) -> bool:
@@ -216,10 +250,7 @@ class HalpernOptimizer(torch.optim.Optimizer):
     def _unscale(self) -> bool:
         """GradScaler's work, which it leaves to a lone adversary. False means that the step is skipped."""
         settings = vars(self)
-        if settings["found_inf"] or not all(
-            group["projection"].gradients_are_finite() for group in self.param_groups
-        ):
-            self._drop_pending()
+        if settings["found_inf"]:
             return False
         for parameter in (parameter for group in self.param_groups for parameter in group["params"]):
             if parameter.grad is not None and settings["grad_scale"] is not None:
@@ -236,10 +267,10 @@ class HalpernOptimizer(torch.optim.Optimizer):
         for block in blocks:
             if block.automatic or block.lr == 0:
                 block.lr = 1.0
-        oracle = self._oracle(closure, blocks, self._statistics if evaluates_model else [])
-        with self._attempt(blocks, oracle, self.estimator if evaluates_model else None) as step:
-            residual = step.measure()
-        return oracle.loss, residual
+        wrapped = self._closure(closure, self._statistics if evaluates_model else [])
+        with self._attempt("page" if self.estimator and evaluates_model else "closure", wrapped) as gradients:
+            residual = exact_residual(blocks, gradients)
+        return gradients.loss, residual
 
     @torch.no_grad()
     def roll_back(self, loss: float) -> bool:
@@ -254,35 +285,33 @@ class HalpernOptimizer(torch.optim.Optimizer):
         ranks = ONE_RANK if self.estimator is None else self.estimator.stream.ranks
         if adversaries := self._adversaries():
             ranks = adversaries[0].ranks
-        return [
-            Block(index, group, self.state.get(group["params"][0], {}) if group["params"] else {}, ranks)
-            for index, group in enumerate(self.param_groups)
-        ]
+        states = (
+            self.state.get(group["params"][0], {}) if group["params"] else {} for group in self.param_groups
+        )
+        pairs, averaged = zip(self.param_groups, states, strict=True), self._facts().averaged
+        return [Block(index, group, state, ranks, averaged) for index, (group, state) in enumerate(pairs)]
 
-    def _oracle(self, closure: Callable[..., Any], blocks: list[Block], statistics: Any) -> Oracle:
+    def _closure(self, function: Callable[..., Any], statistics: list[nn.Module] | None) -> Closure:
         params = [parameter for group in self.param_groups for parameter in group["params"]]
-        return Oracle(closure, blocks, params, self._drop_pending, statistics)
+        return Closure(function, params, self._adversaries(), statistics)
 
     @contextmanager
-    def _attempt(self, blocks: list[Block], oracle: Oracle | None, estimator: PAGE | None) -> Iterator[Step]:
-        """A step that is undone if it raises."""
-        adversaries = self._adversaries()
-        step = Step(blocks, adversaries, self.progress, oracle, estimator, self.method, self.tolerance)
+    def _attempt(self, kind: str, closure: Closure | None) -> Iterator[Gradients]:
+        """A source of gradients with a copy of the progress. All that it did is undone if the step raises."""
+        progress, estimator = replace(self.progress, halpern=replace(self.progress.halpern)), self.estimator
+        gradients = GRADIENTS[kind](self._adversaries(), progress, self.tolerance, closure, estimator)
         estimate = None if estimator is None else estimator.progress
         succeeded = False
         try:
-            yield step
+            yield gradients
             succeeded = True
         finally:
             if not succeeded:
-                step.undo()
+                gradients.undo()
                 if estimator is not None and estimate is not None:
                     estimator.progress = estimate
-            if oracle is not None:
-                oracle.finish(succeeded)
-            for adversary in adversaries:
-                adversary.in_exact_pass = False
-                adversary.drop_pending()
+            if closure is not None:
+                closure.finish(succeeded)
             torch.clear_autocast_cache()
 
     def state_dict(self) -> dict[str, Any]:
@@ -291,7 +320,7 @@ class HalpernOptimizer(torch.optim.Optimizer):
         Returns:
             Tensors and plain values only, so that `torch.load(..., weights_only=True)` reads them.
         """
-        with _set_aside(self._optimizer_state_dict_post_hooks) as hooks:
+        with hooks_set_aside(self, "state_dict_post") as hooks:
             state = saving.completed(super().state_dict(), self.progress, self.estimator)
         for hook in hooks:
             state = state if (changed := hook(self, state)) is None else changed
@@ -300,8 +329,8 @@ class HalpernOptimizer(torch.optim.Optimizer):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         # Torch would run the hooks in the midst of loading, on a part of the state.
         with (
-            _set_aside(self._optimizer_load_state_dict_pre_hooks) as before,
-            _set_aside(self._optimizer_load_state_dict_post_hooks) as after,
+            hooks_set_aside(self, "load_state_dict_pre") as before,
+            hooks_set_aside(self, "load_state_dict_post") as after,
         ):
             saved = dict(state_dict)
             for hook in before:
@@ -318,7 +347,9 @@ class HalpernOptimizer(torch.optim.Optimizer):
             hook(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        own = {name: getattr(self, name) for name in ("method", "estimator", "tolerance", "progress")}
+        own = {
+            name: getattr(self, name) for name in ("method", "estimator", "tolerance", "progress", "_plan")
+        }
         return {**super().__getstate__(), **own, "_statistics": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -336,13 +367,3 @@ def _unsupported(params: list[Tensor]) -> str | None:
     if any(parameter.is_complex() for parameter in params):
         return "has complex parameters, which are not supported"
     return None
-
-
-@contextmanager
-def _set_aside(hooks: dict[int, Any]) -> Iterator[list[Any]]:
-    kept = dict(hooks)
-    hooks.clear()
-    try:
-        yield list(kept.values())
-    finally:
-        hooks.update(kept)

@@ -8,14 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from drotorch.halpern import Halpern
-from drotorch.optim.rules.base import Progress
+from drotorch.optim.iterate import Progress
 from drotorch.page import PAGE
 
 FORMAT_VERSION = 3
-# What an objective says of its groups. `synchronized`: DDP averages the gradients. `network`: the loss is
-# not convex. `one_pass`: the fixed step of `ascent_steps=0`. `of_loss`: the parameters are the loss's own.
-# `anchored`: keep the anchor on a network too, as a run that began before version 3 does.
-OBJECTIVE_SETTINGS = dict.fromkeys(("synchronized", "network", "one_pass", "of_loss", "anchored"), False)
 Groups = list[dict[str, Any]]
 
 
@@ -54,11 +50,7 @@ def checked(saved: dict[str, Any], groups: Groups, estimator: PAGE | None) -> di
             f"this state_dict has format version {extra['version']}: upgrade drotorch to load it"
         )
     saved = {"param_groups": saved_groups, "states": list(states or []), **copy.deepcopy(extra)}
-    if extra["version"] == 1:
-        _migrate_version_1(saved, groups)
-    if extra["version"] < 3:
-        for group in saved["param_groups"]:
-            group.update(anchored=True, decoupled_weight_decay=False)
+    _migrate(saved, groups)
     if (saved["estimator"] is None) != (estimator is None):
         raise ValueError("only one of the saved optimizer and this one has an estimator")
     if [len(group["params"]) for group in saved_groups] != [len(group["params"]) for group in groups]:
@@ -72,16 +64,15 @@ def checked(saved: dict[str, Any], groups: Groups, estimator: PAGE | None) -> di
     return saved
 
 
-def _migrate_version_1(saved: dict[str, Any], groups: Groups) -> None:
-    """Version 1 took fixed steps, ignored weight decay, and had no group for a loss's own parameters."""
-    for group in groups[len(saved["param_groups"]) :]:
-        if group["of_loss"]:
-            settings = {name: value for name, value in group.items() if name != "projection"}
-            saved["param_groups"].append({**settings, "params": list(map(id, group["params"]))})
-            saved["states"].append({})
-            saved["projections"].append(None)
+def _migrate(saved: dict[str, Any], groups: Groups) -> None:
+    """Version 1 had no weight decay or last group for a loss's own parameters, and 2 no decoupled decay."""
+    if saved["version"] == 1 and len(groups) == len(saved["param_groups"]) + 1:
+        settings = {name: value for name, value in groups[-1].items() if name != "projection"}
+        saved["param_groups"].append({**settings, "params": list(map(id, groups[-1]["params"]))})
+        saved["states"].append({})
+        saved["projections"].append(None)
     for group in saved["param_groups"]:
-        group.update({"weight_decay": 0.0, "of_loss": False, **group, "network": False, "one_pass": True})
+        group.update({"weight_decay": 0.0, "decoupled_weight_decay": False, **group})
 
 
 def restore(saved: dict[str, Any], live: Groups, loaded: Groups, state: dict[Tensor, Any]) -> Progress:
@@ -89,7 +80,7 @@ def restore(saved: dict[str, Any], live: Groups, loaded: Groups, state: dict[Ten
     for old, group, own, projection_state in zip(
         live, loaded, saved["states"], saved["projections"], strict=True
     ):
-        group.update(projection=old["projection"], synchronized=old["synchronized"])
+        group["projection"] = old["projection"]
         if isinstance(old["projection"], nn.Module) and projection_state is not None:
             old["projection"].load_state_dict(projection_state)
         state.update({parameter: {} for parameter in group["params"]})

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from drotorch.common.agreement import digests, settings_in
 from drotorch.common.files import replacing
 from drotorch.common.randomness import library_states, set_library_states
-from drotorch.objectives.base import Objective, Scheme
+from drotorch.objectives.base import Objective
 from drotorch.training.frozen import FrozenWeights
 from drotorch.training.run import LoopState, Run
 from drotorch.training.selection import Selection
@@ -23,8 +23,6 @@ from drotorch.training.selection import Selection
 FORMAT = "drotorch checkpoint"
 FORMAT_VERSION = 4
 MSDOS_FOLDER = 0x10
-# What every run of version 1 did.
-VERSION_1_SCHEME = Scheme(one_pass=True, trains_loss=False)
 # Settings that older files lack, with the values that their runs had.
 LATER_SETTINGS = {"weight_decay": 0.0, "decoupled_weight_decay": False, "certified": None}
 
@@ -90,11 +88,11 @@ class Checkpoint:
                     "identity": self.identity,
                     "ranks": parts,
                 }
-                saved.update(scheme=asdict(self.dro.scheme), threads=torch.get_num_threads())
+                saved.update(threads=torch.get_num_threads())
                 _write(_plain(saved), self.path)
 
     def open(self, saved: dict[str, Any]) -> dict[str, Any]:
-        """This rank's part of the file. The objective takes on the scheme that the run began with."""
+        """This rank's part of the file."""
         differences = [
             name
             if name in (*self.hashes, "validation")
@@ -129,7 +127,6 @@ class Checkpoint:
                 stacklevel=3,
             )
         self.identity = {**saved["identity"], **self.of_validation}
-        self.dro.scheme = VERSION_1_SCHEME if saved["version"] == 1 else Scheme(**saved["scheme"])
         return part
 
     def load(self, part: dict[str, Any], run: Run) -> None:
@@ -149,11 +146,6 @@ def identity_in(path: Path) -> dict[str, Any]:
     return read_checkpoint(path)["identity"]
 
 
-def took_batches(saved: dict[str, Any]) -> bool:
-    """Whether the saved run took a step for each batch. Its settings do not say, if one held all the data."""
-    return any(group.get("sampled") for group in saved["ranks"][0]["optimizer"]["param_groups"])
-
-
 def read_checkpoint(path: Path) -> dict[str, Any]:
     with path.open("rb") as file:
         try:
@@ -167,6 +159,9 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
         raise ValueError(f"{path} is not a drotorch checkpoint")
     if saved["version"] > FORMAT_VERSION:
         raise ValueError(f"{path} has format version {saved['version']}: upgrade drotorch to load it")
+    for part in saved["ranks"] if saved["version"] < 4 else ():
+        # The settings do not say whether a batch that held all the data was taken for a minibatch.
+        part["loop"]["by_batches"] = any(group.get("sampled") for group in part["optimizer"]["param_groups"])
     return saved
 
 

@@ -18,10 +18,10 @@ from drotorch.common.agreement import refuse_differing
 from drotorch.common.ranks import Ranks
 from drotorch.objectives.arguments import unwrapped
 from drotorch.objectives.base import Objective
-from drotorch.training.checkpoint import Checkpoint, read_checkpoint, took_batches
+from drotorch.training.checkpoint import Checkpoint, read_checkpoint
 from drotorch.training.frozen import FrozenWeights
 from drotorch.training.monitor import Monitor
-from drotorch.training.run import Assessment, Length, Run, SampledRun, build_run, has_network
+from drotorch.training.run import Assessment, Length, Run, SampledRun, build_run
 from drotorch.training.scores import ValidationScores, ValidationSet
 from drotorch.training.selection import CRITERIA, Selection
 from drotorch.training.signals import deferred_signals, stop_as
@@ -247,12 +247,9 @@ def _batching(
     """The batch size and the estimator with their defaults, and whether a lone batch is a minibatch."""
     if saved is not None:
         began_with = saved["identity"]
-        return (
-            batch_size or began_with["batch_size"],
-            estimator or began_with["estimator"],
-            took_batches(saved),
-        )
-    if not has_network(dro):
+        by_batches = saved["ranks"][0]["loop"]["by_batches"]
+        return batch_size or began_with["batch_size"], estimator or began_with["estimator"], by_batches
+    if dro.scheme.may_converge:
         return batch_size, estimator or "page", False
     return batch_size or NETWORK_BATCH_SIZE, estimator or "minibatch", estimator != "page"
 

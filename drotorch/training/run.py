@@ -14,7 +14,6 @@ from drotorch.common.tensors import autocast_dtype, cast_like, precise
 from drotorch.halpern import TIGHT
 from drotorch.objectives.base import Objective
 from drotorch.objectives.precision import PreciseScorer
-from drotorch.objectives.probes import has_layers
 from drotorch.optim import HalpernOptimizer
 from drotorch.optim.blocks import Block, flatten, joint_shape
 from drotorch.page import PAGE
@@ -303,11 +302,6 @@ class SampledRun(Run):
         self.dro.make_feasible()
 
 
-def has_network(dro: Objective) -> bool:
-    """With `ascent_steps=0` the scheme treats every model alike, and does not say."""
-    return dro.scheme.network or (dro.scheme.one_pass and not dro.convex_concave and has_layers(dro.model))
-
-
 def build_run(
     dro: Objective,
     length: Length,
@@ -328,12 +322,11 @@ def build_run(
         return Run(dro, HalpernOptimizer(groups, **options), length, tol)
     loader = dro.loader(batch_size, num_workers=num_workers)
     if estimator == "minibatch":
-        groups = [{**group, "sampled": True} for group in groups]
         run = SampledRun(dro, HalpernOptimizer(groups, **options), length, BatchStream(loader, seed))
         run.state.by_batches = by_batches
         return run
     optimizer = HalpernOptimizer(groups, estimator=PAGE(loader, seed=seed), **options)
-    if dro.scheme.network or changes:
+    if not dro.scheme.may_converge or changes:
         return SampledRun(dro, optimizer, length, None)
     return Run(dro, optimizer, length, tol)
 

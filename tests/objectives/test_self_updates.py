@@ -123,22 +123,35 @@ def test_the_adversary_takes_over_after_fit_and_from_an_optimizer_that_is_gone_o
     train(dro, [], batch_size, epochs=1)
     assert not same(before, tensors(dro))
     _idle, adam = HalpernOptimizer(dro.param_groups()), torch.optim.Adam(dro.model.parameters(), fused=True)
-    with pytest.warns(UserWarning, match="no optimizer steps the adversary"):
-        train(dro, [adam], batch_size, epochs=33 if batch_size is None else 5)
+    train(dro, [adam], batch_size, epochs=33 if batch_size is None else 1)
     dro.adversary_groups()[0]["params"][0].data.zero_()
     before = tensors(dro)
     train(dro, [], batch_size, epochs=1)
     assert not same(before, tensors(dro))
 
 
-@pytest.mark.filterwarnings("error")
-def test_a_long_accumulation_is_not_taken_for_an_idle_optimizer():
-    dro = problem("order 2")
+@each_kind
+@pytest.mark.parametrize("ascent_steps", [0, 1])
+def test_a_step_that_fails_leaves_the_adversary_as_it_was(kind, ascent_steps):
+    dro = problem(kind, **({"ascent_steps": ascent_steps} if "order" in kind else {}))
+    optimizer, before = HalpernOptimizer(dro.param_groups()), tensors(dro)
+    for batch in dro.loader(32):
+        with pytest.raises(FloatingPointError):
+            optimizer.step(lambda batch=batch: (math.nan * dro(batch)).backward())
+    assert same(before, tensors(dro))
+    for batch in dro.loader(32):
+        optimizer.step(lambda batch=batch: dro(batch).backward())
+    assert not same(before, tensors(dro))
+
+
+def test_an_idle_optimizer_enforces_no_constraint_but_a_long_accumulation_goes_on():
+    dro = problem("order 2", constraint=projections.Box(-0.1, 0.1))
     optimizer = HalpernOptimizer(dro.param_groups())
+    train(dro, [optimizer], epochs=1)
     train(dro, [], batch_size=1, epochs=1)
-    assert dro.worst_case().distance == 0
-    optimizer.step()
-    assert dro.worst_case().distance > 0.05
+    optimizer.zero_grad()
+    with pytest.raises(ValueError, match="enforces the constraint"):
+        train(dro, [torch.optim.Adam(dro.model.parameters(), 0.1)], batch_size=1, epochs=1)
 
 
 @each_kind

@@ -179,14 +179,21 @@ def test_torchs_distributed_checkpoint_resumes_a_fresh_optimizer(tmp_path):
 
 
 @pytest.mark.parametrize("version", [1, 2])
-def test_a_saved_state_of_each_version_goes_on_as_it_did(version):
+def test_a_saved_state_of_each_version_opens_whole_and_goes_on(version):
     saved = torch.load(FIXTURES / f"optimizer-v{version}.pt", weights_only=True)
     dro = regression(loss=LearnedNoise(), ascent_steps=version - 1)
     optimizer = HalpernOptimizer(dro.param_groups())
     dro.load_state_dict(saved["dro"])
     optimizer.load_state_dict(saved["optimizer"])
-    dro.loss.requires_grad_(version > 1)  # Version 1 did not train it.
-    assert torch.allclose(train(dro, optimizer, 3), saved["expected"], atol=1e-5)
+    then, now = saved["optimizer"]["state"][0], optimizer.state_dict()["state"][0]
+    assert all(torch.equal(then[name], now[name]) for name in ("mean", "square", "anchor"))
+    before = dro.worst_case().loss
+    weights = train(dro, optimizer, 3)
+    # Version 1 took fixed steps, and now goes on with the automatic learning rate.
+    assert version == 1 or torch.allclose(weights, saved["expected"], atol=1e-5)
+    for _ in range(10):
+        train(dro, optimizer, 6)
+    assert dro.worst_case().loss < before - 1
 
 
 @pytest.mark.parametrize("how", [{}, {"batch_size": 8}, {"batch_size": 8, "estimator": "minibatch"}], ids=str)

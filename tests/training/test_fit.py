@@ -139,11 +139,10 @@ def test_a_checkpoint_of_each_version_opens_whole(tmp_path, estimator, version):
     assert result.steps == then["optimizer"]["halpern"]["progress"]["halpern"]["steps"] > 0
     assert lost(then["dro"], resumed.state_dict()) == []
     assert lost(then, torch.load(file, weights_only=True)["ranks"][0]) == []
-    for passes in (20, 24):  # The file that this run left must open too, under the same scheme.
+    for passes in (20, 24):  # The file that this run left must open too.
         resumed, before = problem(), result
         result = train(resumed, tmp_path, estimator, passes=passes)
         assert result.steps > before.steps and before.passes < result.passes <= passes
-        assert resumed.ascent_steps == version - 1
 
 
 def test_a_checkpoint_of_version_3_opens_with_its_best_model_and_goes_on(tmp_path):

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import torch
@@ -182,7 +181,6 @@ class ReweightedDRO(Objective):
         """
         scorer = self._begin_batch(model, reduction)
         batch, weight_set, variable = self.shard.as_batch(batch), self._set, self._weights
-        weight_set.drop_idle_optimizers(self.model)
         losses = cast_like(scorer.losses(*self.parts_of(batch)).reshape(-1), variable)
         losses = weight_set.adjusted(losses, batch.indices)
         seen, with_grad = losses.detach(), torch.is_grad_enabled()
@@ -198,8 +196,8 @@ class ReweightedDRO(Objective):
         exact = full or weight_set.in_exact_pass
         if with_grad:
             self._refuse_averaging(variable, full)
-        trains = with_grad and (self.training or weight_set.attached)
-        shown = None
+        trains = with_grad and (self.training or weight_set.in_step)
+        shown = copied_rows = None
         if not exact:
             if with_grad:
                 self._note_importance(batch)
@@ -210,13 +208,13 @@ class ReweightedDRO(Objective):
             if (
                 trains
                 and not weight_set.estimator.state
-                and (self.shard.evaluations or not weight_set.attached)
+                and (self.shard.evaluations or not weight_set.optimizers)
             ):
                 shown = weight_set.estimator.batch_density(batch.indices, seen) * factors
         elif weight_set.in_exact_pass or (with_grad and (weight_set.attached or not variable.requires_grad)):
             own = (variable if full else variable.detach()).index_select(0, rows)
             if with_grad and variable.requires_grad and not full:
-                own.requires_grad_().register_hook(partial(weight_set.record_gradient, rows))
+                copied_rows = rows, own.requires_grad_()
             weights = own * self._roots.index_select(0, rows)
             if not weight_set.in_exact_pass:
                 shown = self._worst_weights(rows, seen, keep=False)
@@ -237,15 +235,19 @@ class ReweightedDRO(Objective):
         loss = self.shard.weighted(terms.mean() if reduction == "mean" else terms, batch)
         if not with_grad:
             return loss
-        loss = self._agreed(loss, replicas)
+        loss, record = self._recorded(weight_set, variable, loss, replicas, full=full)
         self.shard.evaluations += total
-        weight_set.sampled = not full
         self._latest.index_copy_(0, rows, seen)
-        if exact or not (loss.requires_grad and variable.requires_grad):
-            return loss
-        count = 0 if batch.padding else len(seen)
-        update = LossBatch(batch.indices[:count], seen[:count], total)
-        return weight_set.submit(variable, update, loss, self.training)
+        update = None
+        if trains and not exact and loss.requires_grad and variable.requires_grad:
+            count = 0 if batch.padding else len(seen)
+            update = LossBatch(batch.indices[:count], seen[:count], total)
+        weight_set.hand_over(record._replace(update=update, rows=copied_rows))
+        return loss
+
+    @property
+    def _on_minibatches(self) -> bool:
+        return self._set.last is not None and not self._set.last.full
 
     def _note_importance(self, batch: Batch) -> None:
         """The estimator must count each loss by its importance too, or it would fit the sampler's data."""
@@ -272,7 +274,7 @@ class ReweightedDRO(Objective):
         trained = abs(self.shard.evaluations - self._scored_at)
         # Without training, the model may still have changed, as by loading other parameters.
         due = trained == 0 or trained >= self._set.samples
-        density = self._exact_density(refresh=due or not self._set.sampled)
+        density = self._exact_density(refresh=due or not self._on_minibatches)
         if density is not None:
             change = (losses.cpu().double() - self._scored_losses[indices.cpu()]).abs().mean()
             if change <= OTHER_LOSSES * self._scored_deviation:
@@ -366,7 +368,7 @@ class ReweightedDRO(Objective):
         losses = weight_set.whole(self._latest)
         seen, losses = losses.isfinite().double(), losses.nan_to_num(0.0, 0.0, 0.0)
         density = weight_set.whole(self._weights) / weight_set.roots
-        if weight_set.sampled and "seen" in weight_set.estimator.state:
+        if self._on_minibatches and "seen" in weight_set.estimator.state:
             found = weight_set.estimator.density(torch.arange(len(losses)), cast_like(losses, self._latest))
             density = cast_like(found, losses)
         weights = nn.functional.normalize(density * population.masses, 1, 0)

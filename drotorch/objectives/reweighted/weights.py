@@ -10,7 +10,7 @@ from torch import Tensor
 
 from drotorch.common.data import Shard
 from drotorch.common.tensors import cast_like, precise, widest
-from drotorch.optim.blocks import AdversarySet
+from drotorch.optim.adversary import AdversarySet
 from drotorch.reweighting import Risk
 from drotorch.reweighting.population import Population
 

@@ -8,15 +8,14 @@ import torch
 from torch import Tensor
 
 from drotorch.common.data import Batch, Samples
-from drotorch.common.ranks import ONE_RANK, Ranks
+from drotorch.common.ranks import Ranks
 from drotorch.common.tensors import as_rows, cast_like, widest
 from drotorch.objectives.wasserstein.ascent import Ascent, step_scales
 from drotorch.objectives.wasserstein.transport import Nearest, Transport
-from drotorch.optim.blocks import AdversarySet
+from drotorch.optim.adversary import AdversarySet
 
 # Once a pass, this share of each sample's budget is dealt out anew, in proportion to the multipliers.
 EXCHANGE_RATE = 0.1
-ROW_TOLERANCE = 1e-3
 # The keys of the saved state, and the attributes that they fill.
 SAVED = {
     "_allowances": "_budgets",
@@ -57,7 +56,6 @@ class WassersteinBall(AdversarySet):
         length = transport.euclidean_radius(data.shape.numel())
         super().__init__(len(data), length, length * len(data) ** max(1 / transport.order - 0.5, 0), ranks)
         self.transport, self.data = transport, data
-        self.recent: tuple[Tensor, Tensor] | None = None
         self._budgets: Tensor | None = None
         self._multipliers: Tensor | None = None
         self._visited = 0
@@ -107,18 +105,6 @@ class WassersteinBall(AdversarySet):
             bound = min(bound, self.ranks.sum(offset) / step + enclosing(as_rows(direction) - normals / step))
         return bound / self.ranks.size
 
-    def set_rows(
-        self, variable: Tensor, rows: Tensor, targets: Tensor, step: float, step_scale: float, total: int
-    ) -> None:
-        budget = float(self.budget_of(variable, rows))
-        tol = ROW_TOLERANCE * step_scale * self.typical_length * math.sqrt(len(rows))
-        origins = self._origins(rows)
-        found = self.transport.nearest(as_rows(targets), origins, max(budget, 1e-30), ONE_RANK, tol)
-        variable.index_copy_(0, rows, found.delta.view(targets.shape))
-        self.total_iterations += found.report.iterations
-        self._store_budgets(rows, found.spent, budget, found.multiplier / step)
-        self._redistribute(variable, total, step_scale)
-
     def budget_of(self, variable: Tensor, rows: Tensor) -> Tensor | float:
         """The budgets of `rows`, pooled."""
         if self.transport.order == math.inf:
@@ -149,9 +135,7 @@ class WassersteinBall(AdversarySet):
 
         delta, budget = as_rows(variable.index_select(0, rows)), self.budget_of(variable, rows)
         pooled = budget.to(delta.dtype) if isinstance(budget, Tensor) else budget
-        ascent = Ascent(
-            self.transport, origins, pooled, warm_start=True, tempered=self.attached and self.faces_unanchored
-        )
+        ascent = Ascent(self.transport, origins, pooled, warm_start=True, tempered=self.faces_unanchored)
         # Gradients that keep pointing back at the data show that steps overshoot a maximum inside the ball.
         damping = 1 if self._overshoots is None else cast_like(self._overshoots, delta).clamp_min(1)
         for scale in step_scales(steps):
@@ -164,10 +148,10 @@ class WassersteinBall(AdversarySet):
         indices = set() if batch.padding else indices
         return spread(delta), Update(rows, indices, delta, budget, outward, gain, batch.total)
 
-    def ascend_along(self, variable: Tensor, batch: Batch, rows: Tensor, gradient: Tensor) -> None:
-        """Store one ascent step along a backward pass's `gradient`, whose scale does not matter."""
+    def update_along(self, variable: Tensor, batch: Batch, rows: Tensor, gradient: Tensor) -> Update:
+        """One ascent step along a backward pass's `gradient`, whose scale does not matter."""
         _, update = self.ascend(variable, batch, rows, lambda _: gradient.nan_to_num(0.0, 0.0, 0.0), 1)
-        self.apply_updates(variable.data, [update._replace(gain=update.gain * len(rows))])
+        return update._replace(gain=update.gain * len(rows))
 
     def apply_updates(self, variable: Tensor, updates: list[Update]) -> None:
         seen: set[int] = set()
@@ -210,16 +194,11 @@ class WassersteinBall(AdversarySet):
         shrink = factors.clamp_max_(1).pow_(1 / self.transport.order).to(variable.dtype)
         variable.mul_(shrink.view(-1, *[1] * (variable.ndim - 1)))
 
-    def _origins(self, rows: Tensor | None = None) -> Tensor | None:
+    def _origins(self) -> Tensor | None:
         """The unperturbed inputs, which only a support needs."""
         if self.transport.support is None:
             return None
-        shard = self.ranks.shard(self.samples)
-        if rows is None:
-            return self.data.selected(self.data.read(shard))
-        if self.recent is not None and self.recent[0] is rows:
-            return self.recent[1]
-        return self.data.selected(self.data.read([shard[row] for row in rows.tolist()]))
+        return self.data.selected(self.data.read(self.ranks.shard(self.samples)))
 
     def unperturbed_state(self, other: dict[str, Any]) -> dict[str, Any]:
         """A state without perturbations, in step with another rank's, that shares out the budget left."""

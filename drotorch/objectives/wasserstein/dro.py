@@ -27,7 +27,7 @@ from drotorch.objectives.wasserstein.ball import WassersteinBall
 from drotorch.objectives.wasserstein.certified import MixedScorer
 from drotorch.objectives.wasserstein.stored import StoredPerturbations
 from drotorch.objectives.wasserstein.transport import Transport
-from drotorch.optim.blocks import AdversarySet
+from drotorch.optim.adversary import AdversarySet
 from drotorch.projections.proximal import as_set
 
 
@@ -102,7 +102,6 @@ class WassersteinDRO(Objective):
 
     # Each rank has the perturbations of its own samples, which DDP must not average.
     _ddp_params_and_buffers_to_ignore = ("_moves", "._moves")
-    _certified = 0.0  # Objectives that were pickled before this setting existed lack it.
 
     def __init__(
         self,
@@ -153,9 +152,9 @@ class WassersteinDRO(Objective):
                 transport = replace(transport, cost=cost, movable=movable)
                 validation.scan(data, support, moves=radius > 0)
         super().__init__(model, loss, shard, constraint, convex_concave, distributed)
-        network = self.scheme.network and ascent_steps > 0 if stored else True
-        self.scheme = Scheme(ascent_steps * (radius > 0), network, one_pass=ascent_steps == 0, exact=stored)
+        self.scheme = Scheme(ascent_steps * (radius > 0), self.scheme.network, exact=stored)
         self._transport, self._feature_cost = transport, feature_cost
+        self._certified = 0.0
         self._target = PerturbationTarget(layer, input_key)
         self._ascent_steps, self._probed = ascent_steps, radius == 0
         if stored:
@@ -169,13 +168,12 @@ class WassersteinDRO(Objective):
         else:
             # An empty max group tells the optimizer that every gradient is of a minibatch.
             self._no_rows = AdversarySet(1, 0.0, 0.0, ranks)
-            self._no_rows.sampled = True
             self._moves = nn.Parameter(torch.zeros(0), requires_grad=False)
         if certified and radius:
             self._certified = certified
             self._warmup = Warmup(warmup_steps, None if dataset is None else len(shard.samples))
             # The bound is not convex in the parameters, and changes while its radius rises.
-            self.scheme = replace(self.scheme, network=ascent_steps > 0)
+            self.scheme = replace(self.scheme, network=True)
         self._compare_ranks(ranks)
         self.share_model()
         if dataset is not None:
@@ -204,7 +202,7 @@ class WassersteinDRO(Objective):
     @property
     def ascent_steps(self) -> int:
         """The ascent steps on each minibatch."""
-        return 0 if self.scheme.one_pass else self._ascent_steps
+        return self._ascent_steps
 
     @property
     def certified(self) -> float:
@@ -241,7 +239,7 @@ class WassersteinDRO(Objective):
             The batch's mean loss against the adversary, as a scalar, or the losses, of shape (batch,).
         """
         scorer = self._begin_batch(model, reduction)
-        if self._loss_floor is None and isinstance(self.shard, NoDataset) and self._no_rows.attached:
+        if self._loss_floor is None and isinstance(self.shard, NoDataset) and self._no_rows.optimizers:
             with torch.random.fork_rng(devices=[]):
                 self._loss_floor = probes.loss_floor(self.scorer, *split(batch, self.loss is not None))
         replicas = self._replicas(scorer.model)
@@ -254,7 +252,10 @@ class WassersteinDRO(Objective):
         else:
             losses = self._fresh_losses(scorer, *split(batch, self.loss is not None))
             loss = losses.mean() if reduction == "mean" else losses.reshape(-1)
-        return self._agreed(loss, replicas)
+        loss, record = self._recorded(self._no_rows, self._moves, loss, replicas, full=False)
+        if torch.is_grad_enabled():
+            self._no_rows.hand_over(record)
+        return loss
 
     def _reduced(self, losses: Tensor, batch: Batch, reduction: str) -> Tensor:
         if reduction == "mean":
@@ -263,13 +264,12 @@ class WassersteinDRO(Objective):
 
     def _stored_loss(self, scorer: Scorer, own: Batch, reduction: str, replicas: Ranks | None) -> Tensor:
         ball, variable = self._ball, self._moves
-        ball.drop_idle_optimizers(self.model)
         joint = None if replicas is None else JointBatch(own, replicas)
         if joint is None:
             batch = own._replace(total=self.shard.total_of(own))
         else:
             batch = joint.batch._replace(inputs=joint.joined(ball.data.selected(own)))
-        rows, update = self.shard.rows(batch.indices).to(variable.device), None
+        rows, update, leaf = self.shard.rows(batch.indices).to(variable.device), None, None
         full = batch.total == ball.samples and len(batch.indices.unique()) == len(variable)
         full = full and not self.shard.by_batches
         ascends = torch.is_grad_enabled() and variable.requires_grad
@@ -285,14 +285,9 @@ class WassersteinDRO(Objective):
         else:
             # The model's own backward pass gives the perturbations' gradient too.
             delta = variable.detach().index_select(0, rows).requires_grad_(ascends)
-            if ascends and ball.attached:
-                delta.register_hook(partial(ball.record_gradient, rows))
-                ball.recent = rows, ball.data.selected(batch)
-            elif ascends and self.training and not self._on_meta():
-                delta.register_hook(partial(ball.ascend_along, variable, batch, rows))
+            leaf = delta if ascends else None
         if torch.is_grad_enabled():
             self.shard.evaluations += batch.total
-            ball.sampled = not full
         delta = delta if joint is None else joint.own(delta)
         loss = self._reduced(
             self._losses(self._training_scorer(scorer, batch.total), own, self._tied_to_scaler(delta)),
@@ -301,8 +296,16 @@ class WassersteinDRO(Objective):
         )
         if joint is not None and reduction == "mean":
             loss = loss * joint.weight
-        loss = self._agreed(loss, replicas)
-        return loss if update is None else ball.submit(variable, update, loss, self.training)
+        loss, record = self._recorded(ball, variable, loss, replicas, full=full)
+        updates = (self.training or ball.in_step) and not self._on_meta()
+        if leaf is not None and ball.in_exact_pass:
+            ball.hand_over(record._replace(rows=(rows, leaf)))
+        elif leaf is not None and updates:
+            along = partial(ball.update_along, variable, batch, rows)
+            leaf.register_hook(lambda gradient: ball.hand_over(record._replace(update=along(gradient))))
+        elif torch.is_grad_enabled():
+            ball.hand_over(record._replace(update=update if updates else None))
+        return loss
 
     def _losses(self, scorer: Scorer | MixedScorer, batch: Batch, delta: Tensor) -> Tensor:
         delta = self._transport.masked(as_rows(delta)).reshape(delta.shape)
@@ -348,7 +351,7 @@ class WassersteinDRO(Objective):
             losses = scorer.losses(copied(inputs), copied(targets))
         else:
             attack = Attack(self._target, self._transport, self._feature_cost, inputs, targets)
-            if self._no_rows.attached and self._no_rows.faces_unanchored:
+            if self._no_rows.faces_unanchored:
                 attack.temper()
             attack.run(scorer, self.scheme.ascent_steps)
             final = self._training_scorer(scorer, total or len(attack.delta)) if mixed else scorer
@@ -457,4 +460,6 @@ class WassersteinDRO(Objective):
         delta = self._moves.detach()
         share = self._ball.distance(delta) / self.radius if self.radius else 0.0
         scalars["adversary/budget_used"] = share if self.order == math.inf else share**self.order
-        return scalars, {"adversary/displacement": torch.linalg.vector_norm(as_rows(delta), self.norm, 1)}
+        return scalars, {
+            "adversary/perturbation_norm": torch.linalg.vector_norm(as_rows(delta), self.norm, 1)
+        }

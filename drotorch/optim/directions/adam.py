@@ -1,32 +1,24 @@
-"""Steps along Adam's direction, with a fixed or an automatic learning rate."""
+"""Any direction in Adam's metric, on groups as vectors, so that it can project and be anchored."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from drotorch.optim.blocks import Block, Point
-from drotorch.optim.rules.base import Iterate, StepRule
-from drotorch.optim.rules.learning_rate import estimate_lr
-from drotorch.optim.rules.secant import SecantSteps
-
-DEFAULT_STEP = 0.01
+from drotorch.optim.directions.maps import Direction
+from drotorch.optim.iterate import Iterate
 
 
-@dataclass
-class Preconditioned(SecantSteps):
-    """The `adaptive` blocks move along Adam's direction, and any others take secant steps.
+class Preconditioned(Direction):
+    """`inner` sees Adam's direction as the gradient of `groups`. State: `moment_steps`, `mean`, `square`."""
 
-    It serves min-max problems and the one-pass scheme. State: `moment_steps`, `mean` and `square`.
-    """
-
-    adaptive: list[Block]
+    def __init__(self, inner: Direction, groups: tuple[int, ...]) -> None:
+        self.inner, self.groups, self.remembers = inner, groups, inner.remembers
 
     def apply(self, iterate: Iterate) -> tuple[Point, float]:
-        before = {block: dict(block.state) for block in self.adaptive}
-        for block in self.adaptive:
-            block.state["step_size"] = DEFAULT_STEP
+        before = {block: dict(block.state) for block in iterate.blocks if block.index in self.groups}
 
         def convert(point: Point, grad: Point) -> Point:
             return [
@@ -36,7 +28,9 @@ class Preconditioned(SecantSteps):
 
         directions = convert(iterate.point, iterate.grad)
         scaled = replace(iterate, grad=directions, evaluate=lambda at: convert(at, iterate.evaluate(at)))
-        image, _ = super().apply(scaled)
+        image = self.inner.image(scaled, scaled.descend(directions))
+        if self.remembers:
+            scaled.remember()
         return image, gradient_residual(scaled, iterate.grad, image)
 
 
@@ -71,26 +65,3 @@ def gradient_residual(iterate: Iterate, raw_grad: Point, image: Point) -> float:
         share = block.norm(iterate.point[place] - image[place]) / intended if intended else 1.0
         parts.append(block.norm(raw_grad[place]) * share)
     return math.hypot(*parts)
-
-
-class DistanceSteps(StepRule):
-    """Forward-backward along Adam's direction, on groups as vectors, so that it can project and be anchored.
-
-    It waits for the device once. State: Adam's moments, and that of `estimate_lr`.
-    """
-
-    def check(self, iterate: Iterate) -> None:
-        """`apply` does this, with its other readings."""
-
-    def apply(self, iterate: Iterate) -> tuple[Point, float]:
-        directions = []
-        for block, point, grad in zip(iterate.blocks, iterate.point, iterate.grad, strict=True):
-            state = block.state
-            if not block.automatic:
-                block.checked_norm(grad)
-            elif (fading := estimate_lr(block, state, point, grad)) < 1 and "mean" in state:
-                state.update(mean=state["mean"] * fading, square=state["square"] * fading**2)
-            directions.append(adam_direction(block, dict(state), point, grad))
-        scaled = replace(iterate, grad=directions)
-        image = scaled.descend(directions)
-        return image, gradient_residual(scaled, iterate.grad, image)

@@ -1,20 +1,13 @@
 """Step sizes from the last two gradients, and their use with momentum under exact PAGE."""
 
 import math
-from dataclasses import dataclass, replace
 
 import torch
 
 from drotorch.optim.blocks import Block, Point, difference, scaled_dot
-from drotorch.optim.rules.base import (
-    FIRST_GROWTH,
-    Iterate,
-    PassLoss,
-    StepRule,
-    forward_backward,
-    initialize_steps,
-    rescale_steps,
-)
+from drotorch.optim.directions.maps import MAX_MOMENTUM, Direction, momentum_of
+from drotorch.optim.iterate import Iterate
+from drotorch.optim.step_sizes.base import FIRST_GROWTH, PassLoss, StepSize, initialize_steps, rescale_steps
 from drotorch.projections.proximal import Proximal
 
 # Step size × curvature that each method bears, when it is judged from the last two gradients alone.
@@ -22,46 +15,42 @@ TARGET_RATIOS = {"forward-backward": 1.0, "extragradient": 0.6, "optimistic": 0.
 LATER_GROWTH = 1.05
 # A batch can miss the few samples that hold the curvature, so PAGE's steps must not follow each one.
 GROWTH_BETWEEN_REFRESHES = 2.0
+FIXED_STEP = 0.01
 
 
-@dataclass
-class SecantSteps(StepRule):
-    """Spends no evaluation on step sizes. A block whose `lr` is given just takes that step.
+class Fixed(StepSize):
+    """Adam's steps where no distance can be estimated, as in a min-max problem."""
 
-    `following` are the blocks whose steps follow the secant, and `refresh_chance` is PAGE's, or else 1.
-    State: `step_size`, `settled`, and the last `point` and gradient, `field`.
-    """
+    def update(self, iterate: Iterate) -> None:
+        for block in iterate.blocks:
+            if block.index in self.plan.adam:
+                block.state["step_size"] = FIXED_STEP
 
-    following: list[Block]
-    refresh_chance: float
 
-    def apply(self, iterate: Iterate) -> tuple[Point, float]:
+class Secant(Fixed):
+    """Spends no evaluation on step sizes. State: `step_size`, `settled`, and the last iterate."""
+
+    def search(self, iterate: Iterate, direction: Direction) -> tuple[Point, float]:
+        found = super().search(iterate, direction)
+        if not direction.remembers:
+            iterate.remember()
+        return found
+
+    def update(self, iterate: Iterate) -> None:
+        super().update(iterate)
         initialize_steps(iterate)
-        states, last = [block.state for block in iterate.blocks], iterate
-        if iterate.continues and all("field" in state for state in states):
-            last = replace(iterate, point=[s["point"] for s in states], grad=[s["field"] for s in states])
-            if self.following and not iterate.jumped:
-                self._follow(iterate, last)
-        if self.following or self.method == "optimistic":
-            for state, point, grad in zip(states, iterate.point, iterate.grad, strict=True):
-                state.update(point=point, field=grad)
-        return self._map(iterate, last)
+        if (last := iterate.previous()) is not iterate and not iterate.jumped:
+            self._follow(iterate, last)
 
-    def _map(self, iterate: Iterate, last: Iterate) -> tuple[Point, float]:
-        trial, residual = forward_backward(iterate)
-        if self.method == "optimistic":
-            extrapolated = [2 * new - old for new, old in zip(iterate.grad, last.grad, strict=True)]
-            return iterate.descend(extrapolated), residual
-        if self.method == "extragradient":
-            return iterate.descend(iterate.evaluate(trial)), residual
-        return trial, residual
-
-    def _target_ratio(self) -> float:
-        return TARGET_RATIOS[self.method]
+    def _target_ratio(self, blocks: list[Block]) -> float:
+        return TARGET_RATIOS[self.plan.direction]
 
     def _follow(self, iterate: Iterate, last: Iterate) -> None:
         """Keep step × curvature near the target."""
-        target, following = self._target_ratio(), self.following
+        following = [
+            block for block in iterate.blocks if block.automatic and block.index not in self.plan.adam
+        ]
+        target = self._target_ratio(following)
         settled_growth = min(LATER_GROWTH, GROWTH_BETWEEN_REFRESHES**self.refresh_chance)
         moves = difference(iterate.point, last.point)
         moved = scaled_dot(iterate.blocks, moves, moves)
@@ -86,7 +75,6 @@ class SecantSteps(StepRule):
 
 
 DESCENT_RATIO = 0.6
-MAX_MOMENTUM = 0.8
 MOMENTUM_RECOVERY = 0.1
 MOMENTUM_CUT = 0.5
 # A rise is measured against the last falls, which fade by this factor. The loss's size may be an offset.
@@ -94,29 +82,16 @@ FALL_MEMORY = 0.5
 ROLL_BACK_FACTOR = 0.25
 
 
-class PageDescent(SecantSteps):
-    """Secant steps with momentum in place of the anchor, and a way back to the last refresh.
+class SafeguardedSecant(Secant):
+    """Secant steps for PAGE with momentum, and a way back to the last refresh.
 
     Between refreshes the estimate keeps every error that a correction made, so only a refresh can show that
     the steps did harm. State: `momentum`, `safe_point`, `safe_loss` and `recent_fall`.
     """
 
-    restarts_every_step = True
-
-    def _target_ratio(self) -> float:
+    def _target_ratio(self, blocks: list[Block]) -> float:
         # Momentum lengthens the steps, so it calls for less.
-        return DESCENT_RATIO * (1 - 0.75 * _momentum(self.following))
-
-    def _map(self, iterate: Iterate, last: Iterate) -> tuple[Point, float]:
-        """Forward-backward, carried on along the last step for as long as that leads downhill."""
-        image, residual = forward_backward(iterate)
-        blocks, moves = iterate.blocks, difference(iterate.point, last.point)
-        if sum(map(Block.dot, blocks, moves, difference(image, iterate.point))) <= 0:
-            return image, residual
-        ahead = [
-            point.add(move, alpha=_momentum(blocks)) for point, move in zip(iterate.point, moves, strict=True)
-        ]
-        return replace(iterate, point=ahead).descend(iterate.grad), residual
+        return DESCENT_RATIO * (1 - 0.75 * momentum_of(blocks))
 
     def reject_refresh(self, blocks: list[Block], loss: PassLoss) -> Point | None:
         return roll_back(blocks, loss())
@@ -127,16 +102,12 @@ class PageDescent(SecantSteps):
         if (value := loss()) is None or penalised:
             return
         # A rise shows that the steps outrun the estimate, or the adversary, which moves only at refreshes.
-        momentum = min(_momentum(blocks) + MOMENTUM_RECOVERY, MAX_MOMENTUM)
+        momentum = min(momentum_of(blocks) + MOMENTUM_RECOVERY, MAX_MOMENTUM)
         fall = max(FALL_MEMORY * blocks[0].state.get("recent_fall", 0.0), -_rise(blocks, value))
         if _rise(blocks, value) > 0:
-            momentum = _momentum(blocks) * MOMENTUM_CUT
+            momentum = momentum_of(blocks) * MOMENTUM_CUT
         for block, part in zip(blocks, point, strict=True):
             block.state.update(safe_point=part, safe_loss=value, momentum=momentum, recent_fall=fall)
-
-
-def _momentum(blocks: list[Block]) -> float:
-    return blocks[0].state.get("momentum", MAX_MOMENTUM)
 
 
 def roll_back(blocks: list[Block], loss: float | None) -> Point | None:
@@ -148,7 +119,7 @@ def roll_back(blocks: list[Block], loss: float | None) -> Point | None:
         return None
     for block in blocks:
         block.state["step_size"] *= ROLL_BACK_FACTOR
-        block.state.update(settled=True, momentum=_momentum([block]) * MOMENTUM_CUT)
+        block.state.update(settled=True, momentum=momentum_of([block]) * MOMENTUM_CUT)
         block.state.pop("field", None)
     return [block.state["safe_point"] for block in blocks]
 

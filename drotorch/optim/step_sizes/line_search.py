@@ -1,17 +1,11 @@
 """Line search: steps that are tried before they are taken."""
 
 import math
-from dataclasses import dataclass
 
-from drotorch.optim.blocks import Point, difference, scaled_dot
-from drotorch.optim.rules.base import (
-    FIRST_GROWTH,
-    Iterate,
-    Progress,
-    StepRule,
-    initialize_steps,
-    rescale_steps,
-)
+from drotorch.optim.blocks import Block, Point, difference, scaled_dot
+from drotorch.optim.directions.maps import Direction, Extragradient
+from drotorch.optim.iterate import Iterate
+from drotorch.optim.step_sizes.base import FIRST_GROWTH, StepSize, initialize_steps, rescale_steps
 from drotorch.projections.proximal import Proximal
 
 # Ratios are step size × curvature along the step. Extragradient is sound below 1.
@@ -20,24 +14,28 @@ MAX_RATIO = 0.95
 GROWTH = 1.2
 REFLECTION = 1.9
 MAX_BACKTRACKS = 40
+DISTANCE_WEIGHT = 0.5
 
 
-@dataclass
-class LineSearch(StepRule):
+class LineSearch(StepSize):
     """Extragradient, or else forward-backward, with steps shortened until they are sound.
 
     It needs exact gradients at any point. State: `step_size`, `bilinear`, and `progress.next_balance`.
     """
 
-    progress: Progress
+    def after_restart(self, iterate: Iterate, old_anchor: Point, new_anchor: Point) -> None:
+        if len(iterate.blocks) > 1:
+            moves = difference(new_anchor, old_anchor)
+            _balance_by_distance(iterate, list(map(Block.norm, iterate.blocks, moves)))
 
-    def apply(self, iterate: Iterate) -> tuple[Point, float]:
+    def search(self, iterate: Iterate, direction: Direction) -> tuple[Point, float]:
+        iterate.check()
         initialize_steps(iterate)
         steps = self.progress.halpern.steps
         if len(iterate.blocks) > 1 and steps >= self.progress.next_balance:
             self.progress.next_balance = 2 * steps + 5
             _balance(iterate)
-        extra = self.method == "extragradient"
+        extra = isinstance(direction, Extragradient)
         for attempt in range(MAX_BACKTRACKS):
             trial = iterate.descend(iterate.grad)
             try:
@@ -130,3 +128,20 @@ def _balance(iterate: Iterate) -> None:
         steps[index] = 1 / max(limits)
     for block, step in zip(blocks, steps, strict=True):
         rescale_steps(iterate, 0.5 * step / block.state["step_size"], [block])
+
+
+def _balance_by_distance(iterate: Iterate, distances: list[float]) -> None:
+    """Shift step size towards the blocks that moved farthest between restarts, as LP solvers do.
+
+    Only a bilinear problem leaves the ratio of the steps free. Elsewhere curvature sets it.
+    """
+    blocks = iterate.blocks
+    if not all(block.automatic and block.state.get("bilinear") for block in blocks):
+        return
+    if any(
+        far <= 100 * block.rounding(z) for block, far, z in zip(blocks, distances, iterate.point, strict=True)
+    ):
+        return
+    logs = [math.log(far / block.step) for block, far in zip(blocks, distances, strict=True)]
+    for block, log in zip(blocks, logs, strict=True):
+        block.state["step_size"] *= math.exp(DISTANCE_WEIGHT * (log - sum(logs) / len(logs)))

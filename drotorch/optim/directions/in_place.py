@@ -1,0 +1,63 @@
+"""Adam's steps without an anchor, taken in place, so that a large model costs what it does under Adam."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.optim.adam import adam
+
+from drotorch.optim.blocks import Block
+
+ParameterGradients = list[Tensor | None]
+
+
+class Adjustment(NamedTuple):
+    """The gradient's `norm`, and the factors on the gradient and on the moments."""
+
+    norm: float
+    clipping: Tensor | None = None
+    fading: float = 1.0
+
+
+def step_in_place(block: Block, grads: ParameterGradients, adjustment: Adjustment) -> None:
+    """As in torch, a parameter without a gradient keeps its value and its moments.
+
+    State: `means`, `squares` and `counts`.
+    """
+    places = [place for place, grad in enumerate(grads) if grad is not None]
+    state, group, all_params = block.state, block.group, block.precise_params()
+    if "means" not in state:
+        state["means"], state["squares"] = ([torch.zeros_like(part) for part in all_params] for _ in range(2))
+        state["counts"] = [0] * len(all_params)
+    if adjustment.fading < 1:
+        for mean, square in zip(state["means"], state["squares"], strict=True):
+            mean.mul_(adjustment.fading)
+            square.mul_(adjustment.fading**2)
+    columns: list[Any] = [all_params, grads, state["means"], state["squares"], state["counts"]]
+    params, used, means, squares, counts = ([column[place] for place in places] for column in columns)
+    if adjustment.clipping is not None:
+        for grad in used:
+            grad.mul_(adjustment.clipping)
+    if block.decoupled_decay:
+        for parameter in params:
+            parameter.mul_(1 - block.step * block.decoupled_decay)
+    # The fused kernel pairs entries by their place in memory.
+    layouts = (
+        {(part.stride(), part.dtype) for part in parts} for parts in zip(params, used, means, strict=True)
+    )
+    fused = params[0].device.type in ("cpu", "cuda") and all(len(layout) == 1 for layout in layouts)
+    steps = torch.tensor(counts, dtype=torch.float32, device=params[0].device if fused else "cpu")
+    adam(
+        *(params, used, means, squares, [], list(steps.unbind())),
+        foreach=False,
+        fused=fused,
+        amsgrad=False,
+        beta1=group["betas"][0],
+        beta2=group["betas"][1],
+        lr=block.step,
+        weight_decay=group["weight_decay"] - block.decoupled_decay,
+        eps=state.get("estimate", group)["eps"],
+        maximize=group["maximize"],
+    )
+    state["counts"] = [count + (grad is not None) for count, grad in zip(state["counts"], grads, strict=True)]
+    block.store(all_params)

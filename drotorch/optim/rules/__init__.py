@@ -1,1 +1,0 @@
-"""The step rules. Each is one class, and only `choose_rule` asks which of them applies."""

@@ -1,0 +1,19 @@
+"""Step sizes: each sets those of the automatic blocks, and has a direction take the step."""
+
+from drotorch.optim.plan import Plan
+from drotorch.optim.step_sizes.base import StepSize
+from drotorch.optim.step_sizes.distance import Distance
+from drotorch.optim.step_sizes.line_search import LineSearch
+from drotorch.optim.step_sizes.secant import Fixed, SafeguardedSecant, Secant
+
+STEP_SIZES: dict[str, type[StepSize]] = {
+    "stated": StepSize,
+    "fixed": Fixed,
+    "line search": LineSearch,
+    "secant": Secant,
+    "distance": Distance,
+}
+
+
+def step_size_of(plan: Plan) -> type[StepSize]:
+    return SafeguardedSecant if plan.direction == "momentum" else STEP_SIZES[plan.step_size]

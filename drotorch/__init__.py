@@ -1,4 +1,4 @@
-"""Distributionally robust training for PyTorch, on one Halpern engine.
+"""Distributionally robust training for PyTorch.
 
 The certified linear models are in `drotorch.linear`. Every name is imported on its first use, so that the
 command line can answer --help without waiting for torch.

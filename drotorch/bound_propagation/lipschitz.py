@@ -9,16 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from drotorch.bound_propagation.graph import operations
 from drotorch.bound_propagation.graph.nodes import Node, ancestry, run
-from drotorch.bound_propagation.graph.operations import (
-    AFFINE,
-    CONVOLUTIONS,
-    JOINS,
-    MATRIX_PRODUCTS,
-    MAX_POOLS,
-    RESAMPLINGS,
-    refusal,
-)
+from drotorch.bound_propagation.graph.operations import refusal
 from drotorch.common.checks import dual_exponent
 
 # Lipschitz constants, rounded up.
@@ -41,7 +34,7 @@ MOST_FINAL_ENTRIES = 2**27
 
 def is_affine(node: Node) -> bool:
     """Whether `node` is an affine function of the varying nodes, with a matrix that no target changes."""
-    return node.varies and node.name in AFFINE
+    return node.varies and node.name in operations.AFFINE
 
 
 def activation_constant(node: Node) -> float:
@@ -51,7 +44,7 @@ def activation_constant(node: Node) -> float:
         # A bound that broadcasts repeats entries.
         repeats = max(node.shape.numel() / arguments["input"].shape.numel(), 1)
         return ACTIVATIONS[name] * math.sqrt(repeats)
-    if name in MAX_POOLS:
+    if name in operations.MAX_POOLS:
         return math.sqrt(windows_over_an_entry(node))
     if name == "leaky_relu":
         return max(abs(float(arguments["negative_slope"])), 1.0)
@@ -92,17 +85,17 @@ def affine_constant(node: Node, constant_of: Callable[[Node], float]) -> float:
     """The Lipschitz constant of an affine `node`, from those of its parents, without building its matrix."""
     parents = node.varying_parents
     bounds = [_operator_norm(node, parent) * constant_of(parent) for parent in parents]
-    return math.hypot(*bounds) if node.name in JOINS else sum(bounds)
+    return math.hypot(*bounds) if node.name in operations.JOINS else sum(bounds)
 
 
 def _operator_norm(node: Node, parent: Node) -> float:
     if node.name == "linear":
         return spectral_norm(torch.atleast_2d(node.arguments["weight"]))
-    if node.name in MATRIX_PRODUCTS:
+    if node.name in operations.MATRIX_PRODUCTS:
         (weight,) = (item for item in node.arguments.values() if isinstance(item, Tensor))
         stacked = math.sqrt(weight.shape[:-2].numel())  # A batch of matrices may all meet the same entries.
         return spectral_norm(torch.atleast_2d(weight)) * stacked
-    if node.name not in CONVOLUTIONS:
+    if node.name not in operations.CONVOLUTIONS:
         return _schur_bound(node, parent)
     weight = node.arguments["weight"]
     positive = replace(node, arguments=node.arguments | {"weight": weight.abs()})
@@ -183,9 +176,8 @@ class LipschitzBounds:
         parts = []
         for start, matrix in jacobians(node).items():
             if start is self.source:
-                parts.append(
-                    (matrix if self.inverse_costs is None else matrix * self.inverse_costs, self._dual)
-                )
+                scaled = matrix if self.inverse_costs is None else matrix * self.inverse_costs
+                parts.append((scaled, self._dual))
             else:
                 parts.append((matrix * self.of(start), 2.0))
         return parts
@@ -206,11 +198,11 @@ def _require_finite(node: Node, constant: float) -> None:
         raise refusal(f"{node.name} with a slope that is not finite")
 
 
-def refuse_wrong_gradients(operations: list[Node]) -> None:
+def refuse_wrong_gradients(nodes: list[Node]) -> None:
     """Matrices and norms come from backward passes, which must be the transposes of the forward ones."""
     generator = torch.Generator().manual_seed(0)
-    for node in operations:
-        if node.varies and node.name in RESAMPLINGS:
+    for node in nodes:
+        if node.varies and node.name in operations.RESAMPLINGS:
             point = torch.rand(node.parents[0].shape, generator=generator, dtype=torch.float64)
             weights = torch.rand(node.shape, generator=generator, dtype=torch.float64)
             result, pull_back = torch.func.vjp(lambda x, node=node: node.applied(lambda _: x), point)[:2]

@@ -14,8 +14,7 @@ from torch import Tensor
 from torch.utils.data import TensorDataset
 
 from drotorch import certify, robustness_curve
-from drotorch.bound_propagation.crown.backward import BatchBounds
-from drotorch.bound_propagation.crown.network import Network
+from drotorch.bound_propagation.crown.backward import BatchBounds, Network
 from drotorch.bound_propagation.crown.perturbations import Region
 from drotorch.evaluation.certification.trace import Trace
 from drotorch.evaluation.labels import decoder_for

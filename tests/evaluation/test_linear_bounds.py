@@ -11,8 +11,7 @@ from torch.utils.data import TensorDataset
 
 from drotorch import certify
 from drotorch.bound_propagation.crown import relaxations, transposes
-from drotorch.bound_propagation.crown.backward import BatchBounds
-from drotorch.bound_propagation.crown.network import Network
+from drotorch.bound_propagation.crown.backward import BatchBounds, Network
 from drotorch.bound_propagation.crown.perturbations import Region
 from drotorch.bound_propagation.ibp import Interval
 from drotorch.evaluation.certification.certificate import METHODS

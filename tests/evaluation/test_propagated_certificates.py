@@ -87,7 +87,7 @@ def test_a_linear_models_accuracy_is_exact(order, box, cost):
 
 @pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize("support", [None, Box(0, 300), Box(0, INF)])
-def test_the_last_rung_covers_a_sample_that_goes_very_far(order, support):
+def test_the_last_grid_point_covers_a_sample_that_goes_very_far(order, support):
     """The model is flat for 2,000 radii, and steep beyond."""
     model = Applied(lambda x: torch.cat([0 * x + 1, 1e6 * (x - 200).relu()], 1))
     data = TensorDataset(torch.zeros(50, 1), torch.zeros(50).long())
@@ -110,12 +110,12 @@ def test_in_norm_2_an_ordinary_network_gets_more_than_its_lipschitz_bound(order)
 
 @pytest.mark.parametrize(("order", "norm", "box"), [(4, INF, "finite"), (2, 2, "none"), (1, 2, "finite")])
 def test_bounds_for_the_deciding_samples_prove_as_much_as_bounds_for_all(order, norm, box, monkeypatch):
-    model, counts, bound = mlp(), [], radius_grid.Ladder._bound
-    monkeypatch.setattr(radius_grid.Ladder, "_bound", lambda *of: counts.append(len(of[1])) or bound(*of))
+    model, counts, bound = mlp(), [], radius_grid.GridBounds._bound
+    monkeypatch.setattr(radius_grid.GridBounds, "_bound", lambda *of: counts.append(len(of[1])) or bound(*of))
     data = labelled(model, torch.rand(60, 4))
     settings = options(box) | {"order": order, "norm": norm, "method": "crown-ibp"}
     few, work = certify(model, CROSS_ENTROPY, data, [0, 0.02], **settings), sum(counts)
-    monkeypatch.setattr(radius_grid.Rungs, "deciding", lambda *_: lambda losses: (losses > -INF).all(2))
+    monkeypatch.setattr(radius_grid.RadiusGrid, "deciding", lambda *_: lambda losses: (losses > -INF).all(2))
     every = certify(model, CROSS_ENTROPY, data, [0, 0.02], **settings)
     assert few.accuracies == pytest.approx(every.accuracies, abs=1e-4)
     assert abs(few.losses[1] - every.losses[1]) < 0.002 * (every.losses[1] - every.losses[0])

@@ -75,7 +75,7 @@ class LinearBound:
             down, up = self.region.limits(distance)
             rises.append(dot(self.slopes, (up - down) / 2) + dot(self._sizes, (up + down) * (0.5 + WIDENING)))
         rise = reduce(torch.minimum, rises)
-        # What has overflowed proves nothing.
+        # What has overflowed certifies nothing.
         return (self.constant + rise).nan_to_num(math.inf, math.inf, math.inf)
 
     def of_samples(self, rows: Tensor) -> "LinearBound":

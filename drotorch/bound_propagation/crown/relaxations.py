@@ -1,6 +1,7 @@
 """Lines below and above a nonlinear operation, over its input's interval."""
 
 from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -105,9 +106,7 @@ def _enclosure(node: Node, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor
 
 def _entrywise_lines_in_parts(node: Node, lower: Tensor, upper: Tensor) -> tuple[Line, Line]:
     samples = max(ENTRIES_AT_ONCE // node.shape.numel(), 1)
-    parts = [
-        _entrywise_lines(node, *ends) for ends in zip(lower.split(samples), upper.split(samples), strict=True)
-    ]
+    parts = map(partial(_entrywise_lines, node), lower.split(samples), upper.split(samples))
     below, above = (Line(*map(torch.cat, zip(*lines, strict=True))) for lines in zip(*parts, strict=True))
     return below, above
 

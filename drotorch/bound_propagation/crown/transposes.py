@@ -71,9 +71,8 @@ class Transposes:
                 given = dict(zip(parents, values, strict=True))
                 return node.applied(lambda other: given[other] if other.varies else other.zeros()).reshape(-1)
 
-            self._functions[node] = torch.vmap(
-                torch.func.vjp(apply, *(other.zeros() for other in parents))[1]
-            )
+            pull_back = torch.func.vjp(apply, *(other.zeros() for other in parents))[1]
+            self._functions[node] = torch.vmap(pull_back)
         return [part.reshape(len(rows), -1) for part in self._functions[node](rows)]
 
     def _blocks_of(self, node: Node, columns: Tensor) -> list[tuple[Tensor, Tensor]]:

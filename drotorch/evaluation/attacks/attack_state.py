@@ -85,9 +85,8 @@ class AttackState:
         if isinstance(aim, str) and aim == "loss" and self.labels is not None:
             flat = ~trial.grads.any(1) & (self.labels[rows] >= 0)
             if flat.any():
-                for whole, part in zip(
-                    trial, self._evaluated(rows[flat], deltas[flat], "margin"), strict=True
-                ):
+                by_margin = self._evaluated(rows[flat], deltas[flat], "margin")
+                for whole, part in zip(trial, by_margin, strict=True):
                     whole[flat] = part
         self.guided[rows] |= trial.grads.any(1)
         return trial

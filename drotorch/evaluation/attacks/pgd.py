@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from drotorch.common.tensors import as_rows, cast_like
-from drotorch.evaluation.attacks.allocation import Plan, best_plan, costs_of
+from drotorch.evaluation.attacks.allocation import ROUNDING, Plan, best_plan, costs_of
 from drotorch.evaluation.attacks.attack_state import AttackState
 from drotorch.objectives.wasserstein.ascent import Ascent
 
@@ -63,12 +63,10 @@ class Search:
         sizes = state.transport.lengths(state.transport.masked(1 + origins.abs()))[:, None]
         noise = torch.randn(origins.shape, generator=self.generator).to(origins)
         for direction, scale in product((origins.roll(1, 0) - origins, noise, -noise), PROBE_SCALES):
-            trial = state.evaluate(
-                state.all, state.step(state.all, state.zeros, direction, scale * sizes, 1.0), None
-            )
-            changed |= (trial.losses != clean.losses) & trial.losses.isfinite() | (
-                trial.metrics != clean.metrics
-            )
+            deltas = state.step(state.all, state.zeros, direction, scale * sizes, 1.0)
+            trial = state.evaluate(state.all, deltas, None)
+            changed |= (trial.losses != clean.losses) & trial.losses.isfinite()
+            changed |= trial.metrics != clean.metrics
         # A model that changes for some samples is no constant for the others either.
         return ~state.guided & changed.any()
 
@@ -120,12 +118,11 @@ class Search:
                 unit = trial.grads / trial.grads.abs().amax(1, keepdim=True).clamp_min(1e-37)
                 velocity = torch.nn.functional.normalize(unit).add_(velocity, alpha=MOMENTUM)
                 deltas = state.step(rows, deltas, velocity, radii, step_size)
-        state.record(rows, best[0], best[1][:, 0], best[2][:, 0])
-        losses, objective = best[1][:, 0], best[3][:, 0]
+        losses, metrics, objective = (column[:, 0] for column in best[1:])
+        state.record(rows, best[0], losses, metrics)
         # A margin stands in for a loss that has not begun to rise, and ranks below every other loss.
-        return best[0], torch.where(
-            objective == losses, losses - state.clean.losses.min(), objective.clamp_max(0)
-        )
+        promise = torch.where(objective == losses, losses - state.clean.losses.min(), objective.clamp_max(0))
+        return best[0], promise
 
     def _restarted(self, rows: Tensor, radii: Tensor, attempt: int, steps: int) -> None:
         """Set out towards a rival class, or else in a random direction, and then follow the loss."""
@@ -156,7 +153,7 @@ class Search:
     def _still_right(self, within: float) -> Tensor:
         labels = self.state.labels
         assert labels is not None
-        return self.state.all[(self.state.error_distances > within * (1 + 1e-5)) & (labels >= 0)]
+        return self.state.all[(self.state.error_distances > within * (1 + ROUNDING)) & (labels >= 0)]
 
     def _distance_grid(self) -> None:
         """Attack at each distance from the last, out to where one sample would spend the whole budget."""

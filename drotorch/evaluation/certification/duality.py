@@ -22,9 +22,8 @@ class LossTable:
 
     def at(self, distances: Tensor) -> Tensor:
         """A column for each distance."""
-        beyond = (
-            self.losses[:, -1:] if self.complete else self.losses.new_full((len(self.losses), 1), math.inf)
-        )
+        last = self.losses[:, -1:]
+        beyond = last if self.complete else torch.full_like(last, math.inf)
         return torch.cat([self.losses, beyond], 1)[:, torch.searchsorted(self.distances, distances)]
 
 
@@ -67,10 +66,7 @@ def _by_duality(
         distances = distances[distances <= table.distances[-1]]
     elif envelope.curvature and order < 2:
         return math.inf
-    knots, heights = (
-        distances / radius,
-        torch.stack([envelope.at(distance) for distance in distances.tolist()], 1),
-    )
+    knots, heights = distances / radius, envelope.table(distances)
     caps = heights[:, 1:] if table is None else heights[:, 1:].fmin(table.at(distances[1:]))
     slopes, last = (heights.diff(dim=1) / knots.diff()).clamp_min(0), float(knots[-1])
     # The best price is no more than the bound's excess over the clean loss, at any price.

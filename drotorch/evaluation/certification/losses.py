@@ -1,9 +1,10 @@
-"""Upper bounds on a known loss, for each sample within a distance."""
+"""Upper bounds on a known loss near each sample: from Lipschitz constants, and for bound propagation."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
+from itertools import product
 
 import torch
 from torch import Tensor
@@ -13,14 +14,15 @@ from drotorch.bound_propagation import lipschitz
 from drotorch.bound_propagation.graph.nodes import Node, ancestry, run
 from drotorch.bound_propagation.graph.operations import DISTANCES, RESHAPES, reduction_of, refusal
 from drotorch.bound_propagation.lipschitz import LipschitzBounds, jacobians, starts_of
-from drotorch.evaluation.certification import readouts
-from drotorch.evaluation.certification.readouts import Readout
 
 # Gives a node's values on the data, with a row for each sample.
 Values = Callable[[Node], Tensor]
 # The product of two such powers is still a normal float64.
 LEAST_EXPONENT = -340.0
 KNOWN = "It knows cross-entropy, binary cross-entropy, and the absolute, Huber and squared losses"
+# Covers the cancellation in a sum of chords.
+FUSION_ROUNDING = 1e-12
+SPLIT_TERMS = 3
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,27 @@ class Envelope:
     curvature: float = 0.0
     offset: float = 0.0
     unit: float = 1.0
+
+    def table(self, distances: Tensor) -> Tensor:
+        return torch.stack([self.at(distance) for distance in distances.tolist()], 1)
+
+
+@dataclass(frozen=True)
+class Readout:
+    """A loss, less its envelope's constant `offset`, by way of `count` linear functions of `node`.
+
+    Attributes:
+        directions: Given the numbers of some samples and of some functions, those functions, in the shape
+            (samples, functions, entries).
+        loss: Given the numbers of some samples and upper bounds on all their functions, bounds their losses.
+        fused: Bounds them jointly, given also lower bounds, and a way to bound other linear functions.
+    """
+
+    node: Node
+    count: int
+    directions: Callable[[Tensor, Tensor], Tensor]
+    loss: Callable[[Tensor, Tensor], Tensor]
+    fused: Callable[[Tensor, Tensor, Tensor, Callable[[Tensor], Tensor]], Tensor] | None = None
 
 
 # A loss's bounds from Lipschitz constants, and its form for bound propagation.
@@ -87,11 +110,8 @@ def _cross_entropy(term: Node, weights: Tensor, values: Values, constants: Lipsc
     logits = _before(outputs, "log_softmax") or (outputs if term.name == "cross_entropy" else None)
     if logits is None or len(outputs.shape) > 2 or outputs.shape.numel() != outputs.shape[-1]:
         raise refusal(f"{term.name} except on one row of class scores, or for nll_loss of their log_softmax")
-    scores, targets, pairwise = (
-        values(logits),
-        _value(term.arguments["target"], values),
-        constants.of_differences(logits),
-    )
+    scores, targets = values(logits), _value(arguments["target"], values)
+    pairwise = constants.of_differences(logits)
     classes, smoothing = scores.shape[1], arguments.get("label_smoothing", 0.0)
     if not 0 <= smoothing <= 1:
         raise refusal(f"cross_entropy with label_smoothing={smoothing}")
@@ -106,9 +126,8 @@ def _cross_entropy(term: Node, weights: Tensor, values: Values, constants: Lipsc
         raise refusal("cross-entropy with negative weights")
     shares = shares.expand_as(scores)
     slope = float((shares @ pairwise.amax(1)).max())
-    return Envelope(_raised_cross_entropy(scores, shares, pairwise), slope), readouts.cross_entropy(
-        logits, shares
-    )
+    envelope = Envelope(_raised_cross_entropy(scores, shares, pairwise), slope)
+    return envelope, _cross_entropy_readout(logits, shares)
 
 
 def _raised_cross_entropy(scores: Tensor, shares: Tensor, pairwise: Tensor) -> Callable[[float], Tensor]:
@@ -141,17 +160,12 @@ def _refuse_a_weighted_mean(term: Node) -> None:
 
 def _entry_weights(term: Node, weights: Tensor, entries: int) -> Tensor:
     """The weight of each entry, whether the operation keeps, sums or averages them."""
-    shape, target, own = (
-        term.arguments["input"].shape,
-        term.arguments.get("target"),
-        term.arguments.get("weight"),
-    )
-    if (
-        target is not None
-        and not target.shape.numel() == torch.broadcast_shapes(shape, target.shape).numel() == entries
-    ):
-        raise refusal(f"{term.name} on outputs and targets of different shapes")
-    if own is not None and (own < 0).any():
+    shape = term.arguments["input"].shape
+    if (target := term.arguments.get("target")) is not None:
+        joint = torch.broadcast_shapes(shape, target.shape)
+        if not target.shape.numel() == joint.numel() == entries:
+            raise refusal(f"{term.name} on outputs and targets of different shapes")
+    if (own := term.arguments.get("weight")) is not None and (own < 0).any():
         raise refusal(f"{term.name} with negative weights")
     own = 1.0 if own is None else own.expand(shape).reshape(-1)
     return weights.expand(entries) * own / (entries if reduction_of(term.arguments) == "mean" else 1)
@@ -162,11 +176,8 @@ def _binary(term: Node, weights: Tensor, values: Values, constants: LipschitzBou
     logits = outputs if term.name.endswith("logits") else _before(outputs, "sigmoid")
     if logits is None:
         raise refusal("binary_cross_entropy except on the result of a sigmoid")
-    scores, targets, slopes = (
-        values(logits),
-        _value(term.arguments["target"], values),
-        constants.of_entries(logits),
-    )
+    scores, targets = values(logits), _value(term.arguments["target"], values)
+    slopes = constants.of_entries(logits)
     weights = _entry_weights(term, weights, scores.shape[1])
     positive = 1.0 if positive is None else positive.expand(outputs.shape).reshape(-1)
     ones, zeros = targets * positive * weights, (1 - targets) * weights
@@ -181,7 +192,7 @@ def _binary(term: Node, weights: Tensor, values: Values, constants: LipschitzBou
         down, up = (torch.logaddexp(sign * points, torch.zeros(())) for sign in (-1, 1))
         return ones.expand_as(scores)[rows] * down + zeros.expand_as(scores)[rows] * up
 
-    return Envelope(at, float(((ones + zeros) @ slopes).max())), readouts.entrywise(logits, entry_losses)
+    return Envelope(at, float(((ones + zeros) @ slopes).max())), _entrywise_readout(logits, entry_losses)
 
 
 def _residual(term: Node, weights: Tensor, values: Values, constants: LipschitzBounds) -> KnownLoss:
@@ -194,7 +205,7 @@ def _residual(term: Node, weights: Tensor, values: Values, constants: LipschitzB
 
     def readout(of_errors: Callable[[Tensor], Tensor]) -> Readout:
         wanted = torch.zeros_like(errors) + targets
-        return readouts.entrywise(
+        return _entrywise_readout(
             outputs, lambda rows, points: of_errors((points - wanted[rows]).abs()) * weights
         )
 
@@ -209,23 +220,84 @@ def _residual(term: Node, weights: Tensor, values: Values, constants: LipschitzB
         slope = 2 * constant * float(lengths.max())
         return Envelope(lambda t: (lengths + constant * t) ** 2, slope, constant**2), readout(torch.square)
     if not knee:
-        return Envelope(lambda t: (errors + t * slopes) @ weights, float(slopes @ weights)), readout(
-            torch.abs
-        )
+        envelope = Envelope(lambda t: (errors + t * slopes) @ weights, float(slopes @ weights))
+        return envelope, readout(torch.abs)
     weights = weights if term.name == "huber_loss" else weights / knee
 
     def huber(sizes: Tensor) -> Tensor:
         return huber_loss(sizes, torch.zeros_like(sizes), reduction="none", delta=knee)
 
-    return Envelope(lambda t: huber(errors + t * slopes) @ weights, knee * float(slopes @ weights)), readout(
-        huber
+    envelope = Envelope(lambda t: huber(errors + t * slopes) @ weights, knee * float(slopes @ weights))
+    return envelope, readout(huber)
+
+
+def _entrywise_readout(node: Node, entry_losses: Callable[[Tensor, Tensor], Tensor]) -> Readout:
+    """A loss that is convex in each entry is greatest at one of its ends."""
+    size = node.shape.numel()
+
+    def directions(rows: Tensor, functions: Tensor) -> Tensor:
+        signs = torch.where(functions < size, 1, -1)
+        return (signs[:, None] * one_hot(functions % size, size)).double().expand(len(rows), -1, -1)
+
+    def loss(rows: Tensor, greatest: Tensor) -> Tensor:
+        return entry_losses(rows, greatest[:, :size]).maximum(entry_losses(rows, -greatest[:, size:])).sum(1)
+
+    return Readout(node, 2 * size, directions, loss)
+
+
+def _cross_entropy_readout(logits: Node, shares: Tensor) -> Readout:
+    """The loss is the shares' total times the logsumexp of the logits less their mean under the shares."""
+    classes, totals = shares.shape[1], shares.sum(1)
+    if classes == 2 and (shares > 0).all(1).any():
+        return _two_classes(logits, shares)
+    means = shares / totals.where(totals > 0, 1.0)[:, None]
+
+    def fused(rows: Tensor, greatest: Tensor, least: Tensor, bound: Callable[[Tensor], Tensor]) -> Tensor:
+        def of_margins(slopes: Tensor) -> Tensor:
+            return bound(slopes - slopes.sum(2, keepdim=True) * means[rows, None])
+
+        return totals[rows] * _joint_logsumexp(least, greatest, of_margins)
+
+    return Readout(
+        logits,
+        classes,
+        lambda rows, functions: one_hot(functions, classes) - means[rows, None],
+        lambda rows, greatest: totals[rows] * greatest.logsumexp(1),
+        fused if classes > 2 else None,
     )
+
+
+def _joint_logsumexp(least: Tensor, greatest: Tensor, bound: Callable[[Tensor], Tensor]) -> Tensor:
+    """No one input is worst for all classes. So each exponential is replaced by its chord, and `bound`
+    bounds their sum (Xu et al. 2020). The greatest terms get two chords, and every choice of those is tried.
+    """
+    top, widths = greatest.amax(1, keepdim=True), greatest - least
+    split = greatest.where(widths > 0, -math.inf).topk(SPLIT_TERMS, 1).indices[:, None]
+    choices = torch.tensor(list(product((-1.0, 1.0), repeat=SPLIT_TERMS)), dtype=torch.float64)
+    sides = greatest.new_zeros(len(greatest), len(choices), greatest.shape[1])
+    sides.scatter_(2, split.expand(-1, len(choices), -1), choices.expand(len(sides), -1, -1))
+    middles = (greatest - (widths / 2).clamp_max(1))[:, None]
+    low, high = middles.where(sides > 0, least[:, None]), middles.where(sides < 0, greatest[:, None])
+    heights = (high - top[:, None]).exp()
+    slopes = heights * ((low - high).expm1() / (low - high)).nan_to_num(0.0, 0.0, 0.0)
+    rounding = FUSION_ROUNDING * (1 + (slopes * high.abs()).sum(2))
+    sums = (heights - slopes * high).sum(2) + bound(slopes) + rounding
+    return top[:, 0] + sums.amax(1).log()
+
+
+def _two_classes(logits: Node, shares: Tensor) -> Readout:
+    """With soft targets too, the loss is convex in the logits' difference, so greatest at one of its ends."""
+    differences = torch.tensor([[-1.0, 1.0], [1.0, -1.0]], dtype=torch.float64)
+
+    def loss(rows: Tensor, greatest: Tensor) -> Tensor:
+        ends, zero = torch.stack([greatest[:, 0], -greatest[:, 1]]), torch.zeros(())
+        return (shares[rows, 0] * ends.logaddexp(zero) + shares[rows, 1] * (-ends).logaddexp(zero)).amax(0)
+
+    return Readout(logits, 2, lambda rows, functions: differences[functions].expand(len(rows), -1, -1), loss)
 
 
 BUILDERS = {
     **dict.fromkeys(("cross_entropy", "nll_loss"), _cross_entropy),
     **dict.fromkeys(("binary_cross_entropy", "binary_cross_entropy_with_logits"), _binary),
-    **dict.fromkeys(
-        ("l1_loss", "mse_loss", "huber_loss", "smooth_l1_loss", "abs", "square", "pow"), _residual
-    ),
+    **dict.fromkeys((*DISTANCES, "abs", "square", "pow"), _residual),
 }

@@ -36,9 +36,8 @@ class Margins:
     def excess(self, rows: Tensor, classes: Tensor, greatest: Tensor) -> Tensor:
         """How far one of `classes` can score above the label, given upper bounds on their `directions`."""
         own = self.labels[rows, None]
-        return (
-            (greatest + self.shift[classes] - self.shift[own]).masked_fill(classes == own, -math.inf).amax(1)
-        )
+        leads = greatest + self.shift[classes] - self.shift[own]
+        return leads.masked_fill(classes == own, -math.inf).amax(1)
 
 
 def margins_of(
@@ -55,19 +54,14 @@ def margins_of(
     else:
         stripped = activation == "sigmoid" and decoder.threshold == 0.5
         node, threshold = (logits, 0.0) if stripped else (output, decoder.threshold)
-        to_scores, shift = (
-            torch.tensor([[0.0], [1.0]]).double(),
-            torch.tensor([0.0, -threshold], dtype=torch.float64),
-        )
+        to_scores = torch.tensor([[0.0], [1.0]], dtype=torch.float64)
+        shift = torch.tensor([0.0, -threshold], dtype=torch.float64)
         scores, pairwise = values(node) @ to_scores.T + shift, (1 - torch.eye(2)) * constants.of_entries(node)
     labels = decoder.labels(torch.cat([targets for _, targets in results]).cpu(), scores.shape[1])
     # Rounding may break a near tie the other way.
     predictions = torch.cat([decoder.predictions(outputs) for outputs, _ in results]).cpu()
     right = (scores.argmax(1) == labels) & (predictions == labels)
     own = labels.clamp_min(0)
-    distances = ((scores.gather(1, own[:, None]) - scores) / pairwise[own]).nan_to_num(
-        math.inf, math.inf, 0.0
-    )
-    return Margins(
-        node, to_scores, shift, own, right, int((labels >= 0).sum()), distances.amin(1).clamp_min(0)
-    )
+    distances = (scores.gather(1, own[:, None]) - scores) / pairwise[own]
+    radii = distances.nan_to_num(math.inf, math.inf, 0.0).amin(1).clamp_min(0)
+    return Margins(node, to_scores, shift, own, right, int((labels >= 0).sum()), radii)

@@ -137,18 +137,15 @@ def compared_losses(scorer: Scorer, trace: Trace, data: Samples, results: Result
         elsewhere = scorer.outputs(moved.clone(), copied(batch.targets))
         for inputs, (outputs, targets) in ((moved, elsewhere), (batch.inputs, result)):
             outputs = torch.atleast_1d(outputs)
-            scored = (
-                scorer.scored(outputs.clone(), copied(targets), len(inputs)).reshape(-1, 1).cpu().double()
-            )
+            scored = scorer.scored(outputs.clone(), copied(targets), len(inputs))
+            scored = scored.reshape(-1, 1).cpu().double()
             replayed = _replayed(trace, trace.loss, inputs, batch.targets, outputs).double()
             # A small loss may be a difference of terms as large as the outputs.
             sizes = outputs.reshape(len(inputs), -1).abs().amax(1, keepdim=True).cpu().double()
             tolerance = loss_tolerance(scored, trace.eps, unit * (1 + sizes))
             if (row := first_difference(replayed, scored, tolerance)) is not None:
-                row += int(batch.indices[0])
-                raise refusal(
-                    f"a loss {MIXES}, or on a hidden weight: it differs from its replay at row {row}"
-                )
+                found = f"it differs from its replay at row {row + int(batch.indices[0])}"
+                raise refusal(f"a loss {MIXES}, or on a hidden weight: {found}")
         losses[batch.indices] = scored[:, 0]
     return losses
 

@@ -42,12 +42,9 @@ class GroupReport:
 
     def __repr__(self) -> str:
         rows = [("Group", "Size", self._title().capitalize(), f"{self._percent()} interval")]
-        for label, size, score, ends in zip(
-            self.groups, self.sizes, self.scores, self.intervals, strict=True
-        ):
-            rows.append(
-                (_name(label), f"{size:,}", self._number(score), " to ".join(map(self._number, ends)))
-            )
+        intervals = [" to ".join(map(self._number, ends)) for ends in self.intervals]
+        sizes = [f"{size:,}" for size in self.sizes]
+        rows += zip(map(_name, self.groups), sizes, map(self._number, self.scores), intervals, strict=True)
         rows.append(("Overall", f"{self.sizes.sum():,}", self._number(self.overall), ""))
         first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
         lines = ["  ".join([name.ljust(first), *map(str.rjust, cells, widths)]) for name, *cells in rows]
@@ -178,10 +175,9 @@ def _rows(groups: Any, count: int, index: Any) -> Any:
     else:
         refuse_reordered("groups", row_labels(groups), "targets", index)
         return groups
+    index = row_labels(*columns) if index is None else index
     for column in columns:
-        refuse_reordered(
-            "column", row_labels(column), "targets", row_labels(*columns) if index is None else index
-        )
+        refuse_reordered("column", row_labels(column), "targets", index)
     if wrong := [len(column) for column in columns if len(column) != count]:
         raise ValueError(f"a column of groups has {wrong[0]} labels, but there are {count} samples")
     return list(zip(*columns, strict=True))

@@ -3,6 +3,7 @@
 That mixture is the CC-IBP loss of De Palma et al. (2024).
 """
 
+from functools import partial
 from typing import Any
 from weakref import WeakSet
 
@@ -28,6 +29,7 @@ FINAL_ACTIVATIONS = {"softmax", "log_softmax", "sigmoid"}
 PROBE_SCALE = 1000.0
 # The check of a model in evaluation mode costs several steps, so it is made once.
 _CHECKED: WeakSet[nn.Module] = WeakSet()
+_refusal = partial(operations.refusal, caller="certified training")
 
 
 class MixedScorer:
@@ -105,10 +107,6 @@ class MixedScorer:
                 reached = _intervals(logits, {source: Interval(center, radius)})[logits].radius
                 if logits.shape[:1] == moved.shape and (reached[~moved.to(reached.device)] > 0).any():
                     raise _refusal("a model whose result for one sample depends on the rest of its batch")
-
-
-def _refusal(what: str) -> ValueError:
-    return ValueError(f"certified training cannot bound {what}")
 
 
 def _logits_behind(output: Node, tracer: Tracer) -> Node:

@@ -12,7 +12,10 @@ MOVED = {
     "halpern.tolerances": "halpern",
     "inclusion": "optim.inclusion",
     "inclusion.solve": "optim.inclusion",
-    "linear.primal_dual": "linear.solver.primal_dual",
+    "linear.path": "linear",
+    "linear.primal_dual": "linear.solvers.primal_dual",
+    "linear.search": "linear",
+    "linear.solver.primal_dual": "linear.solvers.primal_dual",
     "networks.orthogonal": "evaluation.networks",
     "page.schedules": "page",
     "projections.cones": "projections",
@@ -33,7 +36,15 @@ MOVED = {
     "wasserstein.evaluation": "evaluation",
 }
 # Python imports a module's package first, so those that are gone need a stand-in too.
-FORMER_PACKAGES = ("certification", "networks", "reweighted", "saved", "tables", "wasserstein")
+FORMER_PACKAGES = (
+    "certification",
+    "linear.solver",
+    "networks",
+    "reweighted",
+    "saved",
+    "tables",
+    "wasserstein",
+)
 
 
 def _find(home: str, name: str) -> Any:

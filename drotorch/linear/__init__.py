@@ -2,10 +2,9 @@
 
 from drotorch.linear.classifier import WassersteinClassifier
 from drotorch.linear.losses.custom import GLMLoss
-from drotorch.linear.path import RadiusPath, radius_path
+from drotorch.linear.model_selection.search import RadiusPath, WassersteinSearchCV, radius_path
 from drotorch.linear.portfolio import WassersteinPortfolio
 from drotorch.linear.regressor import WassersteinRegressor
-from drotorch.linear.search import WassersteinSearchCV
 from drotorch.linear.worst_case import WorstCaseDistribution
 
 __all__ = [

@@ -19,15 +19,14 @@ from drotorch.common import checks
 from drotorch.common.agreement import refuse_differing
 from drotorch.common.ranks import ONE_RANK, Ranks
 from drotorch.linear import inputs
-from drotorch.linear.design import Design
+from drotorch.linear.design.design import Design
+from drotorch.linear.design.matrix import as_matrix, as_tensor, is_mapped
 from drotorch.linear.inputs import Data, weighted_data, with_population
 from drotorch.linear.losses.base import Loss
 from drotorch.linear.losses.group_radii import reweighted
 from drotorch.linear.losses.reweighted import Reweighted
-from drotorch.linear.matrix import as_matrix, as_tensor, is_mapped
-from drotorch.linear.problem import Problem
-from drotorch.linear.solution import Solution, constant_model_message, status_message
-from drotorch.linear.solver import solve
+from drotorch.linear.problem import Problem, Solution, constant_model_message, status_message
+from drotorch.linear.solvers.halpern import solve
 from drotorch.linear.withheld import withheld_groups
 from drotorch.linear.worst_case import PerturbationSummary, WorstCaseDistribution, summarise, worst_case
 from drotorch.projections import Projection

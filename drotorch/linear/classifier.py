@@ -14,12 +14,12 @@ from sklearn.utils.multiclass import check_classification_targets
 from drotorch.common import checks
 from drotorch.common.ranks import Ranks
 from drotorch.linear.base import SupervisedEstimator
+from drotorch.linear.design.matrix import as_tensor
 from drotorch.linear.inputs import Data
 from drotorch.linear.losses.base import Loss
 from drotorch.linear.losses.custom import GLMLoss, Tabulated
 from drotorch.linear.losses.margin import Hinge, Logistic
 from drotorch.linear.losses.multinomial import Multinomial
-from drotorch.linear.matrix import as_tensor
 from drotorch.reweighting import Risk
 
 LOSSES = {"logistic": Logistic, "hinge": Hinge}

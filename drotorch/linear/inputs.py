@@ -13,9 +13,9 @@ from drotorch.common.ranks import Ranks
 from drotorch.common.row_order import refuse_reordered
 from drotorch.common.row_order import row_labels as row_labels
 from drotorch.common.tensors import has_float64
-from drotorch.linear.design import Design
-from drotorch.linear.matrix import as_matrix, as_tensor, is_mapped
-from drotorch.linear.weights import Weights
+from drotorch.linear.design.design import Design
+from drotorch.linear.design.matrix import as_matrix, as_tensor, is_mapped
+from drotorch.linear.design.weights import Weights
 from drotorch.reweighting import Risk
 from drotorch.reweighting.population import Population, label_of, population_of
 from drotorch.reweighting.population import sample_weights as sample_weights

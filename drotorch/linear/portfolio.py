@@ -10,13 +10,12 @@ from torch import Tensor
 from drotorch.common import checks
 from drotorch.linear import inputs
 from drotorch.linear.base import LinearEstimator
-from drotorch.linear.design import Design
+from drotorch.linear.design.design import Design
 from drotorch.linear.inputs import Data
 from drotorch.linear.losses.base import Loss
 from drotorch.linear.losses.regression import MeanCVaR
-from drotorch.linear.problem import Problem
-from drotorch.linear.solution import Solution
-from drotorch.linear.solver.bounded_portfolio import BoundedPortfolio
+from drotorch.linear.problem import Problem, Solution
+from drotorch.linear.solvers.interior_point.bounded_portfolio import BoundedPortfolio
 from drotorch.linear.worst_case import PerturbationSummary, WorstCaseDistribution
 from drotorch.projections import BoxedSimplex, Projection
 

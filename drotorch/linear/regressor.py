@@ -9,12 +9,12 @@ from torch import Tensor
 
 from drotorch.common import checks
 from drotorch.linear.base import SupervisedEstimator
-from drotorch.linear.design import FAR
+from drotorch.linear.design.design import FAR
+from drotorch.linear.design.matrix import as_tensor
+from drotorch.linear.design.weights import Weights
 from drotorch.linear.inputs import Data
 from drotorch.linear.losses.base import Loss
 from drotorch.linear.losses.regression import Squared, TwoSlopes
-from drotorch.linear.matrix import as_tensor
-from drotorch.linear.weights import Weights
 from drotorch.reweighting import Risk
 
 

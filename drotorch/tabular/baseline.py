@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from drotorch.linear.baseline import Skill, constant_advice
-from drotorch.linear.solution import constant_model_message
+from drotorch.linear.model_selection.baseline import Skill, constant_advice
+from drotorch.linear.problem import constant_model_message
 from drotorch.tabular.models.archive import build_model
 from drotorch.tabular.models.base import Examples, Model, Spec
 from drotorch.tabular.selection import Choice

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from drotorch.linear.folds import contenders
+from drotorch.linear.model_selection.trials import contenders
 
 # Scores within this share of each other are a tie.
 TIE = 1e-3

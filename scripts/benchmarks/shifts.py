@@ -13,7 +13,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
 from sklearn.model_selection import GridSearchCV
 
 from drotorch.linear import WassersteinClassifier, WassersteinRegressor
-from drotorch.linear.search import RADII, candidates
+from drotorch.linear.model_selection.grid import RADII, candidates
 from drotorch.tabular.models import recalibration
 from scripts.benchmarks import shift_data
 from scripts.benchmarks.measure import header, row

@@ -26,13 +26,13 @@ from scripts.checks.mutations import Mutant, digest, edited, mutants_of, with_pr
 SOURCES = (
     "evaluation/certification/**/*.py",
     "evaluation/allocation.py",
-    "linear/solver/*certificate.py",
+    "linear/solvers/duality/*.py",
     "linear/losses/*.py",
     "linear/problem.py",
     "training/run.py",
     "reweighting/*.py",
     "objectives/**/*.py",
-    *(f"linear/{name}.py" for name in ("search", "folds", "validation", "group_scores", "grid")),
+    *(f"linear/model_selection/{name}.py" for name in ("search", "trials", "splits", "scoring", "grid")),
 )
 # Of training/run.py, only the functions that prove bounds.
 BOUNDS = (

@@ -11,11 +11,13 @@ import torch
 
 from drotorch import projections
 from drotorch.halpern import TIGHT
-from drotorch.linear import WassersteinClassifier, solver
-from drotorch.linear.solver import certificate, pair_certificate, polish
-from drotorch.linear.solver.certificate import Certificate
-from drotorch.linear.solver.pair_certificate import PairCertificate
-from drotorch.linear.solver.primal_dual import PrimalDualMap, first_state
+from drotorch.linear import WassersteinClassifier
+from drotorch.linear.solvers import halpern
+from drotorch.linear.solvers.duality import lower_bound, multinomial
+from drotorch.linear.solvers.duality.lower_bound import Certificate
+from drotorch.linear.solvers.duality.multinomial import PairCertificate
+from drotorch.linear.solvers.interior_point import program
+from drotorch.linear.solvers.primal_dual import PrimalDualMap, first_state
 from tests.support.linear_references import DUAL, INF, data, estimator, optimum
 from tests.support.references import solve
 
@@ -77,8 +79,8 @@ def after_steps(problem, steps):
 
 def near_the_optimum(problem):
     # The multinomial repair takes its metric from step sizes that only Halpern steps balance.
-    with mock.patch.object(polish, "WIDEST", 0 if problem.loss.targets.ndim == 2 else polish.WIDEST):
-        state, weights = solver.solve(problem, 1e-7, 400).warm_start
+    with mock.patch.object(program, "WIDEST", 0 if problem.loss.targets.ndim == 2 else program.WIDEST):
+        state, weights = halpern.solve(problem, 1e-7, 400).warm_start
     primal_dual = PrimalDualMap(problem, weights)
     return certificate_at(primal_dual, primal_dual(state, TIGHT))
 
@@ -158,15 +160,15 @@ def test_a_bound_gives_up_the_rounding_of_every_term():
     offset, outputs = problem.loss.offset(dual), float(model[:-1] @ problem.design.sizes + model[-1])
     # The rest cancels the offset, so only the allowance is left.
     terms = slopes * (outputs + targets) + 2 * abs(offset)
-    assert -found._less_rounding(dual, -offset) / certificate.ROUNDING == pytest.approx(terms)
-    assert 50 * np.finfo(float).eps <= certificate.ROUNDING
+    assert -found._less_rounding(dual, -offset) / lower_bound.ROUNDING == pytest.approx(terms)
+    assert 50 * np.finfo(float).eps <= lower_bound.ROUNDING
 
 
 def test_a_support_value_gets_the_rounding_of_its_products():
     found = after_steps(posed("logistic", "box")[0], 4)
     direction, near = torch.tensor([2e6, -4e6, 0.0], dtype=torch.float64), found.image.state.model[:-1]
     allowance = found._penalty_conjugate(direction) - found.problem.constraint.support(direction, near)
-    assert allowance / certificate.ROUNDING == pytest.approx(float(direction.abs() @ near.abs()), rel=0.05)
+    assert allowance / lower_bound.ROUNDING == pytest.approx(float(direction.abs() @ near.abs()), rel=0.05)
 
 
 @pytest.mark.parametrize("loss", ["logistic", "squared"])
@@ -175,7 +177,7 @@ def test_a_repair_cancels_the_intercepts_slope_and_gains_what_it_is_asked(loss):
     image, weights = after_steps(problem, 6).image, problem.design.weights
     outputs = problem.design.outputs(image.state.model)
     before = problem.loss.tilted(image.dual, 0.05)
-    dual = certificate.repaired(problem, before, outputs, 1e-3)
+    dual = lower_bound.repaired(problem, before, outputs, 1e-3)
     assert abs(weights.mean(before.slopes)) > 1e-6 and abs(weights.mean(dual.slopes)) < 1e-14
     assert weights.dot(dual.slopes - before.slopes, outputs - weights.mean(outputs)) == pytest.approx(1e-3)
 
@@ -183,7 +185,7 @@ def test_a_repair_cancels_the_intercepts_slope_and_gains_what_it_is_asked(loss):
 def test_a_slope_without_room_is_cancelled_by_shrinking_the_heavier_side():
     problem = posed("quantile", "plain")[0]
     slopes = torch.tensor(np.resize([-0.8, 0.2], 24))
-    dual = certificate.without_intercept_slope(
+    dual = lower_bound.without_intercept_slope(
         problem, after_steps(problem, 1).image.dual._replace(slopes=slopes)
     )
     assert abs(problem.design.weights.mean(dual.slopes)) < 1e-14
@@ -193,7 +195,7 @@ def test_a_slope_without_room_is_cancelled_by_shrinking_the_heavier_side():
 def test_conjugate_gradients_solve_a_system_in_as_many_steps_as_it_has_unknowns():
     root = torch.randn(4, 4, dtype=torch.float64)
     matrix, right = root @ root.T + torch.eye(4), root[0]
-    found = certificate.conjugate_gradients(matrix.mv, lambda vector: vector / matrix.diag(), 4, right)
+    found = lower_bound.conjugate_gradients(matrix.mv, lambda vector: vector / matrix.diag(), 4, right)
     assert torch.allclose(found, torch.linalg.solve(matrix, right))
 
 
@@ -219,7 +221,7 @@ def test_a_multinomial_repair_solves_a_newton_system_whose_right_side_vanishes_a
         systems.append((metric, residual))
         return torch.zeros_like(residual)
 
-    monkeypatch.setattr(pair_certificate, "conjugate_gradients", recorded)
+    monkeypatch.setattr(multinomial, "conjugate_gradients", recorded)
     next(found._rounds(1e-7))
     ((metric, residual),) = systems
     problem, model = found.problem, noise(residual)
@@ -232,7 +234,7 @@ def test_a_multinomial_repair_solves_a_newton_system_whose_right_side_vanishes_a
 
 
 def test_in_norm_infinity_the_largest_entries_of_the_cones_slope_cannot_change():
-    room, _ = certificate._cone_room(torch.tensor([0.04, -0.02, -0.04, 0.0]), INF, True)
+    room, _ = lower_bound._cone_room(torch.tensor([0.04, -0.02, -0.04, 0.0]), INF, True)
     assert room.tolist() == pytest.approx([0, 0.75, 0, 1])
 
 

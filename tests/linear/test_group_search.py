@@ -12,10 +12,9 @@ from sklearn.base import clone
 from sklearn.model_selection import LeaveOneGroupOut, StratifiedKFold, cross_validate
 
 from drotorch.linear import WassersteinClassifier, WassersteinRegressor, WassersteinSearchCV, base
-from drotorch.linear.folds import group_folds
-from drotorch.linear.grid import scaled_radii
-from drotorch.linear.group_scores import GroupScorer
-from drotorch.linear.search import RADII
+from drotorch.linear.model_selection.grid import RADII, scaled_radii
+from drotorch.linear.model_selection.scoring import GroupScorer
+from drotorch.linear.model_selection.splits import group_folds
 from drotorch.reweighting import WorstGroup
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 import torch
 
+from drotorch.linear.design.weights import Weights
 from drotorch.linear.losses.custom import GLMLoss, Tabulated
 from drotorch.linear.losses.group_radii import reweighted
 from drotorch.linear.losses.margin import Hinge, Logistic
 from drotorch.linear.losses.multinomial import Multinomial, _on_the_simplex
-from drotorch.linear.losses.price_search import PriceSearch, SecantSearch
+from drotorch.linear.losses.multiplier_search import PriceSearch, SecantSearch
 from drotorch.linear.losses.regression import Squared, TwoSlopes
 from drotorch.linear.problem import PairCone, length
-from drotorch.linear.weights import Weights
 from drotorch.reweighting import CVaR, WorstGroup
 from drotorch.reweighting.population import Population
 from tests.support.references import solve

@@ -6,7 +6,8 @@ from scipy import sparse
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 
-from drotorch.linear import WassersteinClassifier, design
+from drotorch.linear import WassersteinClassifier
+from drotorch.linear.design import design
 from scripts.checks.linear_problems import Twins
 from scripts.checks.linear_reference import Reference
 from tests.support.linear_references import INF, assert_certified

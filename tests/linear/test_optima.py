@@ -13,7 +13,8 @@ from sklearn.datasets import load_breast_cancer, load_svmlight_file
 from sklearn.exceptions import ConvergenceWarning
 
 from drotorch import projections
-from drotorch.linear import GLMLoss, WassersteinClassifier, WassersteinPortfolio, WassersteinRegressor, design
+from drotorch.linear import GLMLoss, WassersteinClassifier, WassersteinPortfolio, WassersteinRegressor
+from drotorch.linear.design import design
 from tests.support.linear_references import DUAL, INF, LOSSES, assert_certified, data, estimator, optimum
 from tests.support.paths import SHARED
 from tests.support.references import solve

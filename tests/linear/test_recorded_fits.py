@@ -5,7 +5,7 @@ import pytest
 
 from drotorch import projections
 from drotorch.linear import WassersteinClassifier, WassersteinRegressor
-from drotorch.linear.solver import polish
+from drotorch.linear.solvers.interior_point import program
 
 
 def iterate_of(estimator):
@@ -16,7 +16,7 @@ def iterate_of(estimator):
 
 
 def test_the_halpern_iteration_alone_gives_its_recorded_iterate(monkeypatch):
-    monkeypatch.setattr(polish, "WIDEST", 0)
+    monkeypatch.setattr(program, "WIDEST", 0)
     recorded = [0.379157907, -0.105873506, -0.0215705057, 0.0320702401, 0.678709548, 0.678645361, 52.0]
     assert iterate_of(WassersteinClassifier(label_cost=1.0)) == pytest.approx(recorded, rel=1e-6, abs=1e-8)
 

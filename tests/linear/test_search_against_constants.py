@@ -5,7 +5,7 @@ import pytest
 from sklearn.base import clone
 
 from drotorch.linear import WassersteinClassifier, WassersteinRegressor, WassersteinSearchCV
-from drotorch.linear.baseline import Evidence, Skill
+from drotorch.linear.model_selection.baseline import Evidence, Skill
 from drotorch.reweighting import KL, ChiSquare, CVaR, TotalVariation
 
 

@@ -6,8 +6,9 @@ from sklearn.base import clone
 from sklearn.model_selection import KFold
 
 from drotorch.linear import WassersteinClassifier, WassersteinRegressor, WassersteinSearchCV
-from drotorch.linear.folds import run_search, scorable_folds
-from drotorch.linear.grid import scaled_radii
+from drotorch.linear.model_selection.grid import scaled_radii
+from drotorch.linear.model_selection.splits import scorable_folds
+from drotorch.linear.model_selection.trials import run_search
 from tests.support.linear_references import data
 
 X, y = data("squared", rows=30, columns=3)

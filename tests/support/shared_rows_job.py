@@ -19,9 +19,9 @@ from drotorch.linear import (
     WassersteinPortfolio,
     WassersteinRegressor,
     WassersteinSearchCV,
-    design,
     radius_path,
 )
+from drotorch.linear.design import design
 
 
 def fits(rows=slice(None)):

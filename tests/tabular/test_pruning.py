@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from drotorch.linear import WassersteinClassifier, WassersteinSearchCV
-from drotorch.linear.search import RADII, candidates
+from drotorch.linear.model_selection.grid import RADII, candidates
 from drotorch.tabular import selection
 from drotorch.tabular.models.base import Examples
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from drotorch.linear.weights import Weights
+from drotorch.linear.design.weights import Weights
 
 # One factor for all samples, or one for each.
 Scale = Tensor | float

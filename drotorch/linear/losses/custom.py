@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from drotorch.common import checks
+from drotorch.linear.design.weights import Weights
 from drotorch.linear.losses.base import Dual, Scale, room_between
 from drotorch.linear.losses.margin import LabelLoss
-from drotorch.linear.weights import Weights
 
 TABLE_POINTS = 2**17 + 1
 TABLE_END = 1e6

@@ -9,7 +9,7 @@ from torch import Tensor
 from drotorch.common.roots import rising_root
 from drotorch.linear.losses.base import Dual, Loss, Scale
 from drotorch.linear.losses.margin import LabelLoss
-from drotorch.linear.losses.price_search import GroupPriceSearch
+from drotorch.linear.losses.multiplier_search import GroupPriceSearch
 from drotorch.linear.losses.regression import Squared
 from drotorch.linear.losses.reweighted import Reweighted
 from drotorch.reweighting import Risk

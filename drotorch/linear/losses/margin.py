@@ -7,9 +7,9 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from drotorch.linear.design.weights import Weights
 from drotorch.linear.losses.base import Dual, Loss, Pieces, Scale, entropy
-from drotorch.linear.losses.price_search import PriceSearch
-from drotorch.linear.weights import Weights
+from drotorch.linear.losses.multiplier_search import PriceSearch
 
 # A Newton step of this length leaves an error below a quarter of it, and far less on most samples.
 NEWTON_REACH = 0.5

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from drotorch.common.roots import positive_root
+from drotorch.linear.design.weights import Weights
 from drotorch.linear.losses.base import Dual, Loss, Pieces, Scale, room_between
-from drotorch.linear.weights import Weights
 
 
 def _middle_and_spread(targets: Tensor, weights: Weights, share_above: float = 0.5) -> tuple[float, float]:

@@ -13,7 +13,8 @@ from scipy import sparse
 
 import drotorch.reweighting
 from drotorch.common.ranks import ONE_RANK, Ranks
-from drotorch.linear.folds import Fold, FoldScores, Settings
+from drotorch.linear.model_selection.splits import Fold
+from drotorch.linear.model_selection.trials import FoldScores, Settings
 from drotorch.tabular.models.catalogue import RISKS
 from drotorch.tabular.models.recalibration import Recalibration
 

@@ -8,12 +8,11 @@ import torch
 from torch import Tensor
 
 from drotorch.halpern import TIGHT, Halpern, relative_tolerance
-from drotorch.linear.problem import Problem
-from drotorch.linear.solution import LEAST_SCALE, Solution
-from drotorch.linear.solver import polish
-from drotorch.linear.solver.certificate import Certificate
-from drotorch.linear.solver.pair_certificate import PairCertificate
-from drotorch.linear.solver.primal_dual import BlockWeights, Image, PrimalDualMap, State, first_state
+from drotorch.linear.problem import LEAST_SCALE, Problem, Solution
+from drotorch.linear.solvers.duality.lower_bound import Certificate
+from drotorch.linear.solvers.duality.multinomial import PairCertificate
+from drotorch.linear.solvers.interior_point import program
+from drotorch.linear.solvers.primal_dual import BlockWeights, Image, PrimalDualMap, State, first_state
 from drotorch.projections import base
 
 CHECK_SPACING = 5
@@ -107,10 +106,10 @@ class ConvergenceCheck:
             self._certificate, self._repair_cost, self._next_refining = PairCertificate, 0.5, 40.0
         # A caller who allows only a few steps wants no more work than those.
         self._polish_cost = (
-            polish.cost_in_steps(self.problem) if max_steps >= 2 * polish.TYPICAL_STEPS else math.inf
+            program.cost_in_steps(self.problem) if max_steps >= 2 * program.TYPICAL_STEPS else math.inf
         )
         self._polishes, self._max_steps = 0, max_steps
-        self.polishes_at_once = self._polish_cost <= CHEAP_POLISH * (1 + polish.is_favoured(self.problem))
+        self.polishes_at_once = self._polish_cost <= CHEAP_POLISH * (1 + program.is_favoured(self.problem))
 
     def check(self, image: Image, restarts: int) -> Image:
         """Returns the image to finish with, if the solution is final."""
@@ -162,7 +161,7 @@ class ConvergenceCheck:
         """An image that closes the gap, if the polish finds one."""
         problem, solution = self.problem, self.solution
         self._polishes += 1
-        images = polish.images(problem, start, solution, POLISH_ACCURACY * self.tol, self._max_steps - 1)
+        images = program.images(problem, start, solution, POLISH_ACCURACY * self.tol, self._max_steps - 1)
         for image in itertools.islice(images, MOST_POLISH_BOUNDS):
             # The polish stays strictly inside the bounds. Its duals push this point past the active ones.
             image = replace(image, penalty_point=self.map.penalty_step(image.state, TIGHT)[0])

@@ -1,9 +1,8 @@
 """Choosing the radius, the label cost and the ridge on held-out rows."""
 
-import itertools
-import math
 import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, ClassVar
 
@@ -22,59 +21,37 @@ from drotorch.common.agreement import refuse_differing
 from drotorch.common.ranks import Ranks
 from drotorch.linear import inputs
 from drotorch.linear.base import LinearEstimator
-from drotorch.linear.baseline import Skill, constant_advice, reserves
-from drotorch.linear.folds import (
+from drotorch.linear.model_selection.baseline import Skill, constant_advice, reserves
+from drotorch.linear.model_selection.grid import RADII, candidates, scaled_radii, smaller_radii
+from drotorch.linear.model_selection.routing import Metadata, router_of
+from drotorch.linear.model_selection.scoring import GroupScorer, groups_or_classes, is_by_group
+from drotorch.linear.model_selection.splits import (
+    Fold,
+    group_folds,
+    joined_folds,
+    own_folds,
+    pooled,
+    scorable_folds,
+    splitter_groups,
+)
+from drotorch.linear.model_selection.trials import (
     SearchResult,
+    ValidationRows,
     contenders,
     fold_score,
     fold_scores,
-    group_folds,
     grouped,
     minus_loss,
     ranking,
     ranks_of,
     run_search,
-    scorable_folds,
 )
-from drotorch.linear.grid import scaled_radii, smaller_radii
-from drotorch.linear.group_scores import GroupScorer, groups_or_classes, is_by_group
-from drotorch.linear.routing import Metadata, router_of, splitter_groups
-from drotorch.linear.shared_rows import Fold, joined_folds, own_folds, pooled
-from drotorch.linear.solution import constant_model_message
-from drotorch.linear.validation import ValidationRows
+from drotorch.linear.problem import constant_model_message
 from drotorch.linear.withheld import withheld_groups
 from drotorch.reweighting.population import population_of
 
-RADII = (1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3, 1.0)
 # The last digit of the objective changes few predictions, so trials of an accuracy stop at this many `tol`.
 ACCURACY_SLACK = 10
-# The shares of the labels that the whole budget could flip. At one half, no model beats a constant.
-FLIP_SHARES = (0.0, 0.003, 0.01, 0.03, 0.06, 0.1, 0.15, 0.2, 0.3)
-
-
-def candidates(radii: Sequence[float], label_costs: Any = None, ridges: Any = None) -> list[dict[str, float]]:
-    """The most robust come first. Each sweep of the label costs turns back, so that warm starts are near."""
-    settings = []
-    others: list[dict[str, float]] = [{}]
-    if ridges is not None:
-        ridges = [checks.number("ridge", ridge) for ridge in checks.listed("ridges", ridges)]
-        others = [{"ridge": ridge} for ridge in sorted(ridges, reverse=True)]
-    if label_costs is not None and not isinstance(label_costs, str):
-        label_costs = checks.listed("label_costs", label_costs)
-    for turn, (radius, other) in enumerate(itertools.product(sorted(set(radii))[::-1], others)):
-        if isinstance(label_costs, str):
-            checks.choice("label_costs", label_costs, ["auto"])
-            costs = [
-                float(f"{radius / share:.3g}") if share and radius else math.inf for share in FLIP_SHARES
-            ]
-        else:
-            given = [] if label_costs is None else label_costs
-            costs = [checks.number("label_cost", cost, strict=True, finite=False) for cost in given]
-        sweep = [{"label_cost": cost} for cost in sorted(set(costs), reverse=turn % 2 == 1)] or [{}]
-        settings += [{"radius": radius, **flips, **other} for flips in sweep]
-    if not settings:
-        raise ValueError("ridges is empty")
-    return settings
 
 
 def _has(name: str) -> Any:
@@ -457,3 +434,74 @@ def _with_every_factor(estimator: Any, groups: Any) -> Any:
     population = population_of(torch.ones(len(groups), dtype=torch.float64), groups, len(groups))
     factors = inputs.radius_factors(estimator.radius_by_group, population, True).tolist()
     return clone(estimator).set_params(radius_by_group=dict(zip(population.names, factors, strict=True)))
+
+
+@dataclass(frozen=True)
+class RadiusPath:
+    """The result of `radius_path`.
+
+    Attributes:
+        radii: As given, of shape (radii,).
+        scores: Held-out scores, of shape (radii, folds). More is better.
+        converged: Whether each of those fits converged.
+        best_radius: The radius with the best score over all folds. A tie goes to the larger.
+        best_estimator: Fitted on all the data at `best_radius`.
+    """
+
+    radii: np.ndarray
+    scores: np.ndarray
+    converged: np.ndarray
+    best_radius: float
+    best_estimator: Any
+
+
+def radius_path(
+    estimator: LinearEstimator,
+    X: Any,
+    y: Any = None,
+    *,
+    radii: Sequence[float],
+    cv: Any = 5,
+    scoring: Any = None,
+    sample_weight: Any = None,
+    groups: Any = None,
+) -> RadiusPath:
+    """Cross-validate `estimator` over `radii`. Each fold builds one Gram matrix and warm-starts its fits.
+
+    Args:
+        estimator: An estimator from `drotorch.linear`.
+        X: Features, of shape (rows, features).
+        y: Targets, of shape (rows,), or None for a portfolio.
+        radii: The radii to try.
+        cv: A number of folds, a splitter or a list of folds, as in scikit-learn.
+        scoring: As in `WassersteinSearchCV`. The default score is minus the estimator's own loss.
+        sample_weight: Weights, of shape (rows,).
+        groups: Labels, of shape (rows,), for the splitter, a `WorstGroup` and a worst-group scoring.
+
+    Returns:
+        Each radius's scores, and the best estimator.
+
+    Example:
+        >>> from sklearn.datasets import load_diabetes
+        >>> from drotorch.linear import WassersteinRegressor
+        >>> X, y = load_diabetes(return_X_y=True)
+        >>> radius_path(WassersteinRegressor(), X, y, radii=[0.001, 0.1]).best_radius
+        0.001
+    """
+    if not isinstance(estimator, LinearEstimator):
+        raise TypeError(
+            f"radius_path needs an estimator from drotorch.linear, got {type(estimator).__name__}"
+        )
+    with ranks_of(estimator).agreeing():
+        grid = np.array(checks.radii(radii))
+    search = WassersteinSearchCV(estimator, radii=grid, cv=cv, scoring=scoring, progress=False)
+    results = search.fit(X, y, sample_weight, groups=groups).cv_results_
+    scores, converged = (
+        np.column_stack(
+            [column for name, column in results.items() if name.startswith("split") and name.endswith(kind)]
+        )
+        for kind in ("score", "converged")
+    )
+    places = [results["params"].index({"radius": radius}) for radius in grid]
+    best_radius = search.best_params_["radius"]
+    return RadiusPath(grid, scores[places], converged[places], best_radius, search.best_estimator_)

@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import torch
 from sklearn import get_config
 from sklearn.utils import _safe_indexing, indexable
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, get_routing_for_object
@@ -13,8 +12,7 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, get_ro
 from drotorch.common.agreement import refuse_differing
 from drotorch.common.ranks import Ranks
 from drotorch.linear import inputs
-from drotorch.linear.shared_rows import pooled
-from drotorch.reweighting.population import population_of
+from drotorch.linear.model_selection.splits import pooled
 
 OWN_ARGUMENTS = ("sample_weight", "groups")
 
@@ -111,10 +109,3 @@ def _aligned(name: str, value: Any, index: Any, X: Any) -> Any:
         plain = isinstance(getattr(value, "dtype", None), np.dtype)
         value = value.to_numpy(None if plain or name == "sample_weight" else object)
     return indexable(X, inputs.from_torch(value))[1]
-
-
-def splitter_groups(splitter: Any, groups: Any) -> Any:
-    """Scikit-learn's own splitters take no missing, mixed or joint labels, so they get group numbers."""
-    if groups is None or not type(splitter).__module__.startswith("sklearn."):
-        return groups
-    return np.asarray(population_of(torch.ones(len(groups)), groups, len(groups)).groups)

@@ -10,9 +10,9 @@ from sklearn.preprocessing import scale
 
 from drotorch import reweighting
 from drotorch.linear import WassersteinClassifier, WassersteinPortfolio, WassersteinRegressor
-from drotorch.linear.matrix import as_matrix
-from drotorch.linear.solver import polish
-from drotorch.linear.solver.pair_certificate import PairCertificate
+from drotorch.linear.design.matrix import as_matrix
+from drotorch.linear.solvers.duality.multinomial import PairCertificate
+from drotorch.linear.solvers.interior_point import program
 from drotorch.projections import Box
 from scripts.checks.linear_problems import TAIL, Twins
 from scripts.checks.linear_reference import Reference
@@ -67,7 +67,7 @@ def test_a_category_with_one_class_ends_within_the_tolerance():
 
 def test_a_working_set_gives_the_optimum_of_all_columns(monkeypatch):
     X, y = data("hinge", rows=100, columns=40)
-    monkeypatch.setattr(polish, "WORKING_SET", 25)
+    monkeypatch.setattr(program, "WORKING_SET", 25)
     model = estimator("hinge", radius=0.15, norm=INF, max_iter=200).fit(X, y)
     assert_certified(model, optimum(model, X, y))
 
@@ -85,9 +85,9 @@ def test_coefficients_at_a_bound_of_zero_are_exactly_zero(norm, radius):
 
 def test_a_long_spectrum_counts_towards_the_size_of_the_newton_system(monkeypatch):
     X, y = data("hinge")
-    costs, cost_in_steps = [], polish.cost_in_steps
-    monkeypatch.setattr(polish, "cost_in_steps", lambda problem: costs.append(cost_in_steps(problem)) or INF)
-    risk = reweighting.Spectral(np.arange(2.0 * polish.WIDEST))
+    costs, cost_in_steps = [], program.cost_in_steps
+    monkeypatch.setattr(program, "cost_in_steps", lambda problem: costs.append(cost_in_steps(problem)) or INF)
+    risk = reweighting.Spectral(np.arange(2.0 * program.WIDEST))
     estimator("hinge", reweighting=risk, tol=0.1).fit(X, y)
     assert costs == [INF]
 
@@ -168,14 +168,14 @@ def test_halpern_steps_alone_solve_the_worst_group(monkeypatch, loss, label_cost
         loss, label_cost, radius=0.05, reweighting=reweighting.WorstGroup(), radius_by_group=by_group
     )
     polished = model.fit(X, y, groups=groups).objective_
-    monkeypatch.setattr(polish, "WIDEST", 0)
+    monkeypatch.setattr(program, "WIDEST", 0)
     assert_certified(model.set_params(tol=1e-3).fit(X, y, groups=groups), polished, slack=1e-4)
 
 
 def test_halpern_steps_alone_reach_the_same_optimum(monkeypatch):
     X, y = data("hinge")
     polished = estimator("hinge", 1.0).fit(X, y)
-    monkeypatch.setattr(polish, "WIDEST", 0)
+    monkeypatch.setattr(program, "WIDEST", 0)
     assert_certified(estimator("hinge", 1.0).fit(X, y), polished.objective_, slack=1e-4)
 
 

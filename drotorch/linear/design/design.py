@@ -9,8 +9,8 @@ import torch
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 from torch import Tensor
 
-from drotorch.linear.matrix import Matrix, as_tensor
-from drotorch.linear.weights import Weights
+from drotorch.linear.design.matrix import Matrix, as_tensor
+from drotorch.linear.design.weights import Weights
 
 # Past this many features no d×d matrix is built.
 WIDEST_GRAM = 2048

@@ -14,20 +14,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from drotorch.linear.design import Design
+from drotorch.linear.design.design import Design
+from drotorch.linear.design.weights import Weights
 from drotorch.linear.losses.base import Dual
 from drotorch.linear.losses.custom import Tabulated
 from drotorch.linear.losses.group_radii import GroupRadii
 from drotorch.linear.losses.regression import Squared
 from drotorch.linear.losses.reweighted import Reweighted
-from drotorch.linear.problem import PairCone, Problem
-from drotorch.linear.solution import Solution
-from drotorch.linear.solver.cones import CONES, Embedding
-from drotorch.linear.solver.epigraph import Epigraph
-from drotorch.linear.solver.interior_point import Inequalities, Program, iterate
-from drotorch.linear.solver.primal_dual import Image, State
-from drotorch.linear.solver.terms import terms_of
-from drotorch.linear.weights import Weights
+from drotorch.linear.problem import PairCone, Problem, Solution
+from drotorch.linear.solvers.interior_point.cones import CONES, Embedding
+from drotorch.linear.solvers.interior_point.epigraph import Epigraph
+from drotorch.linear.solvers.interior_point.mehrotra import Inequalities, Program, iterate
+from drotorch.linear.solvers.interior_point.terms import terms_of
+from drotorch.linear.solvers.primal_dual import Image, State
 from drotorch.projections import Box, BoxedSimplex
 
 # The most variables, and the most entries of an array with a column for each sample.

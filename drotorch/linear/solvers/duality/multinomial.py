@@ -12,8 +12,13 @@ from torch import Tensor
 
 from drotorch.linear.losses.base import Dual
 from drotorch.linear.problem import PairCone
-from drotorch.linear.solver import certificate
-from drotorch.linear.solver.certificate import MOST_REPAIRS, ROUNDING, Certificate, conjugate_gradients
+from drotorch.linear.solvers.duality import lower_bound
+from drotorch.linear.solvers.duality.lower_bound import (
+    MOST_REPAIRS,
+    ROUNDING,
+    Certificate,
+    conjugate_gradients,
+)
 
 # A pair that the cone's dual does not use conducts this share of what the best one does.
 LEAK = 1e-7
@@ -65,7 +70,7 @@ class PairCertificate(Certificate):
 
             residual = design.gradient(dual.slopes)
             residual[:, :-1] += cone.outflows(flows) * problem.mobility + self.penalty_slope
-            limit = certificate.MOST_EXACT_CG_STEPS if exact else certificate.MOST_CG_STEPS
+            limit = lower_bound.MOST_EXACT_CG_STEPS if exact else lower_bound.MOST_CG_STEPS
             change = conjugate_gradients(metric, self.map.solve, limit, residual - residual.mean(0))
             dual = loss.tilted(dual, design.outputs(change).neg_())
             flows = flows - conductances * cone.differences(change[:, :-1] * problem.mobility)

@@ -1,15 +1,19 @@
-"""A search's rows on several ranks, which are numbered through the ranks in turn."""
+"""A search's folds. Rows on several ranks are numbered through the ranks in turn."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 from scipy import sparse
 from sklearn.utils import _safe_indexing
 
+from drotorch.common import checks
 from drotorch.common.ranks import Ranks
 from drotorch.linear import inputs
+from drotorch.reweighting.population import population_of
 
 Fold = tuple[np.ndarray, np.ndarray]
 
@@ -82,3 +86,52 @@ def training_rows(ranks: Ranks, rows: Sequence[Any], places: np.ndarray) -> list
     if ranks.rank in lacking:
         return rows_at(moved, np.array([lacking.index(ranks.rank)]))
     return rows_at(rows, places[given:])
+
+
+def group_folds(groups: Any, count: int = 5, labels: Any = None, weights: Any = None) -> list[Fold]:
+    """`count` folds that each hold out an equal share of every group, and of every class within it.
+
+    Every row is held out once. A group of fewer rows than folds is held out of some folds only. As in
+    `StratifiedKFold`, nothing is shuffled, and neighbouring rows of a group stay together.
+    """
+    count, rows = checks.count("cv", count, minimum=2), len(groups)
+    unweighted = inputs.sample_weights(weights, rows) == 0
+    if (counted := rows - int(unweighted.sum())) < count:
+        raise ValueError(f"{count} folds need as many rows, but n_samples={counted}")
+    keys = [unweighted, _codes(groups, rows)] + ([] if labels is None else [_codes(labels, rows)])
+    strata = np.unique(np.column_stack(keys), axis=0, return_inverse=True)[1].ravel()
+    order, dealt = np.argsort(strata, kind="stable"), np.arange(rows) % count
+    places = np.empty(rows, int)
+    places[order] = dealt[np.lexsort([dealt, strata[order]])]
+    return [(np.flatnonzero(places != fold), np.flatnonzero(places == fold)) for fold in range(count)]
+
+
+def _codes(labels: Any, rows: int) -> np.ndarray:
+    return np.asarray(population_of(torch.ones(rows), labels, rows).groups)
+
+
+def scorable_folds(folds: list[Any], labels: np.ndarray, weights: Any = None) -> list[Any]:
+    """A held-out row can be scored only if its class was trained on, beside another."""
+    counts = inputs.sample_weights(weights, len(labels)) > 0
+    kept, lost = [], 0
+    for train, test in folds:
+        known = np.unique(labels[train][counts[train]])
+        scored = np.asarray(test)[np.isin(labels[test], known) & (len(known) > 1)]
+        lost += len(test) - len(scored)
+        if counts[scored].any():
+            kept.append((train, scored))
+    if not kept:
+        raise ValueError("no fold trains on two classes and holds out a row of one: use other folds")
+    if lost:
+        message = (
+            f"{lost} held-out rows are not scored, as a class is missing from their fold's training rows"
+        )
+        warnings.warn(message, stacklevel=3)
+    return kept
+
+
+def splitter_groups(splitter: Any, groups: Any) -> Any:
+    """Scikit-learn's own splitters take no missing, mixed or joint labels, so they get group numbers."""
+    if groups is None or not type(splitter).__module__.startswith("sklearn."):
+        return groups
+    return np.asarray(population_of(torch.ones(len(groups)), groups, len(groups)).groups)

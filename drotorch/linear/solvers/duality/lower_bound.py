@@ -12,11 +12,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from drotorch.linear.design import Design, Solve
+from drotorch.linear.design.design import Design, Solve
+from drotorch.linear.design.weights import inner
 from drotorch.linear.losses.base import Dual
 from drotorch.linear.problem import Problem, length
-from drotorch.linear.solver.primal_dual import Image, PrimalDualMap
-from drotorch.linear.weights import inner
+from drotorch.linear.solvers.primal_dual import Image, PrimalDualMap
 from drotorch.projections.elementary import project_norm_ball
 
 # The relative error allowed for in a sum over the samples.

@@ -1,23 +1,28 @@
-"""The search over settings and folds that Python and the command line share."""
+"""Fits and scores each setting on held-out rows. Python and the command line share this search."""
 
 import itertools
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
+import pandas as pd
+from scipy import sparse
 from sklearn.base import clone, is_classifier
 from tqdm.auto import tqdm
 
-from drotorch.common import checks
 from drotorch.common.ranks import ONE_RANK, Ranks
 from drotorch.linear import inputs
 from drotorch.linear.base import LinearEstimator
-from drotorch.linear.baseline import Evidence, Skill, is_constant, ranked
-from drotorch.linear.group_scores import GroupScorer
-from drotorch.linear.shared_rows import Fold, pooled, rows_at, training_rows
-from drotorch.reweighting.population import population_of
+from drotorch.linear.model_selection.baseline import Evidence, Skill, is_constant, ranked
+from drotorch.linear.model_selection.scoring import GroupScorer
+from drotorch.linear.model_selection.splits import (
+    Fold,
+    own_folds,
+    pooled,
+    rows_at,
+    scorable_folds,
+    training_rows,
+)
 
 # A search shows its progress once it has run for this many seconds.
 PROGRESS_DELAY = 2.0
@@ -46,48 +51,6 @@ def grouped(estimator: Any, groups: Any) -> dict[str, Any]:
 
 def minus_loss(model: LinearEstimator, X: Any, y: Any, **rows: Any) -> float:
     return -model.worst_case_loss(X, y, radius=0.0, **rows)
-
-
-def group_folds(groups: Any, count: int = 5, labels: Any = None, weights: Any = None) -> list[Fold]:
-    """`count` folds that each hold out an equal share of every group, and of every class within it.
-
-    Every row is held out once. A group of fewer rows than folds is held out of some folds only. As in
-    `StratifiedKFold`, nothing is shuffled, and neighbouring rows of a group stay together.
-    """
-    count, rows = checks.count("cv", count, minimum=2), len(groups)
-    unweighted = inputs.sample_weights(weights, rows) == 0
-    if (counted := rows - int(unweighted.sum())) < count:
-        raise ValueError(f"{count} folds need as many rows, but n_samples={counted}")
-    keys = [unweighted, _codes(groups, rows)] + ([] if labels is None else [_codes(labels, rows)])
-    strata = np.unique(np.column_stack(keys), axis=0, return_inverse=True)[1].ravel()
-    order, dealt = np.argsort(strata, kind="stable"), np.arange(rows) % count
-    places = np.empty(rows, int)
-    places[order] = dealt[np.lexsort([dealt, strata[order]])]
-    return [(np.flatnonzero(places != fold), np.flatnonzero(places == fold)) for fold in range(count)]
-
-
-def _codes(labels: Any, rows: int) -> np.ndarray:
-    return np.asarray(population_of(torch.ones(rows), labels, rows).groups)
-
-
-def scorable_folds(folds: list[Any], labels: np.ndarray, weights: Any = None) -> list[Any]:
-    """A held-out row can be scored only if its class was trained on, beside another."""
-    counts = inputs.sample_weights(weights, len(labels)) > 0
-    kept, lost = [], 0
-    for train, test in folds:
-        known = np.unique(labels[train][counts[train]])
-        scored = np.asarray(test)[np.isin(labels[test], known) & (len(known) > 1)]
-        lost += len(test) - len(scored)
-        if counts[scored].any():
-            kept.append((train, scored))
-    if not kept:
-        raise ValueError("no fold trains on two classes and holds out a row of one: use other folds")
-    if lost:
-        message = (
-            f"{lost} held-out rows are not scored, as a class is missing from their fold's training rows"
-        )
-        warnings.warn(message, stacklevel=3)
-    return kept
 
 
 class SearchResult(NamedTuple):
@@ -206,3 +169,58 @@ def ranking(means: np.ndarray, skills: Sequence[Skill], strict: bool, *ties: np.
     order = np.lexsort([np.equal(skills, Skill.CONSTANT), *(-key for key in ties), -means])
     scored = [int(place) for place in order if not np.isnan(means[place])]
     return ranked(scored, skills, strict) if scored else []
+
+
+class ValidationRows:
+    """Every setting is fitted on all training rows, so no refit follows.
+
+    `train` and `test` are X, y, weights and groups. `fold` numbers the test rows after the others.
+    """
+
+    def __init__(
+        self, estimator: LinearEstimator, train: Sequence[Any], test: Sequence[Any], scorer: Any
+    ) -> None:
+        self.estimator, self.train, self.scorer = estimator, train, scorer
+        ranks = ranks_of(estimator)
+        with ranks.agreeing():
+            own = [_with_columns_of(train[0], test[0]), *test[1:]]
+        self.test = pooled(ranks, own)
+        self.models: list[Any] = []
+        count, more = sum(ranks.gather(np.shape(train[0])[0])), np.shape(self.test[0])[0]
+        self.fold: Fold = np.arange(count), np.arange(count, count + more)
+        if is_classifier(estimator):
+            labels, weights = pooled(ranks, [np.ravel(train[1]), train[2]])
+            self.test[1] = np.ravel(self.test[1])
+            labels = np.concatenate([labels, self.test[1]])
+            weights = np.append(inputs.sample_weights(weights, count), np.ones(more))
+            (self.fold,) = scorable_folds([self.fold], labels, weights)
+        self.test = rows_at(self.test, self.fold[1] - count)
+        # Of this rank's validation rows, those that are scored.
+        scored = self.fold[1] - count
+        self.own_places = own_folds(ranks, [(scored, scored)], np.shape(own[0])[0])[0][1]
+
+    def scores(self, settings: Settings, fold: Fold) -> Iterator[tuple[float, bool]]:
+        for model in warm_fits(self.estimator, settings, self.train):
+            self.models.append(model.fitted_copy(warm_start=isinstance(self.scorer, GroupScorer)))
+            yield held_out_score(model, self.scorer, self.test), model.converged_
+
+    def fitted(self, place: int, tol: float) -> Any:
+        """The model of this setting, solved on to `tol`, with the warning that its own `fit` would give."""
+        model = self.models[place]
+        if model.tol == tol:
+            model.warn_of_status()
+        else:
+            model.set_params(tol=tol).fit(*self.train[:3], **grouped(model, self.train[3]))
+        return model.fitted_copy(self.estimator.warm_start)
+
+
+def _with_columns_of(X: Any, later: Any) -> Any:
+    """The validation rows, with the names and the order of X's columns."""
+    frames = hasattr(X, "iloc") and hasattr(later, "iloc")
+    if np.shape(X)[1:] != np.shape(later)[1:] or (frames and set(X.columns) != set(later.columns)):
+        raise ValueError("the validation rows must have the columns of X")
+    if frames:
+        return later if later.columns.equals(X.columns) else later[X.columns]
+    if hasattr(X, "iloc"):
+        return pd.DataFrame(later.toarray() if sparse.issparse(later) else later, columns=X.columns)
+    return later.to_numpy() if hasattr(later, "iloc") else later

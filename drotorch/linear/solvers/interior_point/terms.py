@@ -11,7 +11,7 @@ import numpy as np
 from drotorch.linear.losses.base import Loss
 from drotorch.linear.losses.multinomial import Multinomial
 from drotorch.linear.losses.regression import Squared
-from drotorch.linear.solver.interior_point import Complementary, PathTarget
+from drotorch.linear.solvers.interior_point.mehrotra import Complementary, PathTarget
 
 
 def mixed(shares: np.ndarray, slopes: np.ndarray) -> np.ndarray:

@@ -12,14 +12,13 @@ import torch
 from scipy.optimize import minimize_scalar
 from torch import Tensor
 
-from drotorch.linear.problem import Problem
-from drotorch.linear.solution import LEAST_SCALE, Solution
-from drotorch.linear.solver.certificate import ROUNDING
-from drotorch.linear.solver.epigraph import Epigraph
-from drotorch.linear.solver.interior_point import Inequalities, Program, iterate
-from drotorch.linear.solver.polish import box_constraints
-from drotorch.linear.solver.terms import Maximum
-from drotorch.linear.weights import Weights
+from drotorch.linear.design.weights import Weights
+from drotorch.linear.problem import LEAST_SCALE, Problem, Solution
+from drotorch.linear.solvers.duality.lower_bound import ROUNDING
+from drotorch.linear.solvers.interior_point.epigraph import Epigraph
+from drotorch.linear.solvers.interior_point.mehrotra import Inequalities, Program, iterate
+from drotorch.linear.solvers.interior_point.program import box_constraints
+from drotorch.linear.solvers.interior_point.terms import Maximum
 from drotorch.linear.worst_case import WorstCaseDistribution
 from drotorch.projections import BoxedSimplex
 

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from drotorch.linear.solver.interior_point import Constraint, Orthant, PathTarget
+from drotorch.linear.solvers.interior_point.mehrotra import Constraint, Orthant, PathTarget
 
 
 class Embedding:

@@ -1,6 +1,8 @@
-"""Radii to search that follow the scale of the features."""
+"""The settings to search, and radii that follow the scale of the features."""
 
+import itertools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,10 +12,38 @@ from sklearn.utils import check_array
 from drotorch.common import checks
 from drotorch.common.ranks import ONE_RANK, Ranks
 from drotorch.linear import inputs
-from drotorch.linear.matrix import as_matrix
+from drotorch.linear.design.matrix import as_matrix
 
+RADII = (1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3, 1.0)
+# The shares of the labels that the whole budget could flip. At one half, no model beats a constant.
+FLIP_SHARES = (0.0, 0.003, 0.01, 0.03, 0.06, 0.1, 0.15, 0.2, 0.3)
 # The ends of the grid, as shares of the rows' spread.
 LEAST_SHARE, GREATEST_SHARE = 0.003, 0.1
+
+
+def candidates(radii: Sequence[float], label_costs: Any = None, ridges: Any = None) -> list[dict[str, float]]:
+    """The most robust come first. Each sweep of the label costs turns back, so that warm starts are near."""
+    settings = []
+    others: list[dict[str, float]] = [{}]
+    if ridges is not None:
+        ridges = [checks.number("ridge", ridge) for ridge in checks.listed("ridges", ridges)]
+        others = [{"ridge": ridge} for ridge in sorted(ridges, reverse=True)]
+    if label_costs is not None and not isinstance(label_costs, str):
+        label_costs = checks.listed("label_costs", label_costs)
+    for turn, (radius, other) in enumerate(itertools.product(sorted(set(radii))[::-1], others)):
+        if isinstance(label_costs, str):
+            checks.choice("label_costs", label_costs, ["auto"])
+            costs = [
+                float(f"{radius / share:.3g}") if share and radius else math.inf for share in FLIP_SHARES
+            ]
+        else:
+            given = [] if label_costs is None else label_costs
+            costs = [checks.number("label_cost", cost, strict=True, finite=False) for cost in given]
+        sweep = [{"label_cost": cost} for cost in sorted(set(costs), reverse=turn % 2 == 1)] or [{}]
+        settings += [{"radius": radius, **flips, **other} for flips in sweep]
+    if not settings:
+        raise ValueError("ridges is empty")
+    return settings
 
 
 def scaled_radii(

@@ -10,8 +10,8 @@ from collections.abc import Callable
 import numpy as np
 from torch import Tensor
 
+from drotorch.linear.design.weights import Weights
 from drotorch.linear.losses.base import Scale
-from drotorch.linear.weights import Weights
 
 # A search ends once its equations' error has shrunk to this share.
 REDUCTION = 0.01

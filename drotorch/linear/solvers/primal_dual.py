@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from drotorch.linear.design.weights import inner
 from drotorch.linear.losses.base import Dual
 from drotorch.linear.problem import Problem
-from drotorch.linear.weights import inner
 
 GREATEST_REBALANCING = 10.0
 WEIGHT_RANGE = 1e8

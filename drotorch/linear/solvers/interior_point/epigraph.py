@@ -12,8 +12,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from drotorch.linear.design import Design
-from drotorch.linear.solver.interior_point import BOUNDARY_SHARE, Complementary, Constraint, PathTarget
+from drotorch.linear.design.design import Design
+from drotorch.linear.solvers.interior_point.mehrotra import (
+    BOUNDARY_SHARE,
+    Complementary,
+    Constraint,
+    PathTarget,
+)
 from drotorch.reweighting import Risk
 
 # Among many samples a few always reach their bounds early. So a step that they would cut to length α has

@@ -1,0 +1,1 @@
+"""Choosing an estimator's settings on held-out rows."""

@@ -1,0 +1,1 @@
+"""Certified lower bounds, from either solver's duals."""

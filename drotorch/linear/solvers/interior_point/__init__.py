@@ -1,0 +1,1 @@
+"""The interior-point method, and the programs that it solves."""

@@ -15,7 +15,7 @@ from drotorch.common import checks
 from drotorch.common.ranks import Ranks
 from drotorch.linear.base import SupervisedEstimator
 from drotorch.linear.design.matrix import as_tensor
-from drotorch.linear.inputs import Data
+from drotorch.linear.inputs import Data, factors_by_label
 from drotorch.linear.losses.base import Loss
 from drotorch.linear.losses.custom import GLMLoss, Tabulated
 from drotorch.linear.losses.margin import Hinge, Logistic
@@ -133,13 +133,10 @@ class WassersteinClassifier(ClassifierMixin, SupervisedEstimator):
             return np.ones(len(labels))
         if isinstance(self.class_weight, str) and self.class_weight == "balanced":
             return totals.max() / np.where(totals > 0, totals, np.inf)
-        if (keys := checks.labels_of(self.class_weight)) is None:
+        if checks.labels_of(self.class_weight) is None:
             raise ValueError(f"class_weight must be 'balanced' or a dict by class, got {self.class_weight!r}")
-        # As in scikit-learn, a key may name a class that these rows lack, if every class has a weight.
-        present = labels.tolist()
-        absent = [key for key in keys if key not in present and (not reset or set(present) <= set(keys))]
-        factors = checks.matched("class_weight", self.class_weight, present + absent, "a class of y", 1.0)
-        return np.array([checks.number("class_weight", factor) for factor in factors[: len(labels)]])
+        factors = factors_by_label("class_weight", self.class_weight, labels.tolist(), "a class of y", reset)
+        return np.array(factors)
 
     def _losses(self, data: Data, radius: float) -> list[Loss]:
         cost = checks.number("label_cost", self.label_cost, strict=True, finite=False)

@@ -147,13 +147,16 @@ def radius_factors(radius_by_group: Any, population: Population, fitting: bool) 
     keys = {label_of(key): factor for key, factor in radius_by_group.items()}
     if len(keys) < len(radius_by_group):
         raise ValueError("radius_by_group names a group twice. All missing labels are one group")
-    # As with class_weight, a key may name a group that these rows lack, if every group has a factor.
-    names = list(population.names)
-    absent = [key for key in keys if key not in names and (not fitting or set(names) <= set(keys))]
-    factors = checks.matched("radius_by_group", keys, names + absent, "a group", 1.0)
-    return population.masses.new_tensor(
-        [checks.number("radius_by_group", factor) for factor in factors[: len(names)]]
-    )
+    factors = factors_by_label("radius_by_group", keys, list(population.names), "a group", fitting)
+    return population.masses.new_tensor(factors)
+
+
+def factors_by_label(name: str, given: Any, present: list[Any], kind: str, fitting: bool) -> list[float]:
+    """As in scikit-learn, a key may be a label that these rows lack, if every label has a factor."""
+    keys = list(given.keys())
+    absent = [key for key in keys if key not in present and (not fitting or set(present) <= set(keys))]
+    factors = checks.matched(name, given, present + absent, kind, 1.0)
+    return [checks.number(name, factor) for factor in factors[: len(present)]]
 
 
 def with_population(data: Data, risk: Risk, groups: Any) -> Data:

@@ -277,11 +277,12 @@ def status_message(solutions: list[Solution], tol: float) -> str:
     gap = max((item.objective - item.lower_bound) / (item.allowed_gap(1.0) or 1.0) for item in solutions)
     steps = max(solution.steps for solution in solutions)
     if all(solution.is_within(tol) for solution in solutions):
-        return f"Converged to a proven relative gap of {gap:.2g} in {steps} steps."
+        return f"Converged to a certified relative gap of {gap:.2g} in {steps} steps."
     if not math.isfinite(gap):
         advice = "There may be no minimiser: try a ridge, or finite bounds."
         return f"Not converged: no lower bound after {steps} steps. {advice}"
-    return f"Not converged: the proven relative gap is {gap:.2g} after {steps} steps. Raise max_iter or tol."
+    advice = "Raise max_iter or tol."
+    return f"Not converged: the certified relative gap is {gap:.2g} after {steps} steps. {advice}"
 
 
 def constant_model_message(causes: Sequence[str], advice: str) -> str:

@@ -1,8 +1,8 @@
 """The groups that scikit-learn keeps for its splitter when metadata routing is off.
 
 Its searches then call `fit` as if there were none, and a scoring would take the classes instead. No hook
-tells an estimator of this, so the groups are read from the calling frames. The very same `y` proves which
-rows they label, and without that proof the call is refused.
+tells an estimator of this, so the groups are read from the calling frames. The very same `y` shows which
+rows they label, and without it the call is refused.
 """
 
 import inspect

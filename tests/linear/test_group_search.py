@@ -12,9 +12,11 @@ from sklearn.base import clone
 from sklearn.model_selection import LeaveOneGroupOut, StratifiedKFold, cross_validate
 
 from drotorch.linear import WassersteinClassifier, WassersteinRegressor, WassersteinSearchCV, base
+from drotorch.linear.model_selection.baseline import Skill
 from drotorch.linear.model_selection.grid import RADII, scaled_radii
 from drotorch.linear.model_selection.scoring import GroupScorer
 from drotorch.linear.model_selection.splits import group_folds
+from drotorch.linear.model_selection.trials import SearchResult
 from drotorch.reweighting import WorstGroup
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -90,7 +92,8 @@ def test_a_tie_goes_to_the_mean_over_groups_and_then_to_the_earlier_setting():
     scorer = GroupScorer(ACCURACY, WORST)
     correct = [(0.3, 8), (0.3, 9), (0.1 + 0.2, 9)]
     scorer.calls = [{"a": np.array([a, 0.6]), "b": np.array([b, 10])} for a, b in correct]
-    assert scorer.choice(3)[2] == 1
+    result = SearchResult(np.zeros((3, 1)), np.ones((3, 1), bool), np.zeros(3), 0, [Skill.GAIN] * 3)
+    assert WassersteinSearchCV(WORST)._record(result, [{}] * 3, scorer) == [1, 2, 0]
 
 
 def test_without_labels_the_classes_are_the_groups():

@@ -1,4 +1,4 @@
-"""The interior-point polish, and the portfolio with a lower bound on returns."""
+"""The interior-point method, and the portfolio with a lower bound on returns."""
 
 import numpy as np
 import pytest
@@ -21,7 +21,7 @@ from tests.support.linear_references import INF, LOSSES, assert_certified, data,
 
 @pytest.mark.parametrize(("loss", "label_cost"), [("hinge", 1.0), ("hinge", INF), ("quantile", INF)])
 @pytest.mark.parametrize(("norm", "discrete"), [(1, True), (2, False), (INF, False)])
-def test_the_polish_closes_the_gap_in_few_steps(loss, label_cost, norm, discrete):
+def test_the_method_closes_the_gap_in_few_steps(loss, label_cost, norm, discrete):
     X, y = data(loss, rows=700, columns=6)
     X = X.round() if discrete else X
     model = estimator(loss, label_cost, radius=0.02, norm=norm, tol=1e-7, max_iter=200).fit(X, y)
@@ -127,7 +127,7 @@ def test_very_uneven_weights_cost_few_steps_under_total_variation(loss):
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_the_polish_certifies_coefficients_with_one_bound(seed):
+def test_the_method_certifies_coefficients_with_one_bound(seed):
     random = np.random.default_rng(seed)
     X = random.standard_t(1.5, (500, 8))
     y = X @ random.normal(size=8) + random.normal(size=500)
@@ -136,7 +136,7 @@ def test_the_polish_certifies_coefficients_with_one_bound(seed):
     assert model.fit(X, y).converged_
 
 
-def test_a_polish_that_max_iter_ends_keeps_its_progress():
+def test_a_run_that_max_iter_ends_keeps_its_progress():
     X, y = load_breast_cancer(return_X_y=True)
     model = WassersteinClassifier("hinge", 0.001, 2, 5.0, reweighting=reweighting.CVaR(0.5))
     best = model.fit(X, y).objective_
@@ -153,7 +153,7 @@ def test_a_multinomial_model_with_fixed_features_is_certified_without_repairs(mo
     assert model.set_params(multi_class="multinomial").fit(scale(X), y % 3).converged_
 
 
-def test_the_steps_of_a_polish_count_towards_max_iter():
+def test_the_steps_of_the_method_count_towards_max_iter():
     X, y = data("hinge")
     assert 5 < estimator("hinge").fit(X, y).n_iter_ < 30
     with pytest.warns(ConvergenceWarning):
@@ -167,16 +167,16 @@ def test_halpern_steps_alone_solve_the_worst_group(monkeypatch, loss, label_cost
     model = estimator(
         loss, label_cost, radius=0.05, reweighting=reweighting.WorstGroup(), radius_by_group=by_group
     )
-    polished = model.fit(X, y, groups=groups).objective_
+    reference = model.fit(X, y, groups=groups).objective_
     monkeypatch.setattr(program, "WIDEST", 0)
-    assert_certified(model.set_params(tol=1e-3).fit(X, y, groups=groups), polished, slack=1e-4)
+    assert_certified(model.set_params(tol=1e-3).fit(X, y, groups=groups), reference, slack=1e-4)
 
 
 def test_halpern_steps_alone_reach_the_same_optimum(monkeypatch):
     X, y = data("hinge")
-    polished = estimator("hinge", 1.0).fit(X, y)
+    reference = estimator("hinge", 1.0).fit(X, y)
     monkeypatch.setattr(program, "WIDEST", 0)
-    assert_certified(estimator("hinge", 1.0).fit(X, y), polished.objective_, slack=1e-4)
+    assert_certified(estimator("hinge", 1.0).fit(X, y), reference.objective_, slack=1e-4)
 
 
 @pytest.mark.parametrize(("radius", "lower"), [(0.002, 0.0), (0.3, 0.0), (0.1, -0.5)])

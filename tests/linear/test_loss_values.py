@@ -12,7 +12,7 @@ from drotorch.linear.losses.custom import GLMLoss, Tabulated
 from drotorch.linear.losses.group_radii import reweighted
 from drotorch.linear.losses.margin import Hinge, Logistic
 from drotorch.linear.losses.multinomial import Multinomial, _on_the_simplex
-from drotorch.linear.losses.multiplier_search import PriceSearch, SecantSearch
+from drotorch.linear.losses.multiplier_search import MultiplierSearch, SecantSearch
 from drotorch.linear.losses.regression import Squared, TwoSlopes
 from drotorch.linear.problem import PairCone, length
 from drotorch.reweighting import CVaR, WorstGroup
@@ -237,7 +237,7 @@ def test_one_secant_step_after_the_first_solves_linear_equations():
 
 
 def test_a_price_is_exact_for_linear_chances_even_where_the_search_stops_early():
-    search, weights = PriceSearch(lambda position: position), Weights(torch.tensor(MASSES))
+    search, weights = MultiplierSearch(lambda position: position), Weights(torch.tensor(MASSES))
     # 0.9 − 0.06·t = 0.0403·(t − 2), whose slope is so near the first guess that one step ends the search.
     price = search(lambda t: torch.full_like(weights.values, 0.9 - 0.06 * t), weights, 2.0, 0.0403)[1]
     root = (0.9 + 2 * 0.0403) / 0.1003

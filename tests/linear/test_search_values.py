@@ -69,13 +69,13 @@ def test_rows_of_an_untrained_class_are_counted_and_left_out():
     assert test.tolist() == [2, 4]
 
 
-def test_patience_ends_the_settings_and_folds_are_weighted():
+def test_patience_ends_the_settings():
     def scores(settings, fold):
         return ((setting[fold], True) for setting in settings)
 
     settings = [(1, 0), (3, 1), (2, 2), (2, 0), (9, 9)]
-    found = run_search(scores, settings, [0, 1], fold_weights=[1, 3], patience=2, progress=False)
-    assert found.means.tolist() == [0.25, 1.5, 2.0, 0.5] and found.best == 2
+    found = run_search(scores, settings, [0, 1], patience=2, progress=False)
+    assert found.means.tolist() == [0.5, 2.0, 2.0, 1.0] and found.best == 1
 
 
 def test_a_splitter_is_given_the_features():

@@ -69,9 +69,8 @@ class Matrix:
         return DenseMatrix(self._read(rows).cpu().numpy(), self.device)
 
     def with_columns(self, columns: np.ndarray) -> "Matrix":
-        return DenseMatrix(
-            np.vstack([chunk.cpu().numpy()[:, columns] for _, chunk in self._chunks()]), self.device
-        )
+        parts = [chunk.cpu().numpy()[:, columns] for _, chunk in self._chunks()]
+        return DenseMatrix(np.vstack(parts), self.device)
 
     def shifted(self, origin: Tensor) -> "Matrix":
         """X with `origin` taken from every row."""

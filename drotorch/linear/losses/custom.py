@@ -81,7 +81,7 @@ class Tabulated(LabelLoss):
             return excess.div_(2).clamp_(0, 1)
 
         if self.flips:
-            flip, price = self.price_search(respond, self.weights, level, price_weight)
+            flip, price = self.multiplier_search(respond, self.weights, level, price_weight)
         tangents = self._solve_slopes(weight, right_side - 2 * self.targets * flip)
         return Dual(tangents + self.targets * (2 * flip - 1), -flip), price
 

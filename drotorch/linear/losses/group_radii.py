@@ -9,7 +9,7 @@ from torch import Tensor
 from drotorch.common.roots import rising_root
 from drotorch.linear.losses.base import Dual, Loss, Scale
 from drotorch.linear.losses.margin import LabelLoss
-from drotorch.linear.losses.multiplier_search import GroupPriceSearch
+from drotorch.linear.losses.multiplier_search import GroupMultiplierSearch
 from drotorch.linear.losses.regression import Squared
 from drotorch.linear.losses.reweighted import Reweighted
 from drotorch.reweighting import Risk
@@ -84,7 +84,7 @@ class GroupFlips(GroupRadii):
     def __init__(self, plain: LabelLoss, risk: Risk, population: Population, factors: Tensor) -> None:
         super().__init__(plain, risk, population, factors)
         self.limits = factors * (plain.radius / plain.label_cost)
-        self._weighted.price_search = GroupPriceSearch(plain.price_at, self.groups, self.limits)
+        self._weighted.multiplier_search = GroupMultiplierSearch(plain.price_at, self.groups, self.limits)
 
     def _group_losses(self, outputs: Tensor, price: float) -> Tensor:
         gains = self.plain.flip_gains(outputs)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from drotorch.linear.design.weights import Weights
 from drotorch.linear.losses.base import Dual, Loss, Pieces, Scale, entropy
-from drotorch.linear.losses.multiplier_search import PriceSearch
+from drotorch.linear.losses.multiplier_search import MultiplierSearch
 
 # A Newton step of this length leaves an error below a quarter of it, and far less on most samples.
 NEWTON_REACH = 0.5
@@ -30,7 +30,7 @@ class LabelLoss(Loss):
         self.label_cost = label_cost
         self.flips = radius > 0 and math.isfinite(label_cost)
         self.price_factor = label_cost * self.lipschitz if self.flips else 0.0
-        self.price_search = PriceSearch(self.price_at)
+        self.multiplier_search = MultiplierSearch(self.price_at)
 
     @staticmethod
     def price_at(position: Position) -> Position:
@@ -109,7 +109,7 @@ class Logistic(LabelLoss):
             moved = torch.addcdiv(margins, error.add_((wanted - margins).mul_(weight)), curvature)
             if self.flips:
                 respond = partial(_flips_at, moved, curvature)
-                flip, price = self.price_search(respond, self.weights, level, price_weight)
+                flip, price = self.multiplier_search(respond, self.weights, level, price_weight)
                 moved.addcdiv_(flip, curvature, value=-1)
             lowest, highest = (moved - margins).aminmax()
             if not self.weights.ranks.greatest(max(-float(lowest), float(highest))) > NEWTON_REACH:
@@ -173,7 +173,7 @@ class Hinge(LabelLoss):
             with_full_error = (weight * (2 - price) / 2 + 1 - error).div_(2)
             return torch.minimum(without_error, with_full_error).clamp_(0, 1)
 
-        flip, price = self.price_search(respond, self.weights, level, price_weight)
+        flip, price = self.multiplier_search(respond, self.weights, level, price_weight)
         return self._dual(torch.minimum(error.add_(flip).relu_(), 1 - flip), flip), price
 
     def _flip_room(self, dual: Dual) -> Tensor:

@@ -69,7 +69,7 @@ class Multinomial(LabelLoss):
             last[:] = rows, found
             return torch.zeros_like(margins).index_copy_(0, rows, found.sum(0))
 
-        price = self.price_search(respond, self.weights, level, price_weight)[1]
+        price = self.multiplier_search(respond, self.weights, level, price_weight)[1]
         return torch.zeros_like(current).index_copy_(1, *last), price
 
     def _dual_at(self, chances: Tensor, prices: Tensor) -> Dual:

@@ -1,4 +1,4 @@
-"""Solving for the price of a label flip inside a loss's proximal map.
+"""Solving inside a loss's proximal map for the price of a label flip, which is a Lagrange multiplier.
 
 That is several times faster than letting the iteration agree on the price: the many samples that never flip
 would hold it back.
@@ -47,7 +47,7 @@ class SecantSearch:
         return values
 
 
-class PriceSearch:
+class MultiplierSearch:
     """Finds the price t with mean(flip chances) = price_weight·(t − level).
 
     The search runs over positions, which `price_at` maps to prices.
@@ -73,7 +73,7 @@ class PriceSearch:
         return chances, price_weight * (level - price) - share * excess
 
 
-class GroupPriceSearch(PriceSearch):
+class GroupMultiplierSearch(MultiplierSearch):
     """Where more than its share in `limits` of a group would flip, that group's price is higher."""
 
     def __init__(self, price_at: Callable[[float], float], groups: Tensor, limits: Tensor) -> None:

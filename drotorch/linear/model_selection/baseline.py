@@ -69,11 +69,8 @@ class Evidence:
             return Skill.CONSTANT
         if not self.classes:
             constant, gain, squares = self.errors
-            return (
-                Skill.GAIN
-                if gain > max(LEAST_GAIN * constant, SIGNIFICANCE * squares**0.5)
-                else Skill.NO_GAIN
-            )
+            needed = max(LEAST_GAIN * constant, SIGNIFICANCE * squares**0.5)
+            return Skill.GAIN if gain > needed else Skill.NO_GAIN
         right, weights, squares = np.array([sums for sums in self.classes.values() if sums[1] > 0]).T
         recalls = right / weights
         error = np.sqrt(np.sum(recalls * (1 - recalls).clip(0) * squares / weights**2))
@@ -88,35 +85,35 @@ def is_constant(estimator: Any) -> bool:
     return bool(estimator.is_constant_ or not np.any(estimator.coef_))
 
 
-def ranked(order: Sequence[int], skills: Sequence[Skill], strict: bool) -> list[int]:
-    """The settings that may win, in `order`, which starts with the best score.
+def ranking(means: np.ndarray, skills: Sequence[Skill], strict: bool, *ties: np.ndarray) -> list[int]:
+    """The scored settings that may win, from the best. A tie goes by `ties`, and then to the earlier one.
 
-    Normally only a constant gives way to a model that beats a constant. `strict` is for a score that says
-    little about the predictions, and then only the settings of the greatest skill remain.
+    A constant loses a tie. Normally only a constant gives way to a model that beats a constant. `strict` is
+    for a score that says little about the predictions. Then only the settings of the greatest skill remain.
     """
-    greatest, leader = max(skills[place] for place in order), skills[order[0]]
+    places = np.lexsort([np.equal(skills, Skill.CONSTANT), *(-key for key in ties), -means])
+    order = [int(place) for place in places if not np.isnan(means[place])]
+    greatest = max((skills[place] for place in order), default=Skill.NO_GAIN)
     if greatest <= Skill.NO_GAIN:
-        return list(order)
+        return order
+    leader = skills[order[0]]
     least = greatest if strict else Skill.BALANCED_GAIN if leader == Skill.CONSTANT else Skill.NO_GAIN
     return [place for place in order if skills[place] >= least]
 
 
 def reserves(
-    settings: Sequence[dict[str, Any]], skills: Sequence[Skill], ranking: Sequence[int]
+    settings: Sequence[dict[str, Any]], skills: Sequence[Skill], order: Sequence[int]
 ) -> list[dict[str, Any]]:
-    """What to try in turn if the winner, `ranking[0]`, beat a constant in the folds but is one on all rows.
+    """What to try in turn if the winner, `order[0]`, beat a constant in the folds but is one on all rows.
 
     The other settings that did come first, and then the winner's at each smaller radius.
     """
-    if skills[ranking[0]] <= Skill.NO_GAIN:
+    if skills[order[0]] <= Skill.NO_GAIN:
         return []
-    winner, found = (
-        settings[ranking[0]],
-        [settings[place] for place in ranking[1:] if skills[place] > Skill.NO_GAIN],
-    )
-    radii = sorted(
-        {item["radius"] for item in settings if item.get("radius", 0) < winner.get("radius", 0)}, reverse=True
-    )
+    winner = settings[order[0]]
+    found = [settings[place] for place in order[1:] if skills[place] > Skill.NO_GAIN]
+    smaller = {item["radius"] for item in settings if item.get("radius", 0) < winner.get("radius", 0)}
+    radii = sorted(smaller, reverse=True)
     return found + [item for radius in radii if (item := winner | {"radius": radius}) not in found]
 
 

@@ -47,15 +47,9 @@ def candidates(radii: Sequence[float], label_costs: Any = None, ridges: Any = No
 
 
 def scaled_radii(
-    estimator: Any,
-    X: Any,
-    y: Any = None,
-    sample_weight: Any = None,
-    *,
-    count: int = 8,
-    ranks: Ranks = ONE_RANK,
+    estimator: Any, X: Any, y: Any = None, sample_weight: Any = None, *, ranks: Ranks = ONE_RANK
 ) -> list[float]:
-    """`count` rising radii, evenly spaced in logarithm, from 0.003 to 0.1 times the rows' spread.
+    """Eight rising radii, evenly spaced in logarithm, from 0.003 to 0.1 times the rows' spread.
 
     The spread is the ground norm of the features' standard deviations, each times its cost. In norm 2 that
     is the centred rows' root mean square length. Features that cannot be perturbed are left out. The radius
@@ -73,7 +67,7 @@ def scaled_radii(
     lengths = _deviations(X, masses, ranks)[movable] / mobility[movable]
     # Where nothing varies and can move, any radii will do.
     spread = np.linalg.norm(lengths, checks.ground_norm(estimator.norm)) if lengths.any() else 1.0
-    shares = np.geomspace(LEAST_SHARE, GREATEST_SHARE, checks.count("count", count))
+    shares = np.geomspace(LEAST_SHARE, GREATEST_SHARE, 8)
     return (shares * spread * _typical_slope(estimator, y, masses.numpy(), ranks)).tolist()
 
 

@@ -1,7 +1,6 @@
 """Which of a search's arguments go to its estimator, its splitter and its scorer."""
 
 from collections.abc import Mapping, Sized
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -81,7 +80,8 @@ class Metadata:
             if source in self.per_row and places is not None:
                 (value,) = pooled(ranks, [_safe_indexing(value, places)])
             arguments[name] = value
-        return partial(_score, scorer, arguments)
+        # The scorer's requests replace the estimator's weights.
+        return lambda model, X, y, **_: scorer(model, X, y, **arguments)
 
     def _sources(self, consumer: Any, method: str, default: str) -> dict[str, str]:
         """By each parameter, the argument that it gets. Only a request can withhold one."""
@@ -90,11 +90,6 @@ class Metadata:
             requests |= getattr(getattr(get_routing_for_object(consumer), method, None), "requests", {})
         sources = {name: name if alias in (True, None) else alias for name, alias in requests.items()}
         return {name: source for name, source in sources.items() if source in self.given}
-
-
-def _score(scorer: Any, arguments: dict[str, Any], model: Any, X: Any, y: Any, **_: Any) -> Any:
-    """The scorer's requests replace the estimator's weights."""
-    return scorer(model, X, y, **arguments)
 
 
 def _is_per_row(value: Any, X: Any) -> bool:

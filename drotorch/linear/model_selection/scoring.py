@@ -62,16 +62,13 @@ class GroupScorer:
         self.calls.append(dict(zip(population.names, pairs, strict=True)))
         return float(_pooled(self.calls[-1:]).min())
 
-    def choice(self, settings: int) -> tuple[np.ndarray, np.ndarray, int]:
-        """After a call for each setting in each fold: the worst and mean group scores, and the best setting.
+    def worst_and_mean(self, settings: int) -> tuple[np.ndarray, np.ndarray]:
+        """After a call for each setting in each fold: each setting's worst and mean group score.
 
         A group's rows are pooled over the folds first. A minimum within each fold would rest on a few rows.
         """
         scores = np.array([_pooled(self.calls[place::settings]) for place in range(settings)])
-        worst, mean = scores.min(1), scores.mean(1)
-        # Rounding in a sum of weights must not decide a tie.
-        keys = np.round([mean, worst], 12) if self.by_accuracy else np.array([mean, worst])
-        return worst, mean, int(np.lexsort(-keys)[0])
+        return scores.min(1), scores.mean(1)
 
 
 def _pooled(parts: Sequence[GroupSums]) -> np.ndarray:

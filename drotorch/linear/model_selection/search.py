@@ -21,31 +21,13 @@ from drotorch.common.agreement import refuse_differing
 from drotorch.common.ranks import Ranks
 from drotorch.linear import inputs
 from drotorch.linear.base import LinearEstimator
-from drotorch.linear.model_selection.baseline import Skill, constant_advice, reserves
+from drotorch.linear.model_selection import splits, trials
+from drotorch.linear.model_selection.baseline import Skill, constant_advice, ranking, reserves
 from drotorch.linear.model_selection.grid import RADII, candidates, scaled_radii, smaller_radii
 from drotorch.linear.model_selection.routing import Metadata, router_of
 from drotorch.linear.model_selection.scoring import GroupScorer, groups_or_classes, is_by_group
-from drotorch.linear.model_selection.splits import (
-    Fold,
-    group_folds,
-    joined_folds,
-    own_folds,
-    pooled,
-    scorable_folds,
-    splitter_groups,
-)
-from drotorch.linear.model_selection.trials import (
-    SearchResult,
-    ValidationRows,
-    contenders,
-    fold_score,
-    fold_scores,
-    grouped,
-    minus_loss,
-    ranking,
-    ranks_of,
-    run_search,
-)
+from drotorch.linear.model_selection.splits import Fold
+from drotorch.linear.model_selection.trials import SearchResult, ValidationRows, grouped, ranks_of
 from drotorch.linear.problem import constant_model_message
 from drotorch.linear.withheld import withheld_groups
 from drotorch.reweighting.population import population_of
@@ -154,17 +136,13 @@ class WassersteinSearchCV(MetaEstimatorMixin, BaseEstimator):
             )
         ranks = ranks_of(estimator)
         with ranks.agreeing():
-            if (X_val is None) != (y_val is None) and y is not None:
-                raise ValueError("X_val and y_val go together")
-            if X_val is None and groups_val is not None:
-                raise ValueError("groups_val labels the rows of X_val, which is missing")
-            scorer = self._scorer(estimator, minus_loss)
+            _check_validation_rows(y, X_val, y_val, groups_val)
+            scorer = self._scorer(estimator, trials.minus_loss)
             trains_on_groups = bool(grouped(estimator, None))
             needs_groups = trains_on_groups or (is_by_group(self.scoring) and X_val is None)
             given = withheld_groups(y) if groups is None and needs_groups else groups
-            metadata = Metadata(
-                self, "fit", X, y, {"sample_weight": sample_weight, "groups": given, **params}
-            )
+            arguments = {"sample_weight": sample_weight, "groups": given, **params}
+            metadata = Metadata(self, "fit", X, y, arguments)
             X, y = metadata.X, metadata.y
             given = metadata.for_fit("groups") if trains_on_groups else metadata.given.get("groups")
             groups = groups_or_classes(estimator, y, given) if needs_groups else given
@@ -182,31 +160,30 @@ class WassersteinSearchCV(MetaEstimatorMixin, BaseEstimator):
         if self.scoring == "worst_group_accuracy":
             trial.set_params(tol=ACCURACY_SLACK * checks.number("tol", estimator.tol))
         if X_val is None:
-            folds, trial = self._folds(rows, metadata.for_split(), ranks), _with_every_factor(trial, groups)
-
-            def score_fold(settings: Any, fold: Fold) -> Any:
-                return fold_scores(trial, rows, metadata.bound(scorer, ranks, fold[1]), settings, fold)
-
+            score_fold, folds = self._cross_validation(trial, rows, metadata, scorer, ranks)
         else:
             validation = ValidationRows(trial, rows, (X_val, y_val, None, groups_val), scorer)
             validation.scorer = later.bound(scorer, ranks, validation.own_places)
-            folds = [validation.fold]
-
-            def score_fold(settings: Any, fold: Fold) -> Any:
-                for score, _ in validation.scores(settings, fold):
-                    yield fold_score(validation.models[-1], score, *validation.test[:3])
-
+            score_fold, folds = validation.scores, [validation.fold]
         result = self._run(score_fold, settings, folds, scorer)
         if self.radii is None and ranks.gather(set(result.skills) == {Skill.CONSTANT})[0]:
             radii = [setting["radius"] for setting in settings]
             radii += smaller_radii(min(radii), scaled_radii(estimator, X, y, weights, ranks=ranks))
             settings = candidates(radii, self.label_costs, self.ridges)
-            if validation is not None:
-                validation.models.clear()
             result = self._run(score_fold, settings, folds, scorer)
         order = self._record(result, settings, scorer)
         self._fit_best(order, ranks.gather(result.skills)[0], rows, validation)
         return self
+
+    def _cross_validation(
+        self, trial: Any, rows: Sequence[Any], metadata: Metadata, scorer: Any, ranks: Ranks
+    ) -> tuple[Any, list[Fold]]:
+        folds, trial = self._folds(rows, metadata.for_split(), ranks), _with_every_factor(trial, rows[3])
+
+        def score_fold(settings: Any, fold: Fold) -> Any:
+            return trials.fold_scores(trial, rows, metadata.bound(scorer, ranks, fold[1]), settings, fold)
+
+        return score_fold, folds
 
     def _fit_best(
         self, order: list[int], skills: list[Skill], rows: Sequence[Any], validation: ValidationRows | None
@@ -275,25 +252,26 @@ class WassersteinSearchCV(MetaEstimatorMixin, BaseEstimator):
     def _folds(self, rows: Sequence[Any], given_groups: Any, ranks: Ranks) -> list[Fold]:
         """A group may span ranks, so folds by group divide the rows of all. Others divide each rank's."""
         X, count = rows[0], np.shape(rows[0])[0]
-        y, weights, groups, all_given = pooled(ranks, [*rows[1:], given_groups])
+        y, weights, groups, all_given = splits.pooled(ranks, [*rows[1:], given_groups])
         labels = np.asarray(y).ravel() if is_classifier(self.estimator) else None
         if self._is_for_groups() and groups is not None and isinstance(self.cv, Integral | None):
-            folds = group_folds(groups, 5 if self.cv is None else int(self.cv), labels, weights)
+            folds = splits.group_folds(groups, 5 if self.cv is None else int(self.cv), labels, weights)
         elif ranks.size > 1 and _splits_by_group(self.cv):
             placeholder = np.zeros((sum(ranks.gather(count)), 1))
             folds = ranks.gather(self._split(placeholder, y, all_given, ranks))[0]
         else:
-            folds = joined_folds(ranks, self._split(X, rows[1], given_groups, ranks), count)
+            folds = splits.joined_folds(ranks, self._split(X, rows[1], given_groups, ranks), count)
         if not folds:
             raise ValueError("cv gives no folds. A generator of folds serves only one fit")
-        return own_folds(ranks, folds if labels is None else scorable_folds(folds, labels, weights), count)
+        folds = folds if labels is None else splits.scorable_folds(folds, labels, weights)
+        return splits.own_folds(ranks, folds, count)
 
     def _split(self, X: Any, y: Any, groups: Any, ranks: Ranks) -> list[Fold]:
         with ranks.agreeing(), warnings.catch_warnings():
             if is_by_group(self.scoring) or grouped(self.estimator, None):
                 warnings.filterwarnings("ignore", "The groups parameter is ignored")
             splitter = check_cv(self.cv, y, classifier=is_classifier(self.estimator))
-            return list(splitter.split(X, y, splitter_groups(splitter, groups)))
+            return list(splitter.split(X, y, splits.splitter_groups(splitter, groups)))
 
     def _run(
         self, score_fold: Any, settings: list[dict[str, float]], folds: list[Fold], scorer: Any
@@ -303,9 +281,11 @@ class WassersteinSearchCV(MetaEstimatorMixin, BaseEstimator):
         # A given grid is scored in full. So are given folds, as one may say little about the next.
         given = (self.radii, self.ridges, self.scoring, None if isinstance(self.cv, Integral) else self.cv)
         prunes = isinstance(self.label_costs, str) and all(part is None for part in given)
-        pruning = contenders if prunes else None
+        pruning = trials.contenders if prunes else None
         strict = self._scores_a_risk_of_rows()
-        return run_search(score_fold, settings, folds, pruning=pruning, strict=strict, progress=self.progress)
+        return trials.run_search(
+            score_fold, settings, folds, pruning=pruning, strict=strict, progress=self.progress
+        )
 
     def _scores_a_risk_of_rows(self) -> bool:
         risk = self.estimator.reweighting
@@ -316,7 +296,7 @@ class WassersteinSearchCV(MetaEstimatorMixin, BaseEstimator):
         scores, converged, means, _, skills = result
         by_group, keys = {}, [means]
         if isinstance(scorer, GroupScorer):
-            means, by_group["mean_group_score"], _ = scorer.choice(len(settings))
+            means, by_group["mean_group_score"] = scorer.worst_and_mean(len(settings))
             # Rounding in a sum of weights must not decide a tie.
             keys = [key.round(12) if scorer.by_accuracy else key for key in (means, *by_group.values())]
         order = ranking(keys[0], skills, self._scores_a_risk_of_rows(), *keys[1:])
@@ -420,17 +400,23 @@ class WassersteinSearchCV(MetaEstimatorMixin, BaseEstimator):
         return get_tags(self.estimator)
 
 
+def _check_validation_rows(y: Any, X_val: Any, y_val: Any, groups_val: Any) -> None:
+    if (X_val is None) != (y_val is None) and y is not None:
+        raise ValueError("X_val and y_val go together")
+    if X_val is None and groups_val is not None:
+        raise ValueError("groups_val labels the rows of X_val, which is missing")
+
+
 def _splits_by_group(cv: Any) -> bool:
-    return hasattr(cv, "get_metadata_routing") and bool(
-        cv.get_metadata_routing().consumes("split", ["groups"])
-    )
+    routes = hasattr(cv, "get_metadata_routing")
+    return routes and bool(cv.get_metadata_routing().consumes("split", ["groups"]))
 
 
 def _with_every_factor(estimator: Any, groups: Any) -> Any:
     """A fold may lack a group that `radius_by_group` names. That is allowed once all groups are named."""
     if groups is None or checks.labels_of(estimator.radius_by_group) is None:
         return estimator
-    (groups,) = pooled(ranks_of(estimator), [groups])
+    (groups,) = splits.pooled(ranks_of(estimator), [groups])
     population = population_of(torch.ones(len(groups), dtype=torch.float64), groups, len(groups))
     factors = inputs.radius_factors(estimator.radius_by_group, population, True).tolist()
     return clone(estimator).set_params(radius_by_group=dict(zip(population.names, factors, strict=True)))
@@ -496,12 +482,9 @@ def radius_path(
         grid = np.array(checks.radii(radii))
     search = WassersteinSearchCV(estimator, radii=grid, cv=cv, scoring=scoring, progress=False)
     results = search.fit(X, y, sample_weight, groups=groups).cv_results_
-    scores, converged = (
-        np.column_stack(
-            [column for name, column in results.items() if name.startswith("split") and name.endswith(kind)]
-        )
-        for kind in ("score", "converged")
-    )
+    by_fold = [name for name in results if name.startswith("split")]
+    scores = np.column_stack([results[name] for name in by_fold if name.endswith("score")])
+    converged = np.column_stack([results[name] for name in by_fold if name.endswith("converged")])
     places = [results["params"].index({"radius": radius}) for radius in grid]
     best_radius = search.best_params_["radius"]
     return RadiusPath(grid, scores[places], converged[places], best_radius, search.best_estimator_)

@@ -123,10 +123,8 @@ def scorable_folds(folds: list[Any], labels: np.ndarray, weights: Any = None) ->
     if not kept:
         raise ValueError("no fold trains on two classes and holds out a row of one: use other folds")
     if lost:
-        message = (
-            f"{lost} held-out rows are not scored, as a class is missing from their fold's training rows"
-        )
-        warnings.warn(message, stacklevel=3)
+        cause = "a class is missing from their fold's training rows"
+        warnings.warn(f"{lost} held-out rows are not scored, as {cause}", stacklevel=3)
     return kept
 
 
@@ -134,4 +132,4 @@ def splitter_groups(splitter: Any, groups: Any) -> Any:
     """Scikit-learn's own splitters take no missing, mixed or joint labels, so they get group numbers."""
     if groups is None or not type(splitter).__module__.startswith("sklearn."):
         return groups
-    return np.asarray(population_of(torch.ones(len(groups)), groups, len(groups)).groups)
+    return _codes(groups, len(groups))

@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 from drotorch.common.ranks import ONE_RANK, Ranks
 from drotorch.linear import inputs
 from drotorch.linear.base import LinearEstimator
-from drotorch.linear.model_selection.baseline import Evidence, Skill, is_constant, ranked
+from drotorch.linear.model_selection.baseline import Evidence, Skill, is_constant, ranking
 from drotorch.linear.model_selection.scoring import GroupScorer
 from drotorch.linear.model_selection.splits import (
     Fold,
@@ -70,7 +70,7 @@ def fold_scores(
     ranks = ranks_of(estimator)
     train, test = training_rows(ranks, rows, fold[0]), pooled(ranks, rows_at(rows, fold[1]))
     for model in warm_fits(estimator, settings, train):
-        yield fold_score(model, held_out_score(model, scorer, test), *test[:3])
+        yield _scored(model, scorer, test)
 
 
 def fold_score(model: Any, score: float, X: Any, y: Any, weights: Any = None) -> FoldScore:
@@ -87,7 +87,7 @@ def warm_fits(estimator: LinearEstimator, settings: Settings, rows: Sequence[Any
     return clone(estimator).set_params(warm_start=True).fit_each(settings, *rows)
 
 
-def held_out_score(model: LinearEstimator, scorer: Any, rows: Sequence[Any]) -> float:
+def _scored(model: LinearEstimator, scorer: Any, rows: Sequence[Any]) -> FoldScore:
     X, y, weights, groups = rows
     extra = {} if weights is None else {"sample_weight": weights}
     if isinstance(scorer, GroupScorer):
@@ -100,7 +100,7 @@ def held_out_score(model: LinearEstimator, scorer: Any, rows: Sequence[Any]) -> 
         if isinstance(score, Mapping) or np.size(inputs.from_torch(score)) != 1 or score is None:
             raise ValueError(f"scoring must give one number to choose by, got {score!r}")
     # A scorer that draws random numbers must not part the ranks.
-    return ranks.gather(score)[0]
+    return fold_score(model, ranks.gather(score)[0], X, y, weights)
 
 
 def contenders(scores: np.ndarray, _: np.ndarray, fold: int) -> Iterable[int]:
@@ -117,7 +117,6 @@ def run_search(
     settings: Sequence[dict[str, Any]],
     folds: Sequence[Fold],
     *,
-    fold_weights: Sequence[float] | None = None,
     patience: int | None = None,
     pruning: Callable[[np.ndarray, np.ndarray, int], Iterable[int]] | None = None,
     strict: bool = False,
@@ -153,22 +152,12 @@ def run_search(
             seen[:] = np.where(np.isnan(scores), np.nan, -np.inf)
             seen[allowed] = scores[allowed]
     scores, converged = scores[: len(settings)], converged[: len(settings)]
-    means = np.average(scores, 1, fold_weights)
+    means = scores.mean(1)
     return SearchResult(scores, converged, means, next(iter(ranking(means, skills, strict)), 0), skills)
 
 
 def _since_best(scores: np.ndarray) -> int:
     return len(scores) - 1 - int(scores.argmax()) if scores.max() > -np.inf else 0
-
-
-def ranking(means: np.ndarray, skills: Sequence[Skill], strict: bool, *ties: np.ndarray) -> list[int]:
-    """The scored settings that may win, from the best. A tie goes by `ties`, and then to the earlier one.
-
-    A constant loses a tie.
-    """
-    order = np.lexsort([np.equal(skills, Skill.CONSTANT), *(-key for key in ties), -means])
-    scored = [int(place) for place in order if not np.isnan(means[place])]
-    return ranked(scored, skills, strict) if scored else []
 
 
 class ValidationRows:
@@ -199,10 +188,11 @@ class ValidationRows:
         scored = self.fold[1] - count
         self.own_places = own_folds(ranks, [(scored, scored)], np.shape(own[0])[0])[0][1]
 
-    def scores(self, settings: Settings, fold: Fold) -> Iterator[tuple[float, bool]]:
+    def scores(self, settings: Settings, fold: Fold) -> FoldScores:
+        self.models.clear()
         for model in warm_fits(self.estimator, settings, self.train):
             self.models.append(model.fitted_copy(warm_start=isinstance(self.scorer, GroupScorer)))
-            yield held_out_score(model, self.scorer, self.test), model.converged_
+            yield _scored(model, self.scorer, self.test)
 
     def fitted(self, place: int, tol: float) -> Any:
         """The model of this setting, solved on to `tol`, with the warning that its own `fit` would give."""

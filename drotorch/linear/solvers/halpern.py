@@ -20,17 +20,17 @@ CHECK_SPACING = 5
 WarmStart = tuple[State, BlockWeights]
 # Steps between refined bounds, as a multiple of what the last one cost.
 REFINING_SPACING = 2.0
-# The share of the allowed gap that the polish's own may take, and the most bounds that one polish tries.
-POLISH_ACCURACY = 0.5
-MOST_POLISH_BOUNDS = 6
-# Few problems need fewer Halpern steps than this, so a polish that costs no more starts at once.
-# With a kink or a reweighting, it may cost twice as much.
-CHEAP_POLISH = 16
-# Where the polish is likely to win, the iteration still gets this share of its cost first.
+# The share of the allowed gap that the interior-point method's own may take, and the most bounds it tries.
+INTERIOR_POINT_ACCURACY = 0.5
+MOST_INTERIOR_POINT_BOUNDS = 6
+# Few problems need fewer Halpern steps than this, so the solver switches at once if the interior-point
+# method costs no more. With a kink or a reweighting, it may cost twice as much.
+CHEAP_SWITCH = 16
+# Where that method is likely to win, the iteration still gets this share of its cost first.
 HEAD_START = 0.1
-# A polish that failed is tried again after this many times as long.
-POLISH_BACKOFF = 4
-MOST_POLISHES = 3
+# A switch that failed is tried again after this many times as long.
+SWITCH_BACKOFF = 4
+MOST_SWITCHES = 3
 NOT_A_PROJECTION = (
     "the constraint does not return the nearest point of a convex set, which contradicts what the lower "
     "bound assumes."
@@ -51,7 +51,7 @@ def solve(problem: Problem, tol: float, max_steps: int, warm_start: WarmStart | 
         state = _resumed(problem, state, warm_start[0])
         primal_dual.resume(warm_start[1])
     halpern, convergence = Halpern(relaxation=2.0), ConvergenceCheck(primal_dual, solution, tol, max_steps)
-    next_check, accuracy = 1 if warm_start or convergence.polishes_at_once else CHECK_SPACING, TIGHT
+    next_check, accuracy = 1 if warm_start or convergence.switches_at_once else CHECK_SPACING, TIGHT
     while solution.steps < max_steps:
         image = primal_dual(state, accuracy)
         if not math.isfinite(image.residual):
@@ -105,11 +105,10 @@ class ConvergenceCheck:
         if self.problem.loss.targets.ndim == 2:
             self._certificate, self._repair_cost, self._next_refining = PairCertificate, 0.5, 40.0
         # A caller who allows only a few steps wants no more work than those.
-        self._polish_cost = (
-            program.cost_in_steps(self.problem) if max_steps >= 2 * program.TYPICAL_STEPS else math.inf
-        )
-        self._polishes, self._max_steps = 0, max_steps
-        self.polishes_at_once = self._polish_cost <= CHEAP_POLISH * (1 + program.is_favoured(self.problem))
+        has_steps = max_steps >= 2 * program.TYPICAL_STEPS
+        self._switch_cost = program.cost_in_steps(self.problem) if has_steps else math.inf
+        self._switches, self._max_steps = 0, max_steps
+        self.switches_at_once = self._switch_cost <= CHEAP_SWITCH * (1 + program.is_favoured(self.problem))
 
     def check(self, image: Image, restarts: int) -> Image:
         """Returns the image to finish with, if the solution is final."""
@@ -121,8 +120,8 @@ class ConvergenceCheck:
         self._check_separation(model)
         certificate, allowed = self._certificate(self.map, image), solution.allowed_gap(self.tol)
         solution.lower_bound = max(solution.lower_bound, certificate.quick(outputs))
-        if not solution.is_final(self.tol) and self._polish_is_due():
-            image = self._polished(image) or image
+        if not solution.is_final(self.tol) and self._switch_is_due():
+            image = self._by_interior_point(image) or image
         settled = before - solution.objective <= 2 * allowed
         if settled and solution.steps >= self._next_refining and not solution.is_within(self.tol):
             bound = certificate.refined(solution.objective - allowed, self.tol)
@@ -136,14 +135,14 @@ class ConvergenceCheck:
         solution.record(image.residual, restarts=restarts, step_sizes=step_sizes, projection_iterations=inner)
         return image
 
-    def _polish_is_due(self) -> bool:
-        """Whether the steps that the gap's last fall predicts would cost more than a polish."""
-        solution, cost = self.solution, self._polish_cost
+    def _switch_is_due(self) -> bool:
+        """Whether the steps that the gap's last fall predicts cost more than the interior-point method."""
+        solution, cost = self.solution, self._switch_cost
         steps, gap = solution.steps, solution.objective - solution.lower_bound
-        if self.polishes_at_once and not self._polishes:
+        if self.switches_at_once and not self._switches:
             return True
-        earliest = cost * (POLISH_BACKOFF**self._polishes - 1 + HEAD_START)
-        if self._polishes >= MOST_POLISHES or not earliest <= steps < self._max_steps - 1:
+        earliest = cost * (SWITCH_BACKOFF**self._switches - 1 + HEAD_START)
+        if self._switches >= MOST_SWITCHES or not earliest <= steps < self._max_steps - 1:
             return False
         earlier, before, allowed = 0, math.inf, solution.allowed_gap(self.tol) or 1e-300
         if solution.history:
@@ -157,13 +156,14 @@ class ConvergenceCheck:
         # Early predictions are too gloomy, so they must exceed the cost by more.
         return remaining * steps > 2 * cost**2 or steps > 2 * cost
 
-    def _polished(self, start: Image) -> Image | None:
-        """An image that closes the gap, if the polish finds one."""
+    def _by_interior_point(self, start: Image) -> Image | None:
+        """An image that closes the gap, if the interior-point method finds one."""
         problem, solution = self.problem, self.solution
-        self._polishes += 1
-        images = program.images(problem, start, solution, POLISH_ACCURACY * self.tol, self._max_steps - 1)
-        for image in itertools.islice(images, MOST_POLISH_BOUNDS):
-            # The polish stays strictly inside the bounds. Its duals push this point past the active ones.
+        self._switches += 1
+        accuracy = INTERIOR_POINT_ACCURACY * self.tol
+        images = program.images(problem, start, solution, accuracy, self._max_steps - 1)
+        for image in itertools.islice(images, MOST_INTERIOR_POINT_BOUNDS):
+            # The method stays strictly inside the bounds. Its duals push this point past the active ones.
             image = replace(image, penalty_point=self.map.penalty_step(image.state, TIGHT)[0])
             model, certificate = image.state.model, self._certificate(self.map, image)
             self._consider(problem.with_coefficients(model, model[..., :-1]))
@@ -184,7 +184,7 @@ class ConvergenceCheck:
             solution.failure = "the iteration overflowed. Rescale the data."
         else:
             self._prefer_zeros(self._on_the_cone(image))
-            if self._polishes and problem.constraint is not None:
+            if self._switches and problem.constraint is not None:
                 pushed = image.penalty_point * (solution.model[:-1] != 0)
                 self._prefer_zeros(problem.with_coefficients(image.state.model, pushed))
             solution.warm_start = image.state, self.map.weights

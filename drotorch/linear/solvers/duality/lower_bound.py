@@ -126,10 +126,9 @@ class Certificate:
             return problem.ridge * point, -problem.penalty(point)
         normal, offset = problem.constraint.supporting_halfspace(point)
         nearest, weight = point - normal, self.map.penalty_weight + problem.ridge
-        if isinstance(weight, Tensor):
-            offset = problem.constraint.support(weight * normal)
-            return problem.ridge * nearest + weight * normal, -problem.penalty(nearest) - offset
-        return problem.ridge * nearest + weight * normal, -problem.penalty(nearest) - weight * offset
+        slope = weight * normal
+        offset = problem.constraint.support(slope) if isinstance(weight, Tensor) else weight * offset
+        return problem.ridge * nearest + slope, -problem.penalty(nearest) - offset
 
     def _slope(self, gradient: Tensor) -> Tensor:
         return gradient[..., :-1] - self.problem.design.center * gradient[..., -1:] + self.problem.linear_term

@@ -52,9 +52,8 @@ class RiskDual(Complementary):
         caps = shares / np.maximum(tails, masses.min() / 2)
         self.caps, self.is_linear = caps[:, None], risk.divergence(masses) is None
         self.duals = np.stack([shares, caps - shares])[:, :, None] + np.zeros(len(masses))
-        self.slacks = np.stack([-excess, excess]).clip(min=0) + margin * np.minimum(
-            self.duals[0] / self.duals, 1
-        )
+        room = margin * np.minimum(self.duals[0] / self.duals, 1)
+        self.slacks = np.stack([-excess, excess]).clip(min=0) + room
 
     @property
     def density(self) -> np.ndarray:
@@ -184,9 +183,8 @@ class Epigraph(Constraint):
             times = matrix.transposed_times if self.outputs == 1 else matrix.rows_times
             in_model[0, :, :-1] = times(self._tensor(rows[0] if self.outputs == 1 else rows)).cpu().numpy()
             in_model[0, :, -1] = rows.sum(1) if self.design.intercept else 0.0
-        for start, row in zip(
-            range(self.model_size, self.size, self.group_count), weighted[self.outputs :], strict=True
-        ):
+        starts = range(self.model_size, self.size, self.group_count)
+        for start, row in zip(starts, weighted[self.outputs :], strict=True):
             if count * self.group_count == 1:
                 found[0, start] = row.sum()
             else:

@@ -35,7 +35,7 @@ MOST_ENTRIES = 2**25
 TYPICAL_STEPS = 14
 # Rounding may end the steps before a smaller relative gap is reached, and their progress would be lost.
 LEAST_TOL = 1e-10
-# In norm infinity most coefficients are zero, and the polish works on this many columns.
+# In norm infinity most coefficients are zero, and the method works on this many columns.
 WORKING_SET = 600
 MOST_WORKING_SETS = 4
 # The start's slacks, as a multiple of a typical loss.
@@ -58,7 +58,7 @@ def _has_working_set(problem: Problem) -> bool:
 
 
 def cost_in_steps(problem: Problem) -> float:
-    """About how many Halpern steps a polish costs. Costs are counted, so that a fit is reproducible."""
+    """About how many Halpern steps this method costs. Costs are counted, so that a fit is reproducible."""
     design, loss, outputs = problem.design, problem.loss, _pairs(problem).shape[1]
     rows, layers, scalars = design.rows, 0, 0
     tails: Any = ()
@@ -105,7 +105,7 @@ def box_constraints(
 
 
 def _merged(design: Design, labels: list[Tensor]) -> tuple[Design, Any, Any]:
-    """Equal rows as one, a row of each kind, and each row's kind. A false match only slows the polish."""
+    """Equal rows as one, a row of each kind, and each row's kind. A false match only slows the method."""
     random = np.random.default_rng(0)
     scales = torch.where(design.sizes > 0, 1 / design.sizes, 0.0)
     keys = design.matrix.times(scales * scales.new_tensor(random.random(len(scales)))).cpu().numpy()
@@ -118,8 +118,8 @@ def _merged(design: Design, labels: list[Tensor]) -> tuple[Design, Any, Any]:
     return Design(design.matrix.selected(rows), Weights(masses), design.intercept), rows, kinds
 
 
-class Polish:
-    """The variables are the `Epigraph`'s, then the risk's, then λ unless the samples share one."""
+class Formulation:
+    """The program's variables are the `Epigraph`'s, then the risk's, then λ unless the samples share one."""
 
     def __init__(self, problem: Problem, model: Tensor, objective: float) -> None:
         self.problem, design, loss, self._shape = problem, problem.design, problem.loss, model.shape
@@ -225,20 +225,19 @@ class Polish:
         model, bound = point[: self._shape.numel()].view(self._shape), point[self._height, None]
         model = model - model.mean(0) if model.ndim == 2 else model
         gradient, coefficients = problem.design.gradient(dual.slopes), model[..., :-1]
-        penalty = (
-            -(gradient[..., :-1] + problem.cone.pulled_back(cone) + problem.linear_term) * problem.has_penalty
-        )
+        others = gradient[..., :-1] + problem.cone.pulled_back(cone) + problem.linear_term
+        penalty = -others * problem.has_penalty
         price = (problem.loss.budget(dual) - problem.loss.norm_cost) / (problem.loss.price_factor or 1.0)
         state = State(model, bound, dual.slopes, point.new_tensor([price]), gradient, cone, penalty)
         return Image(state, dual, gap, problem.cone.lifted(coefficients, bound), coefficients)
 
 
 def _iterates(problem: Problem, model: Tensor, solution: Solution, tol: float, limit: int) -> Iterator[Image]:
-    polish = Polish(problem, model, solution.objective)
-    for gap in islice(iterate(polish.program), limit - solution.steps):
+    formulation = Formulation(problem, model, solution.objective)
+    for gap in islice(iterate(formulation.program), limit - solution.steps):
         solution.steps += 1
         if gap <= solution.allowed_gap(max(tol, LEAST_TOL)) or solution.steps == limit:
-            yield polish.image(gap)
+            yield formulation.image(gap)
 
 
 def images(problem: Problem, start: Image, solution: Solution, tol: float, limit: int) -> Iterator[Image]:

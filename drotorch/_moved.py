@@ -9,6 +9,9 @@ from typing import Any
 # A module that pickles name, and where its classes are now. Both are inside `drotorch`.
 MOVED = {
     "certification.proof": "evaluation.certification",
+    "evaluation.certification.proof": "evaluation.certification",
+    "evaluation.curve": "evaluation",
+    "evaluation.networks": "orthogonal",
     "halpern.tolerances": "halpern",
     "inclusion": "optim.inclusion",
     "inclusion.solve": "optim.inclusion",
@@ -16,7 +19,7 @@ MOVED = {
     "linear.primal_dual": "linear.solvers.primal_dual",
     "linear.search": "linear",
     "linear.solver.primal_dual": "linear.solvers.primal_dual",
-    "networks.orthogonal": "evaluation.networks",
+    "networks.orthogonal": "orthogonal",
     "page.schedules": "page",
     "projections.cones": "projections",
     "projections.simplex": "projections",

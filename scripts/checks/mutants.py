@@ -25,7 +25,9 @@ from scripts.checks.mutations import Mutant, digest, edited, mutants_of, with_pr
 
 SOURCES = (
     "evaluation/certification/**/*.py",
-    "evaluation/allocation.py",
+    "evaluation/attacks/allocation.py",
+    "bound_propagation/crown/*.py",
+    "bound_propagation/lipschitz.py",
     "linear/solvers/duality/*.py",
     "linear/losses/*.py",
     "linear/problem.py",

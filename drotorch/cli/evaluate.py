@@ -121,12 +121,12 @@ def _save_plot(path: Path, curve: list[dict[str, float]], model: Model, preparat
         bound = "" if model.exact else " (upper bound)" if "accuracy" in name else " (lower bound)"
         found = [point[name] for point in curve]
         axes.plot(radii, found, "o-", label=None if model.exact else "found by a search")
-        proven = [point.get(name.replace("worst_case", "proven"), math.nan) for point in curve]
-        if any(map(math.isfinite, proven[1:] or proven)):
-            axes.plot(radii, proven, "s--", color="tab:orange", label="proven")
-            axes.fill_between(radii, found, proven, alpha=0.15, label="the true worst case")
+        certified = [point.get(name.replace("worst_case", "proven"), math.nan) for point in curve]
+        if any(map(math.isfinite, certified[1:] or certified)):
+            axes.plot(radii, certified, "s--", color="tab:orange", label="certified")
+            axes.fill_between(radii, found, certified, alpha=0.15, label="the true worst case")
             bound = ""
-            if "loss" in name and min(found) > 0 and max(proven) > 30 * max(found):
+            if "loss" in name and min(found) > 0 and max(certified) > 30 * max(found):
                 axes.set_yscale("log")
         whose = "smallest group's " if model.spec.options.get("radius_by_group") else ""
         axes.axvline(model.spec.radius, color="gray", linestyle=":", label=f"{whose}radius in training")

@@ -35,10 +35,8 @@ class Outcome:
                 with self.steps.attempt(f"The {name} model has no held-out scores"):
                     self.scores[name] = result.score(name, self.steps)
         if self.inputs.test is not None and "accuracy" in self.scores.get("robust", {}):
-            robust, accuracies = (
-                self.models["robust"],
-                {name: row["accuracy"] for name, row in self.scores.items()},
-            )
+            robust = self.models["robust"]
+            accuracies = {name: row["accuracy"] for name, row in self.scores.items()}
             is_constant = robust.is_constant(self.inputs.sample.X)
             for text in accuracy_note(robust, self.inputs.test.y, accuracies, is_constant):
                 note(text)

@@ -6,6 +6,7 @@ import itertools
 import re
 import sys
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -23,17 +24,14 @@ _NUMBER = re.compile(r"[-+]?\d*\.?\d+([eE][-+]?\d+)?")
 
 def new_folder(data: str, model: str) -> RunFolder:
     """Creating the folder claims it, also against a run that starts at the same moment."""
-    stem = re.sub(r"[^\w-]+", "-", f"{Path(data).name.partition('.')[0]}-{model.rpartition(':')[2]}").strip(
-        "-"
-    )
+    name = f"{Path(data).name.partition('.')[0]}-{model.rpartition(':')[2]}"
+    stem = re.sub(r"[^\w-]+", "-", name).strip("-")
+    Path("runs").mkdir(exist_ok=True)
     for number in itertools.count(1):
         path = Path("runs") / (stem if number == 1 else f"{stem}-{number}")
-        path.parent.mkdir(exist_ok=True)
-        try:
+        with suppress(FileExistsError):
             path.mkdir()
             break
-        except FileExistsError:
-            continue
     return RunFolder(path)
 
 

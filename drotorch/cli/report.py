@@ -6,6 +6,8 @@ import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import pandas as pd
+
 from drotorch.tabular.models.archive import RUNS
 from drotorch.tabular.models.base import Model
 from drotorch.tabular.models.catalogue import kind_of
@@ -52,11 +54,9 @@ def format_table(rows: Sequence[dict[str, Any]]) -> str:
             return str(value)
         return f"{value:.4f}" if "accuracy" in name else f"{value:.5g}"
 
-    columns = [
-        [HEADINGS.get(name, name), *(cell(name, row.get(name, "-")) for row in rows)] for name in rows[0]
-    ]
-    padded = [[text.rjust(max(map(len, column))) for text in column] for column in columns]
-    return "\n".join("  " + "   ".join(line) for line in zip(*padded, strict=True))
+    headings = [HEADINGS.get(name, name) for name in rows[0]]
+    lines = [[cell(name, row.get(name, "-")) for name in rows[0]] for row in rows]
+    return pd.DataFrame([headings, *lines]).map("  {}".format).to_string(header=False, index=False)
 
 
 def group_table(groups: list[dict[str, Any]]) -> list[str]:
@@ -138,7 +138,7 @@ def worst_case_meaning(model: Model) -> str:
     searched = "comes from a search: its loss is a lower bound, and its accuracy an upper bound"
     text = f"Loss: {model.loss_name}. The worst case {searched}.\n"
     if model.unproven:
-        return f"{text}Nothing is proven: {model.unproven}."
+        return f"{text}Nothing is certified: {model.unproven}."
     advice = ""
     takes_certified = "certified" in kind_of(model.spec.name).options and model.spec.risk is None
     if (

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 from torch import Tensor, nn
-from torch.nn.modules.loss import _Loss
 
 from drotorch.common.ranks import Ranks
+from drotorch.common.torch_internals import _Loss
 
 # Objects may refer to each other in a cycle.
 DEEPEST = 6
@@ -85,8 +85,10 @@ def _described(value: Any, depth: int) -> Any:
         return value.shape, _hashed((value.astype(np.float64) + 0.0).tobytes())
     if isinstance(value, np.ndarray):
         return _described(value.tolist(), depth)
-    if depth == 0:
-        return type(value).__name__
+    return _described_by_parts(value, depth) if depth else type(value).__name__
+
+
+def _described_by_parts(value: Any, depth: int) -> Any:
     if isinstance(value, Mapping) or hasattr(value, "iloc"):
         return sorted(repr(_described(pair, depth)) for pair in value.items())
     if isinstance(value, set | frozenset):

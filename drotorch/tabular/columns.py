@@ -38,8 +38,8 @@ class Column:
             if missing.any():
                 lines = table.gather_lines(topic := f"missing values in {name}", rows[missing])
                 table.note(
-                    f"Filled {counted(len(lines), 'gap')} in {cells.shown(name)} with the training median, "
-                    f"{self.fill:g} (line {listed(lines, 3)}).",
+                    f"Filled {counted(len(lines), 'missing value')} in {cells.shown(name)} with the training "
+                    f"median, {self.fill:g} (line {listed(lines, 3)}).",
                     topic,
                 )
             return

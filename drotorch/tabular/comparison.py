@@ -129,8 +129,6 @@ class Trainings:
         rival = _ordinary(spec).changed({"balanced_groups": True} if spec.reweights_groups else {})
         search = partial(selection.tuned_choice, build_model(rival), procedure)
         tuning = decided(self.ranks, search, exchanges=not robust.exact)
-        if spec.reweights_groups and self.flags.resume:
-            _clear_unbalanced_rival(robust, self.folder, self.ranks)
         penalty = self._begun("tuned", rival.changed(tuning.settings), robust.penalty)
         tuning = replace(tuning, settings={robust.penalty: penalty})
         self._train("tuned", rival.changed(tuning.settings))
@@ -190,13 +188,6 @@ def _recalibration_rows(
         return validation
     note(f"No model is recalibrated, as {reason}.")
     return None
-
-
-def _clear_unbalanced_rival(model: Model, folder: RunFolder, ranks: Ranks) -> None:
-    """In earlier releases the tuned network ignored the groups, and its checkpoint has a radius."""
-    if ranks.rank == 0 and model.settings_in(folder.checkpoint("tuned")).get("radius") is not None:
-        folder.clear_progress(["tuned"])
-    ranks.sum(0.0)  # No rank may find the old checkpoint.
 
 
 def _ordinary(spec: Spec) -> Spec:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from datetime import timedelta
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch.distributed as dist
 
@@ -14,20 +14,11 @@ FAILING_TOGETHER = timedelta(seconds=10)
 Decision = TypeVar("Decision")
 
 
-def failure_note(consequence: str, error: Exception) -> str:
-    return f"{consequence}, after an error ({type(error).__name__}: {' '.join(str(error).split())})."
-
-
-def of_first_rank(ranks: Ranks, decision: Any) -> Any:
-    """Rank 0's. Ranks that rounded differently must not go different ways."""
-    return ranks.gather(decision)[0]
-
-
 def decided(ranks: Ranks, decide: Callable[[], Decision], exchanges: bool = False) -> Decision:
     """Rank 0's result, or any rank's error. `exchanges` says that the ranks talk to each other in it."""
     with nullcontext() if exchanges else ranks.agreeing():
         decision = decide()
-    return of_first_rank(ranks, decision)
+    return ranks.gather(decision)[0]  # Ranks that rounded differently must not go different ways.
 
 
 class OptionalSteps:
@@ -48,7 +39,8 @@ class OptionalSteps:
         except Exception as error:
             if not self._all_have_failed():
                 raise
-            self._note(failure_note(consequence, error))
+            message = " ".join(str(error).split())
+            self._note(f"{consequence}, after an error ({type(error).__name__}: {message}).")
 
     def _all_have_failed(self) -> bool:
         if self._group is not None:

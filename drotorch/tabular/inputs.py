@@ -142,11 +142,9 @@ def _split_and_prepare(parts: Parts, flags: Namespace) -> tuple[Inputs, dict[int
 
     grouping = _grouping(parts, target, flags)
     groups = _groups(parts, grouping, target, rows, y)
-    if grouping.names and not flags.group:
-        head.note("Took the classes for the groups. --group names others.")
-    if dropped := [name for name in grouping.names if target and name != target.name]:
-        head.note(f"Took {listed(dropped)} for the groups, and not for a feature.")
-        roles = replace(roles, drop=[*roles.drop, *dropped])
+    dropped = [name for name in grouping.names if target and name != target.name]
+    roles = replace(roles, drop=[*roles.drop, *dropped])
+    _note_groups(head, grouping, dropped, flags)
     times = {n: own.times for n, own in groups.items() if own.times is not None and not grouping.reweighted}
     strata = {number: strata_of(own, task) for number, own in y.items()}
     fraction = 0.0 if flags.test else flags.test_fraction
@@ -202,6 +200,13 @@ def _split_and_prepare(parts: Parts, flags: Namespace) -> tuple[Inputs, dict[int
     if parts.file is None:
         _summarise_folder(inputs, parts, _unmarked(strata, held))
     return inputs, tests, grouping
+
+
+def _note_groups(head: Table, grouping: Grouping, dropped: list[str], flags: Namespace) -> None:
+    if grouping.names and not flags.group:
+        head.note("Took the classes for the groups. --group names others.")
+    if dropped:
+        head.note(f"Took {listed(dropped)} for the groups, and not for a feature.")
 
 
 def _unmarked(values: ByPart, marks: ByPart) -> ByPart:

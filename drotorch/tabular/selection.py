@@ -13,19 +13,16 @@ from typing import Any
 import numpy as np
 from sklearn.preprocessing import StandardScaler
 
-from drotorch.linear.baseline import Evidence, Skill, reserves
-from drotorch.linear.folds import (
-    Fold,
+from drotorch.linear.model_selection.baseline import Evidence, Skill, ranking, reserves
+from drotorch.linear.model_selection.grid import candidates, scaled_radii, smaller_radii
+from drotorch.linear.model_selection.splits import Fold, scorable_folds
+from drotorch.linear.model_selection.trials import (
     FoldScore,
     FoldScores,
     SearchResult,
     Settings,
-    ranking,
     run_search,
-    scorable_folds,
 )
-from drotorch.linear.grid import scaled_radii, smaller_radii
-from drotorch.linear.search import candidates
 from drotorch.reweighting import Risk
 from drotorch.tabular import splits
 from drotorch.tabular.inputs import Inputs
@@ -181,23 +178,11 @@ def searches_radius(flags: Namespace, model: Model) -> bool:
 
 def procedure_for(flags: Namespace, inputs: Inputs, model: Model) -> Procedure | None:
     """None if nothing will be chosen, or if the rows are too few for a choice that was not asked for."""
-    rows, spec, count = inputs.sample, model.spec, inputs.sample.X.shape[0]
-    searching, folds = searches_radius(flags, model) or flags.label_cost == "auto", []
+    spec, searching = model.spec, searches_radius(flags, model) or flags.label_cost == "auto"
     tunes = inputs.test is not None or (flags.radius is None and spec.risk is None)
     if not searching and (spec.task == "portfolio" or not tunes):
         return None
-    if inputs.validation is not None:
-        more = inputs.validation.X.shape[0]
-        rows = joined([rows, inputs.validation])
-        folds = [(np.arange(count), np.arange(count, count + more))]
-        how = f"on the {counted(more, 'row')} of {flags.validate}"
-    elif inputs.times is not None:
-        folds, how = (
-            splits.time_folds(rows.groups, inputs.times),
-            "on later rows, when trained on earlier ones",
-        )
-    elif inputs.groups_are_domains:
-        folds, how = splits.group_folds(rows.groups), "on groups that were left out in turn"
+    rows, folds, how = _folds_of_the_data(flags, inputs)
     folds = _scorable(folds, rows, model, inputs.notes)
     shifted = len(folds) > 1
     if not folds:
@@ -220,9 +205,21 @@ def procedure_for(flags: Namespace, inputs: Inputs, model: Model) -> Procedure |
     folds = [(_subsampled(train, random), _subsampled(test, random)) for train, test in folds]
     folds.sort(key=lambda fold: -len(fold[1]))  # The first fold may cut a search short.
     unit = 1.0 if inputs.preparation.standardized else _spread(inputs.sample.X)
-    # A network's rival keeps the weight decay that its checkpoints from earlier releases were begun with.
-    risk = spec.held_out_risk if model.exact or spec.reweights_groups else None
-    return Procedure(rows, folds, how, unit, risk, shifted)
+    return Procedure(rows, folds, how, unit, spec.held_out_risk, shifted)
+
+
+def _folds_of_the_data(flags: Namespace, inputs: Inputs) -> tuple[Examples, Folds, str]:
+    """The rows, the folds that --validate, times or domains give, if any, and their description."""
+    rows, count = inputs.sample, inputs.sample.X.shape[0]
+    if inputs.validation is not None:
+        more = inputs.validation.X.shape[0]
+        folds = [(np.arange(count), np.arange(count, count + more))]
+        return joined([rows, inputs.validation]), folds, f"on the {counted(more, 'row')} of {flags.validate}"
+    if inputs.times is not None:
+        folds = splits.time_folds(rows.groups, inputs.times)
+        return rows, folds, "on later rows, when trained on earlier ones"
+    folds = splits.group_folds(rows.groups) if inputs.groups_are_domains else []
+    return rows, folds, "on groups that were left out in turn"
 
 
 def _scorable(folds: Folds, rows: Examples, model: Model, notes: list[str]) -> Folds:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drotorch.linear.folds import group_folds as group_share_folds
+from drotorch.linear.model_selection.splits import group_folds as group_share_folds
 from drotorch.tabular import cells, pooling
 from drotorch.tabular.models.base import Examples, Folds, Spec
 from drotorch.tabular.parts import Parts
@@ -86,10 +86,8 @@ def _timed(
     times: np.ndarray, texts: np.ndarray, counts: np.ndarray, known: np.ndarray, notes: tuple[str, ...]
 ) -> Groups:
     """`times` are those of the `known` rows. The others come first, so that they are trained on."""
-    labels, ordered = (
-        np.full(len(known), MISSING_GROUP, object),
-        np.full(len(known), np.nextafter(times.min(), -np.inf)),
-    )
+    labels = np.full(len(known), MISSING_GROUP, object)
+    ordered = np.full(len(known), np.nextafter(times.min(), -np.inf))
     labels[known], ordered[known] = _periods(times, texts[known], counts[known]), times
     if not known.all():
         notes += ("Rows without a time count as the earliest.",)

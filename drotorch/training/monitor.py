@@ -50,7 +50,7 @@ class Monitor:
 
         Args:
             objective: The training loss.
-            gap: A proven duality gap.
+            gap: A certified duality gap.
             step: The place on the horizontal axis, by default the optimizer's step count.
         """
         if not self._enabled:

@@ -204,11 +204,8 @@ def test_a_huge_but_allowed_libsvm_index_stays_sparse(drotorch):
     assert report["converged"] and report["features"] == 900_000_000
 
 
-@pytest.mark.parametrize(
-    ("form", "module", "extra"), [("xlsx", "openpyxl", "excel"), ("Parquet", "pyarrow.parquet", "parquet")]
-)
-def test_a_missing_reader_names_the_install_command(drotorch, monkeypatch, form, module, extra):
-    content = FORMS[form]()
-    monkeypatch.setitem(sys.modules, module, None)
+def test_a_missing_reader_names_the_install_command(drotorch, monkeypatch):
+    content = FORMS["xlsx"]()
+    monkeypatch.setitem(sys.modules, "openpyxl", None)
     error = train(drotorch, content).error
-    assert "pip install" in error and extra in error
+    assert "pip install" in error and "excel" in error

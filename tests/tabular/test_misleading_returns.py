@@ -79,7 +79,7 @@ def test_further_sentinels_are_missing_values(read, mark, unit):
     frame = unit * RETURNS
     frame.iloc[:12, 2] = mark
     found, notes = read(frame)
-    assert found == pytest.approx(VALUES[12:]) and f"Took '{mark}' for a gap" in notes
+    assert found == pytest.approx(VALUES[12:]) and f"Took '{mark}' for a missing value" in notes
     assert len(read(frame, f"--not-missing={mark} --values percent")[0]) == 60
 
 

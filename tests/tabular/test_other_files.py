@@ -124,10 +124,15 @@ def test_each_note_is_given_once(drotorch):
     )
     for flags in ("", "--test data.csv"):
         notes = drotorch(f"train data.csv {flags}").err
-        assert notes.count("Filled") == notes.count("Filled 30 gaps") == notes.count("decimal comma") == 1
+        assert (
+            notes.count("Filled")
+            == notes.count("Filled 30 missing values")
+            == notes.count("decimal comma")
+            == 1
+        )
 
 
 def test_a_number_that_may_stand_for_a_missing_value_is_pointed_out(drotorch):
     pd.concat([customers(), customers()[:9].assign(score=-999)]).to_csv("data.csv", index=False)
     assert "--missing=-999" in trained(drotorch, "data.csv")[1]
-    assert "Filled 9 gaps" in trained(drotorch, "data.csv --missing=-999")[1]
+    assert "Filled 9 missing values" in trained(drotorch, "data.csv --missing=-999")[1]

@@ -111,10 +111,8 @@ class XGBoostBooster:
 
         booster = model.get_booster() if hasattr(model, "get_booster") else model
         config = json.loads(booster.save_config())["learner"]
-        is_matrix, is_linear = (
-            isinstance(X, xgboost.DMatrix),
-            config["gradient_booster"]["name"] == "gblinear",
-        )
+        is_matrix = isinstance(X, xgboost.DMatrix)
+        is_linear = config["gradient_booster"]["name"] == "gblinear"
         if offset is None and not (is_matrix and X.get_base_margin().size):
             offset = noted_offset(booster.attr(OFFSET_NOTE))
         if booster is model and not is_matrix:

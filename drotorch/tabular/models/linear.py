@@ -19,10 +19,11 @@ from torch.nn import functional
 
 from drotorch.common.ranks import ONE_RANK, Ranks
 from drotorch.linear import WassersteinClassifier, WassersteinPortfolio, WassersteinRegressor
-from drotorch.linear.baseline import is_constant
 from drotorch.linear.classifier import worst_case_accuracy
-from drotorch.linear.folds import Fold, FoldScores, Settings, fold_score, grouped, warm_fits
-from drotorch.linear.search import RADII
+from drotorch.linear.model_selection.baseline import is_constant
+from drotorch.linear.model_selection.grid import RADII
+from drotorch.linear.model_selection.splits import Fold
+from drotorch.linear.model_selection.trials import FoldScores, Settings, fold_score, grouped, warm_fits
 from drotorch.reweighting import Risk
 from drotorch.tabular.failures import OptionalSteps
 from drotorch.tabular.models.base import (
@@ -111,16 +112,11 @@ class LinearModel(Model):
         return {str(label): float(radius) for label, radius in self.estimator.group_radii_.items()}
 
     def _log(self, rows: Examples, events: Path, samples: int) -> None:
-        with OptionalSteps(self.notes.append).attempt(
-            "The log of the training and its worst case is incomplete"
-        ):
-            self._write_log(rows, events, samples)
-
-    def _write_log(self, rows: Examples, events: Path, samples: int) -> None:
         spec, histories = self.spec, self.estimator.history_
         settings = {"model": spec.name, "radius": spec.radius, "order": self.order, "norm": spec.norm}
         settings |= {**spec.options, "samples": samples}
-        with closing(Board(events)) as board:
+        incomplete = "The log of the training and its worst case is incomplete"
+        with OptionalSteps(self.notes.append).attempt(incomplete), closing(Board(events)) as board:
             board.table("settings", ("setting", "value"), list(settings.items()))
             # One-vs-rest shows the mean over the classes. All check at the same steps, until they are done.
             for place, entry in enumerate(max(histories, key=len)):

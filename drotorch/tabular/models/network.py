@@ -20,8 +20,9 @@ from torch.utils.data import TensorDataset
 
 from drotorch.evaluation import robustness_curve
 from drotorch.evaluation.certification import certify
-from drotorch.linear.baseline import Evidence
-from drotorch.linear.folds import Fold, FoldScore, FoldScores, Settings
+from drotorch.linear.model_selection.baseline import Evidence
+from drotorch.linear.model_selection.splits import Fold
+from drotorch.linear.model_selection.trials import FoldScore, FoldScores, Settings
 from drotorch.objectives.reweighted import ReweightedDRO
 from drotorch.objectives.wasserstein import WassersteinDRO
 from drotorch.orthogonal import OrthogonalMLP
@@ -125,10 +126,11 @@ class NetworkModel(Model):
         dtype = next(self.network.parameters(), torch.zeros(())).dtype
         return torch.as_tensor(X.toarray() if sparse.issparse(X) else X, dtype=dtype).contiguous()
 
+    def _targets(self, y: Any) -> Tensor:
+        return torch.tensor(y, dtype=torch.int64 if self.classifies else torch.float64)
+
     def _dataset(self, X: Any, y: Any) -> TensorDataset:
-        return TensorDataset(
-            self._inputs(X), torch.tensor(y, dtype=torch.int64 if self.classifies else torch.float64)
-        )
+        return TensorDataset(self._inputs(X), self._targets(y))
 
     def _problem(self, rows: Examples) -> WassersteinDRO | ReweightedDRO:
         spec, data = self.spec, self._dataset(rows.X, rows.y)
@@ -206,13 +208,7 @@ class NetworkModel(Model):
 
     @torch.no_grad()
     def losses(self, X: Any, y: Any) -> np.ndarray:
-        self._predictor.eval()
-        parts = (
-            self._dataset(X[start : start + PREDICTION_ROWS], y[start : start + PREDICTION_ROWS]).tensors
-            for start in range(0, len(y), PREDICTION_ROWS)
-        )
-        losses = [self.loss(self._predictor(inputs), targets).reshape(-1) for inputs, targets in parts]
-        return torch.cat(losses).double().numpy()
+        return self.loss(self._outputs(self._predictor, X), self._targets(y)).reshape(-1).double().numpy()
 
     def is_constant(self, X: Any) -> bool:
         values, probabilities = self.predict(X)
@@ -222,7 +218,7 @@ class NetworkModel(Model):
         return bool(spread < LEAST_SPREAD)
 
     def constant_loss(self, y: Any) -> float:
-        targets = torch.tensor(y, dtype=torch.int64 if self.classifies else torch.float64)
+        targets = self._targets(y)
         if self.classifies:
             outputs = [(targets.bincount(minlength=self.spec.outputs) + 1e-9).log().expand(len(y), -1)]
         else:
@@ -231,7 +227,7 @@ class NetworkModel(Model):
         return min(float(self.loss(output.contiguous(), targets).mean()) for output in outputs)
 
     def least_loss(self, y: Any) -> float:
-        targets = torch.tensor(y, dtype=torch.int64 if self.classifies else torch.float64)
+        targets = self._targets(y)
         outputs = SURE_MARGIN * torch.eye(self.spec.outputs)[targets] if self.classifies else targets.clone()
         least = float(self.loss(outputs, targets).mean())
         return least if math.isfinite(least) else 0.0

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from pyarrow import parquet
 
 from drotorch.common.checks import require
 from drotorch.tabular import cells, limits
@@ -34,7 +35,6 @@ def refusing_damage(kind: str) -> Iterator[None]:
 
 
 def read_parquet(content: bytes, options: ReadOptions) -> Table:
-    parquet = require("pyarrow.parquet", "parquet", "reading Parquet")
     with refusing_damage("Parquet"):
         file = parquet.ParquetFile(io.BytesIO(content))
     limits.check_shape(file.metadata.num_rows, file.metadata.num_columns)

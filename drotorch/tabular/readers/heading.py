@@ -156,14 +156,7 @@ class _Sample:
         values, words = self._values_and_words(index)
         if self.known(row) or len(words) > len(values):
             return True
-        # A name does not come again in its column, as a category does.
-        again, novel = 0, 0
-        for place in set(self.places) - set(self.numeric):
-            categories = [cells.category(text) for text in self._column(place, below)]
-            if cells.category(row.cells[place]) in categories:
-                again += 1
-            elif 5 * len(set(categories)) <= len(categories) and self._column(place, [row]):
-                novel += 1
+        again, novel = self._again_and_novel(row, below)
         if self._are_numbered(values, below):
             if words or novel or [text.strip() for text in row.cells] == list(map(str, range(self.length))):
                 return True
@@ -176,6 +169,17 @@ class _Sample:
         if self.options.usual_header is False and not words:
             return False
         raise ValueError(f"line {row.line} may be the header or data: pass --header or --no-header")
+
+    def _again_and_novel(self, row: Row, below: list[Row]) -> tuple[int, int]:
+        """Counts the cells that come again in their column, as categories do, and those that do not."""
+        again, novel = 0, 0
+        for place in set(self.places) - set(self.numeric):
+            categories = [cells.category(text) for text in self._column(place, below)]
+            if cells.category(row.cells[place]) in categories:
+                again += 1
+            elif 5 * len(set(categories)) <= len(categories) and self._column(place, [row]):
+                novel += 1
+        return again, novel
 
     def _are_numbered(self, values: list[str], below: list[Row]) -> bool:
         """Whether these count up evenly, as years do, where the rows below do not."""

@@ -36,7 +36,7 @@ def without_sentinels(table: Table, name: str, rows: np.ndarray) -> np.ndarray:
         found = table.gather("sentinels", [f"{mark:.7g}" for mark in np.unique(written[sentinels])])
         assets = table.gather("assets with sentinels", [name])
         table.note(
-            f"Took {listed(found)} for a gap, in {counted(len(assets), 'asset')} "
+            f"Took {listed(found)} for a missing value, in {counted(len(assets), 'asset')} "
             f"({listed(assets, 3)}); --not-missing keeps it.",
             "sentinels",
         )

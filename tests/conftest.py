@@ -3,15 +3,19 @@ import json
 import os
 import shlex
 from dataclasses import dataclass
+from functools import partial
 
 import pytest
 import torch
+from threadpoolctl import threadpool_limits
 
 from drotorch.cli import main
+from drotorch.evaluation import robustness_curve
 from tests.support.paths import STARTUP
 
 # Workers run side by side, and the problems are small.
 torch.set_num_threads(1)
+threadpool_limits(1)  # NumPy has read the environment already.
 # Rounding depends on the thread count, and tests compare child processes with this one bit for bit.
 os.environ["OMP_NUM_THREADS"] = os.environ["MKL_NUM_THREADS"] = "1"
 os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), str(STARTUP)]))
@@ -61,6 +65,10 @@ def drotorch(tmp_path, monkeypatch, capsys, request):
         # The search for the tuned row would take most of every other test's time.
         monkeypatch.setattr("drotorch.tabular.models.linear.RIDGES", (0.01,))
         monkeypatch.setattr("drotorch.tabular.models.network.WEIGHT_DECAYS", (0.001,))
+    if not request.node.get_closest_marker("attacks"):
+        # So would the attack on each of three networks.
+        brief = partial(robustness_curve, steps=2, restarts=1)
+        monkeypatch.setattr("drotorch.tabular.models.network.robustness_curve", brief)
 
     def run(line):
         try:

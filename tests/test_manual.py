@@ -17,6 +17,7 @@ import drotorch as package
 from drotorch.cli.arguments import build_parser
 from scripts.manual import public
 from tests.support.paths import ROOT, STARTUP
+from tests.support.processes import ModuleProcess
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # What keeps a command short, offline, and from running this test again.
@@ -24,6 +25,9 @@ SHORTENED = {
     "scripts/benchmark.py": "scripts/benchmark.py --quick",
     "paper.quadratic": "paper.quadratic --sizes 1 --passes 4",
     "paper.nonlinear": "paper.nonlinear --runs 2",
+    "--model mlp --passes 20": "--model mlp --passes 2 --radius 0.1 --test-fraction 0",
+    "-m venv": "-m venv --without-pip",  # It finds the installed one.
+    ".venv/bin/pip": ".venv/bin/python -m pip",
     "--standalone": "--standalone --local-addr=127.0.0.1",
     "torch==2.13.0": f"torch=={version('torch')}",
     "-m pytest": "-m pytest tests/optim/test_inclusion.py -k by_hand --dist no -n 0 #",
@@ -59,16 +63,22 @@ def test_code_blocks(page, drotorch, tmp_path, monkeypatch):
         elif language == "python":
             exec(code, names)
         for line in code.splitlines() if language == "sh" else ():
-            if line.startswith("drotorch "):
-                outcome = drotorch(line.removeprefix("drotorch "))
-                assert outcome.status == 0, (line, outcome.err)
-                continue
-            for long, short in SHORTENED.items():
-                line = line.replace(long, short)
-            done = subprocess.run(
-                line, shell=True, env=os.environ | ENVIRONMENT, capture_output=True, text=True
-            )
-            assert done.returncode == 0 and "| failed" not in done.stdout, (line, done.stdout, done.stderr)
+            run_line(line, drotorch)
+
+
+def run_line(line, drotorch):
+    if line.startswith("drotorch "):
+        outcome = drotorch(line.removeprefix("drotorch "))
+        assert outcome.status == 0, (line, outcome.err)
+        return
+    for long, short in SHORTENED.items():
+        line = line.replace(long, short)
+    if paper := re.fullmatch(r"python -m (examples\.paper\.(\w+)) (.*--out (\S+).*)", line):
+        module, name, arguments, folder = paper.groups()
+        assert ModuleProcess(module, *arguments.split()).wait() == 0 and Path(folder, f"{name}.png").exists()
+        return
+    done = subprocess.run(line, shell=True, env=os.environ | ENVIRONMENT, capture_output=True, text=True)
+    assert done.returncode == 0 and "| failed" not in done.stdout, (line, done.stdout, done.stderr)
 
 
 @pytest.mark.slow

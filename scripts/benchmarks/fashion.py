@@ -127,10 +127,8 @@ def fashion(options: Namespace) -> None:
         return
     header("Setting", "Method", "Passes", "Seconds", "Clean accuracy", "Worst accuracy", "Worst loss")
     for name, (setting, methods) in list(SETTINGS.items())[:: 4 if options.quick else 1]:
-        for method in methods:
-            METHODS[method](
-                setting.network(), TensorDataset(*sets[0][: 2 * BATCH]), setting, 0
-            )  # Pays for imports.
+        for method in () if options.quick else methods:  # Pays for imports.
+            METHODS[method](setting.network(), TensorDataset(*sets[0][: 2 * BATCH]), setting, 0)
         results: dict[str, list[list[float]]] = {method: [] for method in methods}
         for seed in range(1 if options.quick else options.seeds):
             for method in methods:

@@ -111,6 +111,7 @@ def digits(options: Namespace) -> None:
         train(mlp(), split_digits(0)[0], 1, 0)  # The first run pays for imports.
         for seed in range(seeds):
             (data, test), _, model = split_digits(seed), torch.manual_seed(seed), mlp()
+            test = TensorDataset(*test[:8]) if options.quick else test
             start = time.perf_counter()
             used = train(model, data, passes, seed)
             seconds, curve = time.perf_counter() - start, robustness_curve(model, LOSS, test, [0, RADIUS])
@@ -157,6 +158,7 @@ def epochs(options: Namespace) -> None:
     for name, network in (("64-128-10", mlp), ("CNN", cnn)):
         for copies in (1,) if options.quick else (1, 10):
             data = TensorDataset(*(torch.cat([part] * copies) for part in split_digits(0)[0].tensors))
+            data = TensorDataset(*data[: 2 * BATCH]) if options.quick else data
             runners = _epoch_runners(network, data)
             times: list[list[float]] = [[] for _ in runners]
             for _ in range(1 if options.quick else 2 + 5 // copies):

@@ -2,9 +2,6 @@
 
 import io
 import json
-import os
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -15,9 +12,7 @@ from drotorch.common.ranks import ONE_RANK
 from drotorch.tabular.models import archive
 from drotorch.tabular.pooling import median
 from tests.support import parts
-from tests.support.paths import ROOT
-
-pytest.importorskip("pyarrow")
+from tests.support.processes import ModuleProcess
 
 
 @pytest.fixture
@@ -101,9 +96,7 @@ def test_an_unusable_folder_is_refused_by_name(drotorch, folders, line, message)
 @pytest.mark.slow
 @pytest.mark.tunes
 def test_two_ranks_match_one_process_and_fail_together(drotorch, folders):
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(ROOT), os.environ["PYTHONPATH"]])}
-    command = [sys.executable, "-m", "tests.support.parts"]
-    ranks = [subprocess.Popen([*command, rank], env=environment) for rank in "01"]
+    ranks = [ModuleProcess("tests.support.parts", rank) for rank in range(2)]
     alone = {
         name: drotorch(f"train {line} --out one-{name} --json").json for name, line in parts.RUNS.items()
     }
@@ -111,7 +104,9 @@ def test_two_ranks_match_one_process_and_fail_together(drotorch, folders):
     first, second = (json.loads(Path(f"{rank}.json").read_text()) for rank in "01")
     assert first["opened"] and second["opened"] and not set(first["opened"]) & set(second["opened"])
     for name, expected in alone.items():
-        assert first[name][0] == 0 and second[name] == [0, "", ""], first[name]
+        assert first[name][0] == 0 and second[name][:2] == [0, ""], first[name]
+        # On a busy machine a search lasts long enough to report its progress.
+        assert all(line.startswith("Searching: ") for line in second[name][2].splitlines())
         report = json.loads(first[name][1])
         assert_same_preparation(f"one-{name}", f"two-{name}")
         assert report.keys() == expected.keys() and "held-out rows. The other" in first[name][2]

@@ -18,6 +18,7 @@ from drotorch.linear import WassersteinPortfolio, WassersteinRegressor
 from drotorch.tabular.models import archive
 from tests.support.customers import customers
 from tests.support.paths import ROOT, SHARED, TORCHRUN
+from tests.support.processes import ModuleProcess
 
 SCRIPT = ROOT / "scripts" / "train_wdro.py"
 PUBLIC = SHARED / "data"
@@ -29,7 +30,8 @@ def test_the_script_without_arguments_proves_a_gap_and_ends_with_its_table(tmp_p
     out = subprocess.run(
         [sys.executable, SCRIPT], cwd=tmp_path, capture_output=True, text=True, check=True
     ).stdout
-    assert "proven relative gap" in out and out.endswith("tensorboard --logdir runs/breast-cancer-logistic\n")
+    assert "certified relative gap" in out
+    assert out.endswith("tensorboard --logdir runs/breast-cancer-logistic\n")
     robust, ordinary = (
         line.split() for line in out.splitlines() if line.split()[:1] in (["robust"], ["ordinary"])
     )
@@ -42,7 +44,7 @@ def test_the_tuned_path_logs_to_tensorboard(drotorch):
     last = {tag: events.Scalars(tag)[-1].value for tag in events.Tags()["scalars"]}
     assert last["progress/lower_bound"] == pytest.approx(report["lower_bound"])
     assert last["adversary/budget_used"] == pytest.approx(1, abs=1e-3)
-    assert events.Tags()["histograms"] == ["adversary/displacement"]
+    assert events.Tags()["histograms"] == ["adversary/perturbation_norm"]
     assert json.loads(Path("run/report.json").read_text()) == report
 
 
@@ -105,7 +107,7 @@ def test_preprocessing_sees_the_training_rows_only_and_reports_what_it_did(droto
         "city = zürich",
     ]
     assert (outcome.json["samples"], outcome.json["test_samples"]) == (59, 60)
-    for note in ("Filled 3 gaps in 'age'", "1 row with no target (line 11)", "new values ('oslo')"):
+    for note in ("Filled 3 missing values in 'age'", "1 row with no target (line 11)", "new values ('oslo')"):
         assert note in outcome.err
 
 
@@ -166,7 +168,7 @@ def test_sigterm_saves_and_resume_ends_as_the_straight_run(drotorch):
     line = (
         "train --model mlp --hidden 8 --passes 60 --batch-size 32 --radius 0.1 --test-fraction 0 --json --out"
     )
-    process = subprocess.Popen([sys.executable, SCRIPT, *line.split()[1:], "cut"], stderr=subprocess.DEVNULL)
+    process = ModuleProcess("drotorch", *line.split(), "cut")
     while not Path("cut/robust-checkpoint.pt").exists() and process.poll() is None:
         time.sleep(0.005)
     process.terminate()

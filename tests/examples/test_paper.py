@@ -37,19 +37,19 @@ def test_bounds_hold_far_from_the_optimum(passes):
     )
 
 
-@pytest.mark.parametrize(("d", "n"), SIZES[:5])
+@pytest.mark.parametrize(("size", "passes"), list(zip(SIZES[:5], (50, 12, 12, 12, 6), strict=True)))
 @pytest.mark.slow
-def test_fifty_passes_of_page_cut_the_suboptimality_a_thousandfold(d, n):
-    problem = Quadratic.draw(d, n, seed=1)
+def test_at_most_fifty_passes_of_page_cut_the_suboptimality_a_thousandfold(size, passes):
+    problem = Quadratic.draw(*size, seed=1)
     dro, best, counted = problem.dro(), problem.optimum(), []
     dro.model.register_forward_hook(
         lambda _, inputs, output: counted.append(len(output) * output.requires_grad)
     )
-    result = fit(dro, passes=50, batch_size=16, estimator="page")
+    result = fit(dro, passes=passes, batch_size=16, estimator="page")
     assert problem.worst_case_loss(dro.model.x) - best <= 1e-3 * (
         problem.worst_case_loss(problem.start) - best
     )
-    assert sum(counted) / len(problem.samples) == result.passes <= 50
+    assert sum(counted) / len(problem.samples) == result.passes <= passes
 
 
 @pytest.mark.parametrize("batch_size", [None, 10])
@@ -100,10 +100,3 @@ def test_ihi_needs_a_third_of_the_inner_iterations_of_hi():
     assert (
         experiment.curve[0] == pytest.approx(experiment.curve[1], rel=0.05) and 3 * efforts[0] <= efforts[1]
     )
-
-
-@pytest.mark.slow
-def test_the_examples_write_their_figures(tmp_path):
-    quadratic.main(["--out", str(tmp_path), "--sizes", "1", "--passes", "4"])
-    nonlinear.main(["--out", str(tmp_path), "--runs", "2"])
-    assert {path.name for path in tmp_path.iterdir()} == {"quadratic.png", "nonlinear.png"}

@@ -1,8 +1,6 @@
 """`RobustTrainer` against the plain Trainer, steps by hand, and itself on two processes."""
 
 import copy
-import subprocess
-import sys
 
 import datasets
 import peft
@@ -19,6 +17,7 @@ from drotorch.integrations.transformers.reweighting import FILE_NAME, StepReweig
 from drotorch.reweighting import CVaR, WorstGroup
 from tests.support import trainer_job as job
 from tests.support.paths import ROOT
+from tests.support.processes import ModuleProcess
 from tests.support.trainer_job import arguments, classifier, parameters, rows
 
 close = torch.testing.assert_close
@@ -204,8 +203,7 @@ def test_bad_input_is_refused(tmp_path, options, message):
 
 @pytest.mark.slow
 def test_two_processes_give_the_results_of_one(tmp_path):
-    command = [sys.executable, "-m", "tests.support.trainer_job", tmp_path]
-    processes = [subprocess.Popen([*command, str(rank)], cwd=ROOT) for rank in range(2)]
+    processes = [ModuleProcess("tests.support.trainer_job", tmp_path, rank) for rank in range(2)]
     try:
         alone = {name: job.trainer_run(tmp_path / "alone", name) for name in job.RUNS}
         alone["criteria"] = [job.criterion_run(risk) for risk in (WorstGroup(), CVaR(0.25))]

@@ -4,8 +4,6 @@ import csv
 import io
 import json
 import pickle
-import subprocess
-import sys
 import warnings
 from pathlib import Path
 
@@ -20,6 +18,7 @@ from drotorch.tabular.readers import read_table
 from drotorch.tabular.table import ReadOptions
 from tests.support.customers import customers
 from tests.support.paths import FIXTURES
+from tests.support.processes import ModuleProcess
 
 OWN_CODE = """
 from torch import nn
@@ -55,9 +54,7 @@ def test_a_new_process_predicts_what_the_trained_model_did(drotorch, monkeypatch
     monkeypatch.setattr(archive, "save", lambda *arguments: (kept.extend(arguments), save(*arguments)))
     assert drotorch(f"train data.csv --out run --model {model}").status == 0
     _, live, preparation = kept[-3:]  # A run saves again if it replaces the default radius.
-    subprocess.run(
-        [sys.executable, "-m", "drotorch", "predict", "run", "data.csv", "--out", "out.csv"], check=True
-    )
+    assert ModuleProcess("drotorch", "predict", "run", "data.csv", "--out", "out.csv").wait() == 0
     values, probabilities = live.predict(preparation.labelled(read_table(Path("data.csv"), ReadOptions()))[0])
     found, classes = pd.read_csv("out.csv", dtype=str), preparation.target.classes
     assert found.prediction.tolist() == [
@@ -103,7 +100,7 @@ def test_an_unseen_category_counts_as_none_and_a_gap_as_the_median(drotorch, tra
     outcome, weights = drotorch("predict run new.csv"), pd.read_csv("run/coefficients.csv").iloc[:, 1]
     logit = weights @ np.array([customers().age.median(), 20000.5, 1.5, 0, 0, 0, 1])
     assert table(outcome)["probability yes"][0] == pytest.approx(1 / (1 + np.exp(-logit)))
-    assert "'oslo'" in outcome.err and "Filled 1 gap" in outcome.err
+    assert "'oslo'" in outcome.err and "Filled 1 missing value" in outcome.err
 
 
 def test_user_text_cannot_become_a_formula(drotorch):
@@ -133,6 +130,7 @@ def test_evaluate_prints_and_plots_the_curve(drotorch, trained):
     "flags",
     ["--model orthogonal", "--model mlp --norm 1", "--model mlp --norm inf --order inf --certified 0.3"],
 )
+@pytest.mark.attacks
 def test_a_networks_report_and_dashboard_show_the_band(drotorch, flags):
     customers().to_csv("data.csv", index=False)
     trained = drotorch(f"train data.csv {flags} --hidden 8 --passes 30 --out run --json").json
@@ -145,7 +143,7 @@ def test_a_networks_report_and_dashboard_show_the_band(drotorch, flags):
     tags = EventAccumulator("run/robust").Reload().Tags()
     assert (
         "robustness/loss_upper_bound_by_radius_x1000" in tags["scalars"]
-        and "proven" in Path("band.svg").read_text()
+        and "certified" in Path("band.svg").read_text()
     )
 
 

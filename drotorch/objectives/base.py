@@ -13,12 +13,11 @@ from torch.nn.parameter import is_lazy
 from torch.utils.data import DataLoader
 
 from drotorch.common import checks
-from drotorch.common.agreement import digests, refuse_differing
-from drotorch.common.data import REPLICATED, Batch, NoDataset, Samples, Shard
+from drotorch.common.data import REPLICATED, Batch, NoDataset, Shard
 from drotorch.common.ranks import Ranks
 from drotorch.common.torch_internals import active_ddp
 from drotorch.halpern import TIGHT
-from drotorch.objectives import probes, saving
+from drotorch.objectives import probes, rank_checks, saving
 from drotorch.objectives.model import Scorer, split
 from drotorch.objectives.precision import PreciseScorer
 from drotorch.objectives.replicas import with_mean_value
@@ -30,21 +29,9 @@ from drotorch.projections.proximal import Proximal
 
 # A model with more parameters is tried on two samples, as the user's batch size is not yet known.
 LARGE_MODEL = 10**6
-NO_DDP = (
-    "the objective calls a model that is not in DDP, so nothing averages its gradients and the ranks train "
-    "different models. Call dro(batch, model=wrapped), or pass distributed=False if that is meant"
-)
-OTHER_DATA = (
-    "the ranks' datasets differ, but each rank needs the same whole one. Seed any shuffle or split alike on "
-    "all ranks, or pass distributed=False"
-)
 UNENFORCED = (
     "nothing enforces the constraint: build HalpernOptimizer(dro.param_groups()) before training, or use "
     "fit. To evaluate only, call dro.eval() or use torch.no_grad()"
-)
-AVERAGED = (
-    "DistributedDataParallel would average the variables of different samples. Wrap the model or the "
-    f"objective itself, and not a module around it. {REPLICATED}, so any module may be wrapped"
 )
 OTHER_RANK = (
     "the state is that of rank {}, whose samples are not this rank's, so their variables start anew. Save a "
@@ -82,6 +69,27 @@ class Scheme:
     @property
     def may_converge(self) -> bool:
         return self.exact and not self.network
+
+
+class Recorder(NamedTuple):
+    """Makes one batch's record for the optimizer. `replicas` are the ranks that each hold the whole state."""
+
+    adversary: AdversarySet
+    variable: Tensor
+    replicas: Ranks | None
+    distributed: bool
+    loss_floor: float
+
+    def refuse_averaging(self, *, full: bool) -> None:
+        if self.adversary.ranks.size > 1 or (full and not self.distributed):
+            rank_checks.refuse_averaged(self.variable)
+
+    def record(self, loss: Tensor, *, full: bool) -> tuple[Tensor, BatchRecord]:
+        """The loss to return, and its record. An optimizer takes replicas for one, so theirs agree."""
+        replicas = self.replicas if loss.ndim == 0 else None
+        if replicas is not None and self.adversary.optimizers:
+            loss = with_mean_value(loss, replicas)
+        return loss, BatchRecord(self.variable, full, loss.detach(), self.loss_floor, replicas is not None)
 
 
 class Objective(nn.Module):
@@ -222,6 +230,11 @@ class Objective(nn.Module):
             raise ValueError("model must wrap the objective's own model, as DDP and torch.compile do")
         return Scorer(model, self.loss)
 
+    def _recorder(self, model: nn.Module, adversary: AdversarySet, variable: Tensor) -> Recorder:
+        """For one batch, on which `model` is called."""
+        replicas = self._replicas(model)
+        return Recorder(adversary, variable, replicas, self._distributed, self._loss_floor or 0.0)
+
     def _replicas(self, model: nn.Module) -> Ranks | None:
         """The ranks that each hold the whole state and train `model` together."""
         if not (self._distributed and dist.is_available() and dist.is_initialized()):
@@ -234,10 +247,8 @@ class Objective(nn.Module):
                 self._compare_ranks(ranks)
                 self._compared_replicas, self._loss_floor = True, ranks.gather(self._loss_floor)[0]
             return None if sharded else ranks
-        groups = self._attached_groups() if sharded else []
-        averaged = {parameter for group in groups for parameter in group["params"]}
-        if self.training and any(part.requires_grad and part not in averaged for part in model.parameters()):
-            raise ValueError(NO_DDP)
+        if self.training:
+            rank_checks.refuse_unaveraged(model, self._attached_groups() if sharded else [])
         return None
 
     def _attached_groups(self) -> list[dict[str, Any]]:
@@ -250,39 +261,10 @@ class Objective(nn.Module):
         if ranks.size == 1:
             return
         plain, hashed = self.describe_adversary()
-        samples = None if isinstance(self.shard, NoDataset) else self.shard.samples
-        shapes = [
-            None if is_lazy(part) else (*part.shape, part.requires_grad) for part in self.model.parameters()
-        ]
-        own = {
-            "objective": type(self).__name__,
-            "dataset's length (each rank needs the whole dataset)": None if samples is None else len(samples),
-            "model": shapes,
-            "loss": self.loss,
-            "constraint": self.constraint,
-            "convex_concave": self.convex_concave,
-        }
-        refuse_differing(ranks, {**own, **plain, **hashed})
-        if samples is not None and _differs_between(ranks, samples):
-            raise ValueError(OTHER_DATA)
-
-    def _recorded(
-        self, adversary: AdversarySet, variable: Tensor, loss: Tensor, replicas: Ranks | None, *, full: bool
-    ) -> tuple[Tensor, BatchRecord]:
-        """The loss to return, and its record. An optimizer takes replicas for one, so theirs agree."""
-        replicated = replicas is not None and loss.ndim == 0
-        if replicas is not None and replicated and adversary.optimizers:
-            loss = with_mean_value(loss, replicas)
-        return loss, BatchRecord(variable, full, loss.detach(), self._loss_floor or 0.0, replicated)
-
-    def _refuse_averaging(self, variable: Tensor, full: bool) -> None:
-        """DDP around a module that holds the objective takes a shard's variable for a shared parameter."""
-        if self.shard.ranks.size == 1 and (self._distributed or not full):
-            return
-        wrapper = active_ddp()
-        for name, parameter in () if wrapper is None else wrapper.module.named_parameters():
-            if parameter is variable and variable.requires_grad and name not in wrapper.parameters_to_ignore:
-                raise ValueError(AVERAGED)
+        own = {"loss": self.loss, "constraint": self.constraint, "convex_concave": self.convex_concave}
+        rank_checks.refuse_other_problems(
+            ranks, type(self).__name__, self.model, self.shard, own | plain | hashed
+        )
 
     def named_parameters(
         self, prefix: str = "", recurse: bool = True, remove_duplicate: bool = True
@@ -377,15 +359,3 @@ class Objective(nn.Module):
         of_loss = self.loss.parameters() if isinstance(self.loss, nn.Module) else ()
         for tensor in (*self.model.parameters(), *self.model.buffers(), *of_loss):
             self.shard.ranks.broadcast_(tensor)
-
-
-def _differs_between(ranks: Ranks, samples: Samples) -> bool:
-    """Reading a whole dataset from disk is too dear, and a random transform may touch a few of its items."""
-    if all(ranks.gather(samples.tensors is not None)):
-        return len(set(ranks.gather(samples.fingerprint()))) > 1
-    with torch.random.fork_rng(devices=[]):
-        indices = range(0, len(samples), max(len(samples) // probes.TRIAL_SAMPLES, 1))
-        reads = [digests({str(index): samples.read([index])[1:3] for index in indices}) for _ in range(2)]
-    parts = [read for pair in ranks.gather(reads) for read in pair]
-    steady = all(first == second for first, second in zip(parts[::2], parts[1::2], strict=True))
-    return steady and sum(len({part[key] for part in parts}) > 1 for key in reads[0]) > len(indices) / 2

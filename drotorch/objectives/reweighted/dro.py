@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -49,6 +49,29 @@ class WorstWeights:
     losses: Tensor
     loss: float
     group_losses: dict[Any, float]
+
+
+class SeenBatch(NamedTuple):
+    """A batch as the adversary sees it: joined over the replicas, and with detached losses.
+
+    `rows` are its rows of the variable, and `total` is its length over all ranks.
+    """
+
+    batch: Batch
+    losses: Tensor
+    rows: Tensor
+    total: int
+    full: bool
+    trains: bool
+
+
+class Weighing(NamedTuple):
+    """A batch's weights. `shown` are others, if the value is to be theirs. The rest goes to the record."""
+
+    weights: Tensor
+    shown: Tensor | None = None
+    update: LossBatch | None = None
+    rows: tuple[Tensor, Tensor] | None = None
 
 
 class ReweightedDRO(Objective):
@@ -180,70 +203,100 @@ class ReweightedDRO(Objective):
             An estimate of the whole dataset's risk, as a scalar, or its terms, of shape (batch,).
         """
         scorer = self._begin_batch(model, reduction)
-        batch, weight_set, variable = self.shard.as_batch(batch), self._set, self._weights
-        losses = cast_like(scorer.losses(*self.parts_of(batch)).reshape(-1), variable)
-        losses = weight_set.adjusted(losses, batch.indices)
-        seen, with_grad = losses.detach(), torch.is_grad_enabled()
-        replicas = self._replicas(scorer.model)
-        joint = None if replicas is None else JointBatch(batch, replicas)
+        batch = self.shard.as_batch(batch)
+        losses = cast_like(scorer.losses(*self.parts_of(batch)).reshape(-1), self._weights)
+        losses = self._set.adjusted(losses, batch.indices)
+        recorder = self._recorder(scorer.model, self._set, self._weights)
+        joint = None if recorder.replicas is None else JointBatch(batch, recorder.replicas)
+        seen = self._seen(batch, losses.detach(), joint)
+        if torch.is_grad_enabled():
+            recorder.refuse_averaging(full=seen.full)
+        weighing = self._weigh(seen)
+        terms = _terms(weighing, losses, joint)
+        loss = self.shard.weighted(terms.mean() if reduction == "mean" else terms, seen.batch)
+        if not torch.is_grad_enabled():
+            return loss
+        loss, record = recorder.record(loss, full=seen.full)
+        self.shard.evaluations += seen.total
+        self._latest.index_copy_(0, seen.rows, seen.losses)
+        update = weighing.update if loss.requires_grad and self._weights.requires_grad else None
+        self._set.hand_over(record._replace(update=update, rows=weighing.rows))
+        return loss
+
+    def _seen(self, batch: Batch, losses: Tensor, joint: JointBatch | None) -> SeenBatch:
+        variable = self._weights
         if joint is not None:
-            batch, seen = joint.batch, joint.joined(seen)
+            batch, losses = joint.batch, joint.joined(losses)
         rows, total = self.shard.rows(batch.indices).to(variable.device), self.shard.total_of(batch)
         if self._roots.device != variable.device or self._roots.dtype != variable.dtype:
             self._roots, self._latest = cast_like(self._roots, variable), cast_like(self._latest, variable)
-        full = total == weight_set.samples and len(rows.unique()) == len(variable)
-        full = full and not self.shard.by_batches
-        exact = full or weight_set.in_exact_pass
-        if with_grad:
-            self._refuse_averaging(variable, full)
-        trains = with_grad and (self.training or weight_set.in_step)
-        shown = copied_rows = None
-        if not exact:
+        full = total == self._set.samples and len(rows.unique()) == len(variable)
+        trains = torch.is_grad_enabled() and (self.training or self._set.in_step)
+        return SeenBatch(batch, losses, rows, total, full and not self.shard.by_batches, trains)
+
+    def _weigh(self, seen: SeenBatch) -> Weighing:
+        with_grad = torch.is_grad_enabled()
+        if self._set.in_exact_pass:
+            return self._by_variable(seen)
+        if not seen.full:
             if with_grad:
-                self._note_importance(batch)
-            factors = 1.0 if self._even else self._roots.index_select(0, rows).square()
-            if batch.importance is not None:
-                factors = factors * cast_like(batch.importance, seen)
-            weights = self._batch_weights(batch.indices, seen, factors, trains)
-            if (
-                trains
-                and not weight_set.estimator.state
-                and (self.shard.evaluations or not weight_set.optimizers)
-            ):
-                shown = weight_set.estimator.batch_density(batch.indices, seen) * factors
-        elif weight_set.in_exact_pass or (with_grad and (weight_set.attached or not variable.requires_grad)):
-            own = (variable if full else variable.detach()).index_select(0, rows)
-            if with_grad and variable.requires_grad and not full:
-                copied_rows = rows, own.requires_grad_()
-            weights = own * self._roots.index_select(0, rows)
-            if not weight_set.in_exact_pass:
-                shown = self._worst_weights(rows, seen, keep=False)
-        elif with_grad or self.shard.ranks.size == 1:
-            weights = self._worst_weights(rows, seen, keep=trains)
-        else:
-            # One rank may evaluate alone, so nothing is exchanged.
-            density = cast_like(self._exact_density(refresh=True)[batch.indices.cpu()], seen)
-            weights = density * self._roots.index_select(0, rows).square()
-        if shown is not None:
-            # The value is the risk, while the gradients are those at the adversary's current weights.
-            shown = shown - weights.detach()
-        if joint is not None:
-            weights = joint.own(weights) * joint.weight
-        terms = weights * losses
-        if shown is not None:
-            terms = terms + (shown if joint is None else joint.own(shown) * joint.weight) * losses.detach()
-        loss = self.shard.weighted(terms.mean() if reduction == "mean" else terms, batch)
-        if not with_grad:
-            return loss
-        loss, record = self._recorded(weight_set, variable, loss, replicas, full=full)
-        self.shard.evaluations += total
-        self._latest.index_copy_(0, rows, seen)
-        update = None
-        if trains and not exact and loss.requires_grad and variable.requires_grad:
-            count = 0 if batch.padding else len(seen)
-            update = LossBatch(batch.indices[:count], seen[:count], total)
-        weight_set.hand_over(record._replace(update=update, rows=copied_rows))
-        return loss
+                self._note_importance(seen.batch)
+            return self._by_estimate(seen) if seen.trains else self._by_evaluation(seen)
+        if with_grad and (self._set.attached or not self._weights.requires_grad):
+            return self._by_variable(seen)._replace(shown=self._best_response(seen, keep=False))
+        if with_grad or self.shard.ranks.size == 1:
+            return Weighing(self._best_response(seen, keep=seen.trains))
+        # One rank may evaluate alone, so nothing is exchanged.
+        density = cast_like(self._exact_density(refresh=True)[seen.batch.indices.cpu()], seen.losses)
+        return Weighing(density * self._roots.index_select(0, seen.rows).square())
+
+    def _by_variable(self, seen: SeenBatch) -> Weighing:
+        """The weights that an optimizer steps. For part of a pass, a copy of their rows gets the gradient."""
+        variable, copy = self._weights, None
+        own = (variable if seen.full else variable.detach()).index_select(0, seen.rows)
+        if torch.is_grad_enabled() and variable.requires_grad and not seen.full:
+            copy = seen.rows, own.requires_grad_()
+        return Weighing(own * self._roots.index_select(0, seen.rows), rows=copy)
+
+    def _by_estimate(self, seen: SeenBatch) -> Weighing:
+        """The running estimate, which the batch then updates."""
+        estimator, indices, factors = self._set.estimator, seen.batch.indices, self._factors(seen)
+        weights, shown = estimator.density(indices, seen.losses) * factors, None
+        if not estimator.state and (self.shard.evaluations or not self._set.optimizers):
+            shown = estimator.batch_density(indices, seen.losses) * factors
+        count = 0 if seen.batch.padding else len(seen.losses)
+        return Weighing(weights, shown, LossBatch(indices[:count], seen.losses[:count], seen.total))
+
+    def _by_evaluation(self, seen: SeenBatch) -> Weighing:
+        """The exact weights, unless they would take more than one extra pass in an epoch of training."""
+        indices, losses, factors = seen.batch.indices, seen.losses, self._factors(seen)
+        trained = abs(self.shard.evaluations - self._scored_at)
+        # Without training, the model may still have changed, as by loading other parameters.
+        due = trained == 0 or trained >= self._set.samples
+        density = self._exact_density(refresh=due or not self._on_minibatches)
+        if density is not None:
+            change = (losses.cpu().double() - self._scored_losses[indices.cpu()]).abs().mean()
+            if change <= OTHER_LOSSES * self._scored_deviation:
+                return Weighing(cast_like(density[indices.cpu()], losses) * factors)
+        # No weights are known to add up over these batches, so each batch gets a weighted mean of its own.
+        weights = self._set.estimator.batch_density(indices, losses) * factors
+        return Weighing(weights / weights.mean() if weights.any() else torch.ones_like(weights))
+
+    def _best_response(self, seen: SeenBatch, *, keep: bool) -> Tensor:
+        """The worst weights of a full batch. With `keep`, they become the adversary's variable."""
+        weight_set, rows, losses = self._set, seen.rows, seen.losses
+        ordered = weight_set.whole(torch.zeros_like(self._roots).index_copy_(0, rows, losses))
+        density = self.risk.maximiser(ordered.nan_to_num(0.0, 0.0, 0.0), weight_set.population)
+        values = cast_like(weight_set.own(density * weight_set.roots), losses)
+        if keep:
+            self._weights.data.copy_(values)
+        return (values * self._roots).index_select(0, rows)
+
+    def _factors(self, seen: SeenBatch) -> Tensor | float:
+        """What turns a minibatch's density into weights: the base distribution, and the importance."""
+        factors = 1.0 if self._even else self._roots.index_select(0, seen.rows).square()
+        importance = seen.batch.importance
+        return factors if importance is None else factors * cast_like(importance, seen.losses)
 
     @property
     def _on_minibatches(self) -> bool:
@@ -264,25 +317,6 @@ class ReweightedDRO(Objective):
         # The estimator is common to all ranks, and only full batches use the variable.
         state[f"{prefix}_weights"] = self._weights.detach().clone()
 
-    def _batch_weights(
-        self, indices: Tensor, losses: Tensor, factors: Tensor | float, trains: bool
-    ) -> Tensor:
-        """Evaluation is exact, unless that would take more than one extra pass in an epoch of training."""
-        estimator = self._set.estimator
-        if trains:
-            return estimator.density(indices, losses) * factors
-        trained = abs(self.shard.evaluations - self._scored_at)
-        # Without training, the model may still have changed, as by loading other parameters.
-        due = trained == 0 or trained >= self._set.samples
-        density = self._exact_density(refresh=due or not self._on_minibatches)
-        if density is not None:
-            change = (losses.cpu().double() - self._scored_losses[indices.cpu()]).abs().mean()
-            if change <= OTHER_LOSSES * self._scored_deviation:
-                return cast_like(density[indices.cpu()], losses) * factors
-        # No weights are known to add up over these batches, so each batch gets a weighted mean of its own.
-        weights = estimator.batch_density(indices, losses) * factors
-        return weights / weights.mean() if weights.any() else torch.ones_like(weights)
-
     def _exact_density(self, *, refresh: bool) -> Any:
         """The dataset's worst density, on the host. None if the model has changed, without `refresh`."""
         parameters = [part.detach() for part in self.parameters() if part is not self._weights]
@@ -300,16 +334,6 @@ class ReweightedDRO(Objective):
             self._scored_losses, self._scored_deviation = losses, float(losses.std(correction=0))
             self._scored_checksums, self._scored_at = checksums, self.shard.evaluations
         return self._scored_density
-
-    def _worst_weights(self, rows: Tensor, losses: Tensor, *, keep: bool) -> Tensor:
-        """The best response to a full batch. With `keep`, it becomes the adversary's variable."""
-        weight_set = self._set
-        ordered = weight_set.whole(torch.zeros_like(self._roots).index_copy_(0, rows, losses))
-        density = self.risk.maximiser(ordered.nan_to_num(0.0, 0.0, 0.0), weight_set.population)
-        values = cast_like(weight_set.own(density * weight_set.roots), losses)
-        if keep:
-            self._weights.data.copy_(values)
-        return (values * self._roots).index_select(0, rows)
 
     def worst_case(self) -> WorstWeights:
         """Score the whole dataset in evaluation mode. On several ranks, all must call this.
@@ -381,3 +405,16 @@ class ReweightedDRO(Objective):
             for name, mean, weight in shown:
                 scalars |= {f"group_loss/{name}": mean, f"group_weight/{name}": weight}
         return scalars, {"adversary/weight_times_samples": weights * len(weights)}
+
+
+def _terms(weighing: Weighing, losses: Tensor, joint: JointBatch | None) -> Tensor:
+    """This rank's weighted losses."""
+
+    def own(weights: Tensor) -> Tensor:
+        return weights if joint is None else joint.own(weights) * joint.weight
+
+    terms = own(weighing.weights) * losses
+    if weighing.shown is None:
+        return terms
+    # The value is the risk, while the gradients are those at the adversary's current weights.
+    return terms + own(weighing.shown - weighing.weights.detach()) * losses.detach()

@@ -33,15 +33,7 @@ def perturbed_layer(
         if ran:
             raise ValueError("layer runs more than once in a forward pass: name a module that runs once")
         ran, values = True, _first(output)
-        if len(values) != count:
-            raise ValueError(
-                f"layer must give the batch first, but has {len(values)} rows for {count} samples"
-            )
-        if torch.is_grad_enabled() and inside_checkpoint():
-            raise ValueError(
-                "layer runs inside torch.utils.checkpoint, whose second pass is not perturbed, so gradients "
-                "would be wrong. Name a module outside it"
-            )
+        _check_output(values, count)
         perturbed, mask = perturb(values), unpadded(model, inputs, values)
         return _with_first(output, perturbed if mask is None else perturbed.where(mask, values))
 
@@ -57,6 +49,16 @@ def perturbed_layer(
         yield
     if not ran:
         raise ValueError("layer did not run in the model's forward pass")
+
+
+def _check_output(values: Tensor, count: int) -> None:
+    if len(values) != count:
+        raise ValueError(f"layer must give the batch first, but has {len(values)} rows for {count} samples")
+    if torch.is_grad_enabled() and inside_checkpoint():
+        raise ValueError(
+            "layer runs inside torch.utils.checkpoint, whose second pass is not perturbed, so gradients "
+            "would be wrong. Name a module outside it"
+        )
 
 
 def unpadded(model: nn.Module, inputs: Any, values: Tensor) -> Tensor | None:

@@ -147,17 +147,9 @@ def _cropped_and_flipped(images: Tensor) -> Tensor:
     return padded[torch.arange(count)[:, None, None], rows[:, :, None], columns[:, None, :]][:, None]
 
 
-def _anchored(relaxation: float, dro: WassersteinDRO) -> HalpernOptimizer:
-    optimizer = HalpernOptimizer([{**group, "anchored": True} for group in dro.param_groups()])
-    optimizer.progress.halpern.relaxation = relaxation
-    return optimizer
-
-
 OPTIMIZERS: dict[str, Callable[[WassersteinDRO], torch.optim.Optimizer]] = {
     "Ours": lambda dro: HalpernOptimizer(dro.param_groups()),
     "Adam": lambda dro: torch.optim.Adam(dro.model.parameters(), ADAM_STEP),
-    "Ours, anchored": partial(_anchored, 1.0),
-    "Ours, anchored and reflected": partial(_anchored, 2.0),
 }
 
 
@@ -186,8 +178,8 @@ def optimizers(options: Namespace) -> None:
         return
     header("Setting", "Crops and flips", "Optimizer", "Clean accuracy", "Worst accuracy", "Worst loss")
     for title, (setting, _) in list(SETTINGS.items())[: 1 if options.quick else 2]:
-        for augment, names in ((False, list(OPTIMIZERS)), (True, ["Ours", "Adam"])):
-            for name in names:
+        for augment in (False, True):
+            for name in OPTIMIZERS:
                 seeds = range(1 if options.quick else options.seeds)
                 runs = [trial(partial(looped, name, augment), setting, seed, *sets)[2:] for seed in seeds]
                 scores = ("" if math.isnan(score) else f"{score:.3f}" for score in np.mean(runs, 0))

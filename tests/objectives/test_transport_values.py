@@ -147,7 +147,7 @@ def test_the_summary_gives_the_share_of_the_budget_in_use(order, used):
     dro._moves.data[:, 0] = RADIUS / 2
     scalars, histograms = dro.summarize_adversary()
     assert scalars["adversary/budget_used"] == pytest.approx(used)
-    assert histograms["adversary/displacement"].tolist() == pytest.approx([RADIUS / 2] * 8)
+    assert histograms["adversary/perturbation_norm"].tolist() == pytest.approx([RADIUS / 2] * 8)
 
 
 def test_the_supports_tolerance_follows_the_inputs_unit(monkeypatch):

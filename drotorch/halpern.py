@@ -71,6 +71,11 @@ class Halpern:
             for old, new, anchor in zip(point, image, self.anchor, strict=True)
         ]
 
+    def skip(self, *, restart: bool) -> None:
+        """Count a step that was taken without the anchor."""
+        self.steps, self.restarts = self.steps + 1, self.restarts + restart
+        self.forget_anchor()
+
     def forget_anchor(self) -> None:
         """Anchor at the next point, because the problem has changed."""
         self.anchor = self.reference_residual = self.last_residual = None

@@ -208,6 +208,15 @@ def not_finite(block: Block) -> FloatingPointError:
     )
 
 
+def pools_of(blocks: Sequence[Block]) -> list[list[Block]]:
+    """The automatic blocks that share a step size: all of one side that have no projection."""
+    pools: dict[Any, list[Block]] = {}
+    for block in blocks:
+        if block.automatic:
+            pools.setdefault(block.group["maximize"] if block.projection is None else block, []).append(block)
+    return list(pools.values())
+
+
 def scaled_dot(blocks: Sequence[Block], a: Point, b: Point) -> float:
     """The inner product in which all blocks have step size 1."""
     return sum(block.dot(x, y) / block.step for block, x, y in zip(blocks, a, b, strict=True))

@@ -95,8 +95,8 @@ def _plan_for(groups: list[GroupSettings], settings: Settings, gradients: str, m
         anchor = "none"
     else:
         anchor = "restarted" if settings.restart else "first"
-    free = anchor == "none" and adam == groups and not any(group.projected for group in groups)
-    numbers = (tuple(group.number for group in chosen) for chosen in (groups, adam, adam if free else []))
+    in_place = [group for group in adam if anchor == "none" and not group.projected]
+    numbers = (tuple(group.number for group in chosen) for chosen in (groups, adam, in_place))
     return Plan(gradients, minibatch, direction, step_size, anchor, *numbers)
 
 
@@ -120,11 +120,9 @@ def _direction(
 def _step_size(groups: list[GroupSettings], adam: list[GroupSettings], direction: str, gradients: str) -> str:
     if not any(group.automatic for group in groups):
         return "stated"
-    if adam == groups and direction == "forward-backward":
-        return "distance"
     by_curvature = [group for group in groups if group.automatic and group not in adam]
     if not by_curvature:
-        return "fixed"
+        return "distance" if direction == "forward-backward" else "fixed"
     if gradients == "grad" and not adam and not all(group.per_sample for group in by_curvature):
         raise ValueError("automatic step sizes need a closure: pass one to step(), or give an lr")
     tries_steps = gradients == "closure" and by_curvature == groups and direction != "optimistic"

@@ -31,20 +31,28 @@ def take_step(settings: Settings, blocks: list[Block], gradients: Gradients, ref
     direction, step_size = direction_of(plan), step_size_of(plan)(plan, progress, refresh_chance)
 
     gradients.gather(stepped, [block for block in blocks if block not in stepped], step_size)
-    if plan.in_place:
-        residual = gradient_norm = _step_in_place(stepped, gradients)
-    elif stepped:
-        iterate = gradients.iterate(stepped)
-        before = {block: (gradients.unused_entries(block), dict(block.state)) for block in stepped}
-        image, residual = step_size.search(iterate, direction)
-        following = _anchor(plan, progress, step_size, iterate, image, residual if gradients.exact else None)
-        gradient_norm = math.hypot(*map(Block.norm, stepped, iterate.grad)) if gradients.exact else 0.0
-        for block, start, point in zip(stepped, iterate.point, following, strict=True):
-            block.load(_keep_unused(block, *before[block], start, point))
-    else:
-        residual = gradient_norm = 0.0
-        progress.halpern.steps += 1
+    in_place = {
+        block: gradients.parameter_gradients(block) for block in stepped if block.index in plan.in_place
+    }
+    adjustments, gradient_norm = prepare_in_place(in_place, gradients.excess_loss)
+    residual = gradient_norm
 
+    if anchored := [block for block in stepped if block not in in_place]:
+        iterate = gradients.iterate(anchored)
+        before = {block: (gradients.unused_entries(block), dict(block.state)) for block in anchored}
+        image, found = step_size.search(iterate, direction)
+        following = _anchor(plan, progress, step_size, iterate, image, found if gradients.exact else None)
+        for block, start, point in zip(anchored, iterate.point, following, strict=True):
+            block.load(_keep_unused(block, *before[block], start, point))
+        residual = math.hypot(residual, found)
+        if gradients.exact:
+            gradient_norm = math.hypot(gradient_norm, *map(Block.norm, anchored, iterate.grad))
+    else:
+        progress.halpern.skip(restart=bool(in_place))
+
+    # These cannot be undone, so they come last.
+    for block, adjustment in adjustments.items():
+        step_in_place(block, in_place[block], adjustment)
     gradients.update_adversaries()
     progress.anchored = plan.groups
     progress.residual = math.hypot(residual, gradients.row_residual)
@@ -73,20 +81,6 @@ def _make_feasible(blocks: list[Block], gradients: Gradients) -> None:
         is_set = not block.rows and not isinstance(block.projection, Proximal | None)
         if is_set and block.automatic and block.lr > 0:
             block.load(block.project(gradients.copy(block), 1.0, gradients.tolerance(1.0)))
-
-
-def _step_in_place(blocks: list[Block], gradients: Gradients) -> float:
-    first = any(block.automatic and "estimate" not in block.state for block in blocks)
-    grads = {block: gradients.parameter_gradients(block) for block in blocks}
-    prepared = prepare_in_place(grads, gradients.excess_loss(blocks[0].ranks) if first else None)
-    for block, adjustment in prepared.items():
-        step_in_place(block, grads[block], adjustment)
-    halpern = gradients.progress.halpern
-    halpern.advance([], [], None, restart_now=True)
-    halpern.forget_anchor()
-    for block in blocks:
-        block.state.pop("anchor", None)
-    return math.hypot(*(adjustment.norm for adjustment in prepared.values()))
 
 
 def _anchor(

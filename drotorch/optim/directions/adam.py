@@ -52,7 +52,7 @@ def adam_direction(block: Block, before: dict, point: Tensor, grad: Tensor) -> T
     square = square * (1 - second_decay) if kept is None else torch.lerp(kept, square, 1 - second_decay)
     block.state.update(moment_steps=count, mean=mean, square=square)
     correction = (1 - second_decay**count) ** 0.5
-    scale = square.sqrt().add_(block.state.get("eps", block.group["eps"]) * correction)
+    scale = square.sqrt().add_(block.state.get("estimate", block.group)["eps"] * correction)
     direction = torch.div(mean, scale).mul_(correction / (1 - first_decay**count))
     return direction.add_(point, alpha=decay) if decay else direction
 

@@ -12,9 +12,8 @@ ParameterGradients = list[Tensor | None]
 
 
 class Adjustment(NamedTuple):
-    """The gradient's `norm`, and the factors on the gradient and on the moments."""
+    """The factors on the gradient and on the moments."""
 
-    norm: float
     clipping: Tensor | None = None
     fading: float = 1.0
 
@@ -25,6 +24,8 @@ def step_in_place(block: Block, grads: ParameterGradients, adjustment: Adjustmen
     State: `means`, `squares` and `counts`.
     """
     places = [place for place, grad in enumerate(grads) if grad is not None]
+    if not places:
+        return
     state, group, all_params = block.state, block.group, block.precise_params()
     if "means" not in state:
         state["means"], state["squares"] = ([torch.zeros_like(part) for part in all_params] for _ in range(2))
@@ -37,7 +38,7 @@ def step_in_place(block: Block, grads: ParameterGradients, adjustment: Adjustmen
     params, used, means, squares, counts = ([column[place] for place in places] for column in columns)
     if adjustment.clipping is not None:
         for grad in used:
-            grad.mul_(adjustment.clipping)
+            grad.mul_(adjustment.clipping.to(grad.device))
     if block.decoupled_decay:
         for parameter in params:
             parameter.mul_(1 - block.step * block.decoupled_decay)

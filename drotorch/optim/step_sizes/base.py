@@ -4,7 +4,9 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from drotorch.optim.blocks import Block, Point
+import torch
+
+from drotorch.optim.blocks import Block, Point, pools_of
 from drotorch.optim.directions.maps import Direction
 from drotorch.optim.iterate import Iterate, Progress
 from drotorch.optim.plan import Plan
@@ -54,10 +56,14 @@ class StepSize:
 def initialize_steps(iterate: Iterate) -> None:
     """Give new blocks a step short enough to be safe."""
     new = [block for block in iterate.blocks if block.automatic and "step_size" not in block.state]
-    for block, point, grad in zip(iterate.blocks, iterate.point, iterate.grad, strict=True):
-        if block in new:
-            norm = block.norm(grad)
-            block.state["step_size"] = PROBE_LENGTH * block.max_length(point) / norm if norm else math.inf
+    for pool in pools_of(new):
+        places = [iterate.blocks.index(block) for block in pool]
+        norm = math.hypot(*(block.norm(iterate.grad[at]) for block, at in zip(pool, places, strict=True)))
+        size = pool[0].max_length(
+            torch.cat([iterate.point[at].to(iterate.point[places[0]]) for at in places])
+        )
+        for block in pool:
+            block.state["step_size"] = PROBE_LENGTH * size / norm if norm else math.inf
     for block in new:
         if math.isinf(block.state["step_size"]):
             shortest = min(other.step for other in iterate.blocks)

@@ -2,7 +2,7 @@
 
 import math
 
-from drotorch.optim.blocks import Block, Point, difference, scaled_dot
+from drotorch.optim.blocks import Block, Point, difference, pools_of, scaled_dot
 from drotorch.optim.directions.maps import Direction, Extragradient
 from drotorch.optim.iterate import Iterate
 from drotorch.optim.step_sizes.base import FIRST_GROWTH, StepSize, initialize_steps, rescale_steps
@@ -24,15 +24,14 @@ class LineSearch(StepSize):
     """
 
     def after_restart(self, iterate: Iterate, old_anchor: Point, new_anchor: Point) -> None:
-        if len(iterate.blocks) > 1:
-            moves = difference(new_anchor, old_anchor)
-            _balance_by_distance(iterate, list(map(Block.norm, iterate.blocks, moves)))
+        if len(pools_of(iterate.blocks)) > 1:
+            _balance_by_distance(iterate, difference(new_anchor, old_anchor))
 
     def search(self, iterate: Iterate, direction: Direction) -> tuple[Point, float]:
         iterate.check()
         initialize_steps(iterate)
         steps = self.progress.halpern.steps
-        if len(iterate.blocks) > 1 and steps >= self.progress.next_balance:
+        if len(pools_of(iterate.blocks)) > 1 and steps >= self.progress.next_balance:
             self.progress.next_balance = 2 * steps + 5
             _balance(iterate)
         extra = isinstance(direction, Extragradient)
@@ -100,18 +99,19 @@ def _balance(iterate: Iterate) -> None:
     Moving one block at a time, at one evaluation each, separates the two. Both are measured along the
     steps that the projections allow, since the largest curvature can lie across a constraint.
     """
-    blocks, trial = iterate.blocks, iterate.descend(iterate.grad)
-    count = len(blocks)
-    curvature = [[0.0] * count for _ in blocks]
-    for moved, block in enumerate(blocks):
-        distance = block.norm(trial[moved] - iterate.point[moved])
-        if distance <= 100 * block.rounding(iterate.point[moved]):
-            return
-        grad = iterate.evaluate([*iterate.point[:moved], trial[moved], *iterate.point[moved + 1 :]])
+    blocks, trial, pools = iterate.blocks, iterate.descend(iterate.grad), pools_of(iterate.blocks)
+    count, distances = len(pools), _distances(iterate, difference(trial, iterate.point))
+    if distances is None:
+        return
+    curvature = [[0.0] * count for _ in pools]
+    for moved, pool in enumerate(pools):
+        ends = zip(blocks, trial, iterate.point, strict=True)
+        grad = iterate.evaluate([end if block in pool else start for block, end, start in ends])
         responses, changes = difference(trial, iterate.descend(grad)), difference(grad, iterate.grad)
-        for index, other in enumerate(blocks):
-            along = max(other.dot(changes[index], responses[index]), 0.0) / other.step
-            curvature[index][moved] = math.sqrt(along) / distance
+        work = dict(zip(blocks, map(Block.dot, blocks, changes, responses), strict=True))
+        for index, other in enumerate(pools):
+            along = max(sum(work[block] / block.step for block in other), 0.0)
+            curvature[index][moved] = math.sqrt(along) / distances[moved]
     coupling = [[max(curvature[i][j], curvature[j][i]) for j in range(count)] for i in range(count)]
     if not all(max(row) > 0 for row in coupling):
         return
@@ -126,22 +126,31 @@ def _balance(iterate: Iterate) -> None:
         # A block that its own curvature holds back leaves room for the blocks coupled to it.
         limits = (row[index] if j == index else steps[j] * row[j] ** 2 for j in range(count))
         steps[index] = 1 / max(limits)
-    for block, step in zip(blocks, steps, strict=True):
-        rescale_steps(iterate, 0.5 * step / block.state["step_size"], [block])
+    for pool, step in zip(pools, steps, strict=True):
+        rescale_steps(iterate, 0.5 * step / pool[0].state["step_size"], pool)
 
 
-def _balance_by_distance(iterate: Iterate, distances: list[float]) -> None:
+def _distances(iterate: Iterate, moves: Point) -> list[float] | None:
+    """How far each pool moves, or None if one's move is lost to rounding."""
+    parts = zip(iterate.blocks, moves, iterate.point, strict=True)
+    lengths = {block: (block.norm(move), block.rounding(point)) for block, move, point in parts}
+    found = [
+        [math.hypot(*column) for column in zip(*map(lengths.__getitem__, pool), strict=True)]
+        for pool in pools_of(iterate.blocks)
+    ]
+    return None if any(far <= 100 * rounding for far, rounding in found) else [far for far, _ in found]
+
+
+def _balance_by_distance(iterate: Iterate, moves: Point) -> None:
     """Shift step size towards the blocks that moved farthest between restarts, as LP solvers do.
 
     Only a bilinear problem leaves the ratio of the steps free. Elsewhere curvature sets it.
     """
-    blocks = iterate.blocks
-    if not all(block.automatic and block.state.get("bilinear") for block in blocks):
+    pools = pools_of(iterate.blocks)
+    bilinear = all(block.state.get("bilinear") for block in iterate.blocks)
+    if not bilinear or (distances := _distances(iterate, moves)) is None:
         return
-    if any(
-        far <= 100 * block.rounding(z) for block, far, z in zip(blocks, distances, iterate.point, strict=True)
-    ):
-        return
-    logs = [math.log(far / block.step) for block, far in zip(blocks, distances, strict=True)]
-    for block, log in zip(blocks, logs, strict=True):
-        block.state["step_size"] *= math.exp(DISTANCE_WEIGHT * (log - sum(logs) / len(logs)))
+    logs = [math.log(far / pool[0].step) for pool, far in zip(pools, distances, strict=True)]
+    for pool, log in zip(pools, logs, strict=True):
+        for block in pool:
+            block.state["step_size"] *= math.exp(DISTANCE_WEIGHT * (log - sum(logs) / len(logs)))

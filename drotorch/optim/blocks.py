@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from drotorch.common.ranks import Ranks
 from drotorch.optim.adversary import AdversarySet
+from drotorch.optim.freezing import refitted
 from drotorch.projections.base import Projection, as_projection
 
 Point = list[Tensor]
@@ -62,9 +64,11 @@ class Block:
     ) -> None:
         self.index, self.group, self.ranks = index, group, ranks
         trainable = [parameter.requires_grad for parameter in group["params"]]
-        self.params: list[Tensor] = [parameter for parameter in group["params"] if parameter.requires_grad]
+        self.params: list[Tensor] = list(compress(group["params"], trainable))
         self.is_new = state.get("trainable") != trainable
-        self.state: dict[str, Any] = {"trainable": trainable} if self.is_new else dict(state)
+        self.state = (
+            refitted(state, group["params"], trainable) if self.is_new and self.params else dict(state)
+        )
         self._averages = ranks.size > 1 and not averaged.issuperset(self.params)
         given = group["projection"]
         ready = given is None or isinstance(given, Projection)

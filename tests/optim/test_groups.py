@@ -1,6 +1,5 @@
 """The plan of a step, and what must not change it."""
 
-
 import pytest
 import torch
 from torch import nn
@@ -68,3 +67,29 @@ def test_an_unused_group_with_a_box_changes_no_step(lr):
     extra = {"params": [torch.ones(1, requires_grad=True)], "projection": projections.Box(0, 2)}
     found = train(beside, HalpernOptimizer([*beside.param_groups(), extra], lr))
     assert torch.equal(found, train(alone, HalpernOptimizer(alone.param_groups(), lr)))
+
+
+def tuned(make, is_trainable, steps=30):
+    dro = problem()
+    model, (x, y), sizes = dro.model, dro.shard.full_batch()[1:3], []
+    optimizer = make(model.parameters())
+    for step in range(steps):
+        model[0].requires_grad_(is_trainable(step))
+        optimizer.zero_grad()
+        LOSS(model(x), y).mean().backward()
+        optimizer.step()
+        sizes.append(getattr(optimizer, "step_sizes", [None])[0])
+    return nn.utils.parameters_to_vector(model.parameters()).detach(), sizes
+
+
+@pytest.mark.parametrize("is_trainable", [lambda k: k >= 20, lambda k: k < 10, lambda k: k // 4 % 2 == 0])
+def test_freezing_and_unfreezing_a_layer_leaves_adams_steps(is_trainable):
+    ours, _ = tuned(lambda params: HalpernOptimizer(params, 0.01, preconditioner="adam"), is_trainable)
+    torch.testing.assert_close(ours, tuned(lambda params: torch.optim.Adam(params, 0.01), is_trainable)[0])
+
+
+@pytest.mark.parametrize("projection", [None, projections.Box(-9, 9)])
+def test_the_automatic_learning_rate_outlasts_an_unfreezing(projection):
+    options = {"preconditioner": "adam", "projection": projection}
+    _, sizes = tuned(lambda params: HalpernOptimizer(params, **options), lambda step: step >= 20)
+    assert sizes[19] > 3 * sizes[0] and sizes[20] == pytest.approx(sizes[19], rel=0.1)

@@ -27,7 +27,9 @@ def step_in_place(block: Block, grads: ParameterGradients, adjustment: Adjustmen
     if not places:
         return
     state, group, all_params = block.state, block.group, block.precise_params()
-    if "means" not in state:
+    if "mean" in state:
+        _take_over_moments(block, all_params)
+    elif "means" not in state:
         state["means"], state["squares"] = ([torch.zeros_like(part) for part in all_params] for _ in range(2))
         state["counts"] = [0] * len(all_params)
     if adjustment.fading < 1:
@@ -62,3 +64,13 @@ def step_in_place(block: Block, grads: ParameterGradients, adjustment: Adjustmen
     )
     state["counts"] = [count + (grad is not None) for count, grad in zip(state["counts"], grads, strict=True)]
     block.store(all_params)
+
+
+def _take_over_moments(block: Block, params: list[Tensor]) -> None:
+    """From anchored steps, which hold each as one vector."""
+    state = block.state
+    for name in ("mean", "square"):
+        pairs = zip(params, block.split(state.pop(name)), strict=True)
+        state[f"{name}s"] = [torch.empty_like(parameter).copy_(part) for parameter, part in pairs]
+    state["counts"] = [state.pop("moment_steps")] * len(params)
+    state.pop("anchor", None)

@@ -93,3 +93,14 @@ def test_the_automatic_learning_rate_outlasts_an_unfreezing(projection):
     options = {"preconditioner": "adam", "projection": projection}
     _, sizes = tuned(lambda params: HalpernOptimizer(params, **options), lambda step: step >= 20)
     assert sizes[19] > 3 * sizes[0] and sizes[20] == pytest.approx(sizes[19], rel=0.1)
+
+
+@pytest.mark.parametrize("options", [{}, {"weight_decay": 0.1}, {"lr": 0.01}, {"restart": False}], ids=str)
+def test_a_step_leaves_the_gradients_as_they_were(options):
+    optimizer = HalpernOptimizer((dro := problem()).param_groups(), **options)
+    for count, batch in enumerate(dro.loader(8)):
+        optimizer.zero_grad()
+        (3.0**count * dro(batch)).backward()  # Each is clipped.
+        before = [part.grad.clone() for part in dro.model.parameters()]
+        optimizer.step()
+        assert all(map(torch.equal, before, (part.grad for part in dro.model.parameters())))

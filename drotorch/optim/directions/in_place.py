@@ -1,5 +1,6 @@
 """Adam's steps without an anchor, taken in place, so that a large model costs what it does under Adam."""
 
+from itertools import accumulate, groupby
 from typing import Any, NamedTuple
 
 import torch
@@ -9,6 +10,8 @@ from torch.optim.adam import adam
 from drotorch.optim.blocks import Block
 
 ParameterGradients = list[Tensor | None]
+# `.grad` is the user's, so clipping copies it, about this many entries at a time.
+CHUNK_ENTRIES = 2**22
 
 
 class Adjustment(NamedTuple):
@@ -23,35 +26,42 @@ def step_in_place(block: Block, grads: ParameterGradients, adjustment: Adjustmen
 
     State: `means`, `squares` and `counts`.
     """
-    places = [place for place, grad in enumerate(grads) if grad is not None]
-    if not places:
+    if all(grad is None for grad in grads):
         return
-    state, group, all_params = block.state, block.group, block.precise_params()
+    state, params = block.state, block.precise_params()
     if "mean" in state:
-        _take_over_moments(block, all_params)
+        _take_over_moments(block, params)
     elif "means" not in state:
-        state["means"], state["squares"] = ([torch.zeros_like(part) for part in all_params] for _ in range(2))
-        state["counts"] = [0] * len(all_params)
+        state["means"], state["squares"] = ([torch.zeros_like(part) for part in params] for _ in range(2))
+        state["counts"] = [0] * len(params)
     if adjustment.fading < 1:
         for mean, square in zip(state["means"], state["squares"], strict=True):
             mean.mul_(adjustment.fading)
             square.mul_(adjustment.fading**2)
-    columns: list[Any] = [all_params, grads, state["means"], state["squares"], state["counts"]]
-    params, used, means, squares, counts = ([column[place] for place in places] for column in columns)
-    if adjustment.clipping is not None:
-        for grad in used:
-            grad.mul_(adjustment.clipping.to(grad.device))
+    rows = zip(params, grads, state["means"], state["squares"], state["counts"], strict=True)
+    used = [row for row in rows if row[1] is not None]
+    ends = accumulate(row[0].numel() for row in used)
+    for _, chunk in groupby(zip(ends, used, strict=True), lambda pair: pair[0] // CHUNK_ENTRIES):
+        _adam(block, adjustment.clipping, *map(list, zip(*(row for _, row in chunk), strict=True)))
+    state["counts"] = [count + (grad is not None) for count, grad in zip(state["counts"], grads, strict=True)]
+    block.store(params)
+
+
+def _adam(block: Block, clipping: Tensor | None, *columns: list[Any]) -> None:
+    (params, grads, means, squares, counts), group = columns, block.group
+    if clipping is not None:
+        grads = [grad * clipping.to(grad.device) for grad in grads]
     if block.decoupled_decay:
         for parameter in params:
             parameter.mul_(1 - block.step * block.decoupled_decay)
     # The fused kernel pairs entries by their place in memory.
     layouts = (
-        {(part.stride(), part.dtype) for part in parts} for parts in zip(params, used, means, strict=True)
+        {(part.stride(), part.dtype) for part in parts} for parts in zip(params, grads, means, strict=True)
     )
     fused = params[0].device.type in ("cpu", "cuda") and all(len(layout) == 1 for layout in layouts)
     steps = torch.tensor(counts, dtype=torch.float32, device=params[0].device if fused else "cpu")
     adam(
-        *(params, used, means, squares, [], list(steps.unbind())),
+        *(params, grads, means, squares, [], list(steps.unbind())),
         foreach=False,
         fused=fused,
         amsgrad=False,
@@ -59,11 +69,9 @@ def step_in_place(block: Block, grads: ParameterGradients, adjustment: Adjustmen
         beta2=group["betas"][1],
         lr=block.step,
         weight_decay=group["weight_decay"] - block.decoupled_decay,
-        eps=state.get("estimate", group)["eps"],
+        eps=block.state.get("estimate", group)["eps"],
         maximize=group["maximize"],
     )
-    state["counts"] = [count + (grad is not None) for count, grad in zip(state["counts"], grads, strict=True)]
-    block.store(all_params)
 
 
 def _take_over_moments(block: Block, params: list[Tensor]) -> None:

@@ -1,8 +1,6 @@
 """Rows that are shared out over processes, or that stay on the disk."""
 
 import json
-import subprocess
-import sys
 import tracemalloc
 
 import numpy as np
@@ -11,13 +9,15 @@ import torch
 
 from drotorch.linear import WassersteinClassifier
 from tests.support.paths import ROOT
+from tests.support.processes import ModuleProcess
 from tests.support.shared_rows_job import fits, searches
 
 
 @pytest.mark.slow
 def test_two_ranks_match_one_process_and_fail_together(tmp_path):
-    command = [sys.executable, "-m", "tests.support.shared_rows_job", tmp_path]
-    processes = [subprocess.Popen([*command, str(rank)], cwd=ROOT) for rank in range(2)]
+    processes = [
+        ModuleProcess("tests.support.shared_rows_job", tmp_path, rank, cwd=ROOT) for rank in range(2)
+    ]
     try:
         alone, scores, codes = fits(), searches(), [process.wait(240) for process in processes]
     finally:

@@ -1,23 +1,18 @@
 """Two ranks over gloo, with an odd number of samples."""
 
-import subprocess
-import sys
-
 import pytest
 import torch
 
 from drotorch import projections
 from tests.support.distributed_job import PROBLEM, by_hand, certified, full_batch
 from tests.support.paths import ROOT
+from tests.support.processes import ModuleProcess
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("ranks")]
 
 
 def run_ranks(folder, *job, module="distributed_job"):
-    commands = [
-        [sys.executable, "-m", f"tests.support.{module}", folder, str(rank), *job] for rank in range(2)
-    ]
-    processes = [subprocess.Popen(command, cwd=ROOT) for command in commands]
+    processes = [ModuleProcess(f"tests.support.{module}", folder, rank, *job, cwd=ROOT) for rank in range(2)]
     try:
         return [process.wait(240) for process in processes]
     finally:

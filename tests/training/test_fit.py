@@ -43,7 +43,7 @@ def test_tensorboard_events_read_back(tmp_path):
     assert {"progress/residual", "step_size/0_min", "step_size/1_max", "effort/projection_iterations"} <= set(
         last
     )
-    assert events.Histograms("adversary/displacement")[-1].histogram_value.num == 20
+    assert events.Histograms("adversary/perturbation_norm")[-1].histogram_value.num == 20
     assert b"| radius | 0.01 |" in events.Tensors("settings/text_summary")[0].tensor_proto.string_val[0]
 
 

@@ -3,7 +3,6 @@
 import contextlib
 import os
 import signal
-import subprocess
 import sys
 from pathlib import Path
 
@@ -14,6 +13,7 @@ from torch import nn
 
 from drotorch import fit
 from tests.support.paths import ROOT
+from tests.support.processes import ModuleProcess
 from tests.support.training_job import ADAM, held_out, problem, signal_at_call
 
 
@@ -34,9 +34,7 @@ def runs(folder, rank):
 
 @pytest.mark.slow
 def test_ranks_agree_on_the_scores_of_the_returned_model_and_resume_bit_for_bit(tmp_path):
-    processes = [
-        subprocess.Popen([sys.executable, "-m", __name__, tmp_path, rank], cwd=ROOT) for rank in "01"
-    ]
+    processes = [ModuleProcess(__name__, tmp_path, rank, cwd=ROOT) for rank in range(2)]
     try:
         assert [process.wait(240) for process in processes] == [0, 0]
     finally:

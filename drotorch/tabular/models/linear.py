@@ -131,7 +131,9 @@ class LinearModel(Model):
             self.worst_case = WorstCaseSummary(worst.columns, float(worst.flipped), weights)
             share = (worst.distance / spec.radius) ** self.order if spec.radius else 0.0
             board.scalars({"adversary/budget_used": share}, self.estimator.n_iter_)
-            board.histogram("adversary/displacement", torch.from_numpy(worst.lengths), self.estimator.n_iter_)
+            board.histogram(
+                "adversary/perturbation_norm", torch.from_numpy(worst.lengths), self.estimator.n_iter_
+            )
 
     def fold_scores(
         self, rows: Examples, settings: Settings, fold: Fold, risk: Risk | None = None

@@ -218,6 +218,11 @@ class Objective(nn.Module):
             groups.append({"params": others, "projection": None})
         return groups
 
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        super().zero_grad(set_to_none)
+        for adversary in self._adversaries():
+            adversary.drop_gradients()
+
     def _begin_batch(self, model: nn.Module | None, reduction: str) -> Scorer:
         """Check the arguments of `forward`. Returns the scorer that calls `model`."""
         if reduction != "mean":

@@ -1,8 +1,10 @@
 """What passes between an objective and the optimizer: a description once, and a record for each batch."""
 
 import weakref
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from drotorch.common.ranks import Ranks
@@ -43,7 +45,8 @@ class BatchRecord(NamedTuple):
         loss_floor: The least loss that a model could reach.
         replicated: All ranks hold the whole state, and show the same loss.
         update: The adversary's own step on a minibatch, for `apply_updates`.
-        rows: In an exact pass, the batch's rows of the variable, and a copy of them that gets their gradient.
+        rows: If the optimizer is to step them, the batch's rows of the variable, and a copy that gets their
+            gradient. That stands in for `.grad`, whose filling would cost O(N).
     """
 
     variable: Tensor
@@ -55,6 +58,15 @@ class BatchRecord(NamedTuple):
     rows: tuple[Tensor, Tensor] | None = None
 
 
+def row_gradients(records: Sequence[BatchRecord]) -> tuple[Tensor, Tensor] | None:
+    """The rows that have a gradient, which may repeat, and their gradients."""
+    copies = (record.rows for record in records if record.rows is not None)
+    found = [(rows, copy.grad) for rows, copy in copies if copy.grad is not None]
+    if len(found) < 2:
+        return found[0] if found else None
+    return torch.cat([rows for rows, _ in found]), torch.cat([gradient for _, gradient in found])
+
+
 class AdversarySet(Projection):
     """The feasible set of a max group with one row per sample, and the adversary's state on minibatches.
 
@@ -64,6 +76,7 @@ class AdversarySet(Projection):
 
     Attributes:
         last: The last batch's record.
+        pending: The records with `rows` since the last step, outside any closure.
         step_scale: Scales the rows' steps. Only `fit` lowers it, so no scheduler can weaken an adversary.
         typical_length: The length of a row when all are equally long.
         max_length: The greatest root mean square length.
@@ -81,6 +94,7 @@ class AdversarySet(Projection):
         self.facts, self.step_scale = ModelFacts(), 1.0
         self.last: BatchRecord | None = None
         self.optimizers: weakref.WeakKeyDictionary[Any, bool] = weakref.WeakKeyDictionary()
+        self.pending: list[BatchRecord] = []
         self.unstepped_batches = 0
         self._collected: list[BatchRecord] | None = None
         self._exact_pass = False
@@ -113,8 +127,14 @@ class AdversarySet(Projection):
             self._collected.append(record)
             return
         self.unstepped_batches += 1
+        if record.rows is not None:
+            self.pending.append(record)
         if record.update is not None:
             self.apply_updates(record.variable.data, [record.update])
+
+    def drop_gradients(self) -> None:
+        """As with `.grad`, a batch counts from its backward pass: a loop may clear gradients before that."""
+        self.pending = [record for record in self.pending[-1:] if row_gradients([record]) is None]
 
     def start_collecting(self, *, exact_pass: bool) -> None:
         self._collected, self._exact_pass = [], exact_pass
@@ -127,8 +147,17 @@ class AdversarySet(Projection):
         """Write the updates of one step to `variable`."""
         raise NotImplementedError
 
+    def set_rows(
+        self, variable: Tensor, rows: Tensor, targets: Tensor, step: float, step_scale: float, total: int
+    ) -> None:
+        """Set distinct `rows` of `variable` as near to `targets` as the other rows allow, in O(batch).
+
+        `step` is the step size that led to the targets, and `total` the batch's length over all ranks.
+        """
+        raise NotImplementedError
+
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "optimizers": None}
+        return {**super().__getstate__(), "optimizers": None, "pending": []}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({**state, "optimizers": weakref.WeakKeyDictionary()})

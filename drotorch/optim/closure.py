@@ -30,7 +30,7 @@ class Closure:
         self.function, self.params, self.adversaries = function, params, adversaries
         self.statistics = statistics
         self.first_loss: Any = None
-        self.records: list[tuple[AdversarySet, BatchRecord]] = []
+        self.records: dict[AdversarySet, list[BatchRecord]] = {}
         self._gradients = [parameter.grad for parameter in params]
         self._gradients_before = self._gradients
         self._statistics_before = snapshot(statistics or [])
@@ -54,7 +54,7 @@ class Closure:
             with watching, torch.enable_grad():
                 loss = self.function(*batch)
         finally:
-            self.records = [(own, record) for own in self.adversaries for record in own.stop_collecting()]
+            self.records = {adversary: adversary.stop_collecting() for adversary in self.adversaries}
         if self._statistics_after is None:
             self._statistics_after = snapshot(self.statistics or [])
             self._gradients = [parameter.grad for parameter in self.params]

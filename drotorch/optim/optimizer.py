@@ -13,7 +13,7 @@ from drotorch.common.ranks import ONE_RANK
 from drotorch.common.torch_internals import hooks_set_aside
 from drotorch.halpern import Halpern, Tolerance
 from drotorch.optim import saving
-from drotorch.optim.adversary import AdversarySet, ModelFacts
+from drotorch.optim.adversary import AdversarySet, ModelFacts, row_gradients
 from drotorch.optim.blocks import SHARDED, Block, is_sharded
 from drotorch.optim.closure import Closure
 from drotorch.optim.gradients import GRADIENTS, Gradients
@@ -212,6 +212,8 @@ class HalpernOptimizer(torch.optim.Optimizer):
     def zero_grad(self, set_to_none: bool = True) -> None:
         super().zero_grad(set_to_none)
         self._attach()
+        for adversary in self._adversaries():
+            adversary.drop_gradients()
 
     @torch.no_grad()
     def step(self, closure: Callable[..., Any] | None = None) -> Any:
@@ -250,7 +252,8 @@ class HalpernOptimizer(torch.optim.Optimizer):
     def _unscale(self) -> bool:
         """GradScaler's work, which it leaves to a lone adversary. False means that the step is skipped."""
         settings = vars(self)
-        if settings["found_inf"]:
+        pending = (row_gradients(adversary.pending) for adversary in self._adversaries())
+        if settings["found_inf"] or not all(found is None or found[1].isfinite().all() for found in pending):
             return False
         for parameter in (parameter for group in self.param_groups for parameter in group["params"]):
             if parameter.grad is not None and settings["grad_scale"] is not None:
@@ -312,6 +315,8 @@ class HalpernOptimizer(torch.optim.Optimizer):
                     estimator.progress = estimate
             if closure is not None:
                 closure.finish(succeeded)
+            for adversary in gradients.adversaries:
+                adversary.pending = []
             torch.clear_autocast_cache()
 
     def state_dict(self) -> dict[str, Any]:

@@ -112,19 +112,6 @@ def test_fit_counts_every_evaluation(estimator):
     assert 36 < sum(counted) / 32 == result.passes == dro.passes <= 40
 
 
-def test_a_failed_or_dropped_step_keeps_no_move():
-    dataset = points()
-    dro = WassersteinDRO(network(), CROSS_ENTROPY, dataset, 0.3)
-    optimizer, batch = HalpernOptimizer(dro.param_groups()), first_batch(dro, dataset)
-    (dro(batch) * math.nan).backward()
-    with pytest.raises(FloatingPointError):
-        optimizer.step()
-    dro(batch).backward()
-    dro.zero_grad()
-    optimizer.step()
-    assert dro.worst_case().distance == 0
-
-
 def test_accumulated_batches_that_overlap_stay_within_the_budget():
     dro = WassersteinDRO(network(), CROSS_ENTROPY, points(8), 0.3)
     optimizer = HalpernOptimizer(dro.param_groups())

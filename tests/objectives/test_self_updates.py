@@ -134,7 +134,8 @@ def test_the_adversary_takes_over_after_fit_and_from_an_optimizer_that_is_gone_o
 @pytest.mark.parametrize("ascent_steps", [0, 1])
 def test_a_step_that_fails_leaves_the_adversary_as_it_was(kind, ascent_steps):
     dro = problem(kind, **({"ascent_steps": ascent_steps} if "order" in kind else {}))
-    optimizer, before = HalpernOptimizer(dro.param_groups()), tensors(dro)
+    train(dro, [optimizer := HalpernOptimizer(dro.param_groups())], epochs=1)
+    before = tensors(dro)
     for batch in dro.loader(32):
         with pytest.raises(FloatingPointError):
             optimizer.step(lambda batch=batch: (math.nan * dro(batch)).backward())

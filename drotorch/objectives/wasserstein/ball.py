@@ -16,6 +16,7 @@ from drotorch.optim.adversary import AdversarySet
 
 # Once a pass, this share of each sample's budget is dealt out anew, in proportion to the multipliers.
 EXCHANGE_RATE = 0.1
+ROW_TOLERANCE = 1e-3
 # The keys of the saved state, and the attributes that they fill.
 SAVED = {
     "_allowances": "_budgets",
@@ -56,6 +57,7 @@ class WassersteinBall(AdversarySet):
         length = transport.euclidean_radius(data.shape.numel())
         super().__init__(len(data), length, length * len(data) ** max(1 / transport.order - 0.5, 0), ranks)
         self.transport, self.data = transport, data
+        self.recent: tuple[Tensor, Tensor] | None = None
         self._budgets: Tensor | None = None
         self._multipliers: Tensor | None = None
         self._visited = 0
@@ -104,6 +106,18 @@ class WassersteinBall(AdversarySet):
             )
             bound = min(bound, self.ranks.sum(offset) / step + enclosing(as_rows(direction) - normals / step))
         return bound / self.ranks.size
+
+    def set_rows(
+        self, variable: Tensor, rows: Tensor, targets: Tensor, step: float, step_scale: float, total: int
+    ) -> None:
+        budget = float(self.budget_of(variable, rows))
+        tol = ROW_TOLERANCE * step_scale * self.typical_length * math.sqrt(len(rows))
+        origins = self._origins(rows)
+        found = self.transport.nearest(as_rows(targets), origins, max(budget, 1e-30), ONE_RANK, tol)
+        variable.index_copy_(0, rows, found.delta.view(targets.shape))
+        self.total_iterations += found.report.iterations
+        self._store_budgets(rows, found.spent, budget, found.multiplier / step)
+        self._redistribute(variable, total, step_scale)
 
     def budget_of(self, variable: Tensor, rows: Tensor) -> Tensor | float:
         """The budgets of `rows`, pooled."""
@@ -194,11 +208,16 @@ class WassersteinBall(AdversarySet):
         shrink = factors.clamp_max_(1).pow_(1 / self.transport.order).to(variable.dtype)
         variable.mul_(shrink.view(-1, *[1] * (variable.ndim - 1)))
 
-    def _origins(self) -> Tensor | None:
+    def _origins(self, rows: Tensor | None = None) -> Tensor | None:
         """The unperturbed inputs, which only a support needs."""
         if self.transport.support is None:
             return None
-        return self.data.selected(self.data.read(self.ranks.shard(self.samples)))
+        shard = self.ranks.shard(self.samples)
+        if rows is None:
+            return self.data.selected(self.data.read(shard))
+        if self.recent is not None and self.recent[0] is rows:
+            return self.recent[1]
+        return self.data.selected(self.data.read([shard[row] for row in rows.tolist()]))
 
     def unperturbed_state(self, other: dict[str, Any]) -> dict[str, Any]:
         """A state without perturbations, in step with another rank's, that shares out the budget left."""

@@ -84,13 +84,15 @@ class StoredPerturbations(Perturbations):
             loss = loss * joint.weight
         loss, record = recorder.record(loss, full=full)
         self._hand_over(record._replace(update=update), batch, rows, leaf)
-        return loss
+        # A loop that only attacks a frozen model still calls `backward()`.
+        return loss if loss.requires_grad or update is None else loss + loss.new_zeros((), requires_grad=True)
 
     def _hand_over(self, record: BatchRecord, batch: Batch, rows: Tensor, leaf: Tensor | None) -> None:
         """`leaf` is a copy of the batch's perturbations, if the backward pass is to give their gradient."""
         ball = self.adversary
         updates = (self.objective.training or ball.in_step) and not self.on_meta
-        if leaf is not None and ball.in_exact_pass:
+        if leaf is not None and updates and (ball.in_step or ball.attached):
+            ball.recent = rows, ball.data.selected(batch)
             ball.hand_over(record._replace(rows=(rows, leaf)))
         elif leaf is not None and updates:
             along = partial(ball.update_along, self.variable, batch, rows)

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from drotorch.common.ranks import Ranks
 from drotorch.halpern import TIGHT, Tolerance, relative_tolerance
-from drotorch.optim.adversary import AdversarySet, BatchRecord
+from drotorch.optim import per_sample
+from drotorch.optim.adversary import AdversarySet, row_gradients
 from drotorch.optim.blocks import Block, Point
 from drotorch.optim.closure import Closure
 from drotorch.optim.iterate import Iterate, Progress
@@ -44,7 +45,8 @@ class Gradients:
         self._starts: dict[Block, Tensor] = {}
         self._points: dict[Block, Tensor] = {}
         self._estimates: dict[Block, Tensor] = {}
-        self._records: list[tuple[AdversarySet, BatchRecord]] = []
+        self._records = {adversary: adversary.pending for adversary in adversaries}
+        self._row_steps: list[Callable[[], None]] = []
 
     def begin(self) -> bool:
         """Whether the gradients are of a minibatch. A closure must be called to tell."""
@@ -57,6 +59,9 @@ class Gradients:
 
     def gather(self, blocks: list[Block], others: list[Block], step_size: StepSize) -> None:
         """Make the gradients of `blocks` ready. `others` are the blocks that the plan leaves out."""
+        for block in others:
+            if block.rows and block.lr > 0 and (found := row_gradients(self._records[block.rows])):
+                self._row_steps.append(per_sample.prepare_minibatch_step(block, *found))
 
     def iterate(self, blocks: list[Block]) -> Iterate:
         point = [self._points[block] if block in self._points else self.copy(block) for block in blocks]
@@ -116,8 +121,9 @@ class Gradients:
 
     def update_adversaries(self) -> None:
         """Apply the updates that have waited for the step to succeed."""
-        for adversary in self.adversaries:
-            records = [record for own, record in self._records if own is adversary]
+        for row_step in self._row_steps:
+            row_step()
+        for adversary, records in self._records.items():
             if updates := [record.update for record in records if record.update is not None]:
                 adversary.apply_updates(records[0].variable.data, updates)
 

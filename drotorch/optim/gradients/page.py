@@ -8,6 +8,7 @@ from torch import Tensor
 
 from drotorch.common.tensors import precise
 from drotorch.optim import per_sample
+from drotorch.optim.adversary import row_gradients
 from drotorch.optim.blocks import Block, Point
 from drotorch.optim.gradients.direct import ClosureGradients, checked, load
 from drotorch.optim.iterate import Iterate
@@ -26,8 +27,8 @@ class _Estimated(ClosureGradients):
         assert self._estimator is not None
         return self._estimator
 
-    def gather(self, blocks: list[Block], others: list[Block], step_size: StepSize) -> None:
-        self._blocks = blocks
+    def _estimate_at_start(self, blocks: list[Block]) -> None:
+        self._blocks, self._records = blocks, {adversary: [] for adversary in self.adversaries}
         if not (blocks and self.continues(blocks)):
             self.estimator.forget()
         self._start_at([self.copy(block) for block in blocks])
@@ -73,8 +74,9 @@ class SampledPageGradients(_Estimated):
         return True
 
     def gather(self, blocks: list[Block], others: list[Block], step_size: StepSize) -> None:
-        super().gather(blocks, others, step_size)
+        self._estimate_at_start(blocks)
         self.undo()  # A correction leaves the parameters at the last point.
+        super().gather(blocks, others, step_size)
 
     def _advance(self, point: Point) -> Point:
         share = max((block.scheduled_share for block in self._blocks), default=1.0)
@@ -82,8 +84,8 @@ class SampledPageGradients(_Estimated):
 
     def _run(self, batch: Any, weight: float | None, *, repeat: bool) -> Any:
         loss = self.closure.run(batch, repeat=repeat)
-        if not repeat:
-            self._records += self.closure.records
+        for adversary, records in self._records.items() if not repeat else ():
+            records += self.closure.records[adversary]
         return loss
 
 
@@ -99,7 +101,7 @@ class PageGradients(_Estimated):
     def gather(self, blocks: list[Block], others: list[Block], step_size: StepSize) -> None:
         rows = [block for block in others if block.rows and block.lr > 0]
         self._row_sums = dict.fromkeys(rows)
-        super().gather(blocks, others, step_size)
+        self._estimate_at_start(blocks)
         if self.estimator.progress.exact:
             if (safe := step_size.reject_refresh(blocks, self._mean_loss)) is not None:
                 self.estimator.forget()
@@ -139,9 +141,8 @@ class PageGradients(_Estimated):
         total = self._row_sums[block] = variable.new_zeros(variable.shape) if total is None else total
         if variable.grad is not None:
             total.add_(variable.grad, alpha=factor)
-        for adversary, record in self.closure.records:
-            if adversary is block.rows and record.rows is not None and record.rows[1].grad is not None:
-                total.index_add_(0, record.rows[0], record.rows[1].grad, alpha=factor)
+        if block.rows and (found := row_gradients(self.closure.records[block.rows])):
+            total.index_add_(0, *found, alpha=factor)
 
     def _row_gradients(self) -> dict[Block, Tensor]:
         sums, self._row_sums = self._row_sums, {}

@@ -288,11 +288,14 @@ class HalpernOptimizer(torch.optim.Optimizer):
         ranks = ONE_RANK if self.estimator is None else self.estimator.stream.ranks
         if adversaries := self._adversaries():
             ranks = adversaries[0].ranks
-        states = (
-            self.state.get(group["params"][0], {}) if group["params"] else {} for group in self.param_groups
-        )
-        pairs, averaged = zip(self.param_groups, states, strict=True), self._facts().averaged
-        return [Block(index, group, state, ranks, averaged) for index, (group, state) in enumerate(pairs)]
+        averaged = self._facts().averaged
+        return [
+            Block(index, group, self._state_of(group), ranks, averaged)
+            for index, group in enumerate(self.param_groups)
+        ]
+
+    def _state_of(self, group: dict[str, Any]) -> dict[str, Any]:
+        return self.state.get(group["params"][0], {}) if group["params"] else {}
 
     def _closure(self, function: Callable[..., Any], statistics: list[nn.Module] | None) -> Closure:
         params = [parameter for group in self.param_groups for parameter in group["params"]]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from drotorch.common.data import Batch, Samples
-from drotorch.common.ranks import Ranks
+from drotorch.common.ranks import ONE_RANK, Ranks
 from drotorch.common.tensors import as_rows, cast_like, widest
 from drotorch.objectives.wasserstein.ascent import Ascent, step_scales
 from drotorch.objectives.wasserstein.transport import Nearest, Transport

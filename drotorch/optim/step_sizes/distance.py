@@ -100,7 +100,7 @@ def estimate_lr(
 def _estimate_of(pool: list[Block]) -> dict[str, Any]:
     """The latest one, as a block may have been frozen. Saved states may hold its entries beside Adam's."""
     states = (block.state.get("estimate", block.state) for block in pool)
-    found = max(
+    found: dict[str, Any] = max(
         (state for state in states if "distance" in state), key=itemgetter("moment_steps"), default={}
     )
     return {name: found[name] for name in ESTIMATE_ENTRIES if name in found}
@@ -142,7 +142,8 @@ def prepare_in_place(
     gradients: dict[Block, ParameterGradients], excess_loss: Callable[[Ranks], float | None]
 ) -> tuple[dict[Block, Adjustment], float]:
     """Check the gradients of blocks that step in place, and find their step sizes and the gradients' norm."""
-    adjustments, norms = {}, []
+    adjustments: dict[Block, Adjustment] = {}
+    norms = []
     for pool in [*pools_of(list(gradients)), *([block] for block in gradients if not block.automatic)]:
         if not (used := [grad for block in pool for grad in gradients[block] if grad is not None]):
             continue

@@ -14,6 +14,7 @@ from drotorch.optim.freezing import refitted
 from drotorch.projections.base import Projection, as_projection
 
 Point = list[Tensor]
+POOLED = ("step_size", "settled", "momentum")
 SHARDED = (
     "has parameters that are sharded over the ranks, as by FSDP. A step needs each group whole, for its "
     "projection and its step size: use DistributedDataParallel"
@@ -92,7 +93,7 @@ class Block:
     def scheduled_share(self) -> float:
         """What a scheduler has left of the step. Torch's schedulers record `initial_lr`."""
         peak = self.group.get("max_lr") or self.group.get("initial_lr") or self.group["lr"]
-        return float(self.group["lr"] / peak)
+        return float(self.group["lr"] / peak) if peak else 0.0
 
     @property
     def decoupled_decay(self) -> float:
@@ -219,6 +220,16 @@ def pools_of(blocks: Sequence[Block]) -> list[list[Block]]:
         if block.automatic:
             pools.setdefault(block.group["maximize"] if block.projection is None else block, []).append(block)
     return list(pools.values())
+
+
+def rejoin_pools(blocks: Sequence[Block], moved_last: Sequence[int]) -> None:
+    """A block that sat out the last step takes over what its pool has learnt meanwhile."""
+    for pool in pools_of(blocks):
+        current = next((block.state for block in pool if block.index in moved_last), {})
+        for block in pool:
+            if block.index not in moved_last:
+                block.state.update({name: current[name] for name in POOLED if name in current})
+                block.state.pop("safe_point", None)
 
 
 def scaled_dot(blocks: Sequence[Block], a: Point, b: Point) -> float:

@@ -24,11 +24,19 @@ def refitted(state: dict[str, Any], params: Sequence[Tensor], trainable: list[bo
         _refit_lists(state, params, before, now)
     for name in ("mean", "square"):
         if name in state and state[name].ndim:
-            parts = dict(zip(before, state[name].split([params[at].numel() for at in before]), strict=True))
-            # They share one count of steps, so a newcomer starts from the others' typical square.
-            fill = state[name].mean() * (name == "square")
-            state[name] = torch.cat([parts.get(at, fill.expand(params[at].numel())) for at in now])
+            _refit_vector(state, name, params, before, now)
     return state
+
+
+def _refit_vector(
+    state: dict[str, Any], name: str, params: Sequence[Tensor], before: list[int], now: list[int]
+) -> None:
+    parts = state[name].split([params[at].numel() for at in before])
+    known = state.get(f"frozen_{name}", {}) | dict(zip(before, parts, strict=True))
+    # They share one count of steps, so a newcomer starts from the others' typical square.
+    fill = state[name].mean() * (name == "square")
+    state[name] = torch.cat([known.get(at, fill.expand(params[at].numel())) for at in now])
+    state[f"frozen_{name}"] = {at: part.clone() for at, part in known.items() if at not in now}
 
 
 def _refit_lists(state: dict[str, Any], params: Sequence[Tensor], before: list[int], now: list[int]) -> None:

@@ -278,7 +278,7 @@ class HalpernOptimizer(torch.optim.Optimizer):
     @torch.no_grad()
     def roll_back(self, loss: float) -> bool:
         """Go back to PAGE's last refresh if the steps since then have raised the exact loss."""
-        blocks = [block for block in self.blocks() if "safe_point" in block.state]
+        blocks = [block for block in self.blocks() if block.params and "safe_point" in block.state]
         safe = roll_back(blocks, loss)
         for block, point in zip(blocks, safe or [], strict=False):
             block.load(point)

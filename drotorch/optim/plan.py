@@ -125,8 +125,8 @@ def _step_size(groups: list[GroupSettings], adam: list[GroupSettings], direction
         return "distance" if direction == "forward-backward" else "fixed"
     if gradients == "grad" and not adam and not all(group.per_sample for group in by_curvature):
         raise ValueError("automatic step sizes need a closure: pass one to step(), or give an lr")
-    tries_steps = gradients == "closure" and by_curvature == groups and direction != "optimistic"
-    return "line search" if tries_steps else "secant"
+    can_try = gradients == "closure" and direction in ("forward-backward", "extragradient")
+    return "line search" if can_try and by_curvature == groups else "secant"
 
 
 def _anchor_only_slows(

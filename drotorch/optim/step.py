@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from drotorch.halpern import TIGHT
-from drotorch.optim.blocks import Block, Point
+from drotorch.optim.blocks import Block, Point, rejoin_pools
 from drotorch.optim.directions import direction_of
 from drotorch.optim.directions.in_place import step_in_place
 from drotorch.optim.directions.maps import ForwardBackward
@@ -28,6 +28,8 @@ def take_step(settings: Settings, blocks: list[Block], gradients: Gradients, ref
 
     plan = choose_plan(settings, gradients.begin())
     stepped = [block for block in blocks if block.index in plan.groups]
+    if plan.groups != progress.anchored:
+        rejoin_pools(stepped, progress.anchored)
     direction, step_size = direction_of(plan), step_size_of(plan)(plan, progress, refresh_chance)
 
     gradients.gather(stepped, [block for block in blocks if block not in stepped], step_size)

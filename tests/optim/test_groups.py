@@ -104,3 +104,41 @@ def test_a_step_leaves_the_gradients_as_they_were(options):
         before = [part.grad.clone() for part in dro.model.parameters()]
         optimizer.step()
         assert all(map(torch.equal, before, (part.grad for part in dro.model.parameters())))
+
+
+@pytest.mark.parametrize("estimated", [False, True])
+def test_a_group_that_is_unfrozen_steps_like_the_rest(estimated):
+    model, x = nn.Linear(3, 1).double(), torch.randn(32, 3).double()
+    estimator = PAGE(DataLoader(x, 8), seed=0) if estimated else None
+    optimizer = HalpernOptimizer([{"params": [model.bias]}, {"params": [model.weight]}], estimator=estimator)
+
+    def closure(rows=x):
+        (loss := (model(rows) - rows.sum(1, keepdim=True) - 2).square().mean()).backward()
+        return loss
+
+    for step in range(120):
+        model.bias.requires_grad_(not 1 <= step < 40)
+        optimizer.step(closure)
+        optimizer.roll_back(0.0)
+    assert closure() < 1e-6
+
+
+def test_anchored_adam_keeps_the_moments_of_a_briefly_frozen_parameter():
+    def end(split):
+        a, b = (torch.zeros(1, requires_grad=True) for _ in range(2))
+        groups = [{"params": [a]}, {"params": [b]}] if split else [a, b]
+        optimizer = HalpernOptimizer(groups, 0.01, preconditioner="adam", restart=False)
+        for step in range(30):
+            b.requires_grad_(step != 1)
+            optimizer.step(lambda: (1000 * a + b).backward())
+        return b.item()
+
+    assert end(False) == pytest.approx(end(True), rel=0.05)
+
+
+def test_sampled_page_takes_a_rate_of_zero():
+    dro = problem()
+    optimizer = HalpernOptimizer(dro.param_groups(), 0.01, estimator=PAGE(dro.loader(8)))
+    optimizer.param_groups[0]["lr"], before = 0.0, dro.model[0].weight.clone()
+    optimizer.step(lambda batch: dro(batch).backward())
+    assert torch.equal(dro.model[0].weight, before)

@@ -43,7 +43,7 @@ class Secant(Fixed):
             self._follow(iterate, last)
 
     def _target_ratio(self, blocks: list[Block]) -> float:
-        return TARGET_RATIOS[self.plan.direction]
+        return TARGET_RATIOS.get(self.plan.direction, min(TARGET_RATIOS.values()))
 
     def _follow(self, iterate: Iterate, last: Iterate) -> None:
         """Keep step × curvature near the target."""

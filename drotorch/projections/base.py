@@ -41,7 +41,12 @@ class Projection(nn.Module):
 
     Overriding `project_batch` speeds up its use as a support, and overriding `support` lets it take part
     in a certified duality gap. `total_iterations` counts the inner iterations of all calls.
+
+    A subclass that treats each entry by itself, as a box does, may set `separable = True`. The optimizer then
+    gives each entry a step size of its own.
     """
+
+    separable = False
 
     _constants: tuple[str, ...] = ()
     # The relative rounding error of the constants as they were given.

@@ -75,6 +75,8 @@ class Box(Bounded):
         upper: Likewise. It may be infinity.
     """
 
+    separable = True
+
     def project_batch(self, points: Tensor, tol: float = 1e-8) -> Tensor:
         return points.clamp(*self.bounds_like(points))
 

@@ -18,7 +18,7 @@ class Proximal(Projection):
         Args:
             point: A tensor of any shape, which counts as one vector.
             tol: The allowed distance from the exact result.
-            step: The step size.
+            step: The step size. A `separable` subclass may get a tensor of them, in the shape of `point`.
 
         Returns:
             (I + step·E)⁻¹(point), in the shape of `point`.
@@ -35,6 +35,8 @@ class L1Norm(Proximal):
     Args:
         weight: Not negative: a number, or a tensor that broadcasts against the point.
     """
+
+    separable = True
 
     def __init__(self, weight: Any = 1.0) -> None:
         super().__init__()

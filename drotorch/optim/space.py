@@ -1,0 +1,133 @@
+"""The blocks of a step as one vector, with a step size for each entry."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property, reduce
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from drotorch.optim.blocks import Block, Point, joint_shape
+from drotorch.optim.iterate import Iterate
+from drotorch.projections.proximal import Proximal
+
+
+class Metric(NamedTuple):
+    """A step size for each entry, and their geometric mean in each block."""
+
+    steps: Tensor
+    typical: list[float]
+
+
+class Space:
+    """Gradients here are plain ones, negated for max groups, whatever weight a block's own metric has.
+
+    The rows of per-sample blocks may be sharded, so sums over entries go through `gram` or `total`.
+
+    Attributes:
+        point: Where the step started.
+        grad: The gradient there.
+        evaluations: The gradients that this object has asked for.
+    """
+
+    def __init__(self, iterate: Iterate) -> None:
+        self.blocks, self._iterate = iterate.blocks, iterate
+        self.sizes = [len(part) for part in iterate.point]
+        dtype = reduce(torch.promote_types, (part.dtype for part in iterate.point))
+        self._like = iterate.point[0].new_empty(0, dtype=dtype)
+        self._uniform = all(
+            part.dtype == dtype and part.device == self._like.device for part in iterate.point
+        )
+        self._sharded = any(block.rows and block.ranks.size > 1 for block in self.blocks)
+        self.rounding = max(torch.finfo(part.dtype).eps for part in iterate.point)
+        self.point, self.grad, self.evaluations = self.join(iterate.point), self.gradient(iterate.grad), 0
+
+    def join(self, parts: Sequence[Tensor]) -> Tensor:
+        parts = parts if self._uniform else [part.to(self._like) for part in parts]
+        return parts[0] if len(parts) == 1 else torch.cat(list(parts))
+
+    def split(self, vector: Tensor) -> Point:
+        """Each block's part, in its own dtype and on its own device."""
+        parts = list(vector.split_with_sizes(self.sizes))
+        return parts if self._uniform else list(map(Tensor.to, parts, self._iterate.point))
+
+    def gradient(self, grad: Point) -> Tensor:
+        pairs = zip(self.blocks, grad, strict=True)
+        return self.join([part * block.weight if block.rows else part for block, part in pairs])
+
+    def evaluate(self, point: Tensor) -> Tensor:
+        self.evaluations += 1
+        return self.gradient(self._iterate.evaluate(self.split(point)))
+
+    def each(self, value: Callable[[Block], float]) -> Tensor:
+        """A vector that holds each block's value in all its entries."""
+        pairs = zip(self.blocks, self.sizes, strict=True)
+        return torch.cat([self._like.new_full((size,), value(block)) for block, size in pairs])
+
+    @cached_property
+    def maximizes(self) -> Tensor:
+        return self.each(lambda block: block.group["maximize"]).bool()
+
+    @cached_property
+    def pools(self) -> list[tuple[Tensor, bool]]:
+        """Masks of the entries whose step sizes belong together, and whether they may differ among them."""
+        keys = {block: block.group["maximize"] if is_separable(block) else block for block in self.blocks}
+        return [
+            (self.each(lambda block, key=key: keys[block] == key).bool(), not isinstance(key, Block))  # type: ignore[misc]
+            for key in dict.fromkeys(keys.values())
+        ]
+
+    @cached_property
+    def _shares(self) -> Tensor:
+        """Every rank holds the entries that are not sharded."""
+        return self.each(lambda block: 1.0 if block.rows else 1 / block.ranks.size)
+
+    def gram(self, rows: Tensor) -> Tensor:
+        """The inner products of the vectors `rows`."""
+        if not self._sharded:
+            return rows @ rows.T
+        return self.blocks[0].ranks.sum_((rows * self._shares) @ rows.T)
+
+    def total(self, *vectors: Tensor) -> list[float]:
+        """The sum of each vector's entries."""
+        rows = torch.stack([vector.to(self._like.dtype) for vector in vectors])
+        if not self._sharded:
+            return rows.sum(1).tolist()
+        return self.blocks[0].ranks.sum_(rows @ self._shares).tolist()
+
+    def norm(self, vector: Tensor) -> float:
+        return math.sqrt(self.total(vector * vector)[0]) if self._sharded else float(vector.norm())
+
+    def metric(self, steps: Tensor) -> Metric:
+        parts = zip(self.blocks, steps.split_with_sizes(self.sizes), strict=True)
+        return Metric(
+            steps, [float(part.log().mean().exp() if is_separable(b) else part[0]) for b, part in parts]
+        )
+
+    def project(
+        self, vector: Tensor, metric: Metric, factor: float = 1.0, tol: float | None = None
+    ) -> Tensor:
+        """The resolvent at `factor` times the metric's steps, by default to the step's tolerance."""
+        parts = self.split(vector)
+        for place, block in enumerate(self.blocks):
+            if block.projection is None:
+                continue
+            step = factor * metric.typical[place] * block.weight
+            accuracy = self._iterate.tolerance(step) if tol is None else tol
+            if isinstance(block.projection, Proximal) and block.projection.separable:
+                step = (factor * self.split(metric.steps)[place]).view(joint_shape(block.params))  # type: ignore[assignment]
+            parts[place] = block.project(parts[place], step, accuracy)
+        return self.join(parts)
+
+    def make_feasible(self, vector: Tensor, metric: Metric, tol: float | None = None) -> Tensor:
+        """The nearest point of the sets, and of the penalties' domains."""
+        return self.project(vector, metric, 0.0 if tol is None and not self._penalised else 1e-12, tol)
+
+    @property
+    def _penalised(self) -> bool:
+        return any(isinstance(block.projection, Proximal) for block in self.blocks)
+
+
+def is_separable(block: Block) -> bool:
+    return block.projection is None or block.projection.separable

@@ -30,6 +30,7 @@ def main() -> None:
         ranks,
         reading,
         reweighting,
+        saddles,
         shifts,
         tables,
         trees,
@@ -37,6 +38,9 @@ def main() -> None:
     )
 
     suites = {
+        "saddles": saddles.saddles,
+        "programmes": saddles.programmes,
+        "step-cost": saddles.step_cost,
         "conic": linear.conic,
         "tables": tables.tables,
         "losses": linear.losses,
@@ -79,12 +83,12 @@ def main() -> None:
         "--shifts", type=Path, help="a folder of tables with a domain column, such as acs.csv"
     )
     parser.add_argument("--text", type=Path, help="a folder with SST-2 and the edited IMDb reviews")
-    parser.add_argument("--data", type=Path, help="a folder with Adult, PACS, real/, shift/ and text/")
+    parser.add_argument("--data", type=Path, help="a folder with Adult, PACS, lp/, real/, shift/ and text/")
     parser.add_argument(
         "--cache",
         type=Path,
         default=Path.home() / ".cache" / "drotorch",
-        help="where the features from pretrained networks are kept",
+        help="where pretrained networks' features, optima and tuned rivals' results are kept",
     )
     parser.add_argument("--figures", type=Path, help="a folder to draw the worst-group plot in")
     parser.add_argument("--bfloat16", action="store_true", help="fine-tune under autocast, if that is faster")

@@ -66,6 +66,25 @@ def programme(path: Path) -> Saddle:
     )
 
 
+def pdlp(path: Path, iterations: int, tol: float) -> dict[str, Any]:
+    """Its iterations, whether it passed its own test, and our error at the point where it stopped."""
+    import highspy
+
+    solver = _read(path)
+    settings = {"solver": "pdlp", "presolve": "off", "pdlp_iteration_limit": iterations, "kkt_tolerance": tol}
+    for name, value in settings.items():
+        if solver.setOptionValue(name, value) != highspy.HighsStatus.kOk:
+            raise RuntimeError(f"this HiGHS does not take {name}={value}")
+    solver.run()
+    (rows, _, least), solution = _one_sided(solver.getLp()), solver.getSolution()
+    multipliers = np.maximum(rows @ np.array(solution.row_dual), least)
+    count = solver.getInfo().pdlp_iteration_count
+    # HiGHS marks a run that passed PDLP's test as unknown if it fails its own, stricter one.
+    stopped = count < iterations - 1 and solver.getModelStatus().name in ("kOptimal", "kUnknown")
+    error = programme(path).error(np.array(solution.col_value), multipliers)
+    return {"iterations": count, "passed": stopped, "error": error}
+
+
 def programme_files(data: Path | None) -> list[Path]:
     return [] if data is None else sorted((data / "lp").glob("*.mps"))
 

@@ -75,6 +75,7 @@ class AdversarySet(Projection):
     wait, so that repeated evaluations meet one adversary and a failed step changes nothing.
 
     Attributes:
+        linear: The loss is linear in the variable, which so has no local maxima.
         last: The last batch's record.
         pending: The records with `rows` since the last step, outside any closure.
         step_scale: Scales the rows' steps. Only `fit` lowers it, so no scheduler can weaken an adversary.
@@ -84,6 +85,7 @@ class AdversarySet(Projection):
         unstepped_batches: The batches since one of them stepped or cleared its gradients.
     """
 
+    linear = False
     # It holds no parameters, and a module's search for them would take a tenth of a small step.
     __setattr__ = object.__setattr__  # type: ignore[assignment]
 

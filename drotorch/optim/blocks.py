@@ -29,7 +29,7 @@ def is_sharded(parameter: Tensor) -> bool:
 
 def flatten(tensors: Sequence[Tensor]) -> Tensor:
     """A copy of `tensors` as one vector, in at least single precision."""
-    return _precise(torch.cat([tensor.reshape(-1) for tensor in tensors]))
+    return _precise(torch.cat([tensor if tensor.ndim == 1 else tensor.reshape(-1) for tensor in tensors]))
 
 
 def _precise(tensor: Tensor) -> Tensor:
@@ -126,7 +126,10 @@ class Block:
         return flatten(self.precise_params())
 
     def load(self, point: Tensor) -> None:
-        self.store(self.split(point))
+        if len(self.params) == 1 and self.params[0].dtype == point.dtype:
+            self.params[0].copy_(point.view_as(self.params[0]))
+        else:
+            self.store(self.split(point))
 
     def parameter_grads(self, grad: Tensor | None = None) -> list[Tensor | None]:
         """Each parameter's gradient of the loss alone. `grad` is an estimate of what `self.grad` gives."""
@@ -144,7 +147,7 @@ class Block:
     def grad(self) -> Tensor:
         """The direction to move against: the gradient, negated for a max group, in this block's metric."""
         grads = [torch.zeros_like(part) if part.grad is None else part.grad for part in self.params]
-        flat = flatten([grad.to_dense() for grad in grads])
+        flat = flatten([grad.to_dense() if grad.is_sparse else grad for grad in grads])
         if self.rows:
             return flat.mul_(self.row_factor)
         self._unused = [parameter.grad is None for parameter in self.params]

@@ -10,58 +10,50 @@ import torch
 from torch import Tensor
 
 from drotorch.common.tensors import widest
-from drotorch.optim.scaling import Probes, row_logarithms
+from drotorch.optim.scaling import Probes, own_diagonal, row_logarithms
 from drotorch.optim.space import Space, is_separable
 
 MOST_COLUMNS = 1200
-MOST_ENTRIES = 1_500_000
-# A side's own curvature counts as diagonal if that explains all but this share of a response.
-OFF_DIAGONAL = 0.02
-EQUILIBRATIONS = 12
+MOST_ENTRIES = 2_500_000
+# More would drive the scales of a sparse matrix apart.
+EQUILIBRATIONS = 8
 
 
 class Jacobian(NamedTuple):
-    """J = [[own, −couplingᵀ], [coupling, diag(diagonal)]] in units of `scale`, with the entries in `order`."""
+    """J = [[own, −couplingᵀ], [coupling, diag(diagonal)]], in units of `scale` with entries in `order`.
+
+    The columns of `normals` are orthonormal directions that the sets allow nowhere, as a simplex's sum. The
+    model is blind to the gradient along them, which has no effect.
+    """
 
     order: Tensor
     scale: Tensor
     own: Tensor
     coupling: Tensor
     diagonal: Tensor
+    normals: Tensor
 
-    def times(self, vector: Tensor) -> Tensor:
-        """In the problem's own units, as are the other methods."""
-        first, rest = self._parts(vector / self.scale)
-        top = torch.addmv(self.own @ first, self.coupling.T, rest, alpha=-1)
-        return (
-            self._joined(top, torch.addmv(self.diagonal * rest, self.coupling, first)).to(vector) / self.scale
-        )
-
-    def factorised(self, steps: Tensor) -> list[Tensor]:
-        """What `solve` needs for the matrix 1/steps + J: its diagonal part's inverse, and its Schur complement's."""
-        first, rest = self._parts(self.scale * self.scale / steps)
-        inverse = 1 / (rest + self.diagonal)
-        schur = torch.addmm(self.own + first.diag(), self.coupling.T * inverse, self.coupling)
-        return [inverse, torch.linalg.inv_ex(schur)[0]]
-
-    def solve(self, factors: list[Tensor], vector: Tensor) -> Tensor:
-        (inverse, schur), (first, rest) = factors, self._parts(vector * self.scale)
-        top = schur @ torch.addmv(first, self.coupling.T, inverse * rest)
-        return (
-            self._joined(top, torch.addmv(rest, self.coupling, top, alpha=-1).mul_(inverse)).to(vector)
-            * self.scale
-        )
+    def inverse(self, steps: Tensor) -> list[Tensor]:
+        """(1/steps + J)⁻¹ in the problem's own units, as a diagonal and two thin factors, for `solve`."""
+        scale, count = self.scale.to(self.own), len(self.own)
+        first, rest = (scale * scale / steps)[self.order].split_with_sizes([count, len(self.diagonal)])
+        diagonal = 1 / (rest + self.diagonal)
+        eliminated, identity = diagonal[:, None] * self.coupling, torch.ones_like(first).diag()
+        schur = torch.linalg.inv_ex(torch.addmm(self.own + first.diag(), self.coupling.T, eliminated))[0]
+        back = self.order.argsort()
+        left, right = (torch.cat([identity, sign * eliminated])[back] * scale[:, None] for sign in (-1, 1))
+        return [torch.cat([torch.zeros_like(first), diagonal])[back] * scale * scale, right, (left @ schur).T]
 
     def least_curvature(self) -> float:
         """It is negative where the problem is not convex-concave, or by the probes' errors."""
         return float(torch.linalg.eigvalsh(self.own + self.own.T)[0]) / 2
 
-    def _parts(self, vector: Tensor) -> tuple[Tensor, ...]:
-        return vector.to(self.own)[self.order].split_with_sizes([len(self.own), len(self.diagonal)])
 
-    def _joined(self, first: Tensor, rest: Tensor) -> Tensor:
-        joined = torch.cat([first, rest])
-        return torch.empty_like(joined).index_copy_(0, self.order, joined)
+def solve(inverse: list[Tensor], rows: Tensor) -> Tensor:
+    """Apply a result of `Jacobian.inverse` to each of `rows`, in its own precision."""
+    diagonal, right, left = inverse
+    rows = rows.to(right)
+    return torch.addmm(rows * diagonal, rows @ right, left)
 
 
 def fewest_columns(space: Space) -> int | None:
@@ -80,20 +72,10 @@ def probed_entries(probes: Probes) -> Tensor | None:
     space = probes.space
     mask = torch.ones_like(space.maximizes)
     for side in sorted((space.maximizes, ~space.maximizes), key=lambda side: -int(side.sum())):
-        if side.any() and not side.all() and _diagonal(probes, side)[1]:
+        if side.any() and not side.all() and own_diagonal(probes, side)[1]:
             mask = ~side
             break
     return mask if _is_affordable(int(mask.sum()), len(mask)) else None
-
-
-def _diagonal(probes: Probes, side: Tensor) -> tuple[Tensor, bool]:
-    """A side's own curvature if it were diagonal, and whether it is."""
-    ends = [torch.where(side, probes.end_of(probes.random_direction()), probes.point) for _ in range(2)]
-    moves = torch.stack([(end - probes.point) / probes.scale for end in ends])
-    responses = torch.stack([probes.response(end) for end in ends])
-    diagonal = ((moves * responses).sum(0) / moves.square().sum(0)).nan_to_num_(0.0, 0.0, 0.0)
-    unexplained = (responses - diagonal * moves) * side
-    return diagonal, bool(unexplained.norm() <= OFF_DIAGONAL * responses.norm())
 
 
 def linearise(probes: Probes, probed: Tensor) -> Jacobian:
@@ -104,9 +86,19 @@ def linearise(probes: Probes, probed: Tensor) -> Jacobian:
     # With its max rows negated it is a Hessian.
     hessian = signs[:, None] * (columns[places] if span is None else span @ columns[places])
     own = signs[:, None] * (hessian + hessian.T) / 2
-    diagonal = _diagonal(probes, ~probed)[0][others].relu() if len(others) else others
-    order = torch.cat([places, others])
-    return _equilibrated(probes.space, Jacobian(order, probes.scale, own, columns[others], diagonal.to(own)))
+    diagonal = own_diagonal(probes, ~probed)[0][others].relu() if len(others) else others
+    normals = own.new_zeros(len(probed), 0) if span is None else _normals(probes, places, span)
+    parts = own, columns[others], diagonal.to(own), normals
+    return _equilibrated(probes.space, Jacobian(torch.cat([places, others]), probes.scale, *parts))
+
+
+def _normals(probes: Probes, places: Tensor, span: Tensor) -> Tensor:
+    """The directions outside `span`, if a move along them is indeed projected back."""
+    values, vectors = torch.linalg.eigh(span)
+    normals = span.new_zeros(len(probes.point), int((values < 0.5).sum()))
+    normals[places] = vectors[:, values < 0.5]
+    left = probes.end_of(normals.sum(1).to(probes.point)) - probes.point
+    return normals if (left / probes.scale).norm() < 0.01 * probes.length else normals[:, :0]
 
 
 def _columns(probes: Probes, places: Tensor) -> tuple[Tensor, Tensor | None]:
@@ -130,7 +122,7 @@ def _columns(probes: Probes, places: Tensor) -> tuple[Tensor, Tensor | None]:
 
 
 def _equilibrated(space: Space, jacobian: Jacobian) -> Jacobian:
-    order, scale, own, coupling, diagonal = jacobian
+    order, scale, own, coupling, diagonal, normals = jacobian
     count, factors = len(own), torch.ones_like(scale, dtype=own.dtype)
     own_squares, coupling_squares = own.square(), coupling.square()
     for _ in range(EQUILIBRATIONS):
@@ -138,13 +130,16 @@ def _equilibrated(space: Space, jacobian: Jacobian) -> Jacobian:
         top = first * (own_squares @ first + coupling_squares.T @ rest)
         bottom = rest * (coupling_squares @ first + diagonal.square() * rest)
         squares = torch.empty_like(factors).index_copy_(0, order, torch.cat([top, bottom]))
-        factors *= row_logarithms(space, squares.to(scale), 1e3)[0].mul_(-0.25).exp_()
+        logs, spread = row_logarithms(space, squares.to(scale), 1e3, keep_balance=True)
+        factors *= logs.mul_(-0.25).exp_()
+        if spread < 0.1:
+            break
     first, rest = factors[order].split_with_sizes([count, len(diagonal)])
     scaled = first[:, None] * own * first, rest[:, None] * coupling * first, diagonal * rest * rest
-    return Jacobian(order, scale * factors.to(scale), *scaled)
+    return Jacobian(order, scale * factors.to(scale), *scaled, normals)
 
 
 def jacobian_of(saved: dict[str, Any], like: Tensor) -> Jacobian:
     """Loading a state may have changed its precision."""
-    matrices = (widest(saved[name]) for name in ("own", "coupling", "diagonal"))
+    matrices = (widest(saved[name]) for name in ("own", "coupling", "diagonal", "normals"))
     return Jacobian(saved["order"], saved["scale"].to(like), *matrices)

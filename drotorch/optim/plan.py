@@ -20,6 +20,9 @@ class Plan:
         groups: The groups that step together. An adversary that updates itself is not among them.
         adam: Those of them that move in Adam's metric.
         in_place: Those of the latter that take torch's own Adam step, with no copy of their parameters.
+        accelerated: Anderson extrapolation is tried, and undone where it does not help.
+        linearised: If the problem proves slow, convex-concave and small on one side, Douglas-Rachford steps
+            on a model of its Jacobian take the direction's place.
     """
 
     gradients: str
@@ -30,6 +33,8 @@ class Plan:
     groups: tuple[int, ...]
     adam: tuple[int, ...]
     in_place: tuple[int, ...]
+    accelerated: bool = False
+    linearised: bool = False
 
 
 class GroupSettings(NamedTuple):
@@ -97,7 +102,9 @@ def _plan_for(groups: list[GroupSettings], settings: Settings, gradients: str, m
         anchor = "restarted" if settings.restart else "first"
     in_place = [group for group in adam if anchor == "none" and not group.projected]
     numbers = (tuple(group.number for group in chosen) for chosen in (groups, adam, in_place))
-    return Plan(gradients, minibatch, direction, step_size, anchor, *numbers)
+    accelerated = step_size == "line search" and settings.method is None and settings.restart
+    linearised = accelerated and settings.objective != "network" and not any(g.per_sample for g in groups)
+    return Plan(gradients, minibatch, direction, step_size, anchor, *numbers, accelerated, linearised)
 
 
 def _is_minimax(groups: list[GroupSettings]) -> bool:

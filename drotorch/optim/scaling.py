@@ -1,11 +1,13 @@
 """Step sizes that do not depend on units, from differences of gradients at nearby feasible points."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from drotorch.halpern import TIGHT
+from drotorch.optim.blocks import Block
 from drotorch.optim.space import Space, is_separable
 
 PROBES_IN_A_ROUND = 4
@@ -15,13 +17,16 @@ MOST_ROUNDS = 8
 PROBE_NOISE = 2.6 / PROBES_IN_A_ROUND
 MOST_CALIBRATIONS = 4
 LARGEST_CHANGE = 1e3
+CHUNK_ROWS = 4096
+# A side's own curvature counts as diagonal if that explains all but this share of a response.
+OFF_DIAGONAL = 0.02
 
 
 class Probes:
     """Evaluates near a point. Lengths are in units of `scale`, in which the Jacobian is near 1.
 
     Attributes:
-        length: The root mean square length of a probe. Its effect stands well above rounding, and yet is linear.
+        length: A probe's root mean square length. Its effect is well above rounding, and yet linear.
     """
 
     def __init__(self, space: Space, point: Tensor, grad: Tensor, scale: Tensor, seed: int) -> None:
@@ -65,15 +70,22 @@ class Probes:
         return (self.space.evaluate(end) - self.grad) * self.scale
 
     def random_direction(self) -> Tensor:
-        parts = []
-        for block, grad in zip(self.space.blocks, self.space.split(self.grad), strict=True):
-            signs = torch.randint(2, (1 if block.rows else len(grad),), generator=self._random, device="cpu")
-            signs = signs.to(grad).mul_(2).sub_(1)
-            if block.rows:  # Random rows would depend on how the ranks share them.
-                size = math.sqrt(block.dot(grad, grad) / block.dot(ones := torch.ones_like(grad), ones))
-                signs = signs * (grad / size if size else ones)
-            parts.append(signs)
-        return self.space.join(parts)
+        pairs = zip(self.space.blocks, self.space.split(self.grad), strict=True)
+        return self.space.join([self._noise(block, len(grad)).to(grad) for block, grad in pairs])
+
+    def _noise(self, block: Block, size: int) -> Tensor:
+        """A sample's row does not depend on how the ranks share the samples."""
+        draw = partial(torch.randn, generator=self._random, dtype=torch.float32, device="cpu")
+        if block.rows is None:
+            return draw(size)
+        ranks, samples, width = block.ranks, block.rows.samples, block.params[0].shape[1:].numel()
+        chunks = [
+            draw(min(CHUNK_ROWS, samples - start), width)[
+                (ranks.rank - start) % ranks.size :: ranks.size
+            ].clone()
+            for start in range(0, samples, CHUNK_ROWS)
+        ]
+        return torch.cat(chunks).view(-1)
 
     def calibrated_response(self) -> Tensor | None:
         """The response to a random direction of length 1, or None if no probe shows one."""
@@ -95,25 +107,68 @@ class Probes:
         return None
 
 
-def equilibrate(probes: Probes, rounds: int = MOST_ROUNDS) -> bool:
+def equilibrate(probes: Probes, rounds: int = MOST_ROUNDS, count: int = PROBES_IN_A_ROUND) -> bool:
     """Change the probes' scale until the Jacobian's rows have norms near 1. False if none shows.
 
-    An entry has a scale of its own only where its projection is separable.
+    An entry has a scale of its own only where its projection is separable. A round takes `count` probes.
     """
     for done in range(rounds):
         squares = torch.zeros_like(probes.point)
-        for _ in range(PROBES_IN_A_ROUND):
+        for _ in range(count):
             if (response := probes.calibrated_response()) is None:
                 return done > 0
-            squares.addcmul_(response, response, value=1 / PROBES_IN_A_ROUND)
-        logs, spread = row_logarithms(probes.space, squares, PROBES_IN_A_ROUND)
+            squares.addcmul_(response, response, value=1 / count)
+        logs, spread = row_logarithms(probes.space, squares, count)
         probes.rescale(probes.scale * logs.mul_(-0.25).exp_())
         if spread < 1:
             break
     return True
 
 
-def row_logarithms(space: Space, squares: Tensor, probes: float) -> tuple[Tensor, float]:
+def own_diagonal(probes: Probes, side: Tensor) -> tuple[Tensor, bool]:
+    """A side's own curvature if it were diagonal, and whether it is."""
+    ends = [torch.where(side, probes.end_of(probes.random_direction()), probes.point) for _ in range(2)]
+    moves = torch.stack([(end - probes.point) / probes.scale for end in ends])
+    responses = torch.stack([probes.response(end) for end in ends])
+    diagonal = ((moves * responses).sum(0) / moves.square().sum(0)).nan_to_num_(0.0, 0.0, 0.0)
+    unexplained = (responses - diagonal * moves) * side
+    return diagonal, bool(unexplained.norm() <= OFF_DIAGONAL * responses.norm())
+
+
+def scale_by_diagonal(probes: Probes) -> None:
+    """Start from a side's own curvature, if that is diagonal, as it shows each entry's unit exactly.
+
+    Where the coupling is sparse, rows of equal norms can still hide uneven units, and `equilibrate` is blind.
+    """
+    space = probes.space
+    separable = space.each(is_separable).bool()
+    for side in (~space.maximizes, space.maximizes):
+        changed = False
+        for _ in range(3):
+            probes.calibrated_response()
+            diagonal, is_diagonal = own_diagonal(probes, side)
+            seen = side & separable & (diagonal > 0)
+            if not is_diagonal or seen.sum() < side.sum() / 4:
+                break
+            logs = torch.where(seen, diagonal, diagonal[seen].min()).log()
+            if (logs := (logs - logs[seen].mean()) * (side & separable)).abs().max() < 1:
+                break
+            probes.rescale(probes.scale * logs.mul_(-0.5).exp_())
+            changed = True
+        for _ in range(2 * changed):
+            probes.calibrated_response()
+            ends = (
+                torch.where(side, probes.end_of(probes.random_direction()), probes.point) for _ in range(8)
+            )
+            squares = sum((probes.response(end) / probes.length).square() / 8 for end in ends)
+            probes.rescale(probes.scale * (row_logarithms(space, squares, 8)[0] * ~side).mul_(-0.5).exp_())
+        if changed:
+            return
+
+
+def row_logarithms(
+    space: Space, squares: Tensor, probes: float, *, keep_balance: bool = False
+) -> tuple[Tensor, float]:
     """The logarithms of squared row norms, less what may be the noise of so many probes; and their spread."""
     seen, found, spread = squares > 0, torch.zeros_like(squares), 0.0
     logs = squares.log().nan_to_num_(0.0, 0.0, 0.0)
@@ -124,7 +179,7 @@ def row_logarithms(space: Space, squares: Tensor, probes: float) -> tuple[Tensor
             found += mask * (total / count if count else 0.0)
             continue
         mean = total_here / count_here if separable else math.log(sum_here / count_here)
-        found += mask * mean
+        found += mask * (total / count if keep_balance else mean)
         if separable:
             deviations = _beyond_noise(space, (logs - mean) * (seen & mask), count_here, probes)
             found += deviations
@@ -155,7 +210,8 @@ def curvatures(probes: Probes, direction: Tensor) -> tuple[list[float], float]:
             end = torch.where(mask, probes.end_of(probes.random_direction()), probes.point)
             moved = (end - probes.point) / probes.scale
         if distance := space.norm(moved):
-            squares = probes.response(end).square()
-            inside, outside = space.total(squares * mask, squares * ~mask)
-            own[side], coupling = math.sqrt(inside) / distance, max(coupling, math.sqrt(outside) / distance)
+            response = probes.response(end)
+            inside, outside, work = space.total(response**2 * mask, response**2 * ~mask, response * moved)
+            own[side] = math.sqrt(inside) / distance * (work > 0)  # Negative curvature limits no step.
+            coupling = max(coupling, math.sqrt(outside) / distance)
     return own, coupling

@@ -122,11 +122,7 @@ class Space:
 
     def make_feasible(self, vector: Tensor, metric: Metric, tol: float | None = None) -> Tensor:
         """The nearest point of the sets, and of the penalties' domains."""
-        return self.project(vector, metric, 0.0 if tol is None and not self._penalised else 1e-12, tol)
-
-    @property
-    def _penalised(self) -> bool:
-        return any(isinstance(block.projection, Proximal) for block in self.blocks)
+        return self.project(vector, metric, 1e-12, tol)
 
 
 def is_separable(block: Block) -> bool:

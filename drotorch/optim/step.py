@@ -43,7 +43,10 @@ def take_step(settings: Settings, blocks: list[Block], gradients: Gradients, ref
         iterate = gradients.iterate(anchored)
         before = {block: (gradients.unused_entries(block), dict(block.state)) for block in anchored}
         image, found = step_size.search(iterate, direction)
-        following = _anchor(plan, progress, step_size, iterate, image, found if gradients.exact else None)
+        if step_size.anchors:
+            following = image
+        else:
+            following = _anchor(plan, progress, step_size, iterate, image, found if gradients.exact else None)
         for block, start, point in zip(anchored, iterate.point, following, strict=True):
             block.load(_keep_unused(block, *before[block], start, point))
         residual = math.hypot(residual, found)
@@ -100,10 +103,7 @@ def _anchor(
     else:
         halpern.forget_anchor()
     if any(block.projection is not None for block in blocks):
-        moves = (block.norm(a - b) for block, a, b in zip(blocks, iterate.point, image, strict=True))
-        progress.last_move = math.hypot(*moves)
-        if not math.isfinite(progress.last_move):
-            raise FloatingPointError("a projection returned NaN or infinity, so the step was not taken")
+        progress.note_move(iterate, image)
     old_anchor = halpern.anchor
     following = halpern.advance(iterate.point, image, residual, restart_now=plan.anchor == "none")
     if halpern.just_restarted and old_anchor is not None:
@@ -123,5 +123,6 @@ def _keep_unused(
     for name in ("mean", "square"):
         if name in block.state:
             block.state[name] = torch.where(unused, before.get(name, 0.0), block.state[name])
-    block.state["anchor"] = torch.where(unused, start, block.state["anchor"])
+    if "anchor" in block.state:
+        block.state["anchor"] = torch.where(unused, start, block.state["anchor"])
     return torch.where(unused, start, following)

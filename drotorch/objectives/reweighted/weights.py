@@ -222,6 +222,8 @@ class WeightSet(AdversarySet):
     population, on the host.
     """
 
+    linear = True
+
     def __init__(
         self, risk: Risk, population: Population, shard: Shard, logits: Tensor | None = None
     ) -> None:

@@ -32,6 +32,7 @@ class StepSize:
     plan: Plan
     progress: Progress
     refresh_chance: float
+    anchors = False
 
     def search(self, iterate: Iterate, direction: Direction) -> tuple[Point, float]:
         """T(point), and the residual at the point."""

@@ -1,156 +1,158 @@
-"""Line search: steps that are tried before they are taken."""
+"""Steps from exact gradients, which are tried before they are taken and do not depend on units."""
 
 import math
+from typing import Any
 
-from drotorch.optim.blocks import Block, Point, difference, pools_of, scaled_dot
-from drotorch.optim.directions.maps import Direction, Extragradient
+import torch
+from torch import Tensor
+
+from drotorch.halpern import Halpern
+from drotorch.optim import anderson
+from drotorch.optim.blocks import Point
+from drotorch.optim.directions.backtracked import BacktrackedMap
+from drotorch.optim.directions.exact import ExactMap, Visit
+from drotorch.optim.directions.maps import Direction
 from drotorch.optim.iterate import Iterate
-from drotorch.optim.step_sizes.base import FIRST_GROWTH, StepSize, initialize_steps, rescale_steps
-from drotorch.projections.proximal import Proximal
+from drotorch.optim.probing import choose_map
+from drotorch.optim.space import Space
+from drotorch.optim.step_sizes.base import StepSize
 
-# Ratios are step size × curvature along the step. Extragradient is sound below 1.
-TARGET_RATIO = 0.7
-MAX_RATIO = 0.95
-GROWTH = 1.2
-REFLECTION = 1.9
-MAX_BACKTRACKS = 40
-DISTANCE_WEIGHT = 0.5
+# Fewer visits show too little of the way to balance by.
+SHORTEST_BALANCE = 6
+LONGEST_PAUSE = 32
+# Parameters that are frozen in turn must not pay for probes at every step.
+GRADIENTS_BEFORE_PROBES = 20
+# Extrapolation magnifies the errors of inexact projections.
+TIGHTER = 0.03
 
 
 class LineSearch(StepSize):
-    """Extragradient, or else forward-backward, with steps shortened until they are sound.
+    """Iterates an `ExactMap` under the Halpern anchor, with safeguarded extrapolation if the plan has it.
 
-    It needs exact gradients at any point. State: `step_size`, `bilinear`, and `progress.next_balance`.
+    A scheduler's `lr` is the share of the step's way that is taken. State: all in the first block's `search`.
     """
 
-    def after_restart(self, iterate: Iterate, old_anchor: Point, new_anchor: Point) -> None:
-        if len(pools_of(iterate.blocks)) > 1:
-            _balance_by_distance(iterate, difference(new_anchor, old_anchor))
+    anchors = True
 
     def search(self, iterate: Iterate, direction: Direction) -> tuple[Point, float]:
         iterate.check()
-        initialize_steps(iterate)
-        steps = self.progress.halpern.steps
-        if len(pools_of(iterate.blocks)) > 1 and steps >= self.progress.next_balance:
-            self.progress.next_balance = 2 * steps + 5
-            _balance(iterate)
-        extra = isinstance(direction, Extragradient)
-        for attempt in range(MAX_BACKTRACKS):
-            trial = iterate.descend(iterate.grad)
-            try:
-                trial_grad = iterate.evaluate(trial)
-            except FloatingPointError:
-                if attempt >= MAX_BACKTRACKS // 4:
-                    raise
-                rescale_steps(iterate, 0.1)
-                continue
-            image = iterate.descend(trial_grad)
-            curvature_ratio = _curvature_ratio(iterate, trial, trial_grad, image)
-            if curvature_ratio is None or curvature_ratio <= MAX_RATIO or attempt == MAX_BACKTRACKS - 1:
-                break
-            rescale_steps(iterate, max(TARGET_RATIO / curvature_ratio, 0.01))
-        residual = iterate.residual(trial)
-        if curvature_ratio is None:
-            return image if extra else trial, residual
-        image = _reflected(iterate, trial, trial_grad, image) if extra else trial
-        growth = FIRST_GROWTH if curvature_ratio < 0.05 else GROWTH
-        rescale_steps(
-            iterate, growth if curvature_ratio * growth <= TARGET_RATIO else TARGET_RATIO / curvature_ratio
+        space = Space(iterate)
+        blocks, state = space.blocks, self._state_of(iterate, space)
+        exact_map, changed = choose_map(self.plan, space, state)
+        if changed:
+            state.update(_first_walk(self.plan.anchor != "first"))
+        start, walk = exact_map.start(), Walk(exact_map, extrapolates=self.plan.accelerated)
+        vector, residual = walk.run(start)
+        if any(block.lr < 1 for block in blocks):
+            vector = torch.lerp(start, vector, space.each(lambda block: min(block.lr, 1.0)))
+        following = space.split(exact_map.finish(vector))
+        state["spent"] += space.evaluations + 1
+        for block, typical in zip(blocks, state["typical"], strict=True):
+            block.state["step_size"] = typical * state["factor"] * block.weight
+            block.state.pop("search", None)
+        blocks[0].state["search"] = state
+        self.progress.halpern.skip(restart=walk.restarted)
+        if any(block.projection is not None for block in blocks):
+            self.progress.note_move(iterate, following, TIGHTER if self.plan.accelerated else 1.0)
+        parts = zip(blocks, space.split(residual), strict=True)
+        return following, math.hypot(*(block.norm(part) / block.weight for block, part in parts))
+
+    def _state_of(self, iterate: Iterate, space: Space) -> dict[str, Any]:
+        state = iterate.blocks[0].state.get("search")
+        if iterate.continues and state is not None and state["rounding"] == space.rounding:
+            return dict(state)
+        state = {"spent": 0, "next_scales": 0, "next_model": 0, **_first_walk(self.plan.anchor != "first")}
+        state |= {"entries": space.total(torch.ones_like(space.point))[0], "rounding": space.rounding}
+        if all("step_size" in block.state for block in space.blocks):
+            steps = space.each(lambda block: block.state["step_size"] / block.weight)
+            BacktrackedMap(space, state, self.plan).adopt_steps(steps)
+            state["next_scales"] = state["next_model"] = GRADIENTS_BEFORE_PROBES
+        return state
+
+
+def _first_walk(restart: bool) -> dict[str, Any]:
+    """The state of `Walk` under a new map."""
+    counts = dict.fromkeys(("pause", "failures", "since_balance"), 0)
+    return {"halpern": vars(Halpern(restart=restart)), "pairs": [], "balanced_at": None, **counts}
+
+
+class Walk:
+    """One step's visits. The second may test an extrapolated vector, so no step ends on an untested one."""
+
+    def __init__(self, exact_map: ExactMap, *, extrapolates: bool) -> None:
+        self.map, self.space, self.state = exact_map, exact_map.space, exact_map.state
+        self.halpern, self.extrapolates, self.restarted = (
+            Halpern(**self.state["halpern"]),
+            extrapolates,
+            False,
         )
-        return image, residual
 
+    def run(self, vector: Tensor) -> tuple[Tensor, Tensor]:
+        """The vector at the step's end, and the residual at its start."""
+        first = self.map.visit(vector, self.space.point, self.space.grad)
+        sound, vector = vector, self._advance(vector, vector, first, self.space.point, self.space.grad)
+        for count in range(1, self.map.visits if self.extrapolates else 1):
+            if count == 1 and (guess := self._guess()) is not None:
+                vector = self._try(guess, first, vector)
+            else:
+                sound, vector = vector, self._advance(sound, vector, *self._visit(vector))
+        self.state["halpern"] = vars(self.halpern)
+        return vector, first.residual
 
-def _curvature_ratio(iterate: Iterate, trial: Point, trial_grad: Point, image: Point) -> float | None:
-    """None where the step is too small to measure."""
-    blocks, first, second = iterate.blocks, difference(iterate.point, trial), difference(trial, image)
-    if all(
-        block.norm(a) <= 8 * block.rounding(z)
-        for block, a, z in zip(blocks, first, iterate.point, strict=True)
-    ):
-        return None
-    changes = difference(trial_grad, iterate.grad)
-    work = sum(block.dot(change, move) for block, change, move in zip(blocks, changes, second, strict=True))
-    lengths = math.sqrt(scaled_dot(blocks, first, first) * scaled_dot(blocks, second, second))
-    return max(work, 0.0) / lengths / max(block.lr for block in blocks) if lengths else 0.0
+    def _visit(self, vector: Tensor) -> tuple[Visit, Tensor, Tensor]:
+        point = self.map.parameters(vector)
+        try:
+            grad = self.space.evaluate(point)
+            return self.map.visit(vector, point, grad), point, grad
+        except FloatingPointError:
+            self.space.evaluate(
+                self.space.point
+            )  # If this fails too, the length of the step is not to blame.
+            return Visit(vector, vector, math.inf, vector, False), point, point
 
+    def _guess(self) -> Tensor | None:
+        self.state["pause"] -= 1
+        if self.state["pause"] > 0 or len(self.state["pairs"]) < 3:
+            return None
+        guess = anderson.extrapolated(self.state["pairs"], self.space.gram, self.space.rounding)
+        return None if guess is None else self.map.admissible(guess)
 
-def _reflected(iterate: Iterate, trial: Point, trial_grad: Point, image: Point) -> Point:
-    """Lengthen the second half-step towards a reflection of the resolvent, and stay feasible.
+    def _try(self, guess: Tensor, rival: Visit, fallback: Tensor) -> Tensor:
+        """If the residual rises it is undone, and then extrapolation pauses, for longer each time."""
+        state, before = self.state, dict(self.state)
+        visit, point, grad = self._visit(guess)
+        if visit.size <= rival.size:
+            state["failures"] = 0
+            following = self._advance(guess, guess, visit, point, grad)
+            # The anchor's pull would take the gain back.
+            return visit.image if self.halpern.steps_since_restart else following
+        failures = min(2 * state["failures"] + 1, LONGEST_PAUSE)
+        state.clear()
+        state.update(before, pairs=[], failures=failures, pause=failures)
+        return fallback
 
-    For a monotone operator, the longer step is no farther from any solution if `progress` is not negative.
-    """
-    blocks, first, whole = iterate.blocks, difference(iterate.point, trial), difference(iterate.point, image)
-    squared = scaled_dot(blocks, whole, whole)
-    if squared == 0 or any(isinstance(block.projection, Proximal) for block in blocks):
-        return image
-    length = min(REFLECTION * scaled_dot(blocks, first, whole) / squared, 4.0)
-    if length <= 1:
-        return image
-    longer = iterate.descend(trial_grad, length)
-    move, overshoot = difference(iterate.point, longer), difference(longer, trial)
-    work = sum(block.dot(a, b) for block, a, b in zip(blocks, trial_grad, overshoot, strict=True))
-    progress = scaled_dot(blocks, move, move) + 2 * length * work
-    return longer if progress >= 0 else image
+    def _advance(self, sound: Tensor, vector: Tensor, visit: Visit, point: Tensor, grad: Tensor) -> Tensor:
+        """The Halpern iteration. `sound` is the vector before this one."""
+        state, halpern = self.state, self.halpern
+        if visit.size == math.inf:
+            self._forget()
+            return self.map.retreat(sound)
+        if self.extrapolates:
+            pairs = state["pairs"] if visit.regular else []
+            state["pairs"] = anderson.remembered(pairs, visit.image, visit.change, state["entries"])
+        state["balanced_at"] = vector if state["balanced_at"] is None else state["balanced_at"]
+        state["since_balance"] += 1
+        ready = state["since_balance"] >= SHORTEST_BALANCE
+        due = ready and self.map.wants_balance(state["since_balance"], halpern.steps)
+        halpern.relaxation = self.map.relaxation
+        (following,) = halpern.advance([vector], [visit.image], visit.size, restart_now=due)
+        self.restarted |= halpern.just_restarted
+        if ready and halpern.just_restarted:
+            following = self.map.rebalance(following, state["balanced_at"], point, grad)
+            self._forget()
+        return following
 
-
-def _balance(iterate: Iterate) -> None:
-    """Set each block's step from its own curvature and its coupling to the others.
-
-    Moving one block at a time, at one evaluation each, separates the two. Both are measured along the
-    steps that the projections allow, since the largest curvature can lie across a constraint.
-    """
-    blocks, trial, pools = iterate.blocks, iterate.descend(iterate.grad), pools_of(iterate.blocks)
-    count, distances = len(pools), _distances(iterate, difference(trial, iterate.point))
-    if distances is None:
-        return
-    curvature = [[0.0] * count for _ in pools]
-    for moved, pool in enumerate(pools):
-        ends = zip(blocks, trial, iterate.point, strict=True)
-        grad = iterate.evaluate([end if block in pool else start for block, end, start in ends])
-        responses, changes = difference(trial, iterate.descend(grad)), difference(grad, iterate.grad)
-        work = dict(zip(blocks, map(Block.dot, blocks, changes, responses), strict=True))
-        for index, other in enumerate(pools):
-            along = max(sum(work[block] / block.step for block in other), 0.0)
-            curvature[index][moved] = math.sqrt(along) / distances[moved]
-    coupling = [[max(curvature[i][j], curvature[j][i]) for j in range(count)] for i in range(count)]
-    if not all(max(row) > 0 for row in coupling):
-        return
-    was_bilinear = blocks[0].state.get("bilinear")
-    bilinear = all(row[index] < 1e-3 * max(row) for index, row in enumerate(coupling))
-    for block in blocks:
-        block.state["bilinear"] = bilinear
-    if bilinear and was_bilinear:
-        return
-    steps = [1 / max(row) for row in coupling]
-    for index, row in enumerate(coupling):
-        # A block that its own curvature holds back leaves room for the blocks coupled to it.
-        limits = (row[index] if j == index else steps[j] * row[j] ** 2 for j in range(count))
-        steps[index] = 1 / max(limits)
-    for pool, step in zip(pools, steps, strict=True):
-        rescale_steps(iterate, 0.5 * step / pool[0].state["step_size"], pool)
-
-
-def _distances(iterate: Iterate, moves: Point) -> list[float] | None:
-    """How far each pool moves, or None if one's move is lost to rounding."""
-    parts = zip(iterate.blocks, moves, iterate.point, strict=True)
-    lengths = {block: (block.norm(move), block.rounding(point)) for block, move, point in parts}
-    found = [
-        [math.hypot(*column) for column in zip(*map(lengths.__getitem__, pool), strict=True)]
-        for pool in pools_of(iterate.blocks)
-    ]
-    return None if any(far <= 100 * rounding for far, rounding in found) else [far for far, _ in found]
-
-
-def _balance_by_distance(iterate: Iterate, moves: Point) -> None:
-    """Shift step size towards the blocks that moved farthest between restarts, as LP solvers do.
-
-    Only a bilinear problem leaves the ratio of the steps free. Elsewhere curvature sets it.
-    """
-    pools = pools_of(iterate.blocks)
-    bilinear = all(block.state.get("bilinear") for block in iterate.blocks)
-    if not bilinear or (distances := _distances(iterate, moves)) is None:
-        return
-    logs = [math.log(far / pool[0].step) for pool, far in zip(pools, distances, strict=True)]
-    for pool, log in zip(pools, logs, strict=True):
-        for block in pool:
-            block.state["step_size"] *= math.exp(DISTANCE_WEIGHT * (log - sum(logs) / len(logs)))
+    def _forget(self) -> None:
+        """The metric changes."""
+        self.halpern.forget_anchor()
+        self.state.update(pairs=[], balanced_at=None, since_balance=0)

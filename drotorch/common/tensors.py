@@ -29,6 +29,8 @@ def widest(tensor: Tensor) -> Tensor:
 
 def cast_like(tensor: Tensor, like: Tensor) -> Tensor:
     """Two casts, in the order that never asks a device for a precision that it lacks."""
+    if tensor.dtype == like.dtype and tensor.device == like.device:
+        return tensor
     if tensor.dtype == torch.float64:
         return tensor.to(like.dtype).to(like.device)
     return tensor.to(like.device).to(like.dtype)

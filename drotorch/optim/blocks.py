@@ -127,7 +127,7 @@ class Block:
 
     def load(self, point: Tensor) -> None:
         if len(self.params) == 1 and self.params[0].dtype == point.dtype:
-            self.params[0].copy_(point.view_as(self.params[0]))
+            self.params[0].copy_(point if self.params[0].ndim == 1 else point.view_as(self.params[0]))
         else:
             self.store(self.split(point))
 
@@ -200,13 +200,14 @@ class Block:
     def project(self, point: Tensor, step: float, tol: float) -> Tensor:
         if self.projection is None:
             return point
-        shaped = point.view(joint_shape(self.params))
+        shaped = point if self.params[0].ndim == 1 else point.view(joint_shape(self.params))
         result = self.projection.resolvent_at(shaped, step, tol / math.sqrt(self.weight))
         if not isinstance(result, Tensor) or result.shape != shaped.shape:
             raise ValueError(
                 f"the projection of group {self.index} must return a tensor of its argument's shape"
             )
-        return result.reshape(-1).to(point.dtype)
+        result = result if result.ndim == 1 else result.reshape(-1)
+        return result if result.dtype == point.dtype else result.to(point.dtype)
 
 
 def not_finite(block: Block) -> FloatingPointError:

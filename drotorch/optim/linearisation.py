@@ -105,14 +105,12 @@ def _columns(probes: Probes, places: Tensor) -> tuple[Tensor, Tensor | None]:
     """The Jacobian's columns within the sets, and the projector on the directions that those allow."""
     space, point = probes.space, probes.point
     separable = space.each(is_separable).bool()
-    ends, moves, responses = probes.end_of(separable.to(point)), [], []
-    for place, alone in zip(places.tolist(), separable[places].tolist(), strict=True):
-        unit = torch.zeros_like(point)
-        unit[place] = 1
-        end = torch.where(unit > 0, ends, point) if alone else probes.end_of(unit)
-        moves.append(((end - point) / probes.scale)[places])
-        responses.append(probes.response(end))
-    moved, columns = (widest(torch.stack(part, dim=1)) for part in (moves, responses))
+    ends = point.repeat(len(places), 1)
+    ends[torch.arange(len(places)), places] = probes.end_of(separable.to(point))[places]
+    for row in (~separable[places]).nonzero()[:, 0].tolist():
+        ends[row] = probes.end_of(torch.zeros_like(point).index_fill_(0, places[row], 1))
+    responses = torch.stack([space.evaluate(end) for end in ends]).sub_(probes.grad).mul_(probes.scale)
+    moved, columns = widest(((ends - point) / probes.scale)[:, places].T), widest(responses.T)
     if separable[places].all():
         return (columns / moved.diagonal()).nan_to_num_(0.0, 0.0, 0.0), None
     # A box that is narrower than a probe must not look like a direction that a set forbids.

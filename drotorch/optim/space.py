@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -39,6 +39,7 @@ class Space:
         self._uniform = all(
             part.dtype == dtype and part.device == self._like.device for part in iterate.point
         )
+        self._projected = [pair for pair in enumerate(self.blocks) if pair[1].projection is not None]
         self._sharded = any(block.rows and block.ranks.size > 1 for block in self.blocks)
         self.rounding = max(torch.finfo(part.dtype).eps for part in iterate.point)
         self.point, self.grad, self.evaluations = self.join(iterate.point), self.gradient(iterate.grad), 0
@@ -109,19 +110,21 @@ class Space:
         self, vector: Tensor, metric: Metric, factor: float = 1.0, tol: float | None = None
     ) -> Tensor:
         """The resolvent at `factor` times the metric's steps, by default to the step's tolerance."""
+        if not self._projected:
+            return vector
         parts = self.split(vector)
-        for place, block in enumerate(self.blocks):
-            if block.projection is None:
-                continue
-            step = factor * metric.typical[place] * block.weight
+        for place, block in self._projected:
+            step: Any = factor * metric.typical[place] * block.weight
             accuracy = self._iterate.tolerance(step) if tol is None else tol
             if isinstance(block.projection, Proximal) and block.projection.separable:
-                step = (factor * self.split(metric.steps)[place]).view(joint_shape(block.params))  # type: ignore[assignment]
+                steps = metric.steps if factor == 1 else factor * metric.steps
+                step = self.split(steps)[place].view(joint_shape(block.params))
             parts[place] = block.project(parts[place], step, accuracy)
         return self.join(parts)
 
     def make_feasible(self, vector: Tensor, metric: Metric, tol: float | None = None) -> Tensor:
         """The nearest point of the sets, and of the penalties' domains."""
+        tol = self._iterate.tolerance(min(metric.typical)) if tol is None else tol
         return self.project(vector, metric, 1e-12, tol)
 
 

@@ -33,7 +33,7 @@ class DouglasRachford(ExactMap):
     parameters, `shown`; the `last` sound visit; and the `origin`, where the first model was made.
     """
 
-    visits = 4
+    visits = 6
 
     def adopt(self, jacobian: Jacobian, most_trust: float) -> None:
         """Take on a new model, at the start of a step."""

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from drotorch.optim.blocks import Block, Point, joint_shape
 from drotorch.optim.iterate import Iterate
+from drotorch.projections.elementary import BoxedSimplex, Simplex
 from drotorch.projections.proximal import Proximal
 
 
@@ -103,19 +104,35 @@ class Space:
     def metric(self, steps: Tensor) -> Metric:
         parts = zip(self.blocks, steps.split_with_sizes(self.sizes), strict=True)
         return Metric(
-            steps, [float(part.log().mean().exp() if is_separable(b) else part[0]) for b, part in parts]
+            steps, [float(part.log().mean().exp() if takes_metric(b) else part[0]) for b, part in parts]
         )
 
     def project(
-        self, vector: Tensor, metric: Metric, factor: float = 1.0, tol: float | None = None
+        self,
+        vector: Tensor,
+        metric: Metric,
+        factor: float = 1.0,
+        tol: float | None = None,
+        *,
+        uneven: bool = False,
     ) -> Tensor:
-        """The resolvent at `factor` times the metric's steps, by default to the step's tolerance."""
+        """The resolvent at `factor` times the metric's steps, by default to the step's tolerance.
+
+        With `uneven`, the steps may differ within any block that `takes_metric`.
+        """
         if not self._projected:
             return vector
         parts = self.split(vector)
         for place, block in self._projected:
             step: Any = factor * metric.typical[place] * block.weight
             accuracy = self._iterate.tolerance(step) if tol is None else tol
+            if uneven and block.projection is not None and takes_metric(block) and not is_separable(block):
+                shaped = (
+                    part.view(joint_shape(block.params))
+                    for part in (parts[place], self.split(metric.steps)[place])
+                )
+                parts[place] = block.projection.nearest_in_metric(*shaped).view(-1)
+                continue
             if isinstance(block.projection, Proximal) and block.projection.separable:
                 steps = metric.steps if factor == 1 else factor * metric.steps
                 step = self.split(steps)[place].view(joint_shape(block.params))
@@ -126,6 +143,11 @@ class Space:
         """The nearest point of the sets, and of the penalties' domains."""
         tol = self._iterate.tolerance(min(metric.typical)) if tol is None else tol
         return self.project(vector, metric, 1e-12, tol)
+
+
+def takes_metric(block: Block) -> bool:
+    """Whether its projection is known in any diagonal metric. A subclass may have changed a simplex's."""
+    return is_separable(block) or type(block.projection) in (Simplex, BoxedSimplex)
 
 
 def is_separable(block: Block) -> bool:

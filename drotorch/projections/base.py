@@ -97,6 +97,10 @@ class Projection(nn.Module):
         """The resolvent at this step size. A projection is the same at every step size."""
         return self(point, tol)
 
+    def nearest_in_metric(self, point: Tensor, steps: Tensor) -> Tensor:
+        """The x of the set with the least Σ(x − point)²/steps. Only the simplices have a formula."""
+        raise NotImplementedError
+
     def supporting_halfspace(self, point: Tensor) -> tuple[Tensor, float]:
         """A halfspace normal·x ≤ offset that holds the set and nearly touches it where `point` projects.
 

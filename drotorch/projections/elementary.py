@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from drotorch.common import checks
-from drotorch.common.tensors import as_rows, precise
+from drotorch.common.tensors import as_rows, precise, widest
 from drotorch.projections.base import ROUNDING, BatchedProjection, Formula
 from drotorch.projections.rounding import LinearSystem, relative_error
 
@@ -222,6 +222,13 @@ class Simplex(Formula):
         rows = rows - rows.amax(1, keepdim=True)
         return (rows - threshold(rows, 1.0)).clamp_min(0).reshape(points.shape)
 
+    def nearest_in_metric(self, point: Tensor, steps: Tensor) -> Tensor:
+        ratios, weights = (widest(point) / steps).reshape(-1), widest(steps).reshape(-1)
+        ordered, order = (ratios := ratios - ratios.max()).sort(descending=True)
+        weights = weights[order]
+        shift = (((ordered * weights).cumsum(0) - 1) / weights.cumsum(0)).max()
+        return ((ratios - shift).clamp_min_(0).view_as(steps) * steps).to(point.dtype)
+
     def support(self, direction: Tensor, near: Tensor | None = None) -> float:
         return float(direction.max())
 
@@ -257,26 +264,34 @@ class BoxedSimplex(Bounded):
         return lower, upper
 
     def project_batch(self, points: Tensor, tol: float = 1e-8) -> Tensor:
+        return self._nearest(points, None)
+
+    def nearest_in_metric(self, point: Tensor, steps: Tensor) -> Tensor:
+        return self._nearest(point[None], steps)[0]
+
+    def _nearest(self, points: Tensor, steps: Tensor | None) -> Tensor:
         exact = precise(points)
         lower, upper = self._flat_bounds(exact)
         rows = as_rows(exact)
         size = rows.shape[1]
+        slopes = rows.new_ones(size) if steps is None else (steps.to(rows) / steps.min()).reshape(-1)
 
         def excess(shift: Tensor | float) -> Tensor:
-            return (rows - shift).clamp(lower, upper).sum(1, keepdim=True) - self.total
+            return (rows - shift * slopes).clamp(lower, upper).sum(1, keepdim=True) - self.total
 
-        breaks = torch.cat([rows - upper, rows - lower], dim=1)
+        breaks = torch.cat([(rows - upper) / slopes, (rows - lower) / slopes], dim=1)
         # Past the finite breakpoints the sum has slope at least 1, which bounds τ.
         reach = (size + 1) * breaks.nan_to_num(0, 0, 0).abs().amax(1, keepdim=True) + excess(0.0).abs()
         breaks, order = breaks.clamp(-reach, reach).sort(dim=1, stable=True)
-        free = torch.where(order < size, 1.0, -1.0).cumsum(1)
+        free = torch.cat([slopes, -slopes])[order].cumsum(1)
         excesses = excess(breaks[:, :1]) - (free[:, :-1] * breaks.diff(dim=1)).cumsum(1)
         segment = (excesses > 0).sum(1, keepdim=True).clamp_max(2 * size - 2)
         start, end = breaks.gather(1, segment), breaks.gather(1, segment + 1)
         # Solve from the end nearer zero: the other may be the artificial, distant one.
         known = torch.where(start.abs() < end.abs(), start, end)
         shift = known + excess(known) / free.gather(1, segment).clamp_min(1)
-        return (rows - shift).clamp(lower, upper).reshape(points.shape).to(points.dtype).to(points.device)
+        nearest = (rows - shift * slopes).clamp(lower, upper)
+        return nearest.reshape(points.shape).to(points.dtype).to(points.device)
 
     def support(self, direction: Tensor, near: Tensor | None = None) -> float:
         lower, upper = self._flat_bounds(direction[None].double())

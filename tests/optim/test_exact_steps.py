@@ -196,3 +196,15 @@ def test_fit_converges_on_columns_in_any_units():
         return result.objective
 
     assert objective(torch.logspace(-2, 2, 5).double()) == pytest.approx(objective(1.0), rel=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("upper", [None, 0.2])
+def test_a_simplex_projects_in_a_diagonal_metric(seed, upper):
+    random = np.random.default_rng(seed)
+    point, steps, best = random.normal(size=(3, 4)) / 3, units(random, (3, 4), 1.5), cp.Variable((3, 4))
+    objective = cp.Minimize(cp.sum(cp.multiply(1 / steps, cp.square(best - point))))
+    cp.Problem(objective, [best >= 0, best <= (upper or 1), cp.sum(best) == 1]).solve(cp.CLARABEL)
+    simplex = projections.Simplex() if upper is None else projections.BoxedSimplex(0, upper)
+    found = simplex.nearest_in_metric(torch.tensor(point), torch.tensor(steps))
+    assert found.numpy() == pytest.approx(best.value, abs=1e-5)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from drotorch.optim.directions.exact import ExactMap, Visit
 from drotorch.optim.linearisation import Jacobian, jacobian_of, solve
-from drotorch.optim.space import Space, is_separable
+from drotorch.optim.space import Space, is_separable, takes_metric
 from drotorch.projections.proximal import Proximal
 
 # Steps are at most `trust` times those of an explicit method. It falls where the model fails, and else grows.
@@ -46,7 +46,7 @@ class DouglasRachford(ExactMap):
             normal = (ahead - space.project(ahead, space.metric(steps))) / steps
             free = _free_entries(space)
             state.update(wanted=FIRST_STEPS * jacobian.scale.square(), leaning=torch.zeros_like(point))
-            state.update(origin=point, free=free, leans=bool((space.each(is_separable).bool() & ~free).any()))
+            state.update(origin=point, free=free, leans=bool((space.each(takes_metric).bool() & ~free).any()))
             state.update(trust=FIRST_TRUST, factor=1.0)
         state.update(jacobian=jacobian._asdict(), misfit=0.0, age=0, most_trust=most_trust)
         self._set_trust(state["trust"])
@@ -75,7 +75,7 @@ class DouglasRachford(ExactMap):
         return self.space.point
 
     def parameters(self, vector: Tensor) -> Tensor:
-        return self.space.project(vector, self.metric)
+        return self.space.project(vector, self.metric, uneven=True)
 
     def finish(self, vector: Tensor) -> Tensor:
         shown = self.space.join(self.space.split(self.parameters(vector)))
@@ -124,7 +124,7 @@ class DouglasRachford(ExactMap):
         along, across = (point - earlier_point) / roots, (normal - (earlier - earlier_point) / steps) * roots
         ways = [way.square() for way in (along, across, (point - state["origin"]) / roots, normal * roots)]
         lean = ((along.abs() - across.abs()) / (along.abs() + across.abs())).nan_to_num_(0.0)
-        leaning = torch.addcmul(state["leaning"], lean, self.space.each(is_separable), value=LEANING_RATE)
+        leaning = torch.addcmul(state["leaning"], lean, self.space.each(takes_metric), value=LEANING_RATE)
         shifts = leaning.clamp_(-LARGEST_LEANING, LARGEST_LEANING) - state["leaning"]
         for mask, _ in self.space.pools:
             bound = mask & ~state["free"]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 from drotorch.halpern import Halpern
 from drotorch.optim.blocks import Block, Point
@@ -10,7 +11,10 @@ from drotorch.optim.blocks import Block, Point
 
 @dataclass
 class Progress:
-    """`anchored` are the groups that the last step moved."""
+    """`anchored` are the groups that the last step moved.
+
+    `noisy` says whether a closure's gradients are, and is None until `noise.watch` knows from its `witness`.
+    """
 
     halpern: Halpern
     anchored: tuple[int, ...] = ()
@@ -19,6 +23,8 @@ class Progress:
     gradient_norm: float = 0.0
     last_move: float | None = None
     next_balance: int = 0
+    noisy: bool | None = None
+    witness: dict[str, Any] | None = None
 
     def note_move(self, iterate: "Iterate", image: Point, share: float = 1.0) -> None:
         """The default tolerance of projections follows this `share` of the way to `image`."""

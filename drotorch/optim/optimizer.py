@@ -182,7 +182,7 @@ class HalpernOptimizer(torch.optim.Optimizer):
 
     @property
     def residual_is_exact(self) -> bool:
-        """False after a PAGE correction, or a step on a minibatch of a `WassersteinDRO`."""
+        """False after a PAGE correction, at a rate of 0, and on gradients that are or may be noisy."""
         return self.progress.residual_is_exact
 
     @property

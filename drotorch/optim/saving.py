@@ -86,7 +86,10 @@ def restore(saved: dict[str, Any], live: Groups, loaded: Groups, state: dict[Ten
         state.update({parameter: {} for parameter in group["params"]})
         if group["params"]:
             state[group["params"][0]] = on_device(own, group["params"][0].device)
-    return Progress(**{**saved["progress"], "halpern": Halpern(**saved["progress"]["halpern"])})
+    # A run that was saved without a verdict on noise goes on with the steps that it had.
+    return Progress(
+        **{"noisy": False, **saved["progress"], "halpern": Halpern(**saved["progress"]["halpern"])}
+    )
 
 
 def on_device(value: Any, device: torch.device) -> Any:

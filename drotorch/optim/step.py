@@ -26,8 +26,11 @@ def take_step(settings: Settings, blocks: list[Block], gradients: Gradients, ref
     if settings.closure and progress.halpern.steps == 0:
         _make_feasible(blocks, gradients)
 
-    plan = choose_plan(settings, gradients.begin())
+    plan = choose_plan(settings, gradients.begin() or gradients.is_noisy(blocks))
     stepped = [block for block in blocks if block.index in plan.groups]
+    if gradients.waits:
+        _stand_still(stepped, gradients)
+        return plan
     if plan.groups != progress.anchored:
         rejoin_pools(stepped, progress.anchored)
     direction, step_size = direction_of(plan), step_size_of(plan)(plan, progress, refresh_chance)
@@ -60,11 +63,28 @@ def take_step(settings: Settings, blocks: list[Block], gradients: Gradients, ref
         step_in_place(block, in_place[block], adjustment)
     gradients.update_adversaries()
     progress.anchored = plan.groups
-    progress.residual = math.hypot(residual, gradients.row_residual)
-    progress.residual_is_exact = gradients.exact
+    # A group at a rate of 0 adds nothing to the residual, however far it is from a solution.
+    paused = [group.paused for group in settings.groups]
+    if not all(paused):
+        progress.residual = math.hypot(residual, gradients.row_residual)
+    progress.residual_is_exact = gradients.exact and gradients.trusted and not any(paused)
     if gradients.exact:
         progress.gradient_norm = math.hypot(gradients.row_gradient_norm, gradient_norm)
     return plan
+
+
+def _stand_still(blocks: list[Block], gradients: Gradients) -> None:
+    """Only measure, so that the next step's gradient shows whether the closure is noisy."""
+    progress, states = gradients.progress, [dict(block.state) for block in blocks]
+    if blocks:
+        iterate = gradients.iterate(blocks)
+        iterate.check()
+        initialize_steps(iterate)
+        progress.residual = iterate.residual(iterate.descend(iterate.grad))
+    for block, state in zip(blocks, states, strict=True):
+        block.state = state
+    progress.halpern.skip(restart=False)
+    progress.residual_is_exact = False
 
 
 def exact_residual(blocks: list[Block], gradients: Gradients) -> float:

@@ -189,7 +189,6 @@ def test_bad_settings_are_refused_by_name():
     x.sum().backward()
     empty = projections.Intersection(projections.Box(2, 3), projections.Ball(1))
     for options, message in [
-        ({}, "closure"),
         ({"lr": 1, "method": "extragradient"}, "closure"),
         ({"lr": 1, "projection": empty}, "empty"),
     ]:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from drotorch.common.ranks import Ranks
 from drotorch.halpern import TIGHT, Tolerance, relative_tolerance
-from drotorch.optim import per_sample
+from drotorch.optim import noise, per_sample
 from drotorch.optim.adversary import AdversarySet, row_gradients
 from drotorch.optim.blocks import Block, Point
 from drotorch.optim.closure import Closure
@@ -25,6 +25,8 @@ class Gradients:
     Attributes:
         loss: The closure's loss where the step started.
         exact: Whether the iterate's gradient is that of the whole problem.
+        trusted: False while a closure may yet prove noisy.
+        waits: Whether the step stands still to find that out.
         row_residual: The residual of per-sample blocks that have stepped apart from the iterate.
         row_gradient_norm: The norm of their gradient.
     """
@@ -40,7 +42,8 @@ class Gradients:
         self.adversaries, self.progress, self.schedule = adversaries, progress, tolerance
         self._closure, self._estimator = closure, estimator
         self.loss: Any = None
-        self.exact = True
+        self.exact = self.trusted = True
+        self.waits = False
         self.row_residual = self.row_gradient_norm = 0.0
         self._starts: dict[Block, Tensor] = {}
         self._points: dict[Block, Tensor] = {}
@@ -56,6 +59,12 @@ class Gradients:
         )
         self.exact = not minibatch
         return minibatch
+
+    def is_noisy(self, blocks: list[Block]) -> bool:
+        """Whether to take the gradients for noisy where no objective tells. `.grad` cannot be checked."""
+        noisy = not self.adversaries and any(block.automatic for block in blocks)
+        self.exact &= not noisy
+        return noisy
 
     def gather(self, blocks: list[Block], others: list[Block], step_size: StepSize) -> None:
         """Make the gradients of `blocks` ready. `others` are the blocks that the plan leaves out."""
@@ -140,6 +149,25 @@ class ClosureGradients(Gradients):
         self.loss = self.closure.run()
         self._records = self.closure.records
         return super().begin()
+
+    def is_noisy(self, blocks: list[Block]) -> bool:
+        if self.adversaries or self._estimator is not None:
+            return False
+
+        def sample_at(point: Point) -> Tensor:
+            here = [self.copy(block) for block in blocks]
+            grads = {parameter: parameter.grad for parameter in self.closure.params}
+            load(blocks, [part.to(like) for part, like in zip(point, here, strict=True)])
+            self.closure.run(repeat=True)
+            found = noise.sample(blocks)
+            load(blocks, here)
+            for parameter, grad in grads.items():
+                parameter.grad = grad
+            return found
+
+        self.waits = noise.watch(blocks, self.progress, sample_at)
+        self.exact, self.trusted = not self.progress.noisy, self.progress.noisy is False
+        return not self.exact
 
     def _evaluator(self, blocks: list[Block]) -> Callable[[Point], Point]:
         def evaluate(point: Point) -> Point:

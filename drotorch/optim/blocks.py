@@ -62,9 +62,11 @@ class Block:
         state: dict[str, Any],
         ranks: Ranks,
         averaged: frozenset[Tensor],
+        factor: float,
     ) -> None:
+        """`factor` multiplies the step size if that is automatic."""
         self.index, self.group, self.ranks = index, group, ranks
-        trainable = [parameter.requires_grad for parameter in group["params"]]
+        trainable = [parameter.requires_grad and parameter.numel() > 0 for parameter in group["params"]]
         self.params: list[Tensor] = list(compress(group["params"], trainable))
         self.is_new = state.get("trainable") != trainable
         self.state = (
@@ -77,10 +79,7 @@ class Block:
         self.rows = given if isinstance(given, AdversarySet) else None
         self.weight = 1 / self.rows.samples if self.rows else 1.0
         self.automatic: bool = group["find_step"]
-        self.lr = self.rows.step_scale if self.rows and self.automatic else float(group["lr"])
-        if self.automatic and not self.rows and group.get("max_lr"):
-            # OneCycleLR and CyclicLR set absolute rates, so their peak stands for the automatic one.
-            self.lr /= group["max_lr"]
+        self.lr = float(group["lr"]) if not self.automatic else self.rows.step_scale if self.rows else factor
         self._checked: tuple[Tensor, float] | None = None
         self._unused: list[bool] = []
 
@@ -93,7 +92,7 @@ class Block:
     def scheduled_share(self) -> float:
         """What a scheduler has left of the step. Torch's schedulers record `initial_lr`."""
         peak = self.group.get("max_lr") or self.group.get("initial_lr") or self.group["lr"]
-        return float(self.group["lr"] / peak) if peak else 0.0
+        return min(float(self.group["lr"] / peak), 1.0) if peak else 0.0
 
     @property
     def decoupled_decay(self) -> float:

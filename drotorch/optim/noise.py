@@ -44,7 +44,7 @@ def watch(blocks: list[Block], progress: Progress, sample_at: Callable[[Point], 
     elif waits and "gradient" in last:
         progress.noisy = True  # Parameters that take turns give nothing to compare.
     if waits and progress.noisy is None and witness["watched"] >= HELD_STEPS:
-        progress.noisy = False
+        progress.noisy = True  # The safer guess, until the watch is over.
     waits = waits and progress.noisy is None
     if waits or ((due or witness["watched"]) and _may_copy(blocks, progress)):
         point = None if waits else [block.point() for block in blocks]

@@ -12,7 +12,7 @@ from drotorch.common import checks
 from drotorch.common.ranks import ONE_RANK
 from drotorch.common.torch_internals import hooks_set_aside
 from drotorch.halpern import Halpern, Tolerance
-from drotorch.optim import saving
+from drotorch.optim import saving, scheduling
 from drotorch.optim.adversary import AdversarySet, ModelFacts, row_gradients
 from drotorch.optim.blocks import SHARDED, Block, is_sharded
 from drotorch.optim.closure import Closure
@@ -37,7 +37,7 @@ class HalpernOptimizer(torch.optim.Optimizer):
 
     Args:
         params: Tensors, or groups of them.
-        lr: The learning rate. None makes it automatic, which needs a closure or an objective's minibatches.
+        lr: The learning rate. None makes it automatic: Adam's steps, unless the gradients are exact.
             Each group's `lr` is then 1 and multiplies the automatic one, so that schedulers still act.
             On an objective's network a stated one is Adam's, unless `method` or `restart=False` is given.
         method: The map to anchor. "forward-backward" is the paper's, and is sound for minimisation only.
@@ -238,6 +238,7 @@ class HalpernOptimizer(torch.optim.Optimizer):
         with self._attempt(choose_gradients(settings), wrapped) as gradients:
             self._plan = take_step(settings, blocks, gradients, refresh_chance)
         self.progress = gradients.progress
+        self.progress.peak_rate = scheduling.peak_rate(self.param_groups, self.progress.peak_rate)
         for block in blocks:
             self.state[block.group["params"][0]] = block.state
         if wrapped is not None:
@@ -288,10 +289,18 @@ class HalpernOptimizer(torch.optim.Optimizer):
         ranks = ONE_RANK if self.estimator is None else self.estimator.stream.ranks
         if adversaries := self._adversaries():
             ranks = adversaries[0].ranks
-        averaged = self._facts().averaged
+        averaged, groups = self._facts().averaged, self.param_groups
+        peak = scheduling.peak_rate(groups, self.progress.peak_rate)
         return [
-            Block(index, group, self._state_of(group), ranks, averaged)
-            for index, group in enumerate(self.param_groups)
+            Block(
+                index,
+                group,
+                self._state_of(group),
+                ranks,
+                averaged,
+                scheduling.factor_of(group, groups, peak),
+            )
+            for index, group in enumerate(groups)
         ]
 
     def _state_of(self, group: dict[str, Any]) -> dict[str, Any]:
@@ -329,7 +338,7 @@ class HalpernOptimizer(torch.optim.Optimizer):
             Tensors and plain values only, so that `torch.load(..., weights_only=True)` reads them.
         """
         with hooks_set_aside(self, "state_dict_post") as hooks:
-            state = saving.completed(super().state_dict(), self.progress, self.estimator)
+            state = saving.completed(super().state_dict(), self.param_groups, self.progress, self.estimator)
         for hook in hooks:
             state = state if (changed := hook(self, state)) is None else changed
         return state

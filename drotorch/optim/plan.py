@@ -14,8 +14,8 @@ class Plan:
     Attributes:
         gradients: "grad" for those in `.grad`, "closure", "page" with full refreshes, or "sampled page".
         minibatch: Whether they are known to be of a minibatch.
-        direction: "forward-backward", "extragradient", "optimistic" or "momentum".
-        step_size: "stated", "line search", "secant", "distance" or "fixed". A stated `lr` always holds.
+        direction: "forward-backward", "extragradient", "optimistic", "momentum" or "damped".
+        step_size: "stated", "line search", "secant", "distance" or "travel". A stated `lr` always holds.
         anchor: "restarted", "first" if it is never restarted, or "none".
         groups: The groups that step together. An adversary that updates itself is not among them.
         adam: Those of them that move in Adam's metric.
@@ -91,12 +91,12 @@ def _follows_while_paused(group: GroupSettings) -> bool:
 
 def _plan_for(groups: list[GroupSettings], settings: Settings, gradients: str, minibatch: bool) -> Plan:
     # Minibatch gradients are too noisy to show curvature, so automatic steps fall back on Adam's.
-    adam = [
-        group for group in groups if not group.per_sample and (group.adam or (group.automatic and minibatch))
-    ]
-    direction = _direction(groups, adam, settings, gradients)
+    noisy = minibatch or gradients == "grad"
+    adam = [group for group in groups if not group.per_sample and (group.adam or (group.automatic and noisy))]
+    damped = _is_damped(groups, adam, settings, noisy)
+    direction = "damped" if damped else _direction(groups, adam, settings, gradients)
     step_size = _step_size(groups, adam, direction, gradients)
-    if direction == "momentum" or _anchor_only_slows(groups, settings, gradients, minibatch):
+    if direction in ("momentum", "damped") or _anchor_only_slows(groups, settings, gradients, minibatch):
         anchor = "none"
     else:
         anchor = "restarted" if settings.restart else "first"
@@ -109,6 +109,17 @@ def _plan_for(groups: list[GroupSettings], settings: Settings, gradients: str, m
 
 def _is_minimax(groups: list[GroupSettings]) -> bool:
     return len({group.maximize for group in groups}) > 1
+
+
+def _is_damped(
+    groups: list[GroupSettings], adam: list[GroupSettings], settings: Settings, noisy: bool
+) -> bool:
+    """Under exact gradients a stated `lr` keeps the anchor, without which constant steps would not settle."""
+    by_default = (
+        settings.restart and settings.method is None and not any(group.per_sample for group in groups)
+    )
+    settles = settings.page is None and adam == groups and all(group.automatic for group in groups)
+    return by_default and bool(adam) and _is_minimax(groups) and (noisy or settles)
 
 
 def _direction(
@@ -129,9 +140,7 @@ def _step_size(groups: list[GroupSettings], adam: list[GroupSettings], direction
         return "stated"
     by_curvature = [group for group in groups if group.automatic and group not in adam]
     if not by_curvature:
-        return "distance" if direction == "forward-backward" else "fixed"
-    if gradients == "grad" and not adam and not all(group.per_sample for group in by_curvature):
-        raise ValueError("automatic step sizes need a closure: pass one to step(), or give an lr")
+        return "distance" if direction == "forward-backward" else "travel"
     can_try = gradients == "closure" and direction in ("forward-backward", "extragradient")
     return "line search" if can_try and by_curvature == groups else "secant"
 
@@ -148,4 +157,4 @@ def _anchor_only_slows(
         return noisy or all(group.adam for group in groups)
     # The anchor would halve a stated `lr`, and Adam's steps in a plain loop are most likely a network's.
     plain_loop = noisy and settings.objective is None
-    return all(group.adam and (plain_loop or not group.automatic) for group in groups)
+    return all(plain_loop if group.automatic else group.adam for group in groups)

@@ -1,13 +1,17 @@
 """The optimizer's saved state."""
 
 import copy
+from collections.abc import Callable, Iterable
 from dataclasses import asdict
+from functools import reduce
+from itertools import compress
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from drotorch.halpern import Halpern
+from drotorch.optim.adversary import AdversarySet
 from drotorch.optim.iterate import Progress
 from drotorch.page import PAGE
 
@@ -15,11 +19,14 @@ FORMAT_VERSION = 3
 Groups = list[dict[str, Any]]
 
 
-def completed(state: dict[str, Any], progress: Progress, estimator: PAGE | None) -> dict[str, Any]:
+def completed(
+    state: dict[str, Any], groups: Groups, progress: Progress, estimator: PAGE | None
+) -> dict[str, Any]:
     """Torch's state, with our own part in place of the projections."""
     projections = [group.pop("projection") for group in state["param_groups"]]
     state["halpern"] = {
         "version": FORMAT_VERSION,
+        "precisions": _precisions(groups),
         "progress": asdict(progress),
         "projections": [item.state_dict() if isinstance(item, nn.Module) else None for item in projections],
         "estimator": None if estimator is None else estimator.state_dict(),
@@ -61,7 +68,39 @@ def checked(saved: dict[str, Any], groups: Groups, estimator: PAGE | None) -> di
         differs = "means" in state and [mean.numel() for mean in state["means"]] != sizes
         if differs or ("anchor" in state and len(state["anchor"]) != sum(sizes)):
             raise ValueError(f"the saved parameters of group {index} have other sizes than this optimizer's")
+    if saved.get("precisions") != _precisions(groups):
+        _convert(saved, groups)
     return saved
+
+
+def _precisions(groups: Groups) -> list[list[str]]:
+    return [[str(_dtype_for([parameter])) for parameter in group["params"]] for group in groups]
+
+
+def _dtype_for(params: Iterable[Tensor]) -> torch.dtype:
+    return reduce(torch.promote_types, (parameter.dtype for parameter in params), torch.float32)
+
+
+def _convert(saved: dict[str, Any], groups: Groups) -> None:
+    """Give the state the precision that the parameters now have."""
+    for at, (state, group) in enumerate(zip(saved["states"], groups, strict=True)):
+        params = group["params"]
+        trainable = list(compress(params, state.get("trainable", ())))
+        state = saved["states"][at] = _cast(state, _dtype_for(trainable))
+        for name in {"means", "squares"} & set(state):
+            state[name] = [
+                _cast(part, _dtype_for([like])) for part, like in zip(state[name], trainable, strict=True)
+            ]
+        for place, moments in state.get("frozen_moments", {}).items():
+            state["frozen_moments"][place] = _cast(moments, _dtype_for([params[place]]))
+    # Those of an adversary may have another precision, and PAGE does not estimate them.
+    estimated = (group for group in groups if not isinstance(group["projection"], AdversarySet))
+    if len(dtypes := {_dtype_for(group["params"]) for group in estimated if group["params"]}) == 1:
+        saved["estimator"] = _cast(saved["estimator"], *dtypes)
+
+
+def _cast(value: Any, dtype: torch.dtype) -> Any:
+    return _mapped(value, lambda tensor: tensor.to(dtype) if tensor.is_floating_point() else tensor)
 
 
 def _migrate(saved: dict[str, Any], groups: Groups) -> None:
@@ -94,8 +133,12 @@ def restore(saved: dict[str, Any], live: Groups, loaded: Groups, state: dict[Ten
 
 def on_device(value: Any, device: torch.device) -> Any:
     """A copy of nested state on `device`, with every dtype kept."""
+    return _mapped(value, lambda tensor: tensor.to(device, copy=True))
+
+
+def _mapped(value: Any, change: Callable[[Tensor], Tensor]) -> Any:
     if isinstance(value, dict):
-        return {key: on_device(item, device) for key, item in value.items()}
+        return {key: _mapped(item, change) for key, item in value.items()}
     if isinstance(value, list):
-        return [on_device(item, device) for item in value]
-    return value.to(device, copy=True) if isinstance(value, Tensor) else value
+        return [_mapped(item, change) for item in value]
+    return change(value) if isinstance(value, Tensor) else value

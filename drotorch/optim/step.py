@@ -8,6 +8,7 @@ from torch import Tensor
 
 from drotorch.halpern import TIGHT
 from drotorch.optim.blocks import Block, Point, rejoin_pools
+from drotorch.optim.damped import take_damped_step
 from drotorch.optim.directions import direction_of
 from drotorch.optim.directions.in_place import step_in_place
 from drotorch.optim.directions.maps import ForwardBackward
@@ -33,9 +34,14 @@ def take_step(settings: Settings, blocks: list[Block], gradients: Gradients, ref
         return plan
     if plan.groups != progress.anchored:
         rejoin_pools(stepped, progress.anchored)
-    direction, step_size = direction_of(plan), step_size_of(plan)(plan, progress, refresh_chance)
+    step_size = step_size_of(plan)(plan, progress, refresh_chance)
 
     gradients.gather(stepped, [block for block in blocks if block not in stepped], step_size)
+    if plan.direction == "damped":
+        residual = take_damped_step(plan, stepped, gradients)
+        progress.halpern.skip(restart=True)
+        _finish(plan, settings, gradients, residual, residual)
+        return plan
     in_place = {
         block: gradients.parameter_gradients(block) for block in stepped if block.index in plan.in_place
     }
@@ -45,7 +51,7 @@ def take_step(settings: Settings, blocks: list[Block], gradients: Gradients, ref
     if anchored := [block for block in stepped if block not in in_place]:
         iterate = gradients.iterate(anchored)
         before = {block: (gradients.unused_entries(block), dict(block.state)) for block in anchored}
-        image, found = step_size.search(iterate, direction)
+        image, found = step_size.search(iterate, direction_of(plan))
         if step_size.anchors:
             following = image
         else:
@@ -61,6 +67,14 @@ def take_step(settings: Settings, blocks: list[Block], gradients: Gradients, ref
     # These cannot be undone, so they come last.
     for block, adjustment in adjustments.items():
         step_in_place(block, in_place[block], adjustment)
+    _finish(plan, settings, gradients, residual, gradient_norm)
+    return plan
+
+
+def _finish(
+    plan: Plan, settings: Settings, gradients: Gradients, residual: float, gradient_norm: float
+) -> None:
+    progress = gradients.progress
     gradients.update_adversaries()
     progress.anchored = plan.groups
     # A group at a rate of 0 adds nothing to the residual, however far it is from a solution.
@@ -70,7 +84,6 @@ def take_step(settings: Settings, blocks: list[Block], gradients: Gradients, ref
     progress.residual_is_exact = gradients.exact and gradients.trusted and not any(paused)
     if gradients.exact:
         progress.gradient_norm = math.hypot(gradients.row_gradient_norm, gradient_norm)
-    return plan
 
 
 def _stand_still(blocks: list[Block], gradients: Gradients) -> None:

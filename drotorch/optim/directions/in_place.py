@@ -29,22 +29,28 @@ def step_in_place(block: Block, grads: ParameterGradients, adjustment: Adjustmen
     if all(grad is None for grad in grads):
         return
     state, params = block.state, block.precise_params()
+    means, squares, counts = moments_of(block, params)
+    if adjustment.fading < 1:
+        for mean, square in zip(means, squares, strict=True):
+            mean.mul_(adjustment.fading)
+            square.mul_(adjustment.fading**2)
+    rows = zip(params, grads, means, squares, counts, strict=True)
+    used = [row for row in rows if row[1] is not None]
+    ends = accumulate(row[0].numel() for row in used)
+    for _, chunk in groupby(zip(ends, used, strict=True), lambda pair: pair[0] // CHUNK_ENTRIES):
+        _adam(block, adjustment.clipping, *map(list, zip(*(row for _, row in chunk), strict=True)))
+    state["counts"] = [count + (grad is not None) for count, grad in zip(counts, grads, strict=True)]
+    block.store(params)
+
+
+def moments_of(block: Block, params: list[Tensor]) -> tuple[list[Tensor], list[Tensor], list[int]]:
+    state = block.state
     if "mean" in state:
         _take_over_moments(block, params)
     elif "means" not in state:
         state["means"], state["squares"] = ([torch.zeros_like(part) for part in params] for _ in range(2))
         state["counts"] = [0] * len(params)
-    if adjustment.fading < 1:
-        for mean, square in zip(state["means"], state["squares"], strict=True):
-            mean.mul_(adjustment.fading)
-            square.mul_(adjustment.fading**2)
-    rows = zip(params, grads, state["means"], state["squares"], state["counts"], strict=True)
-    used = [row for row in rows if row[1] is not None]
-    ends = accumulate(row[0].numel() for row in used)
-    for _, chunk in groupby(zip(ends, used, strict=True), lambda pair: pair[0] // CHUNK_ENTRIES):
-        _adam(block, adjustment.clipping, *map(list, zip(*(row for _, row in chunk), strict=True)))
-    state["counts"] = [count + (grad is not None) for count, grad in zip(state["counts"], grads, strict=True)]
-    block.store(params)
+    return state["means"], state["squares"], state["counts"]
 
 
 def _adam(block: Block, clipping: Tensor | None, *columns: list[Any]) -> None:

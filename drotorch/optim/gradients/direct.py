@@ -43,7 +43,7 @@ class Gradients:
         self._closure, self._estimator = closure, estimator
         self.loss: Any = None
         self.exact = self.trusted = True
-        self.waits = False
+        self.waits, self._has_floor = False, True
         self.row_residual = self.row_gradient_norm = 0.0
         self._starts: dict[Block, Tensor] = {}
         self._points: dict[Block, Tensor] = {}
@@ -99,7 +99,7 @@ class Gradients:
         record = next((adversary.last for adversary in self.adversaries), None)
         loss = record.loss if self.loss is None and record is not None else self.loss
         agreed = ranks == Ranks.current() or (record is not None and record.replicated)
-        if not agreed or not isinstance(loss, Tensor | float):
+        if not (agreed and self._has_floor) or not isinstance(loss, Tensor | float):
             return None
         floor = 0.0 if record is None else record.loss_floor
         return ranks.mean(float(torch.as_tensor(loss).detach().float().mean()) - floor)
@@ -167,7 +167,10 @@ class ClosureGradients(Gradients):
 
         self.waits = noise.watch(blocks, self.progress, sample_at)
         self.exact, self.trusted = not self.progress.noisy, self.progress.noisy is False
-        return not self.exact
+        adam = any(block.group["preconditioner"] == "adam" for block in blocks)
+        # A loss may have any offset. Those who ask for Adam's steps are taken to train a model.
+        self._has_floor = adam
+        return not self.exact or (adam and not self.trusted)
 
     def _evaluator(self, blocks: list[Block]) -> Callable[[Point], Point]:
         def evaluate(point: Point) -> Point:

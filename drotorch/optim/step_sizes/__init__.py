@@ -4,11 +4,12 @@ from drotorch.optim.plan import Plan
 from drotorch.optim.step_sizes.base import StepSize
 from drotorch.optim.step_sizes.distance import Distance
 from drotorch.optim.step_sizes.line_search import LineSearch
-from drotorch.optim.step_sizes.secant import Fixed, SafeguardedSecant, Secant
+from drotorch.optim.step_sizes.secant import SafeguardedSecant, Secant
+from drotorch.optim.step_sizes.travel import Travel
 
 STEP_SIZES: dict[str, type[StepSize]] = {
     "stated": StepSize,
-    "fixed": Fixed,
+    "travel": Travel,
     "line search": LineSearch,
     "secant": Secant,
     "distance": Distance,

@@ -147,8 +147,7 @@ def prepare_in_place(
     for pool in [*pools_of(list(gradients)), *([block] for block in gradients if not block.automatic)]:
         if not (used := [grad for block in pool for grad in gradients[block] if grad is not None]):
             continue
-        squares = [torch.dot(flat := grad.reshape(-1), flat).to(used[0].device) for grad in used]
-        norm = torch.stack(squares).sum().sqrt()
+        norm = _joint_norm(used)
         if pool[0].automatic:
             polyak_step = 0.0 if _estimate_of(pool) else _polyak_step(used, excess_loss(pool[0].ranks))
             adjustment, found = _estimate_from_a_sample(pool, gradients, norm, polyak_step)
@@ -157,6 +156,22 @@ def prepare_in_place(
         adjustments |= dict.fromkeys(pool, adjustment)
         norms.append(found)
     return adjustments, math.hypot(*norms)
+
+
+def checked_gradient_norm(block: Block, grads: ParameterGradients) -> float:
+    if not (used := [grad for grad in grads if grad is not None]):
+        return 0.0
+    return block.checked_norm(norm := _joint_norm(used), float(norm))
+
+
+def _joint_norm(grads: list[Tensor]) -> Tensor:
+    squares = [torch.dot(flat := grad.reshape(-1), flat).to(grads[0].device) for grad in grads]
+    return torch.stack(squares).sum().sqrt()
+
+
+def stride_of(pool: list[Block]) -> int:
+    entries = sum(parameter.numel() for block in pool for parameter in block.params)
+    return next((stride for stride in STRIDES if entries <= stride * SAMPLED_ENTRIES), STRIDES[-1])
 
 
 def _polyak_step(grads: list[Tensor], loss: float | None) -> float:
@@ -170,8 +185,7 @@ def _estimate_from_a_sample(
     pool: list[Block], gradients: dict[Block, ParameterGradients], norm: Tensor, polyak_step: float
 ) -> tuple[Adjustment, float]:
     clipping = _clipping(pool, norm)
-    entries = sum(parameter.numel() for block in pool for parameter in block.params)
-    stride = next((stride for stride in STRIDES if entries <= stride * SAMPLED_ENTRIES), STRIDES[-1])
+    stride = stride_of(pool)
     points, grads = zip(*(_sample(block, gradients[block], stride, clipping) for block in pool), strict=True)
     ramp = min(1.0, (_estimate_of(pool).get("moment_steps", 0) + 1) / RAMP_STEPS)
     for block in pool:

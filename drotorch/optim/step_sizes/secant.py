@@ -7,7 +7,8 @@ import torch
 from drotorch.optim.blocks import Block, Point, difference, scaled_dot
 from drotorch.optim.directions.maps import MAX_MOMENTUM, Direction, momentum_of
 from drotorch.optim.iterate import Iterate
-from drotorch.optim.step_sizes.base import FIRST_GROWTH, PassLoss, StepSize, initialize_steps, rescale_steps
+from drotorch.optim.step_sizes.base import FIRST_GROWTH, PassLoss, initialize_steps, rescale_steps
+from drotorch.optim.step_sizes.travel import Travel
 from drotorch.projections.proximal import Proximal
 
 # Step size × curvature that each method bears, when it is judged from the last two gradients alone.
@@ -15,19 +16,9 @@ TARGET_RATIOS = {"forward-backward": 1.0, "extragradient": 0.6, "optimistic": 0.
 LATER_GROWTH = 1.05
 # A batch can miss the few samples that hold the curvature, so PAGE's steps must not follow each one.
 GROWTH_BETWEEN_REFRESHES = 2.0
-FIXED_STEP = 0.01
 
 
-class Fixed(StepSize):
-    """Adam's steps where no distance can be estimated, as in a min-max problem."""
-
-    def update(self, iterate: Iterate) -> None:
-        for block in iterate.blocks:
-            if block.index in self.plan.adam:
-                block.state["step_size"] = FIXED_STEP
-
-
-class Secant(Fixed):
+class Secant(Travel):
     """Spends no evaluation on step sizes. State: `step_size`, `settled`, and the last iterate."""
 
     def search(self, iterate: Iterate, direction: Direction) -> tuple[Point, float]:

@@ -168,7 +168,8 @@ class PAGE:
         """Whether the user gave neither a probability nor a schedule."""
         return math.isfinite(self._max_age) and self.schedule is None
 
-    def estimate(self, evaluate: Evaluate, point: Point) -> Point:
+    def estimate(self, evaluate: Evaluate, point: Point, *, paced: bool = False) -> Point:
+        """If the caller has `paced` them, refreshes come only after `forget`."""
         last, samples = self.progress, len(self.stream)
         probability, refresh_size, correction_size = self.probability, float(samples), None
         if self.schedule is not None:
@@ -177,9 +178,8 @@ class PAGE:
                 last.steps, math.hypot(*moves), samples
             )
         coin = random.Random((self.stream.seed << 64) + last.steps).random()
-        refresh = (
-            last.point is None or last.estimate is None or coin < probability or last.age >= self._max_age
-        )
+        is_due = not paced and (coin < probability or last.age >= self._max_age)
+        refresh = last.point is None or last.estimate is None or is_due
         size = refresh_size if refresh else correction_size
         exact = size is not None and math.ceil(size) >= samples
         if refresh or exact:
@@ -233,8 +233,15 @@ class PAGE:
         """The mean over `size` samples; by default, exactly over all."""
         stream, key = self.stream, self.progress.steps
         size = len(stream) if size is None else size
+        batches = stream.full_pass(key) if size == len(stream) else stream.independent(size, key)
+        return self.mean_over(evaluate, point, batches, size)
+
+    def mean_over(
+        self, evaluate: Evaluate, point: Point, batches: Iterable[tuple[Any, int]], size: int
+    ) -> Point:
+        """The mean over these batches, which have `size` samples in all."""
         total = [part.new_zeros(part.shape) for part in point]
-        for batch, count in stream.full_pass(key) if size == len(stream) else stream.independent(size, key):
+        for batch, count in batches:
             for running, part in zip(total, evaluate([point], batch, count / size)[0], strict=True):
                 running.add_(part, alpha=count / size)
         self._evaluations += size

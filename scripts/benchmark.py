@@ -19,6 +19,7 @@ def main() -> None:
     from scripts.benchmarks import (
         brackets,
         certified,
+        constrained,
         fashion,
         fashion_data,
         fine_tuning,
@@ -32,6 +33,7 @@ def main() -> None:
         reweighting,
         saddles,
         shifts,
+        sums,
         tables,
         trees,
         worst_group,
@@ -41,6 +43,8 @@ def main() -> None:
         "saddles": saddles.saddles,
         "programmes": saddles.programmes,
         "step-cost": saddles.step_cost,
+        "sums": sums.sums,
+        "constrained": constrained.constrained,
         "conic": linear.conic,
         "tables": tables.tables,
         "losses": linear.losses,
@@ -90,7 +94,7 @@ def main() -> None:
         default=Path.home() / ".cache" / "drotorch",
         help="where pretrained networks' features, optima and tuned rivals' results are kept",
     )
-    parser.add_argument("--figures", type=Path, help="a folder to draw the worst-group plot in")
+    parser.add_argument("--figures", type=Path, help="a folder to draw the plots in")
     parser.add_argument("--bfloat16", action="store_true", help="fine-tune under autocast, if that is faster")
     parser.add_argument("--seeds", type=int, default=3, help="runs of each method on a network")
     parser.add_argument("--timeout", type=float, default=120, help="seconds after which a solver is stopped")

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 # These describe the group as one vector, which has become another.
-POINTS = ("anchor", "point", "field", "safe_point", "start", "drift")
+POINTS = ("anchor", "point", "field", "safe_point", "start", "drift", "quasi_newton")
 # These have an entry for each trainable parameter, in the order that `frozen_moments` keeps them.
 MOMENTS = ("means", "squares", "counts")
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
 from drotorch.halpern import Halpern
 from drotorch.optim.blocks import Block, Point
@@ -35,6 +35,28 @@ class Progress:
             raise FloatingPointError("a projection returned NaN or infinity, so the step was not taken")
 
 
+class FiniteSum(Protocol):
+    """What PAGE offers a rule that paces its refreshes. `batches` and `samples` are those of a pass."""
+
+    batches: int
+    samples: int
+    refreshed: bool
+    batch_gradients: list[tuple[Point, float]]
+    """Those of this step's refresh, with their weights."""
+
+    @property
+    def passes(self) -> float:
+        """The cost of this step's samples so far."""
+
+    def sample(self, batches: int) -> tuple[Callable[[Point], Point], int]:
+        """The mean gradient over some batches that stay the same, and the count of their rows."""
+
+    def refresh_next(self) -> None: ...
+
+    def rewind(self, point: Point, grad: Point) -> None:
+        """Have the next correction start from this exact gradient."""
+
+
 @dataclass
 class Iterate:
     """A point and its gradient, which is negated for max groups, with ways to project and to evaluate."""
@@ -49,6 +71,7 @@ class Iterate:
     """Whether the last step moved the same parameters."""
     jumped: bool = False
     """Whether a refresh has just removed the estimate's error, which is no sign of curvature."""
+    finite_sum: FiniteSum | None = None
 
     def check(self) -> None:
         """Refuse a gradient that is not finite."""

@@ -154,12 +154,14 @@ class HalpernOptimizer(torch.optim.Optimizer):
                 projected=block.projection is not None,
                 per_sample=block.rows is not None,
                 paused=block.lr <= 0,
+                entries=sum(parameter.numel() for parameter in block.params),
             )
             for block in blocks
         )
         page = None if self.estimator is None else "automatic" if self.estimator.is_automatic else "stated"
         objective = None if not self._adversaries() else "convex" if self._facts().may_converge else "network"
-        return Settings(groups, self.method, self.progress.halpern.restart, closure, page, objective)
+        batches = 0 if self.estimator is None else self.estimator.stream.batches_per_pass
+        return Settings(groups, self.method, self.progress.halpern.restart, closure, page, objective, batches)
 
     @property
     def plan(self) -> Plan:

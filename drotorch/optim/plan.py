@@ -5,6 +5,9 @@ from functools import lru_cache
 from typing import NamedTuple
 
 METHODS = ("forward-backward", "extragradient", "optimistic")
+# A dense model costs a batch for each entry, and each refresh the cube of their number.
+MOST_DENSE_ENTRIES = 512
+MOST_ENTRIES_PER_BATCH = 20
 
 
 @dataclass(frozen=True)
@@ -15,7 +18,8 @@ class Plan:
         gradients: "grad" for those in `.grad`, "closure", "page" with full refreshes, or "sampled page".
         minibatch: Whether they are known to be of a minibatch.
         direction: "forward-backward", "extragradient", "optimistic", "momentum" or "damped".
-        step_size: "stated", "line search", "secant", "distance" or "travel". A stated `lr` always holds.
+        step_size: "stated", "line search", "secant", "quasi-newton", "distance" or "travel". A stated `lr`
+            always holds.
         anchor: "restarted", "first" if it is never restarted, or "none".
         groups: The groups that step together. An adversary that updates itself is not among them.
         adam: Those of them that move in Adam's metric.
@@ -47,6 +51,7 @@ class GroupSettings(NamedTuple):
     projected: bool
     per_sample: bool
     paused: bool
+    entries: int = 0
 
 
 class Settings(NamedTuple):
@@ -61,6 +66,7 @@ class Settings(NamedTuple):
     closure: bool
     page: str | None
     objective: str | None
+    batches: int = 0
 
 
 def choose_gradients(settings: Settings) -> str:
@@ -93,6 +99,9 @@ def _plan_for(groups: list[GroupSettings], settings: Settings, gradients: str, m
     # Minibatch gradients are too noisy to show curvature, so automatic steps fall back on Adam's.
     noisy = minibatch or gradients == "grad"
     adam = [group for group in groups if not group.per_sample and (group.adam or (group.automatic and noisy))]
+    if gradients == "page" and not adam and _has_dense_model(groups, settings):
+        numbered = tuple(group.number for group in groups)
+        return Plan(gradients, minibatch, "forward-backward", "quasi-newton", "none", numbered, (), ())
     damped = _is_damped(groups, adam, settings, noisy)
     direction = "damped" if damped else _direction(groups, adam, settings, gradients)
     step_size = _step_size(groups, adam, direction, gradients)
@@ -105,6 +114,13 @@ def _plan_for(groups: list[GroupSettings], settings: Settings, gradients: str, m
     accelerated = step_size == "line search" and settings.method is None and settings.restart
     linearised = accelerated and settings.objective != "network" and not any(g.per_sample for g in groups)
     return Plan(gradients, minibatch, direction, step_size, anchor, *numbers, accelerated, linearised)
+
+
+def _has_dense_model(groups: list[GroupSettings], settings: Settings) -> bool:
+    by_default = settings.page == "automatic" and settings.restart and settings.method is None
+    most = min(MOST_DENSE_ENTRIES, MOST_ENTRIES_PER_BATCH * settings.batches)
+    is_small = 0 < sum(group.entries for group in groups) <= most
+    return by_default and is_small and settings.objective is None and all(group.automatic for group in groups)
 
 
 def _is_minimax(groups: list[GroupSettings]) -> bool:

@@ -147,7 +147,9 @@ def test_a_constant_in_the_loss_changes_no_step():
         x = torch.zeros(3, dtype=torch.float64, requires_grad=True)
         # A few rows hold the curvature, so some cycles between refreshes overshoot and are undone.
         rows = POINTS * torch.logspace(-1, 1.5, len(POINTS)).double()[:, None]
-        optimizer = HalpernOptimizer([x], estimator=PAGE(data.DataLoader(rows, batch_size=2), seed=0))
+        optimizer = HalpernOptimizer(
+            [x], estimator=PAGE(data.DataLoader(rows, batch_size=2), probability=0.1, seed=0)
+        )
 
         def closure(batch):
             (loss := (batch @ x - 1).square().mean() + offset).backward()

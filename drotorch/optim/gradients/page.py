@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any
 
 from torch import Tensor
@@ -14,6 +16,8 @@ from drotorch.optim.gradients.direct import ClosureGradients, checked, load
 from drotorch.optim.iterate import Iterate
 from drotorch.optim.step_sizes.base import StepSize
 from drotorch.page import PAGE
+
+MOST_KEPT_BATCHES = 4096
 
 
 class _Estimated(ClosureGradients):
@@ -89,11 +93,44 @@ class SampledPageGradients(_Estimated):
         return loss
 
 
+@dataclass
+class _Sum:
+    """The `FiniteSum` of one step. `probe` evaluates a batch with the same random numbers each time."""
+
+    estimator: PAGE
+    probe: Callable[[Point, Any], Point]
+    batch_gradients: list[tuple[Point, float]]
+    passes: float = 0.0
+
+    def __post_init__(self) -> None:
+        stream = self.estimator.stream
+        self.batches, self.samples = stream.batches_per_pass, len(stream)
+        self.refreshed = self.estimator.progress.refreshed
+
+    def sample(self, batches: int) -> tuple[Callable[[Point], Point], int]:
+        estimator = self.estimator
+        drawn = list(islice(estimator.stream.full_pass(estimator.progress.steps), batches))
+        rows = sum(count for _, count in drawn)
+
+        def evaluate(point: Point) -> Point:
+            self.passes += rows / self.samples
+            return estimator.mean_over(lambda at, batch, _: [self.probe(at[0], batch)], point, drawn, rows)
+
+        return evaluate, rows
+
+    def refresh_next(self) -> None:
+        self.estimator.forget()
+
+    def rewind(self, point: Point, grad: Point) -> None:
+        self.estimator.progress = replace(self.estimator.progress, point=point, estimate=grad)
+
+
 class PageGradients(_Estimated):
     """Refreshes are full passes. Per-sample blocks have exact gradients then, and step first."""
 
     _row_sums: dict[Block, Tensor | None]
     _jumped = False
+    _batch_gradients: list[tuple[Point, float]] | None = None
 
     def begin(self) -> bool:
         return False
@@ -101,6 +138,7 @@ class PageGradients(_Estimated):
     def gather(self, blocks: list[Block], others: list[Block], step_size: StepSize) -> None:
         rows = [block for block in others if block.rows and block.lr > 0]
         self._row_sums = dict.fromkeys(rows)
+        self._batch_gradients = [] if step_size.paces_refreshes else None
         self._estimate_at_start(blocks)
         if self.estimator.progress.exact:
             if (safe := step_size.reject_refresh(blocks, self._mean_loss)) is not None:
@@ -115,7 +153,20 @@ class PageGradients(_Estimated):
     def iterate(self, blocks: list[Block]) -> Iterate:
         iterate = super().iterate(blocks)
         iterate.jumped = self._jumped
+        if self._batch_gradients is not None:
+            iterate.finite_sum = _Sum(self.estimator, self._probe, self._batch_gradients)
         return iterate
+
+    def _probe(self, point: Point, batch: Any) -> Point:
+        load(self._blocks, point)
+        self._run(batch, None, repeat=True)
+        return checked(self._blocks, [block.grad() for block in self._blocks])
+
+    def _on_batch(self, points: Sequence[Point], batch: Any, weight: float | None) -> list[Point]:
+        grads, kept = super()._on_batch(points, batch, weight), self._batch_gradients
+        if weight is not None and kept is not None and len(kept) < MOST_KEPT_BATCHES:
+            kept.append((grads[0], weight))
+        return grads
 
     def exact_iterate(self, blocks: list[Block]) -> Iterate:
         self._blocks = [block for block in blocks if not block.rows]
@@ -127,7 +178,7 @@ class PageGradients(_Estimated):
         return self.iterate(list(self._estimates))
 
     def _advance(self, point: Point) -> Point:
-        return self.estimator.estimate(self._on_batch, point)
+        return self.estimator.estimate(self._on_batch, point, paced=self._batch_gradients is not None)
 
     def _run(self, batch: Any, weight: float | None, *, repeat: bool) -> Any:
         loss = self.closure.run(batch, repeat=repeat, exact_pass=True)

@@ -4,6 +4,7 @@ from drotorch.optim.plan import Plan
 from drotorch.optim.step_sizes.base import StepSize
 from drotorch.optim.step_sizes.distance import Distance
 from drotorch.optim.step_sizes.line_search import LineSearch
+from drotorch.optim.step_sizes.quasi_newton import QuasiNewton
 from drotorch.optim.step_sizes.secant import SafeguardedSecant, Secant
 from drotorch.optim.step_sizes.travel import Travel
 
@@ -12,6 +13,7 @@ STEP_SIZES: dict[str, type[StepSize]] = {
     "travel": Travel,
     "line search": LineSearch,
     "secant": Secant,
+    "quasi-newton": QuasiNewton,
     "distance": Distance,
 }
 

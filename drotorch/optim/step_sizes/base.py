@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 
@@ -33,6 +34,8 @@ class StepSize:
     progress: Progress
     refresh_chance: float
     anchors = False
+    paces_refreshes: ClassVar[bool] = False
+    """Whether PAGE refreshes only when the rule asks, through the iterate's `finite_sum`."""
 
     def search(self, iterate: Iterate, direction: Direction) -> tuple[Point, float]:
         """T(point), and the residual at the point."""

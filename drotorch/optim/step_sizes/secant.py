@@ -29,7 +29,14 @@ class Secant(Travel):
 
     def update(self, iterate: Iterate) -> None:
         super().update(iterate)
+        is_new = not any("step_size" in block.state for block in iterate.blocks)
         initialize_steps(iterate)
+        if is_new and self.plan.gradients == "page" and self.plan.direction == "optimistic":
+            # All steps grow by one factor, so a ratio taken from the first gradients would last for ever.
+            automatic = [block.state for block in iterate.blocks if block.automatic]
+            shortest = min(state["step_size"] for state in automatic)
+            for state in automatic:
+                state["step_size"] = shortest
         if (last := iterate.previous()) is not iterate and not iterate.jumped:
             self._follow(iterate, last)
 

@@ -38,37 +38,42 @@ def take_step(settings: Settings, blocks: list[Block], gradients: Gradients, ref
 
     gradients.gather(stepped, [block for block in blocks if block not in stepped], step_size)
     if plan.direction == "damped":
-        residual = take_damped_step(plan, stepped, gradients)
+        residual = gradient_norm = take_damped_step(plan, stepped, gradients)
         progress.halpern.skip(restart=True)
-        _finish(plan, settings, gradients, residual, residual)
-        return plan
+    else:
+        residual, gradient_norm = _move(plan, stepped, gradients, step_size)
+
+    _finish(plan, settings, gradients, residual, gradient_norm)
+    return plan
+
+
+def _move(plan: Plan, blocks: list[Block], gradients: Gradients, step_size: StepSize) -> tuple[float, float]:
+    """Direction, step size, projection and anchor. Returns the residual and the gradient's norm."""
+    progress = gradients.progress
     in_place = {
-        block: gradients.parameter_gradients(block) for block in stepped if block.index in plan.in_place
+        block: gradients.parameter_gradients(block) for block in blocks if block.index in plan.in_place
     }
     adjustments, gradient_norm = prepare_in_place(in_place, gradients.excess_loss)
     residual = gradient_norm
 
-    if anchored := [block for block in stepped if block not in in_place]:
-        iterate = gradients.iterate(anchored)
-        before = {block: (gradients.unused_entries(block), dict(block.state)) for block in anchored}
+    if copied := [block for block in blocks if block not in in_place]:
+        iterate = gradients.iterate(copied)
+        before = {block: (gradients.unused_entries(block), dict(block.state)) for block in copied}
         image, found = step_size.search(iterate, direction_of(plan))
-        if step_size.anchors:
-            following = image
-        else:
-            following = _anchor(plan, progress, step_size, iterate, image, found if gradients.exact else None)
-        for block, start, point in zip(anchored, iterate.point, following, strict=True):
+        if not step_size.anchors:
+            image = _anchor(plan, progress, iterate, image, found if gradients.exact else None)
+        for block, start, point in zip(copied, iterate.point, image, strict=True):
             block.load(_keep_unused(block, *before[block], start, point))
         residual = math.hypot(residual, found)
         if gradients.exact:
-            gradient_norm = math.hypot(gradient_norm, *map(Block.norm, anchored, iterate.grad))
+            gradient_norm = math.hypot(gradient_norm, *map(Block.norm, copied, iterate.grad))
     else:
         progress.halpern.skip(restart=bool(in_place))
 
     # These cannot be undone, so they come last.
     for block, adjustment in adjustments.items():
         step_in_place(block, in_place[block], adjustment)
-    _finish(plan, settings, gradients, residual, gradient_norm)
-    return plan
+    return residual, gradient_norm
 
 
 def _finish(
@@ -121,14 +126,7 @@ def _make_feasible(blocks: list[Block], gradients: Gradients) -> None:
             block.load(block.project(gradients.copy(block), 1.0, gradients.tolerance(1.0)))
 
 
-def _anchor(
-    plan: Plan,
-    progress: Progress,
-    step_size: StepSize,
-    iterate: Iterate,
-    image: Point,
-    residual: float | None,
-) -> Point:
+def _anchor(plan: Plan, progress: Progress, iterate: Iterate, image: Point, residual: float | None) -> Point:
     """The Halpern iteration. No anchor is a restart at every step."""
     blocks, halpern = iterate.blocks, progress.halpern
     if iterate.continues and all("anchor" in block.state for block in blocks):
@@ -137,10 +135,7 @@ def _anchor(
         halpern.forget_anchor()
     if any(block.projection is not None for block in blocks):
         progress.note_move(iterate, image)
-    old_anchor = halpern.anchor
     following = halpern.advance(iterate.point, image, residual, restart_now=plan.anchor == "none")
-    if halpern.just_restarted and old_anchor is not None:
-        step_size.after_restart(iterate, old_anchor, image)
     for block, anchor in zip(blocks, halpern.anchor or [], strict=True):
         block.state["anchor"] = anchor
     halpern.anchor = None

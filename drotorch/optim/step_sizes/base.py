@@ -28,6 +28,7 @@ class StepSize:
 
     It lasts one step. What it must remember goes in `block.state`, under the keys that its docstring lists,
     so that it is saved with the optimizer and dropped if the step fails. `refresh_chance` is PAGE's, or 1.
+    One that `anchors` runs the Halpern iteration itself.
     """
 
     plan: Plan
@@ -45,9 +46,6 @@ class StepSize:
 
     def update(self, iterate: Iterate) -> None:
         """Set `step_size` in the state of each automatic block."""
-
-    def after_restart(self, iterate: Iterate, old_anchor: Point, new_anchor: Point) -> None:
-        """Learn from the distance between two anchors."""
 
     def reject_refresh(self, blocks: list[Block], loss: PassLoss) -> Point | None:
         """A point to start from instead, if PAGE's exact loss shows that the last steps did harm."""

@@ -22,7 +22,6 @@ class Progress:
     residual_is_exact: bool = False
     gradient_norm: float = 0.0
     last_move: float | None = None
-    next_balance: int = 0
     peak_rate: float = 0.0
     noisy: bool | None = None
     witness: dict[str, Any] | None = None

@@ -41,7 +41,7 @@ class HalpernOptimizer(torch.optim.Optimizer):
             Each group's `lr` is then 1 and multiplies the automatic one, so that schedulers still act.
             On an objective's network a stated one is Adam's, unless `method` or `restart=False` is given.
         method: The map to anchor. "forward-backward" is the paper's, and is sound for minimisation only.
-            By default min-max problems get "extragradient" with a closure, and otherwise "optimistic".
+            By default min-max problems get an accelerated "extragradient" with a closure. See `plan`.
         estimator: A `PAGE`, which draws batches and passes each to the closure.
         restart: False keeps the first anchor, as the paper does.
         tolerance: Maps the step count k to γₖ; projections are asked for step size × γₖ. By default the

@@ -15,7 +15,7 @@ from drotorch.optim.adversary import AdversarySet
 from drotorch.optim.iterate import Progress
 from drotorch.page import PAGE
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 Groups = list[dict[str, Any]]
 
 
@@ -110,6 +110,10 @@ def _migrate(saved: dict[str, Any], groups: Groups) -> None:
         saved["param_groups"].append({**settings, "params": list(map(id, groups[-1]["params"]))})
         saved["states"].append({})
         saved["projections"].append(None)
+    if saved["version"] < 4:
+        # It has no verdict on noise, and so goes on with the kind of steps that it had.
+        saved["progress"]["noisy"] = False
+        saved["progress"].pop("next_balance", None)
     for group in saved["param_groups"]:
         group.update({"weight_decay": 0.0, "decoupled_weight_decay": False, **group})
 
@@ -125,10 +129,7 @@ def restore(saved: dict[str, Any], live: Groups, loaded: Groups, state: dict[Ten
         state.update({parameter: {} for parameter in group["params"]})
         if group["params"]:
             state[group["params"][0]] = on_device(own, group["params"][0].device)
-    # A run that was saved without a verdict on noise goes on with the steps that it had.
-    return Progress(
-        **{"noisy": False, **saved["progress"], "halpern": Halpern(**saved["progress"]["halpern"])}
-    )
+    return Progress(**{**saved["progress"], "halpern": Halpern(**saved["progress"]["halpern"])})
 
 
 def on_device(value: Any, device: torch.device) -> Any:

@@ -122,7 +122,8 @@ def lost(then, now, path=""):
     """The places in nested state that `now` lacks or has changed. A later format may add entries."""
     if isinstance(then, dict):
         now = unpacked(now)[0]
-        found = (lost(then[key], now.get(key, "absent"), f"{path}/{key}") for key in then if key != "version")
+        keys = then.keys() - {"version", "next_balance"}  # The latter timed a rule that is gone.
+        found = (lost(then[key], now.get(key, "absent"), f"{path}/{key}") for key in keys)
         return [place for places in found for place in places]
     if isinstance(then, list | tuple):
         return lost(dict(enumerate(then)), dict(enumerate(now)), path)

@@ -9,7 +9,7 @@ from drotorch.common.tensors import widest
 
 # The pairs to keep, by the most entries that a vector may have. Past a million, memory is dear.
 MEMORIES = ((20_000, 12), (1_000_000, 6))
-SHORTEST_MEMORY = 4
+SHORTEST_MEMORY = 3
 # A larger combination of the images rests on differences that rounding or a kink has decided.
 LARGEST_WEIGHT = 1e5
 

@@ -196,11 +196,12 @@ class Block:
         """A length below which a step is lost to rounding."""
         return torch.finfo(point.dtype).eps * self.norm(point)
 
-    def project(self, point: Tensor, step: float, tol: float) -> Tensor:
+    def project(self, point: Tensor, step: float, tol: float, *, aside: bool = False) -> Tensor:
         if self.projection is None:
             return point
         shaped = point if self.params[0].ndim == 1 else point.view(joint_shape(self.params))
-        result = self.projection.resolvent_at(shaped, step, tol / math.sqrt(self.weight))
+        resolvent = self.projection.resolvent_aside if aside else self.projection.resolvent_at
+        result = resolvent(shaped, step, tol / math.sqrt(self.weight))
         if not isinstance(result, Tensor) or result.shape != shaped.shape:
             raise ValueError(
                 f"the projection of group {self.index} must return a tensor of its argument's shape"

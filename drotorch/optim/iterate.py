@@ -26,10 +26,10 @@ class Progress:
     noisy: bool | None = None
     witness: dict[str, Any] | None = None
 
-    def note_move(self, iterate: "Iterate", image: Point, share: float = 1.0) -> None:
-        """The default tolerance of projections follows this `share` of the way to `image`."""
+    def note_move(self, iterate: "Iterate", image: Point) -> None:
+        """The default tolerance of projections follows the way to `image`."""
         moves = (block.norm(a - b) for block, a, b in zip(iterate.blocks, iterate.point, image, strict=True))
-        self.last_move = share * math.hypot(*moves)
+        self.last_move = math.hypot(*moves)
         if not math.isfinite(self.last_move):
             raise FloatingPointError("a projection returned NaN or infinity, so the step was not taken")
 

@@ -13,6 +13,9 @@ from drotorch.optim.iterate import Iterate
 from drotorch.projections.elementary import BoxedSimplex, Simplex
 from drotorch.projections.proximal import Proximal
 
+# At so short a step, a penalty only keeps a point in its domain.
+NO_STEP = 1e-12
+
 
 class Metric(NamedTuple):
     """A step size for each entry, and their geometric mean in each block."""
@@ -136,13 +139,13 @@ class Space:
             if isinstance(block.projection, Proximal) and block.projection.separable:
                 steps = metric.steps if factor == 1 else factor * metric.steps
                 step = self.split(steps)[place].view(joint_shape(block.params))
-            parts[place] = block.project(parts[place], step, accuracy)
+            parts[place] = block.project(parts[place], step, accuracy, aside=factor == NO_STEP)
         return self.join(parts)
 
     def make_feasible(self, vector: Tensor, metric: Metric, tol: float | None = None) -> Tensor:
         """The nearest point of the sets, and of the penalties' domains."""
         tol = self._iterate.tolerance(min(metric.typical)) if tol is None else tol
-        return self.project(vector, metric, 1e-12, tol)
+        return self.project(vector, metric, NO_STEP, tol)
 
 
 def takes_metric(block: Block) -> bool:

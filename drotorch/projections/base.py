@@ -97,6 +97,10 @@ class Projection(nn.Module):
         """The resolvent at this step size. A projection is the same at every step size."""
         return self(point, tol)
 
+    def resolvent_aside(self, point: Tensor, step: float, tol: float) -> Tensor:
+        """The same for a point that lies off the run's way, and so must not replace a warm start."""
+        return self.resolvent_at(point, step, tol)
+
     def nearest_in_metric(self, point: Tensor, steps: Tensor) -> Tensor:
         """The x of the set with the least Σ(x − point)²/steps. Only the simplices have a formula."""
         raise NotImplementedError

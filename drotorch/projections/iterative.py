@@ -41,6 +41,13 @@ class IterativeProjection(BatchedProjection):
         self._step = step
         return self(point, tol)
 
+    def resolvent_aside(self, point: Tensor, step: float, tol: float) -> Tensor:
+        kept = self._dual, self._step, self._longest_run
+        try:
+            return self.resolvent_at(point, step, tol)
+        finally:
+            self._dual, self._step, self._longest_run = kept
+
     def _splitting(self, points: Tensor, tol: float) -> Splitting:
         raise NotImplementedError
 

@@ -33,7 +33,8 @@ class DouglasRachford(ExactMap):
     parameters, `shown`; the `last` sound visit; and the `origin`, where the first model was made.
     """
 
-    visits = 6
+    # Long steps magnify the errors of inexact projections.
+    visits, tightness = 6, 0.03
 
     def adopt(self, jacobian: Jacobian, most_trust: float) -> None:
         """Take on a new model, at the start of a step."""

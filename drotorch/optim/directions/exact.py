@@ -30,9 +30,10 @@ class ExactMap:
 
     Attributes:
         visits: The visits in an accelerated step. More of them share its fixed cost.
+        tightness: Scales the default tolerance of projections.
     """
 
-    visits = 2
+    visits, tightness = 2, 1.0
 
     def __init__(self, space: Space, state: dict[str, Any]) -> None:
         self.space, self.state = space, state

@@ -12,9 +12,9 @@ from drotorch.optim.blocks import Point
 from drotorch.optim.directions.backtracked import BacktrackedMap
 from drotorch.optim.directions.exact import ExactMap, Visit
 from drotorch.optim.directions.maps import Direction
-from drotorch.optim.iterate import Iterate
+from drotorch.optim.iterate import Iterate, Progress
 from drotorch.optim.probing import choose_map
-from drotorch.optim.space import Space
+from drotorch.optim.space import Space, is_separable
 from drotorch.optim.step_sizes.base import StepSize
 
 # Fewer visits show too little of the way to balance by.
@@ -22,8 +22,6 @@ SHORTEST_BALANCE = 6
 LONGEST_PAUSE = 32
 # Parameters that are frozen in turn must not pay for probes at every step.
 GRADIENTS_BEFORE_PROBES = 20
-# Extrapolation magnifies the errors of inexact projections.
-TIGHTER = 0.03
 
 
 class LineSearch(StepSize):
@@ -41,7 +39,7 @@ class LineSearch(StepSize):
         exact_map, changed = choose_map(self.plan, space, state)
         if changed:
             state.update(_first_walk(self.plan.anchor != "first"))
-        start, walk = exact_map.start(), Walk(exact_map, extrapolates=self.plan.accelerated)
+        start, walk = exact_map.start(), Walk(exact_map, self.progress, extrapolates=self.plan.accelerated)
         vector, residual = walk.run(start)
         if any(block.lr < 1 for block in blocks):
             vector = torch.lerp(start, vector, space.each(lambda block: min(block.lr, 1.0)))
@@ -52,8 +50,6 @@ class LineSearch(StepSize):
             block.state.pop("search", None)
         blocks[0].state["search"] = state
         self.progress.halpern.skip(restart=walk.restarted)
-        if any(block.projection is not None for block in blocks):
-            self.progress.note_move(iterate, following, TIGHTER if self.plan.accelerated else 1.0)
         parts = zip(blocks, space.split(residual), strict=True)
         return following, math.hypot(*(block.norm(part) / block.weight for block, part in parts))
 
@@ -79,7 +75,8 @@ def _first_walk(restart: bool) -> dict[str, Any]:
 class Walk:
     """One step's visits. The second may test an extrapolated vector, so no step ends on an untested one."""
 
-    def __init__(self, exact_map: ExactMap, *, extrapolates: bool) -> None:
+    def __init__(self, exact_map: ExactMap, progress: Progress, *, extrapolates: bool) -> None:
+        self.progress = progress
         self.map, self.space, self.state = exact_map, exact_map.space, exact_map.state
         self.halpern, self.extrapolates, self.restarted = (
             Halpern(**self.state["halpern"]),
@@ -137,6 +134,7 @@ class Walk:
         if visit.size == math.inf:
             self._forget()
             return self.map.retreat(sound)
+        self._note_move(visit)
         if self.extrapolates:
             pairs = state["pairs"] if visit.regular else []
             state["pairs"] = anderson.remembered(pairs, visit.image, visit.change, state["entries"])
@@ -151,6 +149,17 @@ class Walk:
             following = self.map.rebalance(following, state["balanced_at"], point, grad)
             self._forget()
         return following
+
+    def _note_move(self, visit: Visit) -> None:
+        """Projections' tolerance follows the move, as the inexact block with the shortest steps feels it."""
+        pairs = zip(self.space.blocks, self.state["typical"], strict=True)
+        steps = [step * block.weight for block, step in pairs if not is_separable(block)]
+        self.progress.last_move = (
+            self.map.tightness
+            * visit.size
+            * self.state["factor"]
+            * math.sqrt(min(steps or self.state["typical"]))
+        )
 
     def _forget(self) -> None:
         """The metric changes."""

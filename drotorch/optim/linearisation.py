@@ -10,13 +10,16 @@ import torch
 from torch import Tensor
 
 from drotorch.common.tensors import widest
-from drotorch.optim.scaling import Probes, own_diagonal, row_logarithms
+from drotorch.halpern import TIGHT
+from drotorch.optim.scaling import Probes, own_diagonal, row_logarithms, within_range
 from drotorch.optim.space import Space, is_separable
 
 MOST_COLUMNS = 1200
 MOST_ENTRIES = 2_500_000
 # More would drive the scales of a sparse matrix apart.
 EQUILIBRATIONS = 8
+# A move within this many roundings is none.
+ROUNDINGS = 10
 
 
 class Jacobian(NamedTuple):
@@ -89,7 +92,19 @@ def linearise(probes: Probes, probed: Tensor) -> Jacobian:
     diagonal = own_diagonal(probes, ~probed)[0][others].relu() if len(others) else others
     normals = own.new_zeros(len(probed), 0) if span is None else _normals(probes, places, span)
     parts = own, columns[others], diagonal.to(own), normals
-    return _equilibrated(probes.space, Jacobian(torch.cat([places, others]), probes.scale, *parts))
+    jacobian = _equilibrated(probes.space, Jacobian(torch.cat([places, others]), probes.scale, *parts))
+    return jacobian._replace(scale=_scale_with_linear_entries(probes, jacobian))
+
+
+def _scale_with_linear_entries(probes: Probes, jacobian: Jacobian) -> Tensor:
+    """No curvature shows the unit of an entry in which the loss is linear, but the way to its bound does."""
+    order, scale, own, coupling, diagonal, _ = jacobian
+    curved = torch.cat([own.any(1) | coupling.any(0), coupling.any(1) | diagonal.bool()])[order.argsort()]
+    if curved.all():
+        return scale
+    way = probes.space.bounds(-probes.grad.sign()) - probes.point
+    reaching = (way / probes.grad).abs_().sqrt_().nan_to_num_(0.0, 0.0)
+    return torch.where(curved, scale, within_range(scale.maximum(reaching)))
 
 
 def _normals(probes: Probes, places: Tensor, span: Tensor) -> Tensor:
@@ -97,8 +112,16 @@ def _normals(probes: Probes, places: Tensor, span: Tensor) -> Tensor:
     values, vectors = torch.linalg.eigh(span)
     normals = span.new_zeros(len(probes.point), int((values < 0.5).sum()))
     normals[places] = vectors[:, values < 0.5]
-    left = probes.end_of(normals.sum(1).to(probes.point)) - probes.point
-    return normals if (left / probes.scale).norm() < 0.01 * probes.length else normals[:, :0]
+    if not normals.numel():
+        return normals
+    space, direction = probes.space, normals @ (probes.random_direction().to(normals) @ normals)
+    move, metric = direction.to(probes.point) * probes.scale * probes.length, space.metric(probes.scale**2)
+    tol = TIGHT * space.norm(move)
+    ahead, behind = (space.make_feasible(probes.point + way, metric, tol) for way in (move, -move))
+    # A set that is only narrower than a probe lets the point move by more than rounding does.
+    width = (((ahead - behind) / probes.scale).to(normals) @ normals).norm()
+    rounding = max(space.rounding, TIGHT) * (ahead / probes.scale)[normals.any(1)].norm()
+    return normals if width <= ROUNDINGS * (rounding + TIGHT * probes.length) else normals[:, :0]
 
 
 def _columns(probes: Probes, places: Tensor) -> tuple[Tensor, Tensor | None]:

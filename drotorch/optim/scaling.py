@@ -22,6 +22,12 @@ CHUNK_ROWS = 4096
 OFF_DIAGONAL = 0.02
 
 
+def within_range(scale: Tensor) -> Tensor:
+    """Curvature may vanish or explode on the way, and yet a step size must not overflow."""
+    largest = torch.finfo(scale.dtype).max ** 0.35
+    return scale.clamp(1 / largest, largest)
+
+
 class Probes:
     """Evaluates near a point. Lengths are in units of `scale`, in which the Jacobian is near 1.
 
@@ -41,6 +47,7 @@ class Probes:
             self.point, self.grad = nearest, space.evaluate(nearest)
 
     def rescale(self, scale: Tensor) -> None:
+        scale = within_range(scale)
         self.scale, self._metric = scale, self.space.metric(scale * scale)
         self.length = self.effect * (
             max(self._size(scale * self.grad), self._size(self.point / scale)) or 1.0

@@ -15,6 +15,7 @@ from drotorch.projections.proximal import Proximal
 
 # At so short a step, a penalty only keeps a point in its domain.
 NO_STEP = 1e-12
+FAR = 1e30
 
 
 class Metric(NamedTuple):
@@ -58,8 +59,7 @@ class Space:
         return parts if self._uniform else list(map(Tensor.to, parts, self._iterate.point))
 
     def gradient(self, grad: Point) -> Tensor:
-        pairs = zip(self.blocks, grad, strict=True)
-        return self.join([part * block.weight if block.rows else part for block, part in pairs])
+        return self.join(list(map(_plain_gradient, self.blocks, grad)))
 
     def evaluate(self, point: Tensor) -> Tensor:
         self.evaluations += 1
@@ -142,10 +142,27 @@ class Space:
             parts[place] = block.project(parts[place], step, accuracy, aside=factor == NO_STEP)
         return self.join(parts)
 
+    def bounds(self, signs: Tensor) -> Tensor:
+        """Each entry's bound on the side of its sign: infinite if it has none, and NaN if it is not known."""
+        parts = self.split(signs * FAR)
+        for place, (block, end) in enumerate(zip(self.blocks, parts, strict=True)):
+            known = is_separable(block) and not isinstance(block.projection, Proximal)
+            bound = block.project(end, 1.0, 1.0) if known else end * math.nan
+            parts[place] = torch.where(bound == end, end * math.inf, bound)
+        return self.join(parts)
+
     def make_feasible(self, vector: Tensor, metric: Metric, tol: float | None = None) -> Tensor:
         """The nearest point of the sets, and of the penalties' domains."""
         tol = self._iterate.tolerance(min(metric.typical)) if tol is None else tol
         return self.project(vector, metric, NO_STEP, tol)
+
+
+def _plain_gradient(block: Block, grad: Tensor) -> Tensor:
+    """A parameter without a gradient stays where it is, so it does not decay."""
+    if block.rows:
+        return grad * block.weight
+    unused = block.unused_entries() if block.group["weight_decay"] else None
+    return grad if unused is None else grad.masked_fill(unused, 0.0)
 
 
 def takes_metric(block: Block) -> bool:

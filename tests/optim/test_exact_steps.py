@@ -208,3 +208,95 @@ def test_a_simplex_projects_in_a_diagonal_metric(seed, upper):
     simplex = projections.Simplex() if upper is None else projections.BoxedSimplex(0, upper)
     found = simplex.nearest_in_metric(torch.tensor(point), torch.tensor(steps))
     assert found.numpy() == pytest.approx(best.value, abs=1e-5)
+
+
+DTYPES = pytest.mark.parametrize("dtype", [torch.float64, torch.float32], ids=str)
+
+
+def minimised(loss, start, steps, dtype=torch.float64, **options):
+    x = torch.tensor(start, dtype=dtype, requires_grad=True)
+    optimizer = HalpernOptimizer([x], **options)
+    for _ in range(steps):
+        optimizer.step(lambda: loss(x).backward())
+    return x.tolist(), optimizer.residual
+
+
+@DTYPES
+def test_a_loss_that_is_flat_far_away_does_not_make_the_steps_cycle(dtype):
+    found, _ = minimised(lambda x: nn.functional.huber_loss(x, torch.ones_like(x)), [3e3, -30, 5], 70, dtype)
+    assert found == pytest.approx([1, 1, 1], abs=1e-4)
+
+
+@DTYPES
+def test_linear_entries_reach_their_bounds_in_any_units(dtype):
+    costs, box = torch.logspace(-6, 6, 6, dtype=dtype), projections.Box(-1e3, 1e3)
+    found, _ = minimised(lambda x: costs @ x[1:] + (x[0] - 1) ** 2, [0] * 7, 15, dtype, projection=box)
+    assert found == pytest.approx([1] + [-1e3] * 6, abs=1e-3)
+
+
+@DTYPES
+def test_a_step_that_leaves_the_domain_of_the_loss_is_taken_back(dtype):
+    prices = torch.logspace(-2, 2, 6, dtype=dtype)
+    found, _ = minimised(lambda x: prices @ x - 2 * x.sqrt().sum(), [1] * 6, 150, dtype)
+    assert found == pytest.approx((prices**-2).tolist(), rel=1e-3)
+
+
+def test_vanishing_curvature_does_not_make_the_steps_overflow():
+    found, _ = minimised(lambda x: (x**4).sum(), [3, -30, 5], 150, torch.float32)
+    assert found == pytest.approx([0, 0, 0], abs=1e-6)
+
+
+class SloppyDisc(projections.Projection):
+    def forward(self, point, tol=1e-8):
+        error = torch.arange(len(point)).add(1e6 * point).sin()
+        return point / point.norm().clamp_min(1) + tol * error / error.norm()
+
+
+def planted(projection, dtype, distance):
+    """A saddle problem built round its solution, and started so far from it."""
+    torch.manual_seed(1)
+    outside, below, A = (torch.randn(*shape, dtype=dtype) for shape in ((8,), (5,), (5, 8)))
+    B = torch.eye(8, dtype=dtype) + torch.randn(8, 8, dtype=dtype) / 3
+    best, dual = projection(2 * outside, 1e-12), below.relu()
+
+    def value(x, y):
+        loss = (B @ (x - best)).square().sum() / 2 - (2 * outside - best) @ x
+        return loss + (y - dual) @ (A @ (x - best) + below - dual)
+
+    solver = Solver(value, (8, 5), (projection, POSITIVE), dtype)
+    solver.x.data, solver.y.data = best + distance * torch.randn(8, dtype=dtype), dual * (1 + distance)
+    return solver, best.tolist()
+
+
+@pytest.mark.parametrize(
+    "projection",
+    [POSITIVE, projections.SecondOrderCone(), projections.Halfspace(torch.ones(8), -3), SloppyDisc()],
+    ids=lambda projection: type(projection).__name__,
+)
+def test_a_start_far_away_is_soon_forgotten(projection):
+    solver, best = planted(projection, torch.float64, 1e4)
+    assert solver.run(300).tolist() == pytest.approx(best, abs=1e-4)
+
+
+def test_the_residual_stays_small_at_a_solution():
+    solver, best = planted(projections.Simplex(), torch.float32, 0)
+    assert solver.run(300).tolist() == pytest.approx(best, abs=1e-5)
+    assert solver.optimizer.residual < 1e-3
+
+
+def test_the_decay_of_an_unused_parameter_is_no_residual():
+    x, unused = nn.Parameter(torch.zeros(2)), nn.Parameter(torch.ones(2))
+    optimizer = HalpernOptimizer([x, unused], weight_decay=1.0)
+    for _ in range(10):
+        optimizer.step(lambda: ((x - 2).square().sum() / 2).backward())
+    assert x.tolist() + unused.tolist() == pytest.approx([1] * 4) and optimizer.residual < 1e-5
+
+
+@DTYPES
+@pytest.mark.parametrize("upper", [None, 0.4])
+def test_a_set_that_is_narrower_than_a_probe_still_lets_the_point_move(dtype, upper):
+    costs = 1e7 * torch.tensor([2, -1, 4, -2], dtype=dtype)
+    narrow = projections.Ball(1e-3) if upper is None else projections.BoxedSimplex(0, upper)
+    found, _ = minimised(lambda x: costs @ x + x @ x, [0] * 4, 20, dtype, projection=narrow)
+    best = [-4e-4, 2e-4, -8e-4, 4e-4] if upper is None else [0.2, 0.4, 0, 0.4]
+    assert found == pytest.approx(best, rel=1e-3)

@@ -1,6 +1,7 @@
 """Extragradient and forward-backward, with a step size for each entry and a line search on all."""
 
 import math
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -50,6 +51,15 @@ class BacktrackedMap(ExactMap):
     def find_scales(self, seed: int, rounds: int, count: int) -> None:
         space, state = self.space, self.state
         scale = state["scale"] if "scale" in state else space.each(lambda block: block.weight**-0.5)
+        with suppress(FloatingPointError):  # A probe may leave the closure's domain.
+            state.update(BacktrackedMap(space, dict(state), self.plan).probed(scale, seed, rounds, count))
+        if "steps" not in state:
+            length = FIRST_STEP * max(space.norm(space.point / scale), 1.0)
+            self.adopt_steps(scale * scale * (length / (space.norm(scale * space.grad) or 1.0)))
+
+    def probed(self, scale: Tensor, seed: int, rounds: int, count: int) -> dict[str, Any]:
+        """The state, with the scales that probes show if they show any."""
+        space, state = self.space, self.state
         probes = Probes(space, space.point, space.grad, scale, seed)
         no_model = self.plan.linearised and fewest_columns(space) is None
         if "scale" not in state and self._is_two_sided and no_model:
@@ -59,9 +69,7 @@ class BacktrackedMap(ExactMap):
                 state["balance"] -= self._tilt(probes.scale / scale)
             state.update(scale=probes.scale, balance=state.get("balance", 0.0), factor=0.5)
             self._balance(probes, -probes.scale * probes.grad, None)
-        elif "steps" not in state:
-            length = FIRST_STEP * max(space.norm(space.point / scale), 1.0)
-            self.adopt_steps(scale * scale * (length / (space.norm(scale * space.grad) or 1.0)))
+        return state
 
     def _tilt(self, factors: Tensor) -> float:
         logs, up = factors.log(), self.space.maximizes
@@ -75,7 +83,8 @@ class BacktrackedMap(ExactMap):
             down_square, up_square = self.space.total(moved.square() * ~up, moved.square() * up)
             aim = self.state["balance"] + 2 * ((down_square > up_square) - (down_square < up_square))
             aim = math.log(down_square / up_square) / 2 if down_square and up_square else aim
-            self._balance(Probes(self.space, point, grad, self.state["scale"], 0), -moved, aim)
+            with suppress(FloatingPointError):
+                self._balance(Probes(self.space, point, grad, self.state["scale"], 0), -moved, aim)
         return vector
 
     def _balance(self, probes: Probes, direction: Tensor, aim: float | None) -> None:
@@ -131,7 +140,9 @@ class BacktrackedMap(ExactMap):
             try:
                 trial_grad = space.evaluate(trial)
             except FloatingPointError:
-                if attempt >= MAX_BACKTRACKS // 4:
+                if attempt == MAX_BACKTRACKS // 4:
+                    space.evaluate(point)  # If this fails too, the length of the step is not to blame.
+                if attempt == MAX_BACKTRACKS - 1:
                     raise
                 state["factor"] *= 0.1
                 continue

@@ -10,15 +10,16 @@ import torch
 from torch import Tensor
 
 from drotorch.optim.directions.exact import ExactMap, Visit
-from drotorch.optim.linearisation import Jacobian, jacobian_of, solve
-from drotorch.optim.space import Space, is_separable, takes_metric
-from drotorch.projections.proximal import Proximal
+from drotorch.optim.linearisation import ROUNDINGS, Jacobian, jacobian_of, solve
+from drotorch.optim.space import Space, takes_metric
 
 # Steps are at most `trust` times those of an explicit method. It falls where the model fails, and else grows.
 FIRST_TRUST, TRUST_GROWTH, TRUST_CUT = 1e3, 10.0, 30.0
 FIRST_STEPS = 3.0
 # The misfit is the model's error as a share of a step. It is remembered, and fades by the last factor.
 GOOD_FIT, BAD_FIT, FIT_MEMORY = 0.2, 0.7, 0.7
+# Where the gradient is flat on both sides of a bend, a step that overshoots leaves the residual as it was.
+NO_PROGRESS = 0.98
 # A pool's steps move this share of the way to their best value, which is held near that of the whole run.
 BALANCE_WEIGHT, BELOW_OVERALL, ABOVE_OVERALL, LARGEST_SHIFT = 0.5, 3.0, 5.0, math.log(100)
 # An entry's own step grows inside its bounds and shrinks on them, as in an interior-point method.
@@ -95,7 +96,7 @@ class DouglasRachford(ExactMap):
         scaled = torch.stack([move, predicted - moved, vector - last_vector, point]).div_(state["roots"])
         size, wrong, distance, length = torch.linalg.vector_norm(scaled, dim=1).tolist()
         misfit = wrong / (distance + 100 * self.space.rounding * length or 1.0)
-        if not math.isfinite(size) or (misfit > BAD_FIT and size > last_size):
+        if not math.isfinite(size) or (misfit > BAD_FIT and size > NO_PROGRESS * last_size):
             return Visit(vector, move, math.inf, residual, False)
         if "last" in state:
             state["misfit"] = max(misfit, FIT_MEMORY * state["misfit"])
@@ -123,8 +124,12 @@ class DouglasRachford(ExactMap):
         point, earlier_point = self.parameters(vector), self.parameters(earlier)
         normal = (vector - point) / steps
         along, across = (point - earlier_point) / roots, (normal - (earlier - earlier_point) / steps) * roots
-        ways = [way.square() for way in (along, across, (point - state["origin"]) / roots, normal * roots)]
-        lean = ((along.abs() - across.abs()) / (along.abs() + across.abs())).nan_to_num_(0.0)
+        # Moves at the level of rounding say nothing about the steps.
+        noise = vector.abs().div_(roots).mul_(ROUNDINGS * self.space.rounding)
+        along, across = along.abs_().maximum(noise), across.abs_().maximum(noise)
+        whole_ways = (point - state["origin"]) / roots, point / roots, normal * roots, grad * roots
+        ways = [way.square() for way in (along, across, *whole_ways)]
+        lean = ((along - across) / (along + across)).nan_to_num_(0.0)
         leaning = torch.addcmul(state["leaning"], lean, self.space.each(takes_metric), value=LEANING_RATE)
         shifts = leaning.clamp_(-LARGEST_LEANING, LARGEST_LEANING) - state["leaning"]
         for mask, _ in self.space.pools:
@@ -132,8 +137,9 @@ class DouglasRachford(ExactMap):
             logs = [
                 math.log(total + 1e-300) / 2 for total in self.space.total(*(way * bound for way in ways))
             ]
-            recent, overall = logs[0] - logs[1], logs[2] - logs[3]
-            shift = min(max(recent, overall - BELOW_OVERALL), overall + ABOVE_OVERALL)
+            # A start far away, or at the solution, misleads about the whole way, so zero counts as one too.
+            lowest, highest = min(logs[2:4]) - max(logs[4:]), max(logs[2:4]) - logs[4]
+            shift = min(max(logs[0] - logs[1], lowest - BELOW_OVERALL), highest + ABOVE_OVERALL)
             shifts += bound * (BALANCE_WEIGHT * min(max(shift, -LARGEST_SHIFT), LARGEST_SHIFT))
         shortest = self.space.rounding * state["jacobian"]["scale"].square()
         state.update(wanted=(steps * shifts.exp_()).maximum(shortest), leaning=leaning)
@@ -143,15 +149,5 @@ class DouglasRachford(ExactMap):
 
 def _free_entries(space: Space) -> Tensor:
     """Those that no set or penalty restricts."""
-    parts = []
-    for block, point in zip(space.blocks, space.split(space.point), strict=True):
-        free = torch.full_like(point, block.projection is None, dtype=torch.bool)
-        if (
-            block.projection is not None
-            and is_separable(block)
-            and not isinstance(block.projection, Proximal)
-        ):
-            ends = (torch.full_like(point, sign * 1e30) for sign in (1, -1))
-            free = torch.stack([block.project(end, 1.0, 1.0) == end for end in ends]).all(0)
-        parts.append(free.to(space.point.device))
-    return torch.cat(parts)
+    ones = torch.ones_like(space.point)
+    return space.bounds(ones).isinf() & space.bounds(-ones).isinf()

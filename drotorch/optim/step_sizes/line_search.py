@@ -22,6 +22,8 @@ SHORTEST_BALANCE = 6
 LONGEST_PAUSE = 32
 # Parameters that are frozen in turn must not pay for probes at every step.
 GRADIENTS_BEFORE_PROBES = 20
+# A larger problem cannot spare a copy of the point that a step came from.
+MOST_ENTRIES_TO_KEEP = 1_000_000
 
 
 class LineSearch(StepSize):
@@ -33,9 +35,9 @@ class LineSearch(StepSize):
     anchors = True
 
     def search(self, iterate: Iterate, direction: Direction) -> tuple[Point, float]:
-        iterate.check()
-        space = Space(iterate)
+        space = _sound_space(iterate)
         blocks, state = space.blocks, self._state_of(iterate, space)
+        state["has_edge"] = state.get("has_edge") or space.evaluations > 0
         exact_map, changed = choose_map(self.plan, space, state)
         if changed:
             state.update(_first_walk(self.plan.anchor != "first"))
@@ -43,7 +45,11 @@ class LineSearch(StepSize):
         vector, residual = walk.run(start)
         if any(block.lr < 1 for block in blocks):
             vector = torch.lerp(start, vector, space.each(lambda block: min(block.lr, 1.0)))
-        following = space.split(exact_map.finish(vector))
+        following = space.split(end := exact_map.finish(vector))
+        if math.isnan(length := space.norm(end)):
+            raise FloatingPointError("a projection returned NaN, so the step was not taken")
+        if state["entries"] <= MOST_ENTRIES_TO_KEEP:
+            state["came_from"] = [space.point, length]
         state["spent"] += space.evaluations + 1
         for block, typical in zip(blocks, state["typical"], strict=True):
             block.state["step_size"] = typical * state["factor"] * block.weight
@@ -64,6 +70,27 @@ class LineSearch(StepSize):
             BacktrackedMap(space, state, self.plan).adopt_steps(steps)
             state["next_scales"] = state["next_model"] = GRADIENTS_BEFORE_PROBES
         return state
+
+
+def _sound_space(iterate: Iterate) -> Space:
+    """If the last step has ended where the gradient is not finite, this one starts where that one did."""
+    space = Space(iterate)
+    try:
+        iterate.check()
+    except FloatingPointError:
+        point, length = iterate.blocks[0].state.get("search", {}).get("came_from", (None, None))
+        if not iterate.continues or length != space.norm(space.point) or _is_defined(space, space.point):
+            raise
+        space.point, space.grad = point, space.evaluate(point)
+    return space
+
+
+def _is_defined(space: Space, point: Tensor) -> bool:
+    try:
+        space.evaluate(point)
+    except FloatingPointError:
+        return False
+    return True
 
 
 def _first_walk(restart: bool) -> dict[str, Any]:
@@ -93,6 +120,10 @@ class Walk:
                 vector = self._try(guess, first, vector)
             else:
                 sound, vector = vector, self._advance(sound, vector, *self._visit(vector))
+        # Once the edge of the closure's domain has been met, it is worth a gradient to end inside it.
+        if self.state["has_edge"] and not _is_defined(self.space, self.map.parameters(vector)):
+            self._forget()
+            vector = self.map.retreat(sound)
         self.state["halpern"] = vars(self.halpern)
         return vector, first.residual
 
@@ -102,9 +133,9 @@ class Walk:
             grad = self.space.evaluate(point)
             return self.map.visit(vector, point, grad), point, grad
         except FloatingPointError:
-            self.space.evaluate(
-                self.space.point
-            )  # If this fails too, the length of the step is not to blame.
+            # If this fails too, the length of the step is not to blame.
+            self.space.evaluate(self.space.point)
+            self.state["has_edge"] = True
             return Visit(vector, vector, math.inf, vector, False), point, point
 
     def _guess(self) -> Tensor | None:

@@ -110,10 +110,12 @@ def _plan_for(groups: list[GroupSettings], settings: Settings, gradients: str, m
     else:
         anchor = "restarted" if settings.restart else "first"
     in_place = [group for group in adam if anchor == "none" and not group.projected]
-    numbers = (tuple(group.number for group in chosen) for chosen in (groups, adam, in_place))
+    stepped, scaled, whole = (tuple(group.number for group in chosen) for chosen in (groups, adam, in_place))
     accelerated = step_size == "line search" and settings.method is None and settings.restart
     linearised = accelerated and settings.objective != "network" and not any(g.per_sample for g in groups)
-    return Plan(gradients, minibatch, direction, step_size, anchor, *numbers, accelerated, linearised)
+    return Plan(
+        gradients, minibatch, direction, step_size, anchor, stepped, scaled, whole, accelerated, linearised
+    )
 
 
 def _has_dense_model(groups: list[GroupSettings], settings: Settings) -> bool:

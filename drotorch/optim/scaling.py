@@ -167,7 +167,7 @@ def scale_by_diagonal(probes: Probes) -> None:
             ends = (
                 torch.where(side, probes.end_of(probes.random_direction()), probes.point) for _ in range(8)
             )
-            squares = sum((probes.response(end) / probes.length).square() / 8 for end in ends)
+            squares = torch.stack([probes.response(end) / probes.length for end in ends]).square_().mean(0)
             probes.rescale(probes.scale * (row_logarithms(space, squares, 8)[0] * ~side).mul_(-0.5).exp_())
         if changed:
             return

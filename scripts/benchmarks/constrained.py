@@ -40,7 +40,8 @@ class Task(NamedTuple):
 def _task(frame: pd.DataFrame, weights: list[pd.Series], bound: float) -> Task:
     features = shift_data.features(frame, np.ones(len(frame), bool))
     arrays = features, frame.y.to_numpy(float), np.stack(weights, 1)
-    return Task(*(torch.tensor(array, dtype=torch.float32) for array in arrays), bound)
+    inputs, labels, shares = (torch.tensor(array, dtype=torch.float32) for array in arrays)
+    return Task(inputs, labels, shares, bound)
 
 
 def _parity(frame: pd.DataFrame, member: pd.Series, bound: float) -> Task:
@@ -98,7 +99,8 @@ def train(
         if not closure:
             backward(rows)
         for optimizer in optimizers:
-            optimizer.step(partial(backward, rows) if closure else None)
+            given: Any = partial(backward, rows) if closure else None
+            optimizer.step(given)
             optimizer.zero_grad()
         multipliers.data.clamp_(min=0)
         for scheduler in schedulers:
@@ -138,7 +140,7 @@ def constrained(options: Namespace) -> None:
     header("Task", "Optimizer", "Loss", "Rate over its bound, by seed")
     for name, task in tasks(options):
         rates = tuned(task, steps, RATES[:1] if options.quick else RATES)
-        for label, make, settings in [
+        runs: list[tuple[str, Any, dict[str, bool]]] = [
             (
                 f"two Adams at {rates[0]:g} and {rates[1]:g}, cosine",
                 partial(two_adams, rates),
@@ -147,16 +149,18 @@ def constrained(options: Namespace) -> None:
             ("defaults, plain loop", ours, {}),
             ("defaults, closure", ours, {"closure": True}),
             ("defaults, cosine", ours, {"cosine": True}),
-        ]:
+        ]
+        for label, make, settings in runs:
             losses, shares = zip(*(train(task, make, seed, steps, **settings) for seed in seeds), strict=True)
             row(name, label, f"{np.mean(losses):.4f}", ", ".join(f"{share:.2f}" for share in shares))
     print()
     header("GAN's optimizer", "Modes of 8, by seed", "Share of good samples")
     betas = (0.5, 0.999)
-    for label, make in [
+    rivals: list[tuple[str, Any]] = [
         ("two Adams at 0.001", partial(two_adams, (1e-3, 1e-3), betas=betas)),
         ("Adam's metric at 0.001", partial(ours, lr=1e-3, preconditioner="adam", betas=betas)),
         ("defaults", ours),
-    ]:
+    ]
+    for label, make in rivals:
         modes, shares = zip(*(gan(make, seed, gan_steps) for seed in seeds), strict=True)
         row(label, ", ".join(map(str, modes)), float(np.mean(shares)))

@@ -29,7 +29,7 @@ def _optimum(kind: Kind) -> float:
     x = cp.Variable(len(kind.start[0]))
     objective, *constraints = kind.reference(cp, x)
     value = cp.Problem(cp.Minimize(objective), constraints).solve(solver=cp.CLARABEL)
-    if not abs(kind.objective(x.value) - value) <= 1e-6 * abs(value):
+    if not abs(kind.objective(np.asarray(x.value)) - value) <= 1e-6 * abs(value):
         raise RuntimeError("the objective differs between NumPy and CVXPY")
     return float(value)
 

@@ -129,7 +129,8 @@ def policy(table: Table, wild: bool, dtype: Any) -> Sum:
     def solve() -> Array:
         return np.linalg.solve(design.T @ change, design.T @ reward)
 
-    return Sum(design, gradients, *np.zeros((2, design.shape[1]), dtype), solve=solve)
+    x, y = np.zeros((2, design.shape[1]), dtype)
+    return Sum(design, gradients, x, y, solve=solve)
 
 
 def parity(table: Table, wild: bool, dtype: Any) -> Sum:
@@ -181,9 +182,10 @@ def bilinear(table: Table, wild: bool, dtype: Any) -> Sum:
 
         x, moments = cvxpy.Variable(design.shape[1], nonneg=True), tests.T / len(tests)
         cvxpy.Problem(cvxpy.Minimize(cvxpy.norm1(moments @ design @ x - moments @ target))).solve("HIGHS")
-        return x.value
+        return np.asarray(x.value)
 
-    return Sum(design, gradients, *np.zeros((2, design.shape[1]), dtype), (0, np.inf), (-1, 1), solve)
+    x, y = np.zeros((2, design.shape[1]), dtype)
+    return Sum(design, gradients, x, y, (0, np.inf), (-1, 1), solve)
 
 
 def logistic(table: Table, wild: bool, dtype: Any) -> Sum:

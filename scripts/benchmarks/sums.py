@@ -46,7 +46,7 @@ def page(problem: Sum, error: Error, marks: Sequence[int], seed: int = 0) -> Cur
         gradients = problem.gradients(x.detach().numpy(), y.detach().numpy(), rows)
         x.grad, y.grad = (torch.as_tensor(part, dtype=x.dtype) for part in gradients)
 
-    curve = {}
+    curve: dict[int, float] = {}
     for mark in marks:
         if not curve:
             paid = problem.x

@@ -13,6 +13,7 @@ from torch.utils.data import TensorDataset
 
 from drotorch import HalpernOptimizer, ReweightedDRO, fit, projections, reweighting
 from drotorch.optim import linearisation
+from tests.support.paths import FIXTURES
 
 POSITIVE = projections.Box(0, math.inf)
 
@@ -158,6 +159,15 @@ def test_a_resumed_run_equals_a_straight_one(calls):
     resumed.optimizer.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
     resumed.calls = straight.calls
     assert torch.equal(straight.run(calls + 40), resumed.run(calls + 40))
+
+
+def test_a_version_4_state_opens_with_its_model_and_goes_on():
+    saved, (solver, solved) = torch.load(FIXTURES / "optimizer-v4.pt", weights_only=True), programme(0, 2)
+    solver.x.data, solver.y.data = saved["x"], saved["y"]
+    solver.optimizer.load_state_dict(saved["optimizer"])
+    then, now = (state["state"][0]["search"] for state in (saved["optimizer"], solver.optimizer.state_dict()))
+    assert torch.equal(then["jacobian"]["coupling"], now["jacobian"]["coupling"])
+    assert not solved(solver.x.detach()) and solved(solver.run(200, solved))
 
 
 def test_the_run_follows_parameters_and_data_that_the_user_changes():

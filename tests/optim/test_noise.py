@@ -33,6 +33,19 @@ def test_noise_is_noticed(size, lr, each_call):
     assert optimizer.plan.minibatch and optimizer.progress.noisy and not optimizer.residual_is_exact
 
 
+@pytest.mark.parametrize("repeats", [3, 5, 10, 16])
+def test_a_batch_that_serves_several_steps_is_noisy(repeats):
+    torch.manual_seed(0)
+    targets = 1 + torch.randn(50, 50)
+    _, optimizer, _ = follow(lambda step: targets[step // repeats], 140, 50)
+    assert optimizer.plan.minibatch and not optimizer.residual_is_exact
+
+
+def test_a_problem_that_changes_back_much_later_is_not_noisy():
+    x, optimizer, _ = follow(lambda step: 1.0 + (10 <= step < 100), 135)
+    assert optimizer.residual_is_exact and (x - 1).abs().max() < 1e-6
+
+
 def test_an_exact_closure_is_known_at_the_second_step_and_costs_a_few_gradients():
     x, optimizer, calls = follow(lambda _: 1.0, 1)
     assert optimizer.progress.noisy is None and calls == 1 and not x.any()

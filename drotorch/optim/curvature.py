@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from drotorch.optim.space import Space, is_separable
+from drotorch.optim.space import Space, takes_metric
 
 # A sample of n rows leaves an error of about entries / n, which the damping covers.
 DAMPING_RANGE = (1e-3, 1.0)
@@ -87,19 +87,52 @@ class Model:
         if not held.any():
             return point - scale * torch.linalg.solve(self.jacobian, scale * grad), dual
         penalty = self._penalty(space, held)
+        error, end, dual = self._split(space, point, grad, (point, dual), penalty)
+        if error and not all(map(takes_metric, space.blocks)):
+            second = self._split(space, point, grad, (end, dual), self._along_normals(space, penalty, dual))
+            if second[0] < error:
+                return second[1:]
+        return end, dual
+
+    def _split(
+        self, space: Space, point: Tensor, grad: Tensor, start: tuple[Tensor, Tensor], penalty: Tensor
+    ) -> tuple[float, Tensor, Tensor]:
+        """ADMM's error, which is 0 once it is within the tolerance, its point and its multipliers."""
+        scale, held, (end, dual) = self.scale, penalty > 0, start
         steps = torch.where(held, scale * scale / penalty, 1.0)
-        metric, end = space.metric(steps.to(space.point)), point
+        metric = space.metric(steps.to(space.point))
         inverse = torch.linalg.inv(self.jacobian + penalty.diag())
+        # One penalty for a whole set would hide the gap in its stiff entries, and the drift in its soft ones.
+        stiffness = torch.where(space.each(takes_metric).to(point).bool(), penalty, self.metric.diagonal())
+        gap_weights = stiffness.maximum(penalty) / scale.square()
+        drift_weights = torch.where(held, penalty.square() / stiffness.minimum(penalty), 0.0) / scale.square()
+        rounding = (4 * space.rounding) ** 2 * float(gap_weights @ point.square())
         for _ in range(MOST_SPLITTING_STEPS):
             move = inverse @ (penalty * (end - point) / scale - scale * (grad + dual))
             free, last = point + scale * move, end
             shifted = free + steps * dual
-            end = torch.where(held, space.project(shifted.to(space.point), metric).to(point), free)
+            end = torch.where(
+                held, space.project(shifted.to(space.point), metric, uneven=True).to(point), free
+            )
             dual = held * (shifted - end) / steps
-            error = penalty @ ((end - free).square() + (end - last).square()).div(scale * scale)
-            if not error > SPLITTING_TOLERANCE**2 * (move @ self.metric @ move):
-                break
-        return end, dual
+            error = float(gap_weights @ (end - free).square() + drift_weights @ (end - last).square())
+            if not error > SPLITTING_TOLERANCE**2 * (move @ self.metric @ move) + rounding:
+                return 0.0, end, dual
+        return error, end, dual
+
+    def _along_normals(self, space: Space, penalty: Tensor, dual: Tensor) -> Tensor:
+        """Each set's stiffness along its normal. With few active constraints, that suits any units."""
+        for block in (block for block in space.blocks if not takes_metric(block)):
+            inside = space.each(lambda other, block=block: other is block).to(dual).bool()  # type: ignore[misc]
+            normal = inside * dual * self.scale
+            compliance = float(normal @ torch.linalg.solve(self.jacobian, normal))
+            if compliance > 0:
+                stiffness = dual[inside].square().sum() / compliance * self.scale.square()
+            else:
+                softest = (torch.linalg.inv(self.jacobian).diagonal() * self.scale.square())[inside].max()
+                stiffness = self.scale.square() / softest
+            penalty = torch.where(inside, stiffness, penalty)
+        return penalty
 
     def _penalty(self, space: Space, held: Tensor) -> Tensor:
         """Between the least and the most stiffness of each held entry, once the free ones have responded."""
@@ -111,7 +144,7 @@ class Model:
         penalty = penalty.minimum(self.metric.diagonal())
         parts = zip(space.blocks, penalty.split(space.sizes), self.scale.split(space.sizes), strict=True)
         for block, part, scale in parts:
-            if not is_separable(block):
+            if not takes_metric(block):
                 part.copy_((part / scale.square()).log().mean().exp() * scale.square())
         return penalty
 
@@ -137,22 +170,34 @@ def _spectral(matrix: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
     return vectors * function(values) @ vectors.T
 
 
+def completed(hessian: Tensor, normals: Tensor, variances: Tensor) -> Tensor:
+    """The same Hessian within the sets. Across them, where probes are blind, the softest entries give way."""
+    if not normals.shape[1] or not variances.any():
+        return hessian
+    soft = normals / variances.clamp_min(variances[variances > 0].min())[:, None]
+    oblique = torch.eye(len(hessian)).to(hessian) - soft @ torch.linalg.solve(normals.T @ soft, normals.T)
+    return oblique.T @ hessian @ oblique
+
+
 def blended(
-    hessian: Tensor, rows: float, covariance: Tensor, batches: float, scale: Tensor, signs: Tensor
+    hessian: Tensor, rows: float, covariance: Tensor, batches: float, scale: Tensor, space: Space
 ) -> Model:
     """The model before any secant. `rows` are those behind the Hessian, and infinite if it is exact."""
     hessian, entries = scale[:, None] * hessian * scale, len(scale)
+    signs = 1 - 2 * space.maximizes.to(scale)
     same_side = signs.outer(signs) > 0
     # Negative curvature is turned round, so that the model of a network still leads downhill.
     own = _spectral(hessian * same_side, torch.abs)
     size = _spectral(hessian, torch.abs)
     variances = covariance.diagonal() * scale * scale
     varies, weights, curved = variances > 0, torch.ones_like(scale), torch.zeros_like(scale)
+    ratios = size.diagonal() / variances
+    for pool, separable in space.pools:
+        if not separable:  # Probes along a set spread its stiffest entry's curvature over the others.
+            ratios[pool] = size.diagonal()[pool].sum() / variances[pool].sum()
     for side in (signs > 0, signs < 0):
         if (seen := side & varies & (size.diagonal() > 1e-8)).any():
-            weights = torch.where(
-                side & varies, (size.diagonal() / variances)[seen].median() * variances, weights
-            )
+            weights = torch.where(side & varies, ratios[seen].median() * variances, weights)
             curved[side] = (own.diagonal() / size.diagonal())[seen].median().clamp(max=1)
     factors = scale * torch.where(varies, weights / variances, 0.0).sqrt()
     shrinkage = FIRST_SHRINKAGE * math.exp(-2 * batches / entries) + LEAST_SHRINKAGE

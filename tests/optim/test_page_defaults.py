@@ -85,6 +85,28 @@ def test_the_closure_sees_only_feasible_points(projection, constraints):
     assert relative_error(x, minimiser(squares, constraints)) < 1e-4
 
 
+@pytest.mark.parametrize(
+    ("projection", "constraints"),
+    [
+        (projections.Simplex(), lambda x: [x >= 0, cvxpy.sum(x) == 1]),
+        (projections.Affine(torch.ones(1, 12).double(), [1.0]), lambda x: [cvxpy.sum(x) == 1]),
+        (projections.Halfspace(torch.ones(12).double(), -3.0), lambda x: [cvxpy.sum(x) <= -3]),
+    ],
+)
+@pytest.mark.slow
+def test_a_set_may_join_entries_whose_units_differ(projection, constraints):
+    columns = torch.randn(ROWS, 13, generator=torch.Generator().manual_seed(1), dtype=torch.float64)
+    x, target = zeros(12), columns.mean(1)
+    design = (columns[:, 1:] + columns[:, :1]) * torch.logspace(-1.5, 1.5, 12)
+    run(
+        optimizer_of([x], 64, projection=projection),
+        lambda r: (design[r] @ x - target[r]).square().mean(),
+        45,
+    )
+    exact = minimiser(lambda x: cvxpy.sum_squares(design.numpy() @ x - target.numpy()), constraints, 12)
+    assert relative_error(design @ x, design @ exact) < 1e-4
+
+
 def test_an_iterative_projection_is_enough():
     x, normals = zeros(4), torch.tensor([[1.0, -1, 0, 0], [1, -0.5, 0, 1]]).double()
     optimizer = optimizer_of([x], projection=projections.Polyhedron(B=normals, d=torch.ones(2).double()))

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from drotorch.common.tensors import precise
 from drotorch.optim.blocks import Point
-from drotorch.optim.curvature import Model, blended
+from drotorch.optim.curvature import Model, blended, completed
 from drotorch.optim.directions.maps import Direction
 from drotorch.optim.iterate import FiniteSum, Iterate
 from drotorch.optim.linearisation import linearise, probed_entries
@@ -36,6 +36,8 @@ PROBE_BUDGET = (1.3, 0.3)
 NONLINEARITY = 0.05
 # A side has no curvature of its own if that is below this share of the coupling.
 FLAT = 0.01
+# A direction in which the sets leave less than this share of a probe is not measured.
+UNMOVED = 0.03
 
 
 class QuasiNewton(StepSize):
@@ -164,7 +166,7 @@ class _Cycle:
         if len(moves):
             state["scale"] = _balanced(state["scale"], state["hessian"], signs, moves[-1])
         model = blended(
-            state["hessian"], state["rows"], state["covariance"], state["batches"], state["scale"], signs
+            state["hessian"], state["rows"], state["covariance"], state["batches"], state["scale"], self.space
         )
         clear = [model.square(move) > self._rounding(model) for move in moves]
         if any(clear):
@@ -204,7 +206,8 @@ class _Cycle:
         dense = torch.cat([torch.cat([own, -coupling.T], 1), torch.cat([coupling, diagonal.diag()], 1)])
         places, scale = jacobian.order.argsort().to(dense.device), precise(jacobian.scale)
         dense = dense[places][:, places] / scale.outer(scale)
-        hessian, kept = signs[:, None] * dense, 0.0
+        normals = _blind_directions(probes, probed)
+        hessian, kept = completed(signs[:, None] * dense, normals, state["covariance"].diagonal()), 0.0
         if "hessian" in state:
             kept = state["sampled"] * self._linearity(space, lambda move: dense @ move, scale)
             hessian = hessian.lerp(state["hessian"], kept / (kept + rows))
@@ -241,6 +244,17 @@ class _Cycle:
         """Without curvature, the factor that makes a step as long as the point."""
         size, slope = self.space.norm(self.space.point / scale), self.space.norm(self.space.grad * scale)
         return math.sqrt(max(size, 1.0) / slope) if slope else 1.0
+
+
+def _blind_directions(probes: Probes, probed: Tensor) -> Tensor:
+    """As columns, those in which no probe moves: across an affine set, or off the boundary of another."""
+    places = (probed & ~probes.space.each(is_separable).bool()).nonzero()[:, 0]
+    axes = torch.eye(len(probed)).to(probes.point)[:, places]
+    if not len(places):
+        return precise(axes)
+    moves = (torch.stack([probes.end_of(axis) for axis in axes.T]) - probes.point) / probes.scale
+    _, lengths, directions = torch.linalg.svd(precise(moves[:, places]) / probes.length)
+    return precise(axes / probes.scale[:, None]) @ directions[lengths < UNMOVED].T
 
 
 def _balanced(scale: Tensor, hessian: Tensor, signs: Tensor, move: Tensor) -> Tensor:

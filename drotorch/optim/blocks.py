@@ -95,6 +95,11 @@ class Block:
         return min(float(self.group["lr"] / peak), 1.0) if peak else 0.0
 
     @property
+    def layers(self) -> int:
+        """Several on one side make a network."""
+        return sum(isinstance(part, torch.nn.Parameter) and part.ndim > 1 for part in self.group["params"])
+
+    @property
     def decoupled_decay(self) -> float:
         return self.group["weight_decay"] if self.group["decoupled_weight_decay"] else 0.0
 

@@ -47,7 +47,7 @@ LEAST_FELT_SHARE = 1e-3
 def take_damped_step(plan: Plan, blocks: list[Block], gradients: Gradients) -> float:
     """Returns the residual."""
     networks = {
-        side for side in (False, True) if _is_network([b for b in blocks if b.group["maximize"] == side])
+        side for side in (False, True) if sum(b.layers for b in blocks if b.group["maximize"] == side) > 1
     }
     roles = {block: _role(block, networks) for block in blocks}
     in_place = {
@@ -87,12 +87,6 @@ def take_damped_step(plan: Plan, blocks: list[Block], gradients: Gradients) -> f
         else:
             _step_in_place(block, roles[block], grads)
     return math.hypot(*norms)
-
-
-def _is_network(blocks: list[Block]) -> bool:
-    """It has several layers."""
-    params = (part for block in blocks for part in block.group["params"])
-    return sum(isinstance(part, torch.nn.Parameter) and part.ndim > 1 for part in params) > 1
 
 
 def _is_entrywise(block: Block) -> bool:

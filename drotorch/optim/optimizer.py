@@ -155,6 +155,7 @@ class HalpernOptimizer(torch.optim.Optimizer):
                 per_sample=block.rows is not None,
                 paused=block.lr <= 0,
                 entries=sum(parameter.numel() for parameter in block.params),
+                layers=block.layers,
             )
             for block in blocks
         )

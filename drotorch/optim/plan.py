@@ -52,6 +52,7 @@ class GroupSettings(NamedTuple):
     per_sample: bool
     paused: bool
     entries: int = 0
+    layers: int = 0
 
 
 class Settings(NamedTuple):
@@ -122,6 +123,9 @@ def _has_dense_model(groups: list[GroupSettings], settings: Settings) -> bool:
     by_default = settings.page == "automatic" and settings.restart and settings.method is None
     most = min(MOST_DENSE_ENTRIES, MOST_ENTRIES_PER_BATCH * settings.batches)
     is_small = 0 < sum(group.entries for group in groups) <= most
+    # A network's curvature changes before its probes have paid off.
+    if any(sum(group.layers for group in groups if group.maximize == side) > 1 for side in (False, True)):
+        return False
     return by_default and is_small and settings.objective is None and all(group.automatic for group in groups)
 
 

@@ -22,8 +22,6 @@ GROWTH, FIRST_GROWTH = 1.2, 4.0
 LARGEST_FACTOR = 1e8
 REFLECTION = 1.9
 MAX_BACKTRACKS = 40
-# Without curvature to go by, the first step moves the point by this share of its length.
-FIRST_STEP = 1e-3
 # At a restart the balance between the sides moves this share of the way to the ratio of their movements.
 BALANCE_WEIGHT = 0.5
 # The step of an adversary that is not linear is at least this many times the size of its set.
@@ -54,7 +52,9 @@ class BacktrackedMap(ExactMap):
         with suppress(FloatingPointError):  # A probe may leave the closure's domain.
             state.update(BacktrackedMap(space, dict(state), self.plan).probed(scale, seed, rounds, count))
         if "steps" not in state:
-            length = FIRST_STEP * max(space.norm(space.point / scale), 1.0)
+            # No curvature shows, so the first step is as long as the point, or as an adversary's set.
+            sets = (block.rows.typical_length for block in space.blocks if block.rows)
+            length = max(space.norm(space.point / scale), max(sets, default=1.0)) or 1.0
             self.adopt_steps(scale * scale * (length / (space.norm(scale * space.grad) or 1.0)))
 
     def probed(self, scale: Tensor, seed: int, rounds: int, count: int) -> dict[str, Any]:
